@@ -1,0 +1,116 @@
+//! A call and the ways in which it can end.
+
+use crate::wire::advisory::Advisory;
+use crate::wire::message::{Body, Message};
+use crate::{Content, ErrorCode, Time};
+
+/// What a call asks of the peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CallKind {
+    /// A reply from a service.
+    Request,
+    /// Only a receipt: an empty reply once the service has taken the message.
+    OneWay,
+    /// A pong. The service and the content are ignored.
+    Ping,
+}
+
+/// Everything about a call but its content.
+#[derive(Clone, Copy, Debug)]
+pub struct Call {
+    /// The caller's name for it, given back with the outcome.
+    pub token: u64,
+    /// Request, one-way message or ping.
+    pub kind: CallKind,
+    /// The service id, 0 to 127.
+    pub service: u8,
+    /// Higher is sent first and shed last.
+    pub priority: u8,
+    /// When it fails if there is no answer.
+    pub deadline: Time,
+    /// How often it may be sent anew. With zero it executes at most once, even across sessions.
+    pub retries: u32,
+}
+
+/// Why a call was not taken. It gets no outcome.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// A queue is full; try again once other calls have ended.
+    Full,
+    /// The content exceeds [`MAX_CONTENT`](crate::MAX_CONTENT).
+    TooLarge,
+    /// The service id exceeds 127.
+    BadService,
+    /// The link has been closed.
+    NoLink,
+}
+
+/// How far a call had come when its time ran out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// No server answered the handshake.
+    Connecting,
+    /// The server has not acknowledged the request.
+    Sending,
+    /// The server has the request and has not replied.
+    Running,
+}
+
+/// Why no session can be made.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// The server's clock is this many seconds ahead of ours.
+    ClockSkew(i64),
+    /// The server did not sign with a pinned identity.
+    WrongIdentity,
+    /// The key ring has no key for this link.
+    NoKey,
+    /// The server is at its session limit.
+    Full,
+    /// The server is shutting down.
+    Draining,
+}
+
+/// Why a call ended without a reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure<'a> {
+    /// The server answered with an error. The text is the peer's and may be any bytes.
+    Remote(ErrorCode, &'a [u8]),
+    /// The deadline passed.
+    Timeout(Stage),
+    /// The request or its session was lost more often than its retries allow.
+    RetriesExhausted,
+    /// The handshake was refused.
+    Blocked(Obstacle),
+    /// The link was closed on this side.
+    Closed,
+}
+
+impl Failure<'_> {
+    /// The failure without the peer's text, and a copy of that text.
+    pub fn split(self) -> (Failure<'static>, Vec<u8>) {
+        match self {
+            Self::Remote(code, text) => (Failure::Remote(code, &[]), text.to_vec()),
+            Self::Timeout(stage) => (Failure::Timeout(stage), Vec::new()),
+            Self::RetriesExhausted => (Failure::RetriesExhausted, Vec::new()),
+            Self::Blocked(obstacle) => (Failure::Blocked(obstacle), Vec::new()),
+            Self::Closed => (Failure::Closed, Vec::new()),
+        }
+    }
+}
+
+impl Call {
+    #[inline]
+    pub(crate) fn message<'a>(&self, id: u64, content: Content<'a>) -> Message<'a> {
+        let body = match self.kind {
+            CallKind::Ping => Body::Advisory(Advisory::Ping),
+            kind => Body::Request {
+                one_way: kind == CallKind::OneWay,
+                service: self.service,
+                priority: self.priority,
+                content,
+            },
+        };
+        Message { id, body }
+    }
+}

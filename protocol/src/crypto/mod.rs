@@ -1,0 +1,6 @@
+//! The primitives and how keys derive from one another.
+
+pub(crate) mod aead;
+pub(crate) mod entropy;
+pub(crate) mod schedule;
+pub(crate) mod traffic;

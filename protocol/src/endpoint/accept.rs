@@ -1,0 +1,207 @@
+//! Accepting sessions, without letting hellos crowd out established ones.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use subtle::ConstantTimeEq;
+use x25519_dalek::StaticSecret;
+
+use super::Endpoint;
+use super::shared::Peer;
+use crate::crypto::entropy::Entropy;
+use crate::handshake::cookie::Cookies;
+use crate::handshake::server::Verified;
+use crate::outbox::Outbox;
+use crate::rate::{Rate, Rates};
+use crate::session::{Backoff, HalfOpen, Origin, Role, Session};
+use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
+use crate::wire::record::Records;
+use crate::{Counter, Map, Path, Secret, SessionId, Sink, Time};
+
+/// How far a hello's timestamp may be from our clock, in seconds.
+const MAX_SKEW: u64 = 60;
+/// The most verified hellos that wait for their key exchange.
+const MAX_WAITING: usize = 1024;
+/// With this many waiting, or an eighth of the half-open limit in use, hellos need a cookie.
+const WAITING_UNDER_LOAD: usize = 64;
+
+pub(super) struct Acceptor {
+    pub listening: bool,
+    /// Accepted sessions, half-open ones included.
+    pub sessions: usize,
+    pub tag_checks: Rate,
+    /// A burst of frames for one unknown session gets one advisory.
+    pub last_hinted: Option<SessionId>,
+    cookies: Cookies,
+    waiting: VecDeque<(Path, Verified)>,
+    /// By the hello's binder and source, so that a repeated hello costs no second key exchange.
+    half_open: Map<([u8; 32], SocketAddr), usize>,
+    rates: Rates<Peer>,
+}
+
+impl Acceptor {
+    pub fn new(entropy: &mut Entropy) -> Self {
+        Self {
+            listening: false,
+            sessions: 0,
+            tag_checks: Rate::default(),
+            last_hinted: None,
+            cookies: Cookies::new(&Secret::new(entropy.bytes())),
+            waiting: VecDeque::new(),
+            half_open: Map::default(),
+            rates: Rates::default(),
+        }
+    }
+
+    pub fn has_waiting(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    pub fn half_open(&self) -> usize {
+        self.half_open.len()
+    }
+
+    pub fn forget(&mut self, half_open: &HalfOpen, remote: SocketAddr) {
+        self.half_open.remove(&(half_open.binder, remote));
+    }
+}
+
+impl Endpoint {
+    /// Starts to accept sessions.
+    pub fn listen(&mut self) {
+        self.acceptor.listening = true;
+    }
+
+    pub(super) fn handle_hello(
+        &mut self,
+        now: Time,
+        path: &Path,
+        records: &Records<'_>,
+        len: usize,
+    ) -> Result<(), Counter> {
+        if !self.acceptor.listening || len < MIN_HELLO_DATAGRAM {
+            return Err(Counter::Malformed);
+        }
+        let verified = Verified::check(records, &self.keys)?;
+        if self.repeat_flight(path, &verified) {
+            return Ok(());
+        }
+        if let Some((notice, counter)) = self.objection(now, path, &verified) {
+            self.queue_records(*path, verified.notice_datagram(notice));
+            self.shared.counters.count(counter);
+            return Ok(());
+        }
+        let limits = &self.shared.settings.limits;
+        let waiting = self.acceptor.waiting.len();
+        if waiting >= MAX_WAITING || waiting + self.acceptor.half_open() >= limits.half_open {
+            return Err(Counter::HandshakeLimited);
+        }
+        // Only a cookie shows that the address is the sender's, so only then can it be charged.
+        if self.under_load() && !self.shared.is_trusted(&verified.key) {
+            let rate = self.acceptor.rates.of(now, (path.remote.ip(), verified.key.id()));
+            if !rate.admit(now, limits.peer_handshakes, 1) {
+                return Err(Counter::HandshakeLimited);
+            }
+        }
+        self.acceptor.waiting.push_back((*path, verified));
+        Ok(())
+    }
+
+    fn objection(&self, now: Time, path: &Path, verified: &Verified) -> Option<(Notice, Counter)> {
+        let (acceptor, clock) = (&self.acceptor, self.unix_seconds(now));
+        let proven = || {
+            verified
+                .hello
+                .cookie
+                .is_some_and(|cookie| acceptor.cookies.valid(now, path.remote, &cookie))
+        };
+        if verified.hello.timestamp.abs_diff(clock) > MAX_SKEW {
+            Some((Notice::ClockSkew(clock), Counter::ClockSkew))
+        } else if self.shared.draining {
+            Some((Notice::Draining, Counter::HandshakeRefused))
+        } else if acceptor.sessions + acceptor.waiting.len() >= self.shared.settings.limits.sessions
+        {
+            Some((Notice::Full, Counter::HandshakeRefused))
+        } else if self.under_load() && !proven() {
+            Some((Notice::Cookie(acceptor.cookies.issue(now, path.remote)), Counter::CookiesSent))
+        } else {
+            None
+        }
+    }
+
+    fn under_load(&self) -> bool {
+        let (waiting, limits) = (self.acceptor.waiting.len(), &self.shared.settings.limits);
+        waiting >= WAITING_UNDER_LOAD || waiting + self.acceptor.half_open() >= limits.half_open / 8
+    }
+
+    fn repeat_flight(&mut self, path: &Path, verified: &Verified) -> bool {
+        let slot = self.acceptor.half_open.get(&(verified.hello.binder, path.remote));
+        let Some(Role::HalfOpen(half_open)) = slot.map(|&slot| &self.sessions[slot].role) else {
+            return false;
+        };
+        self.queue_records(*path, half_open.flight.clone());
+        true
+    }
+
+    /// Does one key exchange. At one to a turn, established sessions are served between any two.
+    pub(super) fn accept_waiting(&mut self, now: Time, sink: &mut impl Sink) {
+        let Some((path, verified)) = self.acceptor.waiting.pop_front() else { return };
+        let Some(key) = self.keys.by_id(verified.key.id()).cloned() else {
+            return self.shared.counters.count(Counter::UnknownKey);
+        };
+        if self.repeat_flight(&path, &verified) {
+            return;
+        }
+        let hello =
+            ServerHello { random: self.shared.entropy.bytes(), session: self.fresh_id(&key) };
+        let secret = StaticSecret::from(self.shared.entropy.bytes());
+        let Some((flight, agreement)) = verified.accept(&hello, &secret, self.keys.identity())
+        else {
+            return self.shared.counters.count(Counter::BadHandshake);
+        };
+        sink.send(&path, &[], &flight);
+        let binder = verified.hello.binder;
+        let role = Role::HalfOpen(Box::new(HalfOpen {
+            binder,
+            flight,
+            client_finished: agreement.client_finished,
+        }));
+        let origin = Origin {
+            id: hello.session,
+            peer_id: verified.hello.session,
+            key,
+            path,
+            agreement: &agreement,
+            round_trip: 0,
+            backoff: Backoff::SERVER,
+        };
+        let slot = self.insert_session(Session::new(now, origin, role, Outbox::for_replies()));
+        self.acceptor.half_open.insert((binder, path.remote), slot);
+        self.acceptor.sessions += 1;
+    }
+
+    pub(super) fn handle_finished(
+        &mut self,
+        now: Time,
+        id: SessionId,
+        finished: &[u8],
+    ) -> Result<(), Counter> {
+        let &slot = self.by_id.get(&id).ok_or(Counter::UnknownSession)?;
+        if let Role::HalfOpen(half_open) = &self.sessions[slot].role {
+            if !bool::from(half_open.client_finished.ct_eq(finished)) {
+                return Err(Counter::BadHandshake);
+            }
+            self.confirm(now, slot);
+            self.touch(slot);
+        }
+        Ok(())
+    }
+
+    pub(super) fn confirm(&mut self, now: Time, slot: usize) {
+        let session = &mut self.sessions[slot];
+        if let Some(half_open) = session.confirm(now) {
+            self.acceptor.forget(&half_open, session.path.remote);
+            self.shared.counters.count(Counter::Handshakes);
+        }
+    }
+}

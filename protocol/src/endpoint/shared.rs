@@ -1,0 +1,98 @@
+//! What all the sessions of an endpoint share: settings, counters, and the memory under limits.
+
+use std::collections::VecDeque;
+use std::net::IpAddr;
+
+use crate::buffer::Pool;
+use crate::crypto::entropy::Entropy;
+use crate::outbox::Outbox;
+use crate::rate::Rates;
+use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
+
+/// A session that holds no more reply bytes than this is never blamed for a full cache.
+const BLAMELESS_BYTES: usize = 4096;
+
+/// Who a rate limit applies to: an address and a key id.
+pub(crate) type Peer = (IpAddr, [u8; 8]);
+
+pub(crate) struct Shared {
+    pub settings: Settings,
+    pub counters: Counters,
+    pub entropy: Entropy,
+    pub requests: Pool,
+    pub replies: Pool,
+    pub reassembly: Pool,
+    /// Deferred requests, over all sessions.
+    pub running: usize,
+    pub request_rates: Rates<Peer>,
+    pub draining: bool,
+    /// Outcomes decided on this side and not yet handed over. At most one for each call.
+    pub failures: VecDeque<(u64, Failure<'static>)>,
+    #[cfg(test)]
+    pub sabotage: Option<crate::sim::Sabotage>,
+}
+
+impl Shared {
+    pub fn new(settings: Settings, seed: Secret) -> Self {
+        Self {
+            settings,
+            counters: Counters::default(),
+            entropy: Entropy::new(seed),
+            requests: Pool::default(),
+            replies: Pool::default(),
+            reassembly: Pool::default(),
+            running: 0,
+            request_rates: Rates::default(),
+            draining: false,
+            failures: VecDeque::new(),
+            #[cfg(test)]
+            sabotage: None,
+        }
+    }
+
+    pub fn fail(&mut self, token: u64, failure: Failure<'static>) {
+        self.counters.count(Counter::CallsFailed);
+        self.failures.push_back((token, failure));
+    }
+
+    pub fn is_trusted(&self, key: &Key) -> bool {
+        self.settings.limits.trusted_keys.iter().any(|name| name == key.name())
+    }
+
+    pub fn request_allowance(&mut self, now: Time, path: &Path, key: &Key) -> u64 {
+        if self.is_trusted(key) {
+            return u64::MAX;
+        }
+        let limit = self.settings.limits.peer_requests;
+        self.request_rates.of(now, (path.remote.ip(), key.id())).allowance(now, limit)
+    }
+
+    /// Whether the session's or the endpoint's replies fill more than `share` 256ths of the limit.
+    #[inline]
+    pub fn replies_exceed(&self, outbox: &Outbox, share: usize) -> bool {
+        let limits = &self.settings.limits;
+        outbox.bytes() > limits.session_reply_bytes / 256 * share
+            || self.replies.lent() > limits.reply_bytes / 256 * share
+    }
+
+    /// Priority 0 is shed when a table is half full, and 255 when it is nine tenths full.
+    #[inline]
+    pub fn must_shed(&self, outbox: &Outbox, priority: u8) -> bool {
+        let share = 128 + usize::from(priority) * 2 / 5;
+        self.replies_exceed(outbox, share)
+            || self.running * 256 >= self.settings.limits.running * share
+    }
+
+    /// Whether even errors have no room left, because this session does not acknowledge them.
+    pub fn overrun_by(&self, outbox: &Outbox) -> bool {
+        outbox.bytes() > BLAMELESS_BYTES && self.replies_exceed(outbox, 256)
+    }
+
+    /// The window narrows as reassembly fills, and as a session's `held` replies pile up.
+    pub fn suggested_window(&self, held: usize) -> usize {
+        let (window, limits) = (self.settings.window, &self.settings.limits);
+        let free = limits.reassembly_bytes.saturating_sub(self.reassembly.lent());
+        let reply_room = (limits.session_reply_bytes / 4).saturating_sub(held);
+        window.min(free / 8).min(reply_room).min(limits.session_reassembly_bytes / 2)
+    }
+}

@@ -1,0 +1,142 @@
+//! The handshake's checks, and the test vectors that `docs/protocol.md` publishes.
+
+use std::sync::Arc;
+
+use x25519_dalek::StaticSecret;
+
+use super::client::{Answer, Offer, finished_datagram};
+use super::server::Verified;
+use super::{binder_input, hint_mac};
+use crate::crypto::traffic::Sealer;
+use crate::wire::frame::{EnvelopeId, Sequence};
+use crate::wire::hello::{ClientHello, Notice, ServerHello};
+use crate::wire::record::{RecordWriter, Records, Step};
+use crate::{Identity, Key, Keyring, Secret};
+
+fn keys() -> Keyring {
+    Keyring::new(
+        [Key::new("vector", &Secret::new([1; 32]))],
+        Some(Identity::new(&Secret::new([6; 32]))),
+    )
+}
+
+fn hello(key: &Key) -> ClientHello {
+    let (session, key_id, timestamp) = (key.session_id(0, [0xc1; 4]), key.id(), 1_800_000_000);
+    ClientHello {
+        random: [2; 32],
+        session,
+        key_id,
+        timestamp,
+        cookie: None,
+        want_signature: true,
+        binder: [0; 32],
+    }
+}
+
+fn offer(key: &Arc<Key>) -> Offer {
+    Offer::with_secret(key.clone(), hello(key), StaticSecret::from([3; 32]))
+}
+
+fn answer(keys: &Keyring, hello: &[u8]) -> Option<Vec<u8>> {
+    let verified = Verified::check(&Records::parse(hello)?, keys).ok()?;
+    let hello = ServerHello { random: [4; 32], session: verified.key.session_id(1, [0x5e; 4]) };
+    Some(verified.accept(&hello, &StaticSecret::from([5; 32]), keys.identity())?.0)
+}
+
+#[test]
+fn the_documented_vectors_are_what_the_code_makes() {
+    let keys = keys();
+    let key = keys.outgoing(None).unwrap();
+    let (offer, identity) = (offer(key), keys.identity().unwrap().public());
+    let flight = answer(&keys, &offer.datagram()).unwrap();
+    assert!(flight.len() <= offer.datagram().len(), "the answer is longer than the hello");
+    let accepted = offer.read_answer(&Records::parse(&flight).unwrap(), &[identity]);
+    let Some(Answer::Accepted { server_id, agreement }) = accepted else {
+        panic!("the flight was refused")
+    };
+    let request = |sequence| {
+        let mut sealer = Sealer::new(&agreement.client_secret);
+        sealer.skip_to(Sequence(sequence));
+        let (sequence, key) = sealer.take().unwrap();
+        let id = EnvelopeId { session: server_id, sequence, frame_count: 1 };
+        let mut envelope = [&[1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 7], &b"hello"[..], &[0; 16]].concat();
+        key.seal(id, &mut envelope);
+        [&id.header(0, envelope.len())[..], &envelope].concat()
+    };
+    let verified = Verified::check(&Records::parse(&offer.datagram()).unwrap(), &keys).unwrap();
+    let vectors = [
+        ("key_id", key.id().to_vec()),
+        ("identity", identity.to_bytes().to_vec()),
+        ("flight_1", offer.datagram()),
+        ("flight_2", flight.clone()),
+        ("flight_3", finished_datagram(server_id, &agreement)),
+        ("client_secret", agreement.client_secret.expose().to_vec()),
+        ("server_secret", agreement.server_secret.expose().to_vec()),
+        ("frame_0", request(0)),
+        ("frame_4194304", request(1 << 22)),
+        ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
+        (
+            "unknown_session",
+            RecordWriter::default().unknown_session(server_id, &hint_mac(key, server_id)).finish(),
+        ),
+    ];
+    let expected: String =
+        vectors.iter().map(|(name, bytes)| format!("{name} = {}\n", hex::encode(bytes))).collect();
+    let squeeze = |text: &str| text.split_whitespace().collect::<String>();
+    let document =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/protocol.md"))
+            .unwrap();
+    assert!(
+        squeeze(&document).contains(&squeeze(&expected)),
+        "docs/protocol.md should hold:\n{expected}"
+    );
+}
+
+#[test]
+fn every_bit_of_the_messages_is_authenticated() {
+    let keys = keys();
+    let offer = offer(keys.outgoing(None).unwrap());
+    let (hello, steps) =
+        (offer.datagram(), [Step::SERVER_HELLO, Step::SERVER_SHARE, Step::SERVER_FINISHED]);
+    let flight = answer(&keys, &hello).unwrap();
+    let alterations = |datagram: &[u8], steps: &[Step]| {
+        let records = Records::parse(datagram).unwrap();
+        let bodies: Vec<_> =
+            steps.iter().map(|&step| records.message(step).unwrap().to_vec()).collect();
+        let mut altered = Vec::new();
+        for (message, byte) in bodies
+            .iter()
+            .enumerate()
+            .flat_map(|(at, body)| (0..body.len()).map(move |byte| (at, byte)))
+        {
+            let mut bodies = bodies.clone();
+            bodies[message][byte] ^= 1 << (byte % 8);
+            let add =
+                |writer: RecordWriter, (&step, body): (_, &Vec<u8>)| writer.message(step, body);
+            altered.push(steps.iter().zip(&bodies).fold(RecordWriter::default(), add).finish());
+        }
+        altered
+    };
+    for altered in alterations(&hello, &[Step::CLIENT_HELLO, Step::CLIENT_SHARE]) {
+        assert!(answer(&keys, &altered).is_none());
+    }
+    for altered in alterations(&flight, &steps) {
+        assert!(offer.read_answer(&Records::parse(&altered).unwrap(), &[]).is_none());
+    }
+}
+
+#[test]
+fn a_low_order_share_is_rejected_even_with_a_valid_binder() {
+    let keys = keys();
+    let key = keys.outgoing(None).unwrap();
+    let datagram = |share: [u8; 32]| {
+        let mut hello = hello(key);
+        hello.binder = key.binder.mac(&[&binder_input(&hello.encode(), &share)]);
+        RecordWriter::default()
+            .message(Step::CLIENT_HELLO, &hello.encode())
+            .message(Step::CLIENT_SHARE, &share)
+            .finish()
+    };
+    assert!(answer(&keys, &datagram([9; 32])).is_some());
+    assert!(answer(&keys, &datagram([0; 32])).is_none());
+}

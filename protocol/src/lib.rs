@@ -1,0 +1,72 @@
+//! The WSMP protocol as a state machine.
+//!
+//! An [`Endpoint`] is both client and server. It does no I/O and reads no clock: datagrams and
+//! time come in through `handle_*`, datagrams leave through a [`Sink`], and requests and replies
+//! reach a [`Handler`]. `docs/protocol.md` specifies the bytes.
+
+#![forbid(unsafe_code)]
+
+mod buffer;
+mod call;
+mod counters;
+mod crypto;
+mod endpoint;
+mod handshake;
+mod keys;
+mod link;
+mod outbox;
+mod rate;
+mod reply;
+mod session;
+mod settings;
+#[cfg(test)]
+mod sim;
+mod time;
+mod timers;
+pub mod wire;
+
+use std::net::{IpAddr, SocketAddr};
+
+pub use call::{Call, CallKind, Failure, Obstacle, Refusal, Stage};
+pub use counters::{Counter, Counters, Metric, MetricKind};
+pub use endpoint::{Endpoint, SessionInfo, Usage};
+pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
+pub use link::{LinkId, LinkSettings};
+pub use reply::{Reply, Request, Ticket};
+pub use settings::{Limits, Settings};
+pub use time::Time;
+pub use wire::frame::SessionId;
+pub use wire::message::{Content, ErrorCode, MAX_CONTENT};
+
+type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+
+/// The two addresses of a datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Path {
+    /// The peer.
+    pub remote: SocketAddr,
+    /// Our address that the peer wrote to; `None` lets the routing table choose.
+    pub local: Option<IpAddr>,
+}
+
+/// Takes the datagrams that an [`Endpoint`] sends.
+pub trait Sink {
+    /// Whether the frames of one more envelope fit. While they do not, the endpoint holds them.
+    fn ready(&mut self) -> bool;
+
+    /// The largest UDP payload known to fit the route to `path`.
+    fn max_datagram(&mut self, path: &Path) -> usize;
+
+    /// Queues the datagram `head` followed by `body`. `head` is empty for handshake records, which
+    /// must not be padded or share a GSO burst.
+    fn send(&mut self, path: &Path, head: &[u8], body: &[u8]);
+}
+
+/// Takes what an [`Endpoint`] receives.
+pub trait Handler {
+    /// A request or one-way message, seen for the first time in its session.
+    fn request(&mut self, request: Request<'_>, reply: Reply<'_>);
+
+    /// The one outcome of the call that was made with `token`.
+    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>);
+}

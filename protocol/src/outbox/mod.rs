@@ -1,0 +1,349 @@
+//! Outgoing messages: queued by priority, and kept for as long as they may have to be sent again.
+//!
+//! A client's outbox holds requests until they are answered. A server's holds replies until they
+//! are acknowledged, which makes it the reply cache.
+
+mod calls;
+mod parcel;
+
+use std::collections::VecDeque;
+
+use slab::Slab;
+
+use self::calls::{Calls, Pending};
+pub(crate) use self::parcel::Parcel;
+use self::parcel::{MAX_END, Place};
+use crate::buffer::Pool;
+use crate::endpoint::Shared;
+use crate::wire::Writer;
+use crate::wire::message::{HEADER_LEN, Message};
+use crate::{Call, Content, Counter, Failure, Refusal, Stage, Time};
+
+/// The most unanswered calls in one session.
+pub(crate) const MAX_CALLS: usize = 32_768;
+/// New calls wait while the oldest undelivered one is this many ids behind. It is half the
+/// server's deduplication window; the rest is room for calls that move in from a lost session.
+const MAX_ID_SPAN: u64 = 1 << 17;
+
+/// A parcel in an outbox.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Handle(u32);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Holds {
+    #[default]
+    Requests,
+    Replies,
+}
+
+#[derive(Default)]
+pub(crate) struct Outbox {
+    holds: Holds,
+    parcels: Slab<Parcel>,
+    /// Highest priority first, but for lost parcels, which go to the front.
+    queue: VecDeque<Handle>,
+    calls: Calls,
+    bytes: usize,
+    /// The size of the last parcel sent, as a guess at that of the next.
+    last_len: usize,
+    /// No undelivered request has a lower id.
+    settled: u64,
+    /// How many more parcels may be sealed before `settled` is worked out again.
+    settled_for: usize,
+}
+
+impl Outbox {
+    pub fn for_replies() -> Self {
+        Self { holds: Holds::Replies, ..Self::default() }
+    }
+
+    pub fn calls(&self) -> usize {
+        self.calls.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn has_queued(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// When [`Outbox::expire`] has work.
+    pub fn expires_at(&self) -> Time {
+        self.calls.scan_at()
+    }
+
+    pub fn parcel(&mut self, handle: Handle) -> &mut Parcel {
+        &mut self.parcels[handle.0 as usize]
+    }
+
+    /// Queues a batch entry of `len` bytes, which `write` fills.
+    #[inline]
+    pub fn append(
+        &mut self,
+        id: u64,
+        priority: u8,
+        len: usize,
+        shared: &mut Shared,
+        write: impl FnOnce(&mut [u8]),
+    ) -> Handle {
+        let handle = match self.queue.back() {
+            Some(&back)
+                if takes(&self.parcels[back.0 as usize], priority, len, shared)
+                    && self.parcels[back.0 as usize].has_room(len) =>
+            {
+                back
+            }
+            _ => self.make_room(priority, len, shared),
+        };
+        self.parcel(handle).append(id, len, write);
+        handle
+    }
+
+    #[inline]
+    pub fn push(&mut self, message: &Message<'_>, priority: u8, shared: &mut Shared) -> Handle {
+        let write = |entry: &mut [u8]| message.write_entry(&mut Writer::new(entry));
+        self.append(message.id, priority, message.entry_len(), shared, write)
+    }
+
+    fn make_room(&mut self, priority: u8, len: usize, shared: &mut Shared) -> Handle {
+        let ahead =
+            self.queue.iter().rposition(|at| self.parcels[at.0 as usize].priority >= priority);
+        if let Some(handle) = ahead.map(|index| self.queue[index]) {
+            let parcel = &mut self.parcels[handle.0 as usize];
+            if takes(parcel, priority, len, shared) {
+                if !parcel.has_room(len) {
+                    self.bytes -= parcel.capacity();
+                    parcel.grow(len, pool(self.holds, shared));
+                    self.bytes += parcel.capacity();
+                }
+                return handle;
+            }
+        }
+        // A guess that is too large wastes memory, so it is trusted only while little is held.
+        let guess = if self.parcels.len() < 4 { self.last_len } else { 0 };
+        let expected = guess.max(HEADER_LEN + len);
+        let parcel = Parcel::new(priority, expected, pool(self.holds, shared));
+        self.bytes += parcel.capacity();
+        let handle = Handle(self.parcels.insert(parcel) as u32);
+        self.queue.insert(ahead.map_or(0, |index| index + 1), handle);
+        handle
+    }
+
+    /// Queues a call, or pushes back.
+    #[inline]
+    pub fn call(
+        &mut self,
+        call: &Call,
+        content: Content<'_>,
+        shared: &mut Shared,
+    ) -> Result<(), Refusal> {
+        let too_far = |outbox: &Self| outbox.calls.next_id() - outbox.settled >= MAX_ID_SPAN;
+        if too_far(self) {
+            self.settle();
+        }
+        let no_memory = shared.requests.lent() > shared.settings.limits.request_bytes;
+        if self.calls.len() >= MAX_CALLS || no_memory || too_far(self) {
+            shared.counters.count(Counter::CallsRefused);
+            return Err(Refusal::Full);
+        }
+        let id = self.calls.free_id();
+        let Call { token, deadline, retries, .. } = *call;
+        let pending = Pending { id, token, deadline, parcel: 0, retries };
+        self.adopt(pending, &call.message(id, content), call.priority, shared);
+        Ok(())
+    }
+
+    #[inline]
+    fn adopt(&mut self, call: Pending, message: &Message<'_>, priority: u8, shared: &mut Shared) {
+        let handle = self.push(message, priority, shared);
+        self.parcel(handle).calls += 1;
+        self.calls.insert(Pending { id: message.id, parcel: handle.0, ..call });
+    }
+
+    /// Ends the call `id` and returns its token.
+    #[inline]
+    pub fn answered(&mut self, id: u64, shared: &mut Shared) -> Option<u64> {
+        let call = self.calls.remove(id)?;
+        let parcel = self.parcel(Handle(call.parcel));
+        parcel.calls -= 1;
+        if parcel.calls == 0 && parcel.place == Place::Delivered {
+            self.release(Handle(call.parcel), shared);
+        }
+        Some(call.token)
+    }
+
+    /// The next parcel to send, rid of calls that have ended or have no retry left.
+    pub fn pop(&mut self, shared: &mut Shared) -> Option<Handle> {
+        loop {
+            let handle = self.queue.pop_front()?;
+            let parcel = &mut self.parcels[handle.0 as usize];
+            if self.holds == Holds::Requests
+                && (parcel.sent_before || parcel.calls < parcel.messages)
+            {
+                let again = parcel.sent_before;
+                parcel.retain(|id| charge(&mut self.calls, id, again, shared));
+                parcel.calls = parcel.messages;
+            }
+            if parcel.messages > 0 {
+                self.last_len = parcel.end;
+                return Some(handle);
+            }
+            self.release(handle, shared);
+        }
+    }
+
+    /// The id for the next batch's header. Finding it takes a pass over the parcels, so it is
+    /// reused for long enough to pay for the pass; an old value is merely lower than it could be.
+    pub fn settled(&mut self) -> u64 {
+        match self.settled_for.checked_sub(1) {
+            Some(left) => self.settled_for = left,
+            None if self.holds == Holds::Requests => self.settle(),
+            None => {}
+        }
+        self.settled
+    }
+
+    fn settle(&mut self) {
+        let undelivered =
+            self.parcels.iter().filter(|(_, parcel)| parcel.place != Place::Delivered);
+        self.settled =
+            undelivered.map(|(_, parcel)| parcel.lowest_id).min().unwrap_or(self.calls.next_id());
+        self.settled_for = self.parcels.capacity() / 8;
+    }
+
+    pub fn delivered(&mut self, handle: Handle, shared: &mut Shared) {
+        let parcel = self.parcel(handle);
+        parcel.place = Place::Delivered;
+        if parcel.calls == 0 {
+            self.release(handle, shared);
+        }
+    }
+
+    /// Queues a parcel again, to go under a new sequence.
+    pub fn lost(&mut self, handle: Handle) {
+        let parcel = self.parcel(handle);
+        parcel.unseal();
+        parcel.place = Place::Queued;
+        self.queue.push_front(handle);
+    }
+
+    /// Fails the calls whose deadline has passed. `unsent` is the failure of those never sent.
+    pub fn expire(&mut self, now: Time, unsent: Failure<'static>, shared: &mut Shared) {
+        if now >= self.expires_at() {
+            self.end_calls(now, shared, |call, parcel, shared| {
+                let failure = match parcel.place {
+                    Place::Delivered => Failure::Timeout(Stage::Running),
+                    _ if parcel.sent_before => Failure::Timeout(Stage::Sending),
+                    _ => unsent,
+                };
+                (call.deadline <= now).then(|| shared.fail(call.token, failure)).is_some()
+            });
+        }
+    }
+
+    /// Ends, with no outcome, the calls whose token `cancelled` names.
+    pub fn cancel(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        mut cancelled: impl FnMut(u64) -> bool,
+    ) {
+        self.end_calls(now, shared, |call, _, _| cancelled(call.token));
+    }
+
+    fn end_calls(
+        &mut self,
+        now: Time,
+        shared: &mut Shared,
+        mut ends: impl FnMut(&Pending, &Parcel, &mut Shared) -> bool,
+    ) {
+        let before = self.calls.len();
+        self.calls.sweep(now, |call| {
+            let parcel = &mut self.parcels[call.parcel as usize];
+            let ended = ends(call, parcel, shared);
+            parcel.calls -= u32::from(ended);
+            ended
+        });
+        if self.calls.len() < before {
+            self.queue.retain(|handle| self.parcels[handle.0 as usize].calls > 0);
+            for handle in (0..self.parcels.capacity() as u32).map(Handle) {
+                let parcel = self.parcels.get(handle.0 as usize);
+                if parcel.is_some_and(|parcel| parcel.calls == 0 && parcel.place != Place::Flying) {
+                    self.release(handle, shared);
+                }
+            }
+        }
+    }
+
+    /// Moves every unanswered call to `other`, under new ids. One that was sent costs a retry.
+    pub fn move_into(mut self, other: &mut Self, shared: &mut Shared) {
+        let mut parcels: Vec<_> = self.parcels.drain().collect();
+        parcels.sort_by_key(|parcel| parcel.lowest_id);
+        for mut parcel in parcels {
+            parcel.unseal();
+            for Message { id, body } in parcel.messages() {
+                if charge(&mut self.calls, id, parcel.sent_before, shared)
+                    && let Some(call) = self.calls.remove(id)
+                {
+                    shared.counters.count(Counter::CallsMoved);
+                    let message = Message { id: other.calls.free_id(), body };
+                    other.adopt(call, &message, parcel.priority, shared);
+                }
+            }
+            parcel.release(&mut shared.requests);
+        }
+    }
+
+    /// Fails every call and frees every parcel.
+    pub fn discard(mut self, failure: Failure<'static>, shared: &mut Shared) {
+        self.calls.sweep(Time::NEVER, |call| {
+            shared.fail(call.token, failure);
+            true
+        });
+        self.parcels.drain().for_each(|parcel| parcel.release(pool(self.holds, shared)));
+    }
+
+    /// Gives back the tables of an outbox that holds nothing.
+    pub fn trim(&mut self) {
+        if self.parcels.is_empty() {
+            (self.parcels, self.queue, self.last_len) = Default::default();
+            self.calls.trim();
+        }
+    }
+
+    fn release(&mut self, handle: Handle, shared: &mut Shared) {
+        let parcel = self.parcels.remove(handle.0 as usize);
+        self.bytes -= parcel.capacity();
+        parcel.release(pool(self.holds, shared));
+    }
+}
+
+/// Whether an entry of `len` bytes belongs in `parcel`.
+#[inline]
+fn takes(parcel: &Parcel, priority: u8, len: usize, shared: &Shared) -> bool {
+    let limit = shared.settings.batch_bytes.min(MAX_END);
+    parcel.priority == priority && !parcel.sent_before && parcel.end + len <= limit
+}
+
+fn pool(holds: Holds, shared: &mut Shared) -> &mut Pool {
+    match holds {
+        Holds::Requests => &mut shared.requests,
+        Holds::Replies => &mut shared.replies,
+    }
+}
+
+/// Whether call `id` may be sent. Sending it `again` takes a retry, and fails it if none is left.
+fn charge(calls: &mut Calls, id: u64, again: bool, shared: &mut Shared) -> bool {
+    let Some(call) = calls.get_mut(id) else { return false };
+    match call.retries.checked_sub(again.into()) {
+        Some(left) => call.retries = left,
+        None => {
+            shared.fail(call.token, Failure::RetriesExhausted);
+            calls.remove(id);
+            return false;
+        }
+    }
+    true
+}

@@ -1,0 +1,142 @@
+//! A batch of outgoing messages, from its first message until nobody needs it again.
+
+use std::sync::Arc;
+
+use crate::buffer::{Buffer, Pool};
+use crate::crypto::aead::TAG_LEN;
+use crate::crypto::traffic::TrafficKey;
+use crate::wire::Writer;
+use crate::wire::advisory::MAX_ACK_ENTRY;
+use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
+use crate::wire::message::{self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages};
+
+/// What sealing adds behind the messages.
+const TRAILER: usize = MAX_ACK_ENTRY + TAG_LEN;
+/// Where the messages must end.
+pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
+const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_CONTENT <= MAX_END);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Queued,
+    Flying,
+    /// Acknowledged, and kept because a new session would need its unanswered requests.
+    Delivered,
+}
+
+/// Messages are written here once and sealed in place. A lost frame is sent again from this
+/// ciphertext; to send under another sequence, the parcel is first opened with the key that sealed
+/// it. So the same nonce is never used to encrypt twice.
+pub(crate) struct Parcel {
+    buffer: Buffer,
+    seal: Option<Seal>,
+    /// Where the messages end.
+    pub(super) end: usize,
+    pub(super) priority: u8,
+    pub(super) place: Place,
+    pub(super) sent_before: bool,
+    pub(super) lowest_id: u64,
+    pub(super) messages: u32,
+    /// How many of the messages are calls that still await their answer.
+    pub(super) calls: u32,
+}
+
+struct Seal {
+    key: Arc<TrafficKey>,
+    id: EnvelopeId,
+    len: usize,
+}
+
+impl Parcel {
+    pub(super) fn new(priority: u8, expected: usize, pool: &mut Pool) -> Self {
+        Self {
+            buffer: pool.take(expected + TRAILER),
+            seal: None,
+            end: HEADER_LEN,
+            priority,
+            place: Place::Queued,
+            sent_before: false,
+            lowest_id: u64::MAX,
+            messages: 0,
+            calls: 0,
+        }
+    }
+
+    pub(super) fn capacity(&self) -> usize {
+        self.buffer.len()
+    }
+
+    pub(super) fn release(self, pool: &mut Pool) {
+        pool.give(self.buffer);
+    }
+
+    #[inline]
+    pub(super) fn has_room(&self, len: usize) -> bool {
+        self.end + len + TRAILER <= self.buffer.len()
+    }
+
+    pub(super) fn grow(&mut self, len: usize, pool: &mut Pool) {
+        let mut larger = pool.take(self.end + len + TRAILER);
+        larger[..self.end].copy_from_slice(&self.buffer[..self.end]);
+        pool.give(std::mem::replace(&mut self.buffer, larger));
+    }
+
+    /// Has `write` fill the next `len` bytes. If it panics, the parcel is as it was.
+    #[inline]
+    pub(super) fn append(&mut self, id: u64, len: usize, write: impl FnOnce(&mut [u8])) {
+        write(&mut self.buffer[self.end..self.end + len]);
+        self.end += len;
+        self.messages += 1;
+        self.lowest_id = self.lowest_id.min(id);
+    }
+
+    pub(super) fn messages(&self) -> impl Iterator<Item = Message<'_>> {
+        Messages::entries(&self.buffer[HEADER_LEN..self.end]).flatten()
+    }
+
+    /// Closes up the batch over the messages whose id `keep` rejects.
+    pub(super) fn retain(&mut self, mut keep: impl FnMut(u64) -> bool) {
+        let (mut read, mut write) = (HEADER_LEN, HEADER_LEN);
+        self.messages = 0;
+        while let Some(Some(message)) = Messages::entries(&self.buffer[read..self.end]).next() {
+            let (id, len) = (message.id, message.entry_len());
+            if keep(id) {
+                self.buffer.copy_within(read..read + len, write);
+                write += len;
+                self.messages += 1;
+            }
+            read += len;
+        }
+        self.end = write;
+    }
+
+    pub fn sent_before(&self) -> bool {
+        self.sent_before
+    }
+
+    /// The length of the envelope that [`Parcel::seal`] makes with `ack`.
+    pub fn sealed_len(&self, ack: &Message<'_>) -> usize {
+        self.end + ack.entry_len() + TAG_LEN
+    }
+
+    pub fn seal(&mut self, key: &Arc<TrafficKey>, id: EnvelopeId, settled: u64, ack: &Message<'_>) {
+        let len = self.sealed_len(ack);
+        message::write_batch_header(&mut Writer::new(&mut self.buffer), settled);
+        ack.write_entry(&mut Writer::new(&mut self.buffer[self.end..]));
+        key.seal(id, &mut self.buffer[..len]);
+        self.seal = Some(Seal { key: key.clone(), id, len });
+        self.place = Place::Flying;
+        self.sent_before = true;
+    }
+
+    /// The ciphertext and tag; empty unless sealed.
+    pub fn envelope(&self) -> &[u8] {
+        &self.buffer[..self.seal.as_ref().map_or(0, |seal| seal.len)]
+    }
+
+    pub(super) fn unseal(&mut self) {
+        if let Some(Seal { key, id, len }) = self.seal.take() {
+            key.open(id, &mut self.buffer[..len]).expect("our own envelope is authentic");
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! A request as its service sees it, and the one answer that it is owed.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use crate::endpoint::Shared;
+use crate::outbox::Outbox;
+use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_CONTENT, Message};
+use crate::{Content, Counter, ErrorCode, Key, SessionId};
+
+/// Longer error texts are cut.
+const MAX_ERROR_TEXT: usize = 512;
+/// Replies may fill this many 256ths of a cache. The rest is kept for errors.
+const REPLY_SHARE: usize = 243;
+
+/// The ids of a session's requests whose service will answer later.
+pub(crate) type Running = HashSet<u64, foldhash::fast::FixedState>;
+
+/// A request or one-way message.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'a> {
+    /// The service id.
+    pub service: u8,
+    /// Higher is more urgent.
+    pub priority: u8,
+    /// The caller wants only a receipt; the content of a reply is not sent.
+    pub one_way: bool,
+    /// The caller's bytes.
+    pub content: Content<'a>,
+    /// The key that the caller proved it holds.
+    pub key: &'a Key,
+    /// The caller's address.
+    pub peer: SocketAddr,
+}
+
+/// Names a request that will be answered later, with [`Endpoint::resume`](crate::Endpoint::resume).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    pub(crate) session: SessionId,
+    pub(crate) id: u64,
+    pub(crate) priority: u8,
+    pub(crate) one_way: bool,
+}
+
+/// The answer to one request, written straight into the session's next envelope. Dropping it
+/// unused, as a panic does, answers with an error, so no request is left without an answer.
+pub struct Reply<'a> {
+    outbox: &'a mut Outbox,
+    running: &'a mut Running,
+    shared: &'a mut Shared,
+    ticket: Ticket,
+    answered: bool,
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub(crate) fn new(
+        outbox: &'a mut Outbox,
+        running: &'a mut Running,
+        shared: &'a mut Shared,
+        ticket: Ticket,
+    ) -> Self {
+        Self { outbox, running, shared, ticket, answered: false }
+    }
+
+    /// Answers with `content`.
+    #[inline]
+    pub fn send(mut self, content: Content<'_>) {
+        let content = if self.ticket.one_way { Content::default() } else { content };
+        if self.admit(content.bytes.len()) {
+            self.push(Body::Response(content));
+        }
+    }
+
+    /// Answers with `len` bytes, which `write` is given as zeros.
+    #[inline]
+    pub fn send_with(mut self, len: usize, write: impl FnOnce(&mut [u8])) {
+        if self.ticket.one_way {
+            return self.send(Content::default());
+        }
+        if self.admit(len) {
+            let Ticket { id, priority, .. } = self.ticket;
+            self.outbox.append(id, priority, ENTRY_HEADER_LEN + len, self.shared, |entry| {
+                let content = message::blank_response(id, entry);
+                // The buffer last held some other caller's bytes.
+                content.fill(0);
+                write(content);
+            });
+            self.answered = true;
+        }
+    }
+
+    /// Answers with an error.
+    pub fn fail(mut self, code: ErrorCode, text: &str) {
+        self.push_error(code, text);
+    }
+
+    /// Leaves the answer for later. The caller is told that the request is running.
+    pub fn defer(mut self) -> Ticket {
+        self.shared.running += usize::from(self.running.insert(self.ticket.id));
+        self.answered = true;
+        self.ticket
+    }
+
+    #[inline]
+    fn admit(&mut self, len: usize) -> bool {
+        if len <= MAX_CONTENT && !self.shared.replies_exceed(self.outbox, REPLY_SHARE) {
+            return true;
+        }
+        self.drop_reply(len);
+        false
+    }
+
+    #[cold]
+    fn drop_reply(&mut self, len: usize) {
+        self.shared.counters.count(Counter::ReplyDropped);
+        let text = if len > MAX_CONTENT {
+            &format!("the reply has {len} bytes and the limit is {MAX_CONTENT}")
+        } else {
+            "the reply cache is full"
+        };
+        self.push_error(ErrorCode::REPLY_DROPPED, text);
+    }
+
+    fn push_error(&mut self, code: ErrorCode, text: &str) {
+        let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
+        self.push(Body::Error { code, text });
+    }
+
+    #[inline]
+    fn push(&mut self, body: Body<'_>) {
+        self.outbox.push(&Message { id: self.ticket.id, body }, self.ticket.priority, self.shared);
+        self.answered = true;
+    }
+}
+
+impl Drop for Reply<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.answered {
+            let text = if std::thread::panicking() {
+                "the handler panicked"
+            } else {
+                "the handler gave no reply"
+            };
+            self.push_error(ErrorCode::FAILED, text);
+        }
+    }
+}
+
+#[cfg(test)]
+impl Reply<'_> {
+    pub(crate) fn session(&self) -> SessionId {
+        self.ticket.session
+    }
+}

@@ -1,0 +1,194 @@
+//! Envelopes that were sent and are not yet acknowledged, and what reports mean for them.
+
+use std::collections::VecDeque;
+
+use super::frame_size::FrameSize;
+use super::pacer::{Load, Pacer};
+use super::replay;
+use super::rtt::Rtt;
+use crate::endpoint::Shared;
+use crate::outbox::{Handle, Outbox};
+use crate::wire::advisory::{Ack, Missing};
+use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, Sequence};
+use crate::{Counter, Time};
+
+/// The most unacknowledged envelopes.
+const MAX_ENVELOPES: usize = 512;
+/// The window until the peer suggests one.
+const INITIAL_WINDOW: usize = 256 << 10;
+
+pub(super) struct Flying {
+    pub id: EnvelopeId,
+    pub parcel: Handle,
+    pub len: usize,
+    /// The length of every slice but the last.
+    pub stride: usize,
+    /// The frames of the current round: all of them, and then those reported missing.
+    pub round: FrameSet,
+    pub unsent: FrameSet,
+    /// The next sequence at the time the round's last frame left. Once the peer has seen anything
+    /// from there on, the round has had its chance.
+    pub mark: Sequence,
+    pub sent_at: Time,
+    pub repaired: bool,
+    pub resealed: bool,
+}
+
+impl Flying {
+    fn largest_frame(&self) -> usize {
+        HEADER_LEN + self.stride.min(self.len)
+    }
+
+    /// How many of `frames` are of the largest size.
+    fn large_among(&self, frames: &FrameSet) -> u32 {
+        frames.len()
+            - u32::from(self.id.frame_count > 1 && frames.contains(self.id.frame_count - 1))
+    }
+}
+
+pub(super) struct Flight {
+    /// In order of sequence.
+    pub envelopes: VecDeque<Flying>,
+    /// How many of them have frames waiting to leave.
+    pub with_unsent: usize,
+    bytes: usize,
+    window: usize,
+    pub rtt: Rtt,
+    pub pacer: Pacer,
+    pub frame_size: FrameSize,
+}
+
+impl Flight {
+    pub fn new(rtt: Rtt) -> Self {
+        Self {
+            envelopes: VecDeque::new(),
+            with_unsent: 0,
+            bytes: 0,
+            window: INITIAL_WINDOW,
+            rtt,
+            pacer: Pacer::default(),
+            frame_size: FrameSize::default(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.envelopes.is_empty()
+    }
+
+    /// The window is advice: whatever it says, one envelope may always be out.
+    pub fn has_room(&self) -> bool {
+        self.is_empty() || (self.bytes < self.window && self.envelopes.len() < MAX_ENVELOPES)
+    }
+
+    /// The lowest sequence whose frames may still be sent, given the `next` unused one.
+    pub fn floor(&self, next: Sequence) -> Sequence {
+        self.envelopes.front().map_or(next, |oldest| oldest.id.sequence)
+    }
+
+    pub fn push(&mut self, flying: Flying) {
+        self.bytes += flying.len;
+        self.with_unsent += 1;
+        self.envelopes.push_back(flying);
+    }
+
+    /// Gives up envelopes that the sequence `next` would push out of the peer's replay window.
+    pub fn keep_within_window(&mut self, next: Sequence, outbox: &mut Outbox) {
+        while next.since(self.floor(next)) >= replay::WINDOW - 1 {
+            outbox.lost(self.remove(0).parcel);
+        }
+    }
+
+    /// Returns whether anything was newly acknowledged.
+    pub fn on_ack(
+        &mut self,
+        now: Time,
+        ack: &Ack<'_>,
+        outbox: &mut Outbox,
+        shared: &mut Shared,
+    ) -> bool {
+        self.window = ack.window as usize;
+        let (load, end) = (self.load(), ack.next.plus(8 * ack.bitmap.len() as u32));
+        let (mut index, mut progress, mut sample) = (0, false, None);
+        while let Some(flying) = self.envelopes.get(index).filter(|flying| flying.id.sequence < end)
+        {
+            if !ack.covers(flying.id.sequence) {
+                index += 1;
+                continue;
+            }
+            let flying = self.remove(index);
+            sample = (!flying.repaired).then(|| now.nanos_since(flying.sent_at));
+            self.frame_size.delivered(flying.largest_frame());
+            let slowed = self.pacer.record(now, flying.sent_at, flying.round.len(), 0, load);
+            shared.counters.add(Counter::PacingReductions, slowed.into());
+            outbox.delivered(flying.parcel, shared);
+            progress = true;
+        }
+        if let Some(sample) =
+            sample.and_then(|sample| sample.checked_sub(u64::from(ack.delay) * 1000))
+        {
+            self.rtt.sample(sample);
+        }
+        progress
+    }
+
+    /// Schedules what `report` shows to be lost, and returns whether there was any. Frames of at
+    /// most `frame_limit` bytes are repaired one by one; larger ones that all fail are cut anew.
+    pub fn on_missing(
+        &mut self,
+        now: Time,
+        report: &Missing<'_>,
+        frame_limit: usize,
+        outbox: &mut Outbox,
+        shared: &mut Shared,
+    ) -> bool {
+        let mut gaps = report.gaps().peekable();
+        let (load, mut index, mut any, mut largest_lost) = (self.load(), 0, false, 0);
+        while let Some(flying) = self.envelopes.get_mut(index) {
+            let EnvelopeId { sequence, frame_count, .. } = flying.id;
+            while gaps.next_if(|gap| gap.sequence < sequence).is_some() {}
+            let listed = gaps.next_if(|gap| gap.sequence == sequence);
+            let missing =
+                listed.filter(|gap| gap.frame_count == frame_count).map(|gap| gap.missing);
+            let missing = missing.filter(|missing| !missing.is_empty());
+            let round_over = match missing.zip(flying.round.last()) {
+                Some((missing, last)) => report.horizon > flying.mark || !missing.contains(last),
+                None => report.horizon > flying.mark && sequence < report.through,
+            };
+            if !round_over || !flying.unsent.is_empty() {
+                index += 1;
+                continue;
+            }
+            any = true;
+            let lost = missing.unwrap_or(flying.round);
+            let delivered = flying.round.len().saturating_sub(lost.len());
+            let slowed = self.pacer.record(now, flying.sent_at, delivered, lost.len(), load);
+            shared.counters.add(Counter::PacingReductions, slowed.into());
+            let large_arrived = flying.large_among(&lost) < flying.large_among(&flying.round);
+            if large_arrived {
+                self.frame_size.delivered(flying.largest_frame());
+            } else if flying.large_among(&lost) > 0 {
+                largest_lost = largest_lost.max(flying.largest_frame());
+            }
+            if missing.is_some() && (large_arrived || flying.largest_frame() <= frame_limit) {
+                (flying.round, flying.unsent, flying.repaired) = (lost, lost, true);
+                self.with_unsent += 1;
+                index += 1;
+            } else {
+                outbox.lost(self.remove(index).parcel);
+            }
+        }
+        shared.counters.add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
+        any
+    }
+
+    fn load(&self) -> Load {
+        Load { rtt: self.rtt.smoothed(), in_flight: self.bytes, window: self.window }
+    }
+
+    fn remove(&mut self, index: usize) -> Flying {
+        let flying = self.envelopes.remove(index).expect("the caller has just seen this envelope");
+        self.bytes -= flying.len;
+        self.with_unsent -= usize::from(!flying.unsent.is_empty());
+        flying
+    }
+}

@@ -1,0 +1,194 @@
+//! The receiving half of a session: from frames to authenticated plaintext, and what to tell the
+//! sender about them.
+
+use super::reassembly::{Progress, Reassembly};
+use super::replay::ReplayWindow;
+use crate::buffer::Buffer;
+use crate::crypto::traffic::Opener;
+use crate::endpoint::Shared;
+use crate::wire::Writer;
+use crate::wire::advisory::{MAX_BITMAP, Missing};
+use crate::wire::frame::{EnvelopeId, Frame, Sequence};
+use crate::{Counter, Secret, Time};
+
+/// How long a client holds an acknowledgement back in the hope of a request to carry it.
+pub(super) const ACK_DELAY_NANOS: u64 = 1_000_000;
+/// It waits for no more than this many envelopes.
+const ACK_EVERY: u32 = 32;
+
+/// An envelope's ciphertext, still unauthenticated.
+pub(crate) enum Envelope<'a> {
+    /// A single frame, opened where it was received.
+    InPlace(&'a mut [u8]),
+    Joined(Buffer, usize),
+}
+
+impl Envelope<'_> {
+    pub fn bytes(&mut self) -> &mut [u8] {
+        match self {
+            Self::InPlace(bytes) => bytes,
+            Self::Joined(buffer, len) => &mut buffer[..*len],
+        }
+    }
+
+    pub fn release(self, shared: &mut Shared) {
+        if let Self::Joined(buffer, _) = self {
+            shared.reassembly.give(buffer);
+        }
+    }
+}
+
+pub(crate) struct Inbound {
+    opener: Opener,
+    window: ReplayWindow,
+    pub(super) reassembly: Reassembly,
+    /// Everything below this was opened or given up by the peer.
+    next: Sequence,
+    /// When an acknowledgement must leave, even with nothing to carry it.
+    pub(super) ack_at: Time,
+    /// A loss report must leave now.
+    pub(super) report_due: bool,
+    elicited_at: Time,
+    unacked_bytes: usize,
+    unacked_envelopes: u32,
+}
+
+impl Inbound {
+    pub(super) fn new(secret: &Secret) -> Self {
+        Self {
+            opener: Opener::new(secret),
+            window: ReplayWindow::default(),
+            reassembly: Reassembly::default(),
+            next: Sequence(0),
+            ack_at: Time::NEVER,
+            report_due: false,
+            elicited_at: Time::default(),
+            unacked_bytes: 0,
+            unacked_envelopes: 0,
+        }
+    }
+
+    #[inline]
+    pub fn assemble<'a>(
+        &mut self,
+        now: Time,
+        frame: Frame<'a>,
+        shared: &mut Shared,
+    ) -> Option<Envelope<'a>> {
+        let EnvelopeId { sequence, frame_count, .. } = frame.envelope;
+        let fresh = self.window.is_fresh(sequence) && (frame_count == 1 || sequence >= self.next);
+        #[cfg(test)]
+        let fresh = fresh || shared.sabotage == Some(crate::sim::Sabotage::ReplayWindow);
+        if !fresh {
+            shared.counters.count(Counter::Replayed);
+            return None;
+        }
+        if frame_count == 1 {
+            return Some(Envelope::InPlace(frame.slice));
+        }
+        match self.reassembly.add(now, &frame, shared) {
+            Progress::Whole(buffer, len) => return Some(Envelope::Joined(buffer, len)),
+            Progress::Partial { first, overdue } => {
+                self.report_due |= overdue || (first && self.next < sequence)
+            }
+            Progress::Dropped => {}
+        }
+        None
+    }
+
+    #[inline]
+    pub fn open<'a>(
+        &mut self,
+        id: EnvelopeId,
+        envelope: &'a mut [u8],
+        shared: &mut Shared,
+    ) -> Option<&'a [u8]> {
+        let plaintext = self.opener.open(id, envelope);
+        if plaintext.is_some() {
+            self.window.insert(id.sequence);
+            self.advance(self.window.bottom(), shared);
+            shared.counters.count(Counter::EnvelopesOpened);
+        } else {
+            self.report_due |= id.frame_count > 1;
+            shared.counters.count(Counter::AuthFailed);
+        }
+        plaintext
+    }
+
+    /// Stops waiting for anything below `floor`.
+    pub(super) fn advance(&mut self, floor: Sequence, shared: &mut Shared) {
+        self.next = self.next.max(floor);
+        while self.window.contains(self.next) {
+            self.next = self.next.plus(1);
+        }
+        self.reassembly.drop_below(self.next, shared);
+    }
+
+    pub(super) fn is_newest(&self, sequence: Sequence) -> bool {
+        sequence.plus(1) == self.window.top()
+    }
+
+    pub(super) fn top(&self) -> Sequence {
+        self.window.top()
+    }
+
+    /// Reports a gap below an envelope just opened. One that held only reports counts only if the
+    /// gap is new, or two ends that both miss something would report to each other without end.
+    pub(super) fn note_gap(&mut self, sequence: Sequence, only_reports: bool) {
+        self.report_due |= self.next < sequence
+            && !(only_reports && self.window.contains(Sequence(sequence.0 - 1)));
+    }
+
+    /// Schedules the acknowledgement of an envelope that its sender keeps.
+    pub(super) fn owe_ack(&mut self, now: Time, len: usize, delay: bool, window: usize) {
+        self.elicited_at = now;
+        self.unacked_bytes += len;
+        self.unacked_envelopes += 1;
+        let delay = delay && self.unacked_bytes < window / 4 && self.unacked_envelopes < ACK_EVERY;
+        self.ack_at = self.ack_at.min(now.add_nanos(if delay { ACK_DELAY_NANOS } else { 0 }));
+    }
+
+    /// The fields of an acknowledgement that is about to leave: `next`, the delay and the bitmap.
+    pub(super) fn acknowledge<'a>(
+        &mut self,
+        now: Time,
+        bitmap: &'a mut [u8; MAX_BITMAP],
+    ) -> (Sequence, u16, &'a [u8]) {
+        (self.ack_at, self.unacked_bytes, self.unacked_envelopes) = (Time::NEVER, 0, 0);
+        let bits = self.window.top().since(self.next);
+        for bit in (0..bits).filter(|&bit| self.window.contains(self.next.plus(bit))) {
+            bitmap[bit as usize / 8] |= 1 << (bit % 8);
+        }
+        let delay = (now.nanos_since(self.elicited_at) / 1000).try_into().unwrap_or(u16::MAX);
+        (self.next, delay, &bitmap[..bits.div_ceil(8) as usize])
+    }
+
+    /// A loss report with as many of the oldest gaps as fit in `space`, if anything is missing.
+    pub(super) fn missing<'a>(&mut self, space: &'a mut [u8]) -> Option<Missing<'a>> {
+        self.report_due = false;
+        let newest_gap = self.reassembly.gaps().next_back().map(|gap| gap.sequence.plus(1));
+        let horizon = self.window.top().max(newest_gap.unwrap_or_default());
+        if self.next >= horizon {
+            return None;
+        }
+        let (room, mut through) = (space.len(), horizon);
+        let mut writer = Writer::new(space);
+        for gap in self.reassembly.gaps() {
+            if writer.written() + gap.len() > room {
+                through = gap.sequence;
+                break;
+            }
+            gap.write(&mut writer);
+        }
+        let len = writer.written();
+        Some(Missing { horizon, through, gaps: &space[..len] })
+    }
+
+    pub fn reassembly_bytes(&self) -> usize {
+        self.reassembly.bytes()
+    }
+
+    pub fn evict(&mut self, shared: &mut Shared) {
+        self.reassembly.evict(shared);
+    }
+}

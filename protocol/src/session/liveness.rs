@@ -1,0 +1,201 @@
+//! A session's timers: probes for overdue answers, keepalive, and giving a peer up.
+//!
+//! A timeout never resends data. It sends a ping, whose answer says exactly what is missing, so a
+//! timer that fires early costs two small datagrams and can be set close to the round trip.
+
+use super::inbound::ACK_DELAY_NANOS;
+use super::receive::OWN_PING;
+use super::{Doubt, Role, Session};
+use crate::endpoint::Shared;
+use crate::{Counter, Failure, Stage, Time};
+
+/// How long a server waits for a handshake to be finished.
+const HALF_OPEN_NANOS: u64 = 5_000_000_000;
+/// A session without traffic for this long gives its tables back.
+const TRIM_NANOS: u64 = 2_000_000_000;
+
+/// The spacing of probes, in nanoseconds: it starts from the round trip and doubles.
+#[derive(Clone, Copy)]
+pub(crate) struct Backoff {
+    pub min: u64,
+    pub max: u64,
+    /// Silence for this long makes a client try another address.
+    pub failover: u64,
+}
+
+impl Backoff {
+    /// A server's probes allow for the client's delayed acknowledgement.
+    pub const SERVER: Self =
+        Self { min: 3 * ACK_DELAY_NANOS, max: 250_000_000, failover: u64::MAX };
+}
+
+pub(super) struct Liveness {
+    backoff: Backoff,
+    heard_at: Time,
+    /// When the tables were last used, until they are trimmed.
+    worked_at: Time,
+    /// Since when an answer is owed and nothing has come.
+    silent_since: Option<Time>,
+    /// What the probe timer counts from.
+    probe_base: Time,
+    probes: u32,
+    /// When the last probe left, which is also its id.
+    probed_at: Option<Time>,
+    keeping_alive: bool,
+    pub probe_due: bool,
+    /// The server has said that it is working on a request.
+    pub busy: bool,
+}
+
+impl Liveness {
+    pub fn new(now: Time, backoff: Backoff) -> Self {
+        Self {
+            backoff,
+            heard_at: now,
+            worked_at: Time::NEVER,
+            silent_since: None,
+            probe_base: now,
+            probes: 0,
+            probed_at: None,
+            keeping_alive: false,
+            probe_due: false,
+            busy: false,
+        }
+    }
+
+    pub fn heard(&mut self, now: Time) {
+        (self.heard_at, self.probe_base, self.silent_since, self.keeping_alive) =
+            (now, now, None, false);
+    }
+
+    pub fn worked(&mut self, now: Time) {
+        self.worked_at = now;
+    }
+
+    /// Something was answered, acknowledged or found to be lost. A bare pong is not progress.
+    #[inline]
+    pub fn progress(&mut self) {
+        (self.probes, self.busy) = (0, false);
+    }
+
+    pub fn began_flight(&mut self, now: Time) {
+        (self.probe_base, self.probes, self.worked_at) = (now, 0, now);
+    }
+
+    pub fn postpone_probe(&mut self, now: Time) {
+        self.probe_base = now;
+    }
+
+    pub fn set_awaiting(&mut self, now: Time, awaiting: bool) {
+        self.silent_since =
+            (awaiting || self.keeping_alive).then(|| self.silent_since.unwrap_or(now));
+    }
+
+    /// The id for a ping, if one is due.
+    pub fn take_probe(&mut self, now: Time) -> Option<u64> {
+        std::mem::take(&mut self.probe_due).then(|| {
+            (self.probed_at, self.probe_base) = (Some(now), now);
+            now.as_nanos() | OWN_PING
+        })
+    }
+
+    /// The round trip, if `id` answers the last probe.
+    pub fn pong(&mut self, now: Time, id: u64) -> Option<u64> {
+        self.probed_at.take_if(|at| at.as_nanos() | OWN_PING == id).map(|at| now.nanos_since(at))
+    }
+}
+
+impl Session {
+    /// When [`Session::on_timeout`] or [`Session::transmit`] next has work.
+    pub fn deadline(&self, shared: &Shared) -> Time {
+        if let Role::HalfOpen(_) = self.role {
+            return self.started.add_nanos(HALF_OPEN_NANOS);
+        }
+        let paced =
+            if self.has_frames_to_send() { self.flight.pacer.ready_at() } else { Time::NEVER };
+        let slow = match self.liveness.silent_since {
+            Some(since) => {
+                self.probe_at().min(since + shared.settings.dead_timeout).min(self.doubt_at(since))
+            }
+            None => {
+                self.idle_at(shared).min(self.liveness.worked_at.add_nanos(TRIM_NANOS)).coarse()
+            }
+        };
+        slow.min(paced)
+            .min(self.inbound.ack_at)
+            .min(self.outbox.expires_at())
+            .min(self.inbound.reassembly.expires_at())
+    }
+
+    pub fn on_timeout(&mut self, now: Time, shared: &mut Shared) {
+        if let Role::HalfOpen(_) = self.role {
+            if now >= self.deadline(shared) {
+                self.ending = Some(Counter::HandshakeExpired);
+            }
+            return;
+        }
+        self.outbox.expire(now, Failure::Timeout(Stage::Sending), shared);
+        self.inbound.reassembly.expire(now, shared);
+        let Some(since) = self.liveness.silent_since else { return self.on_idle(now, shared) };
+        if now >= since + shared.settings.dead_timeout {
+            self.ending = Some(Counter::SessionsDead);
+        }
+        if now >= self.doubt_at(since)
+            && let Role::Client(calling) = &mut self.role
+        {
+            calling.doubt = Some(Doubt::Silent);
+        }
+        if now >= self.probe_at() {
+            self.liveness.probes += 1;
+            self.liveness.probe_due = true;
+        }
+    }
+
+    /// Takes an unknown-session advisory as a hint, and asks the peer whether it is true.
+    pub fn on_hint(&mut self) {
+        if let Role::Client(calling) = &mut self.role
+            && calling.doubt.replace(Doubt::Hinted) != Some(Doubt::Hinted)
+        {
+            (self.liveness.probe_due, self.liveness.keeping_alive) = (true, true);
+        }
+    }
+
+    fn on_idle(&mut self, now: Time, shared: &Shared) {
+        if now >= self.liveness.worked_at.add_nanos(TRIM_NANOS) {
+            self.liveness.worked_at = Time::NEVER;
+            self.trim();
+        }
+        match self.role {
+            _ if now < self.idle_at(shared) => {}
+            Role::Client(_) => {
+                // Many idle sessions ping at once; only an answer that is very late is chased.
+                (self.liveness.probe_due, self.liveness.keeping_alive, self.liveness.probes) =
+                    (true, true, u32::MAX / 2);
+            }
+            _ => self.ending = Some(Counter::SessionsExpired),
+        }
+    }
+
+    fn idle_at(&self, shared: &Shared) -> Time {
+        let client = matches!(self.role, Role::Client(_));
+        self.liveness.heard_at
+            + if client { shared.settings.keepalive } else { shared.settings.idle_timeout }
+    }
+
+    fn doubt_at(&self, silent_since: Time) -> Time {
+        match &self.role {
+            Role::Client(calling) if calling.doubt.is_none() => {
+                silent_since.add_nanos(self.liveness.backoff.failover)
+            }
+            _ => Time::NEVER,
+        }
+    }
+
+    fn probe_at(&self) -> Time {
+        let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
+        let first = self.flight.rtt.timeout().max(backoff.min);
+        // Once the server is known to be working, a probe only checks that it is still there.
+        let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
+        probe_base.add_nanos(first.saturating_mul(1 << doublings).min(backoff.max.max(first)))
+    }
+}

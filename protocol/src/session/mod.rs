@@ -1,0 +1,249 @@
+//! One session: keys, delivery state and timers. Both roles share all but what they carry.
+
+mod dedup;
+mod flight;
+mod frame_size;
+mod inbound;
+mod liveness;
+mod pacer;
+mod reassembly;
+mod receive;
+mod replay;
+mod rtt;
+mod send;
+
+use std::sync::Arc;
+
+use self::dedup::Dedup;
+use self::flight::Flight;
+use self::inbound::Inbound;
+pub(crate) use self::liveness::Backoff;
+use self::liveness::Liveness;
+use self::rtt::Rtt;
+use crate::crypto::traffic::Sealer;
+use crate::endpoint::Shared;
+use crate::handshake::Agreement;
+use crate::outbox::Outbox;
+use crate::reply::Running;
+use crate::wire::frame::Sequence;
+use crate::{Counter, Key, Path, Reply, SessionId, SessionInfo, Ticket, Time};
+
+/// A client replaces its session when either direction has used half of its sequences.
+const REKEY_AT: Sequence = Sequence(1 << 31);
+
+pub(crate) struct Session {
+    pub id: SessionId,
+    /// The peer's id for the session, which our frames carry.
+    pub peer_id: SessionId,
+    pub key: Arc<Key>,
+    pub path: Path,
+    pub role: Role,
+    pub outbox: Outbox,
+    pub inbound: Inbound,
+    /// Why the session must end, as the counter for that reason.
+    pub ending: Option<Counter>,
+    pub closed_by_peer: bool,
+    /// It is on the endpoint's list of sessions with something to send.
+    pub dirty: bool,
+    /// It is on the endpoint's list of sessions with unfinished envelopes.
+    pub reassembling: bool,
+    sealer: Sealer,
+    flight: Flight,
+    /// The largest frame that the settings and the route allowed at the last sealing.
+    route_limit: usize,
+    liveness: Liveness,
+    challenge: Option<Box<Challenge>>,
+    /// The ids of pings to answer.
+    pongs: Vec<u64>,
+    started: Time,
+    traffic: Traffic,
+}
+
+pub(crate) enum Role {
+    /// The server has answered a hello. Until the client proves that it has the keys, the session
+    /// sends nothing else.
+    HalfOpen(Box<HalfOpen>),
+    Server(Serving),
+    Client(Calling),
+}
+
+pub(crate) struct HalfOpen {
+    pub binder: [u8; 32],
+    pub flight: Vec<u8>,
+    pub client_finished: [u8; 32],
+}
+
+#[derive(Default)]
+pub(crate) struct Serving {
+    dedup: Dedup,
+    running: Running,
+    /// A running request that was sent again.
+    asked_about: Option<u64>,
+}
+
+pub(crate) struct Calling {
+    pub link: usize,
+    /// Which of the link's addresses it leads to.
+    pub address: usize,
+    /// Any authenticated envelope clears it.
+    pub doubt: Option<Doubt>,
+    /// The server asked for new calls to go elsewhere.
+    pub server_leaving: bool,
+}
+
+/// A reason to think that the server no longer has the session.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Doubt {
+    Hinted,
+    Silent,
+}
+
+/// A ping to an address that the peer seems to have moved to.
+struct Challenge {
+    path: Path,
+    nonce: u64,
+    due: bool,
+}
+
+#[derive(Default)]
+struct Traffic {
+    requests: u64,
+    bytes_received: u64,
+    bytes_sent: u64,
+    bytes_resent: u64,
+}
+
+/// What a finished key exchange contributes to a session.
+pub(crate) struct Origin<'a> {
+    pub id: SessionId,
+    pub peer_id: SessionId,
+    pub key: Arc<Key>,
+    pub path: Path,
+    pub agreement: &'a Agreement,
+    pub round_trip: u64,
+    pub backoff: Backoff,
+}
+
+impl Session {
+    pub fn new(now: Time, origin: Origin<'_>, role: Role, outbox: Outbox) -> Self {
+        let Agreement { client_secret, server_secret, .. } = origin.agreement;
+        let (ours, theirs) = match role {
+            Role::Client(_) => (client_secret, server_secret),
+            _ => (server_secret, client_secret),
+        };
+        Self {
+            id: origin.id,
+            peer_id: origin.peer_id,
+            key: origin.key,
+            path: origin.path,
+            role,
+            outbox,
+            inbound: Inbound::new(theirs),
+            ending: None,
+            closed_by_peer: false,
+            dirty: false,
+            reassembling: false,
+            sealer: Sealer::new(ours),
+            flight: Flight::new(Rtt::new(origin.round_trip)),
+            liveness: Liveness::new(now, origin.backoff),
+            route_limit: usize::MAX,
+            challenge: None,
+            pongs: Vec::new(),
+            started: now,
+            traffic: Traffic::default(),
+        }
+    }
+
+    /// Turns a half-open session into a serving one, and returns what the handshake kept.
+    pub fn confirm(&mut self, now: Time) -> Option<Box<HalfOpen>> {
+        match std::mem::replace(&mut self.role, Role::Server(Serving::default())) {
+            Role::HalfOpen(half_open) => {
+                self.flight.rtt = Rtt::new(now.nanos_since(self.started));
+                self.liveness.heard(now);
+                Some(half_open)
+            }
+            other => {
+                self.role = other;
+                None
+            }
+        }
+    }
+
+    pub fn calling(&mut self) -> Option<&mut Calling> {
+        match &mut self.role {
+            Role::Client(calling) => Some(calling),
+            _ => None,
+        }
+    }
+
+    /// When age or use calls for a new handshake.
+    pub fn worn_at(&self, shared: &Shared) -> Time {
+        if self.sealer.peek().max(self.inbound.top()) >= REKEY_AT {
+            return self.started;
+        }
+        self.started + shared.settings.session_age
+    }
+
+    /// The reply that a deferred request is owed, unless it has been given.
+    pub fn resume<'a>(&'a mut self, ticket: Ticket, shared: &'a mut Shared) -> Option<Reply<'a>> {
+        let Role::Server(serving) = &mut self.role else { return None };
+        serving.running.take(&ticket.id)?;
+        shared.running -= 1;
+        if shared.overrun_by(&self.outbox) {
+            self.ending = Some(Counter::SessionsOverrun);
+            return None;
+        }
+        Some(Reply::new(&mut self.outbox, &mut serving.running, shared, ticket))
+    }
+
+    /// Sends the peer a report soon, whether or not one is owed.
+    pub fn announce(&mut self) {
+        self.inbound.report_due = true;
+    }
+
+    /// Frees what the session holds. Its outbox may still have calls, and is the caller's to settle.
+    pub fn dismantle(mut self, shared: &mut Shared) -> (Role, Outbox) {
+        self.inbound.reassembly.drop_below(Sequence(u32::MAX), shared);
+        if let Role::Server(serving) = &self.role {
+            shared.running -= serving.running.len();
+        }
+        (self.role, self.outbox)
+    }
+
+    pub fn info(&self, now: Time) -> SessionInfo {
+        SessionInfo {
+            id: self.id,
+            peer: self.path.remote,
+            key: self.key.clone(),
+            outgoing: matches!(self.role, Role::Client(_)),
+            age: now - self.started,
+            round_trip: std::time::Duration::from_nanos(self.flight.rtt.smoothed()),
+            paced: self.flight.pacer.is_pacing(),
+            requests: self.traffic.requests,
+            bytes_received: self.traffic.bytes_received,
+            bytes_sent: self.traffic.bytes_sent,
+            bytes_resent: self.traffic.bytes_resent,
+        }
+    }
+
+    /// Gives back the tables that a burst of traffic grew.
+    fn trim(&mut self) {
+        self.outbox.trim();
+        self.flight.envelopes.shrink_to_fit();
+        self.inbound.reassembly.trim();
+        if let Role::Server(serving) = &mut self.role {
+            serving.dedup.trim();
+            serving.running.shrink_to_fit();
+        }
+    }
+
+    /// Jumps to a few sequences short of the next key epoch.
+    #[cfg(test)]
+    pub fn skip_to_epoch_end(&mut self) {
+        // The peer follows one epoch at a time, so it must have heard from this one.
+        let next = self.sealer.peek().0;
+        if self.flight.is_empty() && self.outbox.calls() == 0 && next % Sequence::PER_EPOCH > 0 {
+            self.sealer.skip_to(Sequence((next | (Sequence::PER_EPOCH - 1)) - 3));
+        }
+    }
+}

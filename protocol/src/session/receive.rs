@@ -1,0 +1,251 @@
+//! Acting on an authenticated plaintext.
+
+use super::pacer::Pacer;
+use super::{Challenge, Role, Session};
+use crate::endpoint::Shared;
+use crate::wire::advisory::{Advisory, Missing};
+use crate::wire::frame::Sequence;
+use crate::wire::message::{Body, Message, Messages};
+use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Ticket, Time};
+
+/// Pings that a session sends for its own ends have this bit in their id; no call's id has.
+pub(super) const OWN_PING: u64 = 1 << 63;
+/// The most pongs owed at once. They all fit one report.
+pub(super) const MAX_PONGS: usize = 4;
+
+/// What the messages of one envelope added up to.
+#[derive(Default)]
+struct Tally {
+    /// The sender keeps the envelope until we acknowledge it.
+    elicits_ack: bool,
+    pong: bool,
+    /// Requests that the peer's rate limit allows, once looked up.
+    allowance: Option<u64>,
+    admitted: u64,
+}
+
+impl Session {
+    pub fn receive(
+        &mut self,
+        now: Time,
+        from: &Path,
+        sequence: Sequence,
+        plaintext: &[u8],
+        shared: &mut Shared,
+        handler: &mut impl Handler,
+    ) {
+        self.liveness.heard(now);
+        self.traffic.bytes_received += plaintext.len() as u64;
+        let messages = Messages::new(plaintext);
+        match &mut self.role {
+            Role::Server(serving) => serving.dedup.settle(messages.settled),
+            Role::Client(calling) => calling.doubt = None,
+            Role::HalfOpen(_) => {}
+        }
+        let mut tally = Tally::default();
+        for message in messages {
+            let Some(Message { id, body }) = message else {
+                shared.counters.count(Counter::BadMessage);
+                tally.elicits_ack = true;
+                continue;
+            };
+            tally.elicits_ack |= !matches!(body, Body::Advisory(_));
+            match body {
+                Body::Request { one_way, service, priority, content } => {
+                    let ticket = Ticket { session: self.id, id, priority, one_way };
+                    self.on_request(now, ticket, (service, content), &mut tally, shared, handler);
+                }
+                Body::Response(content) => self.on_answer(id, Ok(content), shared, handler),
+                Body::Error { code, text } => {
+                    self.on_answer(id, Err(Failure::Remote(code, text)), shared, handler)
+                }
+                Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
+                    tally.elicits_ack = true;
+                    self.on_ping_call(id, shared);
+                }
+                Body::Advisory(Advisory::Pong) if id & OWN_PING == 0 => {
+                    tally.elicits_ack = true;
+                    self.on_answer(id, Ok(Content::default()), shared, handler);
+                }
+                Body::Advisory(advisory) => {
+                    self.on_advisory(now, sequence, id, advisory, &mut tally, shared)
+                }
+            }
+        }
+        if tally.admitted > 0 {
+            shared
+                .request_rates
+                .of(now, (self.path.remote.ip(), self.key.id()))
+                .spend(tally.admitted);
+            self.traffic.requests += tally.admitted;
+        }
+        if tally.elicits_ack {
+            let delay = matches!(self.role, Role::Client(_));
+            self.inbound.owe_ack(now, plaintext.len(), delay, shared.settings.window);
+            self.liveness.worked(now);
+        }
+        self.inbound.note_gap(sequence, !tally.elicits_ack && !tally.pong);
+        if *from != self.path && self.inbound.is_newest(sequence) {
+            self.on_new_path(from, shared);
+        }
+    }
+
+    #[inline(always)]
+    fn on_request(
+        &mut self,
+        now: Time,
+        ticket: Ticket,
+        (service, content): (u8, Content<'_>),
+        tally: &mut Tally,
+        shared: &mut Shared,
+        handler: &mut impl Handler,
+    ) {
+        let Role::Server(serving) = &mut self.role else {
+            return shared.counters.count(Counter::BadMessage);
+        };
+        let new = serving.dedup.insert(ticket.id);
+        #[cfg(test)]
+        let new = new || shared.sabotage == Some(crate::sim::Sabotage::Deduplication);
+        if !new {
+            // Its reply is running, or in the outbox, which resends it until it is acknowledged.
+            serving.asked_about = Some(ticket.id).filter(|id| serving.running.contains(id));
+            return shared.counters.count(Counter::DuplicateRequest);
+        }
+        let allowance = *tally
+            .allowance
+            .get_or_insert_with(|| shared.request_allowance(now, &self.path, &self.key));
+        let refusal = if tally.admitted >= allowance {
+            Some((Counter::RateLimited, ErrorCode::RATE_LIMITED))
+        } else if shared.must_shed(&self.outbox, ticket.priority) {
+            Some((Counter::Shed, ErrorCode::OVERLOADED))
+        } else {
+            None
+        };
+        if let Some((counter, code)) = refusal {
+            shared.counters.count(counter);
+            if shared.overrun_by(&self.outbox) {
+                self.ending = Some(Counter::SessionsOverrun);
+            } else {
+                Reply::new(&mut self.outbox, &mut serving.running, shared, ticket).fail(code, "");
+            }
+            return;
+        }
+        tally.admitted += 1;
+        let Ticket { priority, one_way, .. } = ticket;
+        let request =
+            Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
+        handler
+            .request(request, Reply::new(&mut self.outbox, &mut serving.running, shared, ticket));
+    }
+
+    /// A caller's ping is answered as reliably as a request, so its pong goes through the outbox.
+    fn on_ping_call(&mut self, id: u64, shared: &mut Shared) {
+        let Role::Server(serving) = &mut self.role else {
+            return shared.counters.count(Counter::BadMessage);
+        };
+        if shared.overrun_by(&self.outbox) {
+            self.ending = Some(Counter::SessionsOverrun);
+        } else if serving.dedup.insert(id) {
+            self.outbox.push(
+                &Message { id, body: Body::Advisory(Advisory::Pong) },
+                u8::MAX,
+                shared,
+            );
+        }
+    }
+
+    #[inline(always)]
+    fn on_answer(
+        &mut self,
+        id: u64,
+        outcome: Result<Content<'_>, Failure<'_>>,
+        shared: &mut Shared,
+        handler: &mut impl Handler,
+    ) {
+        let Some(token) = self.outbox.answered(id, shared) else {
+            return shared.counters.count(Counter::LateReply);
+        };
+        self.liveness.progress();
+        self.traffic.requests += 1;
+        handler.outcome(token, outcome);
+    }
+
+    fn on_advisory(
+        &mut self,
+        now: Time,
+        sequence: Sequence,
+        id: u64,
+        advisory: Advisory<'_>,
+        tally: &mut Tally,
+        shared: &mut Shared,
+    ) {
+        match advisory {
+            Advisory::Ack(ack) => {
+                self.inbound.advance(ack.floor.min(sequence), shared);
+                if self.flight.on_ack(now, &ack, &mut self.outbox, shared) {
+                    self.liveness.progress();
+                }
+                if let Role::Client(calling) = &mut self.role {
+                    calling.server_leaving |= ack.leaving;
+                }
+            }
+            // A report that was overtaken would ask for frames that have since arrived.
+            Advisory::Missing(report) if self.inbound.is_newest(sequence) => {
+                self.on_missing(now, report, shared)
+            }
+            Advisory::Missing(_) => {}
+            Advisory::Busy => self.liveness.busy = true,
+            Advisory::Ping => {
+                self.inbound.owe_ack(now, 0, false, 0);
+                if self.pongs.len() < MAX_PONGS {
+                    self.pongs.push(id);
+                } else {
+                    shared.counters.count(Counter::StatelessLimited);
+                }
+            }
+            Advisory::Pong => {
+                tally.pong = true;
+                if let Some(challenge) = self.challenge.take_if(|challenge| challenge.nonce == id) {
+                    (self.path, self.flight.pacer) = (challenge.path, Pacer::starting_at(now));
+                    // What went to the old address is lost; a probe has the peer say so.
+                    self.liveness.probe_due = true;
+                    shared.counters.count(Counter::AddressChanges);
+                } else if let Some(round_trip) = self.liveness.pong(now, id) {
+                    self.flight.rtt.sample(round_trip);
+                }
+            }
+            Advisory::Close => {
+                (self.ending, self.closed_by_peer) = (Some(Counter::SessionsClosed), true)
+            }
+        }
+    }
+
+    fn on_missing(&mut self, now: Time, mut report: Missing<'_>, shared: &mut Shared) {
+        // A forged frame can put the peer's horizon beyond anything that we sent.
+        report.horizon = report.horizon.min(self.sealer.peek());
+        let limit = self.route_limit.min(self.flight.frame_size.limit(now));
+        if self.flight.on_missing(now, &report, limit, &mut self.outbox, shared) {
+            self.liveness.progress();
+        }
+    }
+
+    /// Anyone on the path can resend a genuine envelope from another address, so the session moves
+    /// only when that address answers a ping.
+    #[cold]
+    fn on_new_path(&mut self, from: &Path, shared: &mut Shared) {
+        if from.remote == self.path.remote {
+            // A client lets the routing table choose its address, so that it follows the table.
+            if !matches!(self.role, Role::Client(_)) {
+                self.path.local = from.local;
+            }
+            return;
+        }
+        match &mut self.challenge {
+            Some(challenge) if challenge.path == *from => challenge.due = true,
+            challenge => {
+                let nonce = u64::from_be_bytes(shared.entropy.bytes()) | OWN_PING;
+                *challenge = Some(Box::new(Challenge { path: *from, nonce, due: true }));
+            }
+        }
+    }
+}

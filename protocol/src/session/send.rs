@@ -1,0 +1,241 @@
+//! The sending half of a session: reports, repairs and new envelopes, in that order.
+
+use super::flight::Flying;
+use super::receive::MAX_PONGS;
+use super::{Role, Session};
+use crate::crypto::aead::TAG_LEN;
+use crate::endpoint::Shared;
+use crate::wire::Writer;
+use crate::wire::advisory::{Ack, Advisory, MAX_ACK_ENTRY, MAX_BITMAP};
+use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, MAX_ENVELOPE, MIN_FRAME};
+use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, Message};
+use crate::{Counter, Path, Sink, Time};
+
+/// A report always fits the smallest frame, so that it passes any path.
+const REPORT_LEN: usize = MIN_FRAME - HEADER_LEN;
+/// What is left of it for gaps, beside the acknowledgement, pongs, a ping, busy and close.
+const GAP_SPACE: usize = REPORT_LEN
+    - (message::HEADER_LEN + TAG_LEN + MAX_ACK_ENTRY + ENTRY_HEADER_LEN + 9)
+    - (MAX_PONGS + 3) * (ENTRY_HEADER_LEN + 1);
+
+fn advisory(id: u64, advisory: Advisory<'_>) -> Message<'_> {
+    Message { id, body: Body::Advisory(advisory) }
+}
+
+impl Session {
+    /// Sends what is due. Returns `false` if the sink filled up first.
+    pub fn transmit(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> bool {
+        let asked_about = match &self.role {
+            Role::HalfOpen(_) => return true,
+            Role::Server(serving) => serving.asked_about.is_some(),
+            Role::Client(_) => false,
+        };
+        if self.challenge.is_some() {
+            self.send_challenge(shared, sink);
+        }
+        if self.inbound.report_due
+            || self.liveness.probe_due
+            || !self.pongs.is_empty()
+            || asked_about
+        {
+            self.send_report(now, false, shared, sink);
+        }
+        let drained = self.send_data(now, shared, sink);
+        if self.inbound.ack_at <= now {
+            self.send_report(now, false, shared, sink);
+        }
+        self.liveness.set_awaiting(now, !self.flight.is_empty() || self.outbox.calls() > 0);
+        drained
+    }
+
+    /// Tells the peer that the session is over.
+    pub fn send_close(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) {
+        if !matches!(self.role, Role::HalfOpen(_)) {
+            self.send_report(now, true, shared, sink);
+        }
+    }
+
+    /// Whether frames wait for nothing but the pacer.
+    pub(super) fn has_frames_to_send(&self) -> bool {
+        self.flight.with_unsent > 0 || (self.outbox.has_queued() && self.flight.has_room())
+    }
+
+    fn send_data(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> bool {
+        let mut index = 0;
+        while self.has_frames_to_send() && self.flight.pacer.ready_at() <= now {
+            if !sink.ready() {
+                return false;
+            }
+            if self.flight.with_unsent > 0 {
+                while self.flight.envelopes[index].unsent.is_empty() {
+                    index += 1;
+                }
+                self.send_frames(now, index, shared, sink);
+            } else if self.seal_next(now, shared, sink).is_some() {
+                index = self.flight.envelopes.len() - 1;
+            } else {
+                break;
+            }
+        }
+        true
+    }
+
+    fn seal_next(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> Option<()> {
+        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
+        let handle = self.outbox.pop(shared)?;
+        let settled = self.outbox.settled();
+        let mut bitmap = [0; MAX_BITMAP];
+        let ack = self.acknowledge(now, &mut bitmap, shared);
+        self.route_limit =
+            sink.max_datagram(&self.path).min(shared.settings.frame_size).max(MIN_FRAME);
+        let stride = self.route_limit.min(self.flight.frame_size.limit(now)) - HEADER_LEN;
+        let Some((sequence, key)) = self.sealer.take() else {
+            self.outbox.lost(handle);
+            self.ending = Some(Counter::SessionsExpired);
+            return None;
+        };
+        let parcel = self.outbox.parcel(handle);
+        let (len, resealed) = (parcel.sealed_len(&ack), parcel.sent_before());
+        let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
+        let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
+        parcel.seal(key, id, settled, &ack);
+        shared.counters.add(Counter::EnvelopesResealed, resealed.into());
+        if self.flight.is_empty() {
+            self.liveness.began_flight(now);
+        }
+        let all = FrameSet::below(frame_count);
+        self.flight.push(Flying {
+            id,
+            parcel: handle,
+            len,
+            stride,
+            round: all,
+            unsent: all,
+            mark: sequence,
+            sent_at: now,
+            repaired: false,
+            resealed,
+        });
+        Some(())
+    }
+
+    /// Sends the waiting frames of one envelope, as far as the pacer allows.
+    fn send_frames(&mut self, now: Time, index: usize, shared: &mut Shared, sink: &mut impl Sink) {
+        let flying = &mut self.flight.envelopes[index];
+        let envelope = self.outbox.parcel(flying.parcel).envelope();
+        let (mut frames, mut bytes) = (0, 0);
+        while let Some(frame) =
+            flying.unsent.first().filter(|_| self.flight.pacer.ready_at() <= now)
+        {
+            let start = usize::from(frame) * flying.stride;
+            let slice = &envelope[start..envelope.len().min(start + flying.stride)];
+            sink.send(&self.path, &flying.id.header(frame, slice.len()), slice);
+            self.flight.pacer.sent(now, HEADER_LEN + slice.len(), self.flight.rtt.smoothed());
+            flying.unsent.remove(frame);
+            frames += 1;
+            bytes += (HEADER_LEN + slice.len()) as u64;
+        }
+        (flying.mark, flying.sent_at) = (self.sealer.peek(), now);
+        self.flight.with_unsent -= usize::from(flying.unsent.is_empty());
+        if flying.repaired || flying.resealed {
+            self.traffic.bytes_resent += bytes;
+            shared.counters.add(Counter::BytesResent, bytes);
+        }
+        if flying.repaired || self.flight.pacer.is_pacing() {
+            self.liveness.postpone_probe(now);
+        }
+        self.count_sent(frames, bytes, shared);
+    }
+
+    fn acknowledge<'a>(
+        &mut self,
+        now: Time,
+        bitmap: &'a mut [u8; MAX_BITMAP],
+        shared: &Shared,
+    ) -> Message<'a> {
+        let (next, delay, bitmap) = self.inbound.acknowledge(now, bitmap);
+        let serving = matches!(self.role, Role::Server(_));
+        let held = if serving { self.outbox.bytes() } else { 0 };
+        let window = shared.suggested_window(held).max(MAX_ENVELOPE) as u32;
+        let floor = self.flight.floor(self.sealer.peek());
+        advisory(
+            0,
+            Advisory::Ack(Ack {
+                floor,
+                next,
+                window,
+                delay,
+                leaving: serving && shared.draining,
+                bitmap,
+            }),
+        )
+    }
+
+    /// Sends an envelope of advisories alone. It is neither kept nor paced.
+    fn send_report(&mut self, now: Time, close: bool, shared: &mut Shared, sink: &mut impl Sink) {
+        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
+        let (mut envelope, mut bitmap, mut gaps) =
+            ([0; REPORT_LEN], [0; MAX_BITMAP], [0; GAP_SPACE]);
+        let mut writer = Writer::new(&mut envelope);
+        message::write_batch_header(&mut writer, self.outbox.settled());
+        self.acknowledge(now, &mut bitmap, shared).write_entry(&mut writer);
+        if let Some(missing) = self.inbound.missing(&mut gaps) {
+            advisory(0, Advisory::Missing(missing)).write_entry(&mut writer);
+        }
+        for id in self.pongs.drain(..) {
+            advisory(id, Advisory::Pong).write_entry(&mut writer);
+        }
+        if let Role::Server(serving) = &mut self.role
+            && let Some(id) =
+                serving.asked_about.take().or_else(|| serving.running.iter().next().copied())
+        {
+            advisory(id, Advisory::Busy).write_entry(&mut writer);
+            shared.counters.count(Counter::BusySent);
+        }
+        if let Some(id) = self.liveness.take_probe(now) {
+            advisory(id, Advisory::Ping).write_entry(&mut writer);
+            shared.counters.count(Counter::Probes);
+        }
+        if close {
+            advisory(0, Advisory::Close).write_entry(&mut writer);
+        }
+        let len = writer.written() + TAG_LEN;
+        self.send_unkept(self.path, &mut envelope[..len], shared, sink);
+    }
+
+    /// Pings an unproven address with a lone message, no larger than the envelope that came from it.
+    #[cold]
+    fn send_challenge(&mut self, shared: &mut Shared, sink: &mut impl Sink) {
+        let Some(challenge) = self.challenge.as_mut().filter(|challenge| challenge.due) else {
+            return;
+        };
+        challenge.due = false;
+        let (path, mut entry) = (challenge.path, [0; ENTRY_HEADER_LEN + 1 + TAG_LEN]);
+        advisory(challenge.nonce, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
+        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
+        self.send_unkept(path, &mut entry[ENTRY_HEADER_LEN - message::HEADER_LEN..], shared, sink);
+    }
+
+    pub fn send_unkept(
+        &mut self,
+        path: Path,
+        envelope: &mut [u8],
+        shared: &mut Shared,
+        sink: &mut impl Sink,
+    ) {
+        let Some((sequence, key)) = self.sealer.take() else {
+            self.ending = Some(Counter::SessionsExpired);
+            return;
+        };
+        let id = EnvelopeId { session: self.peer_id, sequence, frame_count: 1 };
+        key.seal(id, envelope);
+        sink.send(&path, &id.header(0, envelope.len()), envelope);
+        self.count_sent(1, (HEADER_LEN + envelope.len()) as u64, shared);
+    }
+
+    fn count_sent(&mut self, frames: u64, bytes: u64, shared: &mut Shared) {
+        self.traffic.bytes_sent += bytes;
+        shared.counters.add(Counter::FramesSent, frames);
+        shared.counters.add(Counter::BytesSent, bytes);
+    }
+}

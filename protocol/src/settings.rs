@@ -1,0 +1,84 @@
+//! What an operator can tune. `docs/limits.md` lists the same values.
+
+use std::time::Duration;
+
+/// An endpoint's sizes and timers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Settings {
+    /// The largest frame, header included.
+    pub frame_size: usize,
+    /// Messages share an envelope until it holds this many bytes.
+    pub batch_bytes: usize,
+    /// The unacknowledged bytes that we suggest a peer keep within.
+    pub window: usize,
+    /// A client pings a session that has been quiet for this long.
+    pub keepalive: Duration,
+    /// A server forgets a session that has been quiet for this long.
+    pub idle_timeout: Duration,
+    /// A peer that owes an answer and is silent for this long is dead.
+    pub dead_timeout: Duration,
+    /// A client replaces a session of this age.
+    pub session_age: Duration,
+    /// Bounds on memory and work.
+    pub limits: Limits,
+}
+
+/// Bounds on one endpoint's memory and work.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Sessions accepted, half-open ones included.
+    pub sessions: usize,
+    /// Handshakes answered and not yet finished.
+    pub half_open: usize,
+    /// Bytes of unfinished envelopes.
+    pub reassembly_bytes: usize,
+    /// The same, for one session.
+    pub session_reassembly_bytes: usize,
+    /// Bytes of replies kept until they are acknowledged.
+    pub reply_bytes: usize,
+    /// The same, for one session.
+    pub session_reply_bytes: usize,
+    /// Requests whose service has not answered yet.
+    pub running: usize,
+    /// Bytes of our own unanswered requests.
+    pub request_bytes: usize,
+    /// Requests per second from one address under one key.
+    pub peer_requests: u64,
+    /// Handshakes per second from one address under one key, while under load.
+    pub peer_handshakes: u64,
+    /// Names of keys that the two peer limits do not apply to.
+    pub trusted_keys: Vec<String>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            frame_size: 1400,
+            batch_bytes: 32 << 10,
+            window: 1 << 20,
+            keepalive: Duration::from_secs(30),
+            idle_timeout: Duration::from_secs(120),
+            dead_timeout: Duration::from_secs(5),
+            session_age: Duration::from_secs(3600),
+            limits: Limits::default(),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            sessions: 131_072,
+            half_open: 4096,
+            reassembly_bytes: 64 << 20,
+            session_reassembly_bytes: 4 << 20,
+            reply_bytes: 256 << 20,
+            session_reply_bytes: 64 << 20,
+            running: 65_536,
+            request_bytes: 128 << 20,
+            peer_requests: 100_000_000,
+            peer_handshakes: 20_000,
+            trusted_keys: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The application on each simulated node: three services that echo or fail.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::audit::Audit;
+use crate::{Content, Endpoint, ErrorCode, Failure, Handler, Reply, Request, Ticket, Time};
+
+pub const ECHO: u8 = 0;
+/// Echoes after [`Backlog::delay`].
+pub const SLOW: u8 = 1;
+pub const FAILING: u8 = 2;
+
+#[derive(Default)]
+pub struct Backlog {
+    pub delay: Duration,
+    waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
+}
+
+impl Backlog {
+    pub fn next(&self) -> Time {
+        self.waiting.front().map_or(Time::NEVER, |entry| entry.0)
+    }
+
+    pub fn answer_due(&mut self, now: Time, endpoint: &mut Endpoint) {
+        while let Some((_, ticket, bytes)) = self.waiting.pop_front_if(|entry| entry.0 <= now) {
+            if let Some(reply) = endpoint.resume(ticket) {
+                reply.send_with(bytes.len(), |content| content.copy_from_slice(&bytes));
+            }
+        }
+    }
+}
+
+pub struct App<'a> {
+    pub now: Time,
+    pub audit: &'a mut Audit,
+    pub backlog: &'a mut Backlog,
+}
+
+impl Handler for App<'_> {
+    fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        self.audit.executed(reply.session(), request.content.bytes);
+        match request.service {
+            ECHO => reply.send(request.content),
+            SLOW => {
+                let due = self.now + self.backlog.delay;
+                self.backlog.waiting.push_back((
+                    due,
+                    reply.defer(),
+                    request.content.bytes.to_vec(),
+                ));
+            }
+            _ => reply.fail(ErrorCode::FAILED, "on purpose"),
+        }
+    }
+
+    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        self.audit.outcome(self.now, token, outcome);
+    }
+}

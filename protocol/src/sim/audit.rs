@@ -1,0 +1,107 @@
+//! The promises of the protocol, checked from outside the endpoints.
+
+use std::collections::{HashMap, HashSet};
+use std::hash::BuildHasher;
+
+use crate::wire::frame::{Frame, MAX_ENVELOPE, Sequence};
+use crate::{Call, CallKind, Content, Endpoint, Failure, SessionId, Time};
+
+pub struct Record {
+    pub call: Call,
+    pub len: usize,
+    pub started: Time,
+    pub executions: Vec<SessionId>,
+    pub outcome: Option<(Time, Result<(), Failure<'static>>)>,
+}
+
+#[derive(Default)]
+pub struct Audit {
+    /// By token.
+    pub calls: Vec<Record>,
+    pub open_calls: usize,
+    frames: HashMap<(SessionId, Sequence, u8), u64>,
+    opened: HashSet<(SessionId, Sequence)>,
+}
+
+/// The bytes of a request: its token, then a pattern that depends on it.
+pub fn content(token: u64, len: usize) -> Vec<u8> {
+    let mut bytes = token.to_be_bytes().repeat(len.div_ceil(8).max(1));
+    bytes.truncate(len.max(8));
+    bytes
+        .iter_mut()
+        .enumerate()
+        .skip(8)
+        .step_by(61)
+        .for_each(|(index, byte)| *byte = (index / 61) as u8);
+    bytes
+}
+
+impl Audit {
+    pub fn executed(&mut self, session: SessionId, bytes: &[u8]) {
+        let token =
+            u64::from_be_bytes(*bytes.first_chunk().expect("a request begins with its token"));
+        let record = &mut self.calls[token as usize];
+        assert!(bytes == content(token, record.len), "request {token} arrived altered");
+        assert!(
+            !record.executions.contains(&session),
+            "request {token} executed twice in one session"
+        );
+        record.executions.push(session);
+        assert!(
+            record.executions.len() <= 1 + record.call.retries as usize,
+            "request {token} outran its retries"
+        );
+    }
+
+    pub fn outcome(&mut self, now: Time, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        let record = &mut self.calls[token as usize];
+        assert!(record.outcome.is_none(), "call {token} got a second outcome");
+        assert!(
+            now <= record.call.deadline + super::millis(2),
+            "call {token} outlived its deadline"
+        );
+        let outcome = match outcome {
+            Ok(reply) => {
+                let expected = if record.call.kind == CallKind::Request {
+                    content(token, record.len)
+                } else {
+                    vec![]
+                };
+                assert!(reply.bytes == expected, "call {token} got the wrong reply");
+                assert!(
+                    record.call.kind == CallKind::Ping || !record.executions.is_empty(),
+                    "call {token} never ran"
+                );
+                Ok(())
+            }
+            Err(failure) => Err(failure.split().0),
+        };
+        record.outcome = Some((now, outcome));
+        self.open_calls -= 1;
+    }
+
+    /// Under one key, a sequence is a nonce: whatever is sent under it must always be the same bytes.
+    pub fn sent(&mut self, datagram: &mut [u8]) {
+        let hash = foldhash::fast::FixedState::default().hash_one(&*datagram);
+        if let Some(Frame { envelope, index, .. }) = Frame::parse(datagram) {
+            let first =
+                *self.frames.entry((envelope.session, envelope.sequence, index)).or_insert(hash);
+            assert!(first == hash, "a nonce sealed two plaintexts");
+        }
+    }
+
+    pub fn opened(&mut self, session: SessionId, sequence: Sequence) {
+        assert!(self.opened.insert((session, sequence)), "an envelope was opened twice");
+    }
+}
+
+pub fn check_memory(endpoint: &Endpoint) {
+    let (usage, limits) = (endpoint.usage(), &endpoint.settings().limits);
+    let within = usage.reassembly_bytes <= limits.reassembly_bytes
+        && usage.reply_bytes <= limits.reply_bytes + MAX_ENVELOPE
+        && usage.request_bytes <= limits.request_bytes + 2 * MAX_ENVELOPE
+        && usage.running <= limits.running
+        && usage.half_open <= limits.half_open
+        && usage.sessions + usage.half_open <= limits.sessions;
+    assert!(within, "{usage:?} exceeds {limits:?}");
+}

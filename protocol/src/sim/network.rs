@@ -1,0 +1,136 @@
+//! The simulated network: what happens to a datagram between two endpoints.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::micros;
+use crate::Time;
+
+#[derive(Clone)]
+pub struct Packet {
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+    pub bytes: Vec<u8>,
+}
+
+/// Probabilities are per datagram.
+#[derive(Clone, Debug, Default)]
+pub struct Faults {
+    pub loss: f64,
+    /// The chance that a run of up to 40 losses starts.
+    pub burst: f64,
+    pub duplication: f64,
+    pub reordering: f64,
+    pub corruption: f64,
+    /// Longer datagrams vanish.
+    pub mtu: Option<usize>,
+    pub partitioned: bool,
+}
+
+/// A link with a drop-tail queue, in front of one address.
+pub struct Bottleneck {
+    pub to: SocketAddr,
+    pub bytes_per_second: u64,
+    pub queue_bytes: u64,
+    pub free_at: Time,
+}
+
+pub struct Network {
+    pub faults: Faults,
+    pub latency: Duration,
+    pub bottleneck: Option<Bottleneck>,
+    /// Everything sent, while recording.
+    pub tape: Option<Vec<Packet>>,
+    random: fastrand::Rng,
+    burst_left: u32,
+    in_transit: BTreeMap<(Time, u64), Packet>,
+    count: u64,
+}
+
+impl Network {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            faults: Faults::default(),
+            latency: micros(20),
+            bottleneck: None,
+            tape: None,
+            random: fastrand::Rng::with_seed(seed),
+            burst_left: 0,
+            in_transit: BTreeMap::new(),
+            count: 0,
+        }
+    }
+
+    pub fn send(&mut self, now: Time, mut packet: Packet) {
+        if let Some(tape) = &mut self.tape {
+            tape.push(packet.clone());
+        }
+        let Faults { loss, burst, duplication, reordering, corruption, mtu, partitioned } =
+            self.faults;
+        self.burst_left = if self.chance(burst) {
+            self.random.u32(1..=40)
+        } else {
+            self.burst_left.saturating_sub(1)
+        };
+        if partitioned
+            || self.burst_left > 0
+            || self.chance(loss)
+            || mtu.is_some_and(|mtu| packet.bytes.len() > mtu)
+        {
+            return;
+        }
+        let Some(mut at) = self.pass_bottleneck(now, &packet).map(|at| at + self.latency) else {
+            return;
+        };
+        if self.chance(reordering) {
+            at = at + self.latency * self.random.u32(1..20);
+        }
+        if self.chance(duplication) {
+            let delay = self.latency * self.random.u32(0..200);
+            self.deliver_at(at + delay, packet.clone());
+        }
+        if self.chance(corruption) {
+            // Headers are a small part of a frame and do the most interesting damage.
+            let reach =
+                if self.random.bool() { packet.bytes.len().min(16) } else { packet.bytes.len() };
+            packet.bytes[self.random.usize(..reach)] ^= 1 << self.random.u8(..8);
+        }
+        self.deliver_at(at, packet);
+    }
+
+    pub fn deliver_at(&mut self, at: Time, packet: Packet) {
+        self.count += 1;
+        self.in_transit.insert((at, self.count), packet);
+    }
+
+    pub fn next_arrival(&self) -> Time {
+        self.in_transit.first_key_value().map_or(Time::NEVER, |(key, _)| key.0)
+    }
+
+    pub fn pop_arrived(&mut self, now: Time) -> Option<Packet> {
+        self.in_transit
+            .first_entry()
+            .filter(|entry| entry.key().0 <= now)
+            .map(|entry| entry.remove())
+    }
+
+    fn pass_bottleneck(&mut self, now: Time, packet: &Packet) -> Option<Time> {
+        let Some(link) = self.bottleneck.as_mut().filter(|link| link.to == packet.to) else {
+            return Some(now);
+        };
+        // Ethernet, IPv4 and UDP headers take their share of the link.
+        let size = packet.bytes.len() as u64 + 42;
+        let queued = link.free_at.nanos_since(now) * link.bytes_per_second / 1_000_000_000;
+        if queued + size > link.queue_bytes {
+            return None;
+        }
+        link.free_at =
+            link.free_at.max(now).add_nanos(size * 1_000_000_000 / link.bytes_per_second);
+        Some(link.free_at)
+    }
+
+    fn chance(&mut self, probability: f64) -> bool {
+        probability > 0.0 && self.random.f64() < probability
+    }
+}

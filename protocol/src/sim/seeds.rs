@@ -1,0 +1,191 @@
+//! Whole scenarios drawn from a seed: a stormy phase in which anything may fail cleanly, and a
+//! calm one after which every patient call must have succeeded and nothing may be left held.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use super::app::{ECHO, FAILING, SLOW};
+use super::network::{Bottleneck, Faults};
+use super::world::{PATIENT, World};
+use super::{Sabotage, micros, millis, seconds};
+use crate::{Call, CallKind, ErrorCode, Failure, Limits, MAX_CONTENT, Settings, Time, Usage};
+
+fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
+    choices[world.random.usize(..choices.len())]
+}
+
+fn draw_settings(world: &mut World) -> Settings {
+    let tight = Limits {
+        reassembly_bytes: 1 << 20,
+        session_reassembly_bytes: 256 << 10,
+        reply_bytes: 2 << 20,
+        session_reply_bytes: 1 << 20,
+        request_bytes: 1 << 20,
+        running: 16,
+        half_open: 16,
+        ..Limits::default()
+    };
+    Settings {
+        frame_size: pick(world, &[1400, 1400, 512, 8972]),
+        batch_bytes: pick(world, &[1024, 32 << 10, 64 << 10]),
+        session_age: pick(world, &[seconds(2), seconds(3600)]),
+        limits: if world.random.u8(..4) == 0 { tight } else { Limits::default() },
+        ..Settings::default()
+    }
+}
+
+fn draw_faults(world: &mut World) -> Faults {
+    Faults {
+        loss: pick(world, &[0.0, 0.0, 0.01, 0.1, 0.3]),
+        burst: pick(world, &[0.0, 0.0, 0.005]),
+        duplication: pick(world, &[0.0, 0.05, 0.3]),
+        reordering: pick(world, &[0.0, 0.05, 0.3]),
+        corruption: pick(world, &[0.0, 0.0, 0.01]),
+        mtu: pick(world, &[None, None, None, None, Some(1300), Some(600)]),
+        partitioned: false,
+    }
+}
+
+fn draw_call(world: &mut World) -> (usize, Call) {
+    let hasty = world.random.u8(..4) == 0;
+    let call = Call {
+        kind: pick(
+            world,
+            &[CallKind::Request, CallKind::Request, CallKind::Request, CallKind::OneWay],
+        ),
+        service: pick(world, &[ECHO, ECHO, ECHO, ECHO, SLOW, SLOW, FAILING]),
+        priority: pick(world, &[0, 0, 0, 7, 255]),
+        deadline: if hasty {
+            world.now + micros(world.random.u64(1..200_000))
+        } else {
+            Time::NEVER
+        },
+        retries: if hasty { world.random.u32(..3) } else { u32::MAX - 1 },
+        ..PATIENT
+    };
+    let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_CONTENT]);
+    (world.random.usize(..=most), call)
+}
+
+fn disturb(world: &mut World, server: usize, client: usize) {
+    match world.random.u8(..40) {
+        0 => world.network.faults = draw_faults(world),
+        1 => world.network.faults.partitioned = true,
+        2..8 => world.network.faults.partitioned = false,
+        8 => world.restart(server),
+        9 => world.nodes[server].up = false,
+        10 => world.rebind(client),
+        11 => world.nodes[server].endpoint.drain(),
+        12 => world.nodes[client].endpoint.skip_to_epoch_end(),
+        13 => world.nodes[server].endpoint.skip_to_epoch_end(),
+        14 => drop(world.routes.insert(world.nodes[0].address, server)),
+        _ => {}
+    }
+}
+
+fn run(seed: u64, sabotage: Option<Sabotage>) {
+    let mut world = World::new(seed);
+    let settings = draw_settings(&mut world);
+    let servers = world.random.usize(1..=3);
+    for server in 0..servers {
+        world.add_server(&settings);
+        world.nodes[server].backlog.delay = pick(&mut world, &[micros(50), millis(3), millis(400)]);
+        world.nodes[server].endpoint.sabotage(sabotage);
+    }
+    for _ in 0..world.random.usize(1..=4) {
+        let known: Vec<_> = (0..world.random.usize(1..=servers)).collect();
+        world.add_client(&settings, &known);
+    }
+    world.network.latency = pick(&mut world, &[micros(10), micros(100), millis(2)]);
+    world.network.faults = draw_faults(&mut world);
+    if world.random.u8(..4) == 0 {
+        let (to, queue_bytes) = (world.nodes[0].address, pick(&mut world, &[20_000, 200_000]));
+        world.network.bottleneck =
+            Some(Bottleneck { to, bytes_per_second: 50_000_000, queue_bytes, free_at: world.now });
+    }
+
+    for _ in 0..40 {
+        let (server, client) =
+            (world.random.usize(..servers), world.random.usize(servers..world.nodes.len()));
+        for _ in 0..pick(&mut world, &[0, 1, 1, 4, 20]) {
+            let (len, call) = draw_call(&mut world);
+            // A full queue pushes back, which is an outcome in itself.
+            let _ = world.try_call(client, len, call);
+        }
+        disturb(&mut world, server, client);
+        let pause = pick(
+            &mut world,
+            &[micros(5), micros(300), micros(300), millis(5), millis(5), millis(300)],
+        );
+        world.run_for(pause);
+    }
+
+    world.network.faults = Faults { loss: 0.01, ..Faults::default() };
+    for server in 0..servers {
+        if !world.nodes[server].up || world.nodes[server].endpoint.is_draining() {
+            world.restart(server);
+        }
+    }
+    world.finish();
+    for record in world.audit.calls.iter().filter(|record| record.call.deadline == Time::NEVER) {
+        match record.outcome.unwrap().1 {
+            Ok(()) => assert_ne!(record.call.service, FAILING),
+            Err(Failure::Remote(ErrorCode::FAILED, _)) => assert_eq!(record.call.service, FAILING),
+            Err(Failure::Remote(ErrorCode::OVERLOADED | ErrorCode::REPLY_DROPPED, _)) => {
+                assert_ne!(settings.limits, Limits::default());
+            }
+            Err(failure) => panic!("a patient call failed: {failure:?}"),
+        }
+    }
+    world.network.faults = Faults::default();
+    world.run_for(seconds(12));
+    for node in &world.nodes {
+        let usage = node.endpoint.usage();
+        assert_eq!(
+            Usage { sessions: 0, half_open: 0, ..usage },
+            Usage::default(),
+            "memory is still held"
+        );
+    }
+}
+
+/// The audit's complaint about a seed, if any.
+fn complaint(seed: u64, sabotage: Option<Sabotage>) -> Option<String> {
+    let panic = catch_unwind(AssertUnwindSafe(|| run(seed, sabotage))).err()?;
+    let text = panic
+        .downcast_ref::<String>()
+        .map(String::as_str)
+        .or(panic.downcast_ref::<&str>().copied());
+    Some(text.unwrap_or_default().to_owned())
+}
+
+/// `WSMP_SIM_FIRST` and `WSMP_SIM_SEEDS` choose the seeds; `cargo xtask sim` sets them.
+#[test]
+fn every_seed_keeps_every_promise() {
+    let setting =
+        |name, default| std::env::var(name).map_or(default, |value| value.parse().expect(name));
+    let (first, count): (u64, u64) =
+        (setting("WSMP_SIM_FIRST", 0), setting("WSMP_SIM_SEEDS", 1000));
+    for seed in first..first + count {
+        if let Some(complaint) = complaint(seed, None) {
+            panic!(
+                "seed {seed} failed: {complaint}\nrepeat it with: cargo xtask sim --first {seed} --seeds 1"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_audit_catches_broken_deduplication() {
+    let complaint = (0..200)
+        .find_map(|seed| complaint(seed, Some(Sabotage::Deduplication)))
+        .expect("no seed failed");
+    assert!(complaint.contains("executed twice in one session"), "{complaint}");
+}
+
+#[test]
+fn the_audit_catches_a_broken_replay_window() {
+    let complaint = (0..200)
+        .find_map(|seed| complaint(seed, Some(Sabotage::ReplayWindow)))
+        .expect("no seed failed");
+    assert!(complaint.contains("opened twice"), "{complaint}");
+}

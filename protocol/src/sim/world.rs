@@ -1,0 +1,307 @@
+//! Nodes on a network, and the clock that moves them.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::app::{App, Backlog, ECHO};
+use super::audit::{self, Audit, Record};
+use super::network::{Network, Packet};
+use super::seconds;
+use crate::wire::frame::Frame;
+use crate::{
+    Call, CallKind, Counter, Endpoint, Failure, Key, Keyring, LinkId, LinkSettings, Path, Refusal,
+    Secret, Settings, Sink, Time,
+};
+
+/// Any date will do.
+pub const UNIX_START: Duration = seconds(1_800_000_000);
+
+/// A call that is given every chance.
+pub const PATIENT: Call = Call {
+    token: 0,
+    kind: CallKind::Request,
+    service: ECHO,
+    priority: 0,
+    deadline: Time::NEVER,
+    retries: 1000,
+};
+
+pub struct Node {
+    pub endpoint: Endpoint,
+    /// The source address of what it sends, unless it was asked at another.
+    pub address: SocketAddr,
+    pub backlog: Backlog,
+    pub link: Option<LinkId>,
+    pub up: bool,
+}
+
+pub struct World {
+    pub now: Time,
+    pub nodes: Vec<Node>,
+    /// Which node gets the datagrams for an address. Changing it stands for a balancer or a NAT.
+    pub routes: HashMap<SocketAddr, usize>,
+    pub network: Network,
+    pub audit: Audit,
+    pub random: fastrand::Rng,
+}
+
+pub fn keyring(names: &[&str]) -> Keyring {
+    Keyring::new(names.iter().map(|name| key(name)), None)
+}
+
+pub fn key(name: &str) -> Key {
+    Key::new(name, &Secret::new(crate::crypto::schedule::hash(&[name.as_bytes()])))
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            now: Time::default(),
+            nodes: Vec::new(),
+            routes: HashMap::new(),
+            network: Network::new(random.u64(..)),
+            audit: Audit::default(),
+            random,
+        }
+    }
+
+    /// A server, node 0, and its client, node 1.
+    pub fn pair(settings: &Settings) -> Self {
+        let mut world = Self::new(1);
+        world.add_server(settings);
+        world.add_client(settings, &[0]);
+        world
+    }
+
+    pub fn add_server(&mut self, settings: &Settings) -> usize {
+        let index = self.add_node(settings);
+        self.nodes[index].endpoint.listen();
+        index
+    }
+
+    pub fn add_client(&mut self, settings: &Settings, servers: &[usize]) -> usize {
+        let index = self.add_node(settings);
+        self.relink(index, servers, |_| {});
+        index
+    }
+
+    pub fn relink(
+        &mut self,
+        client: usize,
+        servers: &[usize],
+        adjust: impl FnOnce(&mut LinkSettings),
+    ) {
+        let mut settings =
+            LinkSettings::to(servers.iter().map(|&server| self.nodes[server].address).collect());
+        adjust(&mut settings);
+        let node = &mut self.nodes[client];
+        node.link = Some(node.endpoint.add_link(settings));
+    }
+
+    fn add_node(&mut self, settings: &Settings) -> usize {
+        let index = self.nodes.len();
+        let address = SocketAddr::from(([10, 0, (index / 256) as u8, index as u8], 9767));
+        let endpoint = self.new_endpoint(settings.clone());
+        self.nodes.push(Node {
+            endpoint,
+            address,
+            backlog: Backlog::default(),
+            link: None,
+            up: true,
+        });
+        self.routes.insert(address, index);
+        index
+    }
+
+    fn new_endpoint(&mut self, settings: Settings) -> Endpoint {
+        let seed = Secret::new(std::array::from_fn(|_| self.random.u8(..)));
+        let mut endpoint = Endpoint::new(settings, keyring(&["default"]), 0, seed);
+        endpoint.set_wall_clock(Time::default(), UNIX_START);
+        endpoint
+    }
+
+    /// The server loses all its state, as after SIGKILL.
+    pub fn restart(&mut self, server: usize) {
+        let mut endpoint = self.new_endpoint(self.nodes[server].endpoint.settings().clone());
+        endpoint.listen();
+        let node = &mut self.nodes[server];
+        let delay = std::mem::take(&mut node.backlog).delay;
+        (node.endpoint, node.up, node.backlog.delay) = (endpoint, true, delay);
+    }
+
+    /// The client's datagrams come from another port from now on, and the old one is dead.
+    pub fn rebind(&mut self, client: usize) {
+        let address = &mut self.nodes[client].address;
+        self.routes.remove(address);
+        address.set_port(address.port() + 1);
+        self.routes.insert(*address, client);
+    }
+
+    pub fn try_call(&mut self, client: usize, len: usize, call: Call) -> Result<u64, Refusal> {
+        let call = Call { token: self.audit.calls.len() as u64, ..call };
+        let node = &mut self.nodes[client];
+        node.endpoint.call(
+            node.link.unwrap(),
+            &call,
+            audit::content(call.token, len)[..].into(),
+        )?;
+        self.audit.calls.push(Record {
+            call,
+            len,
+            started: self.now,
+            executions: Vec::new(),
+            outcome: None,
+        });
+        self.audit.open_calls += 1;
+        Ok(call.token)
+    }
+
+    pub fn call(&mut self, client: usize, len: usize, call: Call) -> u64 {
+        self.try_call(client, len, call).expect("the queue has room")
+    }
+
+    /// Makes one call and waits for its outcome.
+    pub fn round_trip(
+        &mut self,
+        client: usize,
+        len: usize,
+        call: Call,
+    ) -> Result<(), Failure<'static>> {
+        let token = self.call(client, len, call);
+        self.run_until(|world| world.audit.calls[token as usize].outcome.is_some());
+        self.outcome(token)
+    }
+
+    /// Keeps `in_flight` calls open until `count` have ended.
+    pub fn load(&mut self, client: usize, len: usize, in_flight: usize, count: usize) {
+        for _ in 0..count {
+            self.run_until(|world| world.audit.open_calls < in_flight);
+            self.call(client, len, PATIENT);
+        }
+        self.finish();
+    }
+
+    pub fn outcome(&self, token: u64) -> Result<(), Failure<'static>> {
+        self.audit.calls[token as usize].outcome.expect("the call has ended").1
+    }
+
+    pub fn latency(&self, token: u64) -> Duration {
+        let record = &self.audit.calls[token as usize];
+        record.outcome.expect("the call has ended").0 - record.started
+    }
+
+    /// Every call so far succeeded and ran exactly once.
+    pub fn assert_all_ran_once(&self) {
+        for record in &self.audit.calls {
+            assert_eq!(
+                (record.outcome.map(|outcome| outcome.1), record.executions.len()),
+                (Some(Ok(())), 1)
+            );
+        }
+    }
+
+    pub fn counter(&self, node: usize, counter: Counter) -> u64 {
+        self.nodes[node].endpoint.counters().get(counter)
+    }
+
+    pub fn within(&self, span: Duration) -> Call {
+        Call { deadline: self.now + span, ..PATIENT }
+    }
+
+    pub fn finish(&mut self) {
+        self.run_until(|world| world.audit.open_calls == 0);
+    }
+
+    pub fn run_until(&mut self, done: impl Fn(&Self) -> bool) {
+        let limit = self.now + seconds(300);
+        while !done(self) {
+            assert!(
+                self.step(limit),
+                "nothing ended in five minutes, with {} calls open",
+                self.audit.open_calls
+            );
+        }
+    }
+
+    pub fn run_for(&mut self, span: Duration) {
+        let limit = self.now + span;
+        while self.step(limit) {}
+    }
+
+    /// Moves to the next event, or to `limit` and returns `false`.
+    fn step(&mut self, limit: Time) -> bool {
+        let due = |node: &Node| {
+            if node.up { node.endpoint.deadline().min(node.backlog.next()) } else { Time::NEVER }
+        };
+        let next = self.nodes.iter().map(due).fold(self.network.next_arrival(), Time::min);
+        // A turn takes time, so an endpoint that always claims to have work cannot stop the clock.
+        self.now = next.max(self.now.add_nanos(200)).min(limit);
+        if self.now == limit {
+            return false;
+        }
+        while let Some(packet) = self.network.pop_arrived(self.now) {
+            self.deliver(packet);
+        }
+        let now = self.now;
+        for node in self.nodes.iter_mut().filter(|node| due(node) <= now) {
+            node.endpoint.handle_timeout(now);
+            node.backlog.answer_due(now, &mut node.endpoint);
+            let mut wire = Wire { from: node.address, packets: Vec::new() };
+            node.endpoint.transmit(
+                now,
+                &mut wire,
+                &mut App { now, audit: &mut self.audit, backlog: &mut node.backlog },
+            );
+            audit::check_memory(&node.endpoint);
+            for mut packet in wire.packets {
+                self.audit.sent(&mut packet.bytes);
+                self.network.send(now, packet);
+            }
+        }
+        true
+    }
+
+    fn deliver(&mut self, Packet { from, to, mut bytes }: Packet) {
+        let Some(node) =
+            self.routes.get(&to).map(|&index| &mut self.nodes[index]).filter(|node| node.up)
+        else {
+            return;
+        };
+        let envelope = Frame::parse(&mut bytes).map(|frame| frame.envelope);
+        let opened = node.endpoint.counters().get(Counter::EnvelopesOpened);
+        let mut app = App { now: self.now, audit: &mut self.audit, backlog: &mut node.backlog };
+        node.endpoint.handle_datagram(
+            self.now,
+            &Path { remote: from, local: Some(to.ip()) },
+            &mut bytes,
+            &mut app,
+        );
+        if node.endpoint.counters().get(Counter::EnvelopesOpened) > opened {
+            let envelope = envelope.expect("only a frame opens an envelope");
+            self.audit.opened(envelope.session, envelope.sequence);
+        }
+        audit::check_memory(&node.endpoint);
+    }
+}
+
+struct Wire {
+    from: SocketAddr,
+    packets: Vec<Packet>,
+}
+
+impl Sink for Wire {
+    fn ready(&mut self) -> bool {
+        self.packets.len() < 300
+    }
+
+    fn max_datagram(&mut self, _: &Path) -> usize {
+        usize::MAX
+    }
+
+    fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
+        let from = SocketAddr::new(path.local.unwrap_or(self.from.ip()), self.from.port());
+        self.packets.push(Packet { from, to: path.remote, bytes: [head, body].concat() });
+    }
+}

@@ -1,0 +1,161 @@
+//! Advisories: what the two ends tell each other about delivery.
+
+use super::frame::{FrameSet, Sequence};
+use super::{Reader, Writer};
+
+/// The most bytes in an acknowledgement's bitmap: one bit for each sequence of the replay window.
+pub const MAX_BITMAP: usize = 128;
+/// The most bytes that an acknowledgement takes in a batch.
+pub const MAX_ACK_ENTRY: usize = super::message::ENTRY_HEADER_LEN + ACK_LEN + MAX_BITMAP;
+
+const ACK_LEN: usize = 16;
+const ACK: u8 = 1;
+const MISSING: u8 = 2;
+const BUSY: u8 = 3;
+const PING: u8 = 4;
+const PONG: u8 = 5;
+const CLOSE: u8 = 6;
+const LEAVING: u8 = 1;
+
+/// An advisory's kind and fields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Advisory<'a> {
+    /// Which envelopes have been opened.
+    Ack(Ack<'a>),
+    /// Which frames and envelopes have not arrived.
+    Missing(Missing<'a>),
+    /// The request with this message's id is still running.
+    Busy,
+    /// Asks for a pong with the same message id, and a full report.
+    Ping,
+    /// Answers a ping.
+    Pong,
+    /// The sender has ended the session.
+    Close,
+}
+
+/// An acknowledgement.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ack<'a> {
+    /// Its sender will send no more frames of its own envelopes below this.
+    pub floor: Sequence,
+    /// Every envelope below this was opened, or lies below the peer's floor.
+    pub next: Sequence,
+    /// The suggested limit on unacknowledged bytes.
+    pub window: u32,
+    /// How long the acknowledgement was held back, in microseconds.
+    pub delay: u16,
+    /// Its sender is draining: new calls should go elsewhere.
+    pub leaving: bool,
+    /// Bit `i` says that envelope `next + i` was opened.
+    pub bitmap: &'a [u8],
+}
+
+impl Ack<'_> {
+    pub(crate) fn covers(&self, sequence: Sequence) -> bool {
+        let bit = sequence.since(self.next) as usize;
+        sequence < self.next
+            || self.bitmap.get(bit / 8).is_some_and(|byte| byte >> (bit % 8) & 1 == 1)
+    }
+}
+
+/// A loss report. It follows an acknowledgement in the same batch.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Missing<'a> {
+    /// One more than the highest sequence of which any frame arrived.
+    pub horizon: Sequence,
+    /// Of an envelope below this that is neither acknowledged nor listed, nothing is held.
+    pub through: Sequence,
+    /// The unfinished envelopes, each as [`Gap::write`] writes it.
+    pub gaps: &'a [u8],
+}
+
+impl<'a> Missing<'a> {
+    /// The listed envelopes.
+    pub fn gaps(&self) -> impl Iterator<Item = Gap> + use<'a> {
+        let mut reader = Reader(self.gaps);
+        std::iter::from_fn(move || {
+            let (sequence, frame_count) = (Sequence(reader.u32()?), reader.u8()?);
+            let bitmap = reader.bytes(usize::from(frame_count).div_ceil(8))?;
+            Some(Gap { sequence, frame_count, missing: FrameSet::from_bitmap(bitmap, frame_count) })
+        })
+    }
+}
+
+/// The frames that one unfinished envelope lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// The envelope.
+    pub sequence: Sequence,
+    /// How many frames it has.
+    pub frame_count: u8,
+    /// Those that have not arrived.
+    pub missing: FrameSet,
+}
+
+impl Gap {
+    pub(crate) fn len(&self) -> usize {
+        5 + usize::from(self.frame_count).div_ceil(8)
+    }
+
+    /// Appends the gap to a loss report's list.
+    pub fn write(&self, writer: &mut Writer<'_>) {
+        writer.put(&self.sequence.0.to_be_bytes()).put(&[self.frame_count]);
+        writer.put(&self.missing.to_bitmap()[..self.len() - 5]);
+    }
+}
+
+impl<'a> Advisory<'a> {
+    pub(super) fn parse(mut reader: Reader<'a>) -> Option<Self> {
+        Some(match reader.u8()? {
+            ACK => Self::Ack(Ack {
+                floor: Sequence(reader.u32()?),
+                next: Sequence(reader.u32()?),
+                window: reader.u32()?,
+                delay: reader.u16()?,
+                leaving: reader.u8()? & LEAVING != 0,
+                bitmap: reader.0,
+            }),
+            MISSING => Self::Missing(Missing {
+                horizon: Sequence(reader.u32()?),
+                through: Sequence(reader.u32()?),
+                gaps: reader.0,
+            }),
+            BUSY => Self::Busy,
+            PING => Self::Ping,
+            PONG => Self::Pong,
+            CLOSE => Self::Close,
+            _ => return None,
+        })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        match self {
+            Self::Ack(ack) => ACK_LEN + ack.bitmap.len(),
+            Self::Missing(missing) => 9 + missing.gaps.len(),
+            Self::Busy | Self::Ping | Self::Pong | Self::Close => 1,
+        }
+    }
+
+    pub(super) fn write(&self, writer: &mut Writer<'_>) {
+        match self {
+            Self::Ack(ack) => writer
+                .put(&[ACK])
+                .put(&ack.floor.0.to_be_bytes())
+                .put(&ack.next.0.to_be_bytes())
+                .put(&ack.window.to_be_bytes())
+                .put(&ack.delay.to_be_bytes())
+                .put(&[if ack.leaving { LEAVING } else { 0 }])
+                .put(ack.bitmap),
+            Self::Missing(missing) => writer
+                .put(&[MISSING])
+                .put(&missing.horizon.0.to_be_bytes())
+                .put(&missing.through.0.to_be_bytes())
+                .put(missing.gaps),
+            Self::Busy => writer.put(&[BUSY]),
+            Self::Ping => writer.put(&[PING]),
+            Self::Pong => writer.put(&[PONG]),
+            Self::Close => writer.put(&[CLOSE]),
+        };
+    }
+}

@@ -1,0 +1,197 @@
+//! Messages: what an envelope holds.
+
+use super::advisory::Advisory;
+use super::{Reader, Writer};
+
+/// The most content that one message carries. The rest of an envelope is for headers, an
+/// acknowledgement and the tag.
+pub const MAX_CONTENT: usize = 65_280;
+/// The bytes of a message before its body: type and id.
+pub const HEADER_LEN: usize = 9;
+/// The same for a message in a batch, with its length.
+pub const ENTRY_HEADER_LEN: usize = 2 + HEADER_LEN;
+/// The highest service id.
+pub const MAX_SERVICE: u8 = 127;
+
+const REQUEST: u8 = 1;
+const RESPONSE: u8 = 2;
+const ONE_WAY: u8 = 3;
+const ERROR: u8 = 4;
+pub(super) const ADVISORY: u8 = 5;
+const BATCH: u8 = 6;
+const COMPRESSED: u8 = 0x80;
+
+/// An application's bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Content<'a> {
+    /// The bytes as they travel.
+    pub bytes: &'a [u8],
+    /// Whether they are raw DEFLATE. The protocol carries the flag and leaves the work to its user.
+    pub compressed: bool,
+}
+
+impl<'a> From<&'a [u8]> for Content<'a> {
+    #[inline]
+    fn from(bytes: &'a [u8]) -> Self {
+        Self { bytes, compressed: false }
+    }
+}
+
+/// Why a server answered with an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ErrorCode(pub u8);
+
+impl ErrorCode {
+    /// The node has no such service. Not executed.
+    pub const UNKNOWN_SERVICE: Self = Self(1);
+    /// The session's key may not use the service. Not executed.
+    pub const FORBIDDEN: Self = Self(2);
+    /// A queue or table is full. Not executed.
+    pub const OVERLOADED: Self = Self(3);
+    /// The peer is over its rate limit. Not executed.
+    pub const RATE_LIMITED: Self = Self(4);
+    /// The service ran and failed.
+    pub const FAILED: Self = Self(5);
+    /// The application behind the service is down or stuck. Perhaps executed.
+    pub const UNAVAILABLE: Self = Self(6);
+    /// The service ran, but its reply was too large or there was no room to keep it.
+    pub const REPLY_DROPPED: Self = Self(7);
+    /// The service cannot take the request in this form. Not executed.
+    pub const BAD_REQUEST: Self = Self(8);
+}
+
+/// One message.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message<'a> {
+    /// Ties a response or error to its request. An advisory's kind says what it means there.
+    pub id: u64,
+    /// The type and what follows it.
+    pub body: Body<'a>,
+}
+
+/// A message's type and fields.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+pub enum Body<'a> {
+    Request { one_way: bool, service: u8, priority: u8, content: Content<'a> },
+    Response(Content<'a>),
+    Error { code: ErrorCode, text: &'a [u8] },
+    Advisory(Advisory<'a>),
+}
+
+impl<'a> Message<'a> {
+    #[inline(always)]
+    fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(bytes);
+        let (kind, id) = (reader.u8()?, reader.u64()?);
+        let compressed = kind & COMPRESSED != 0;
+        let body = match kind & !COMPRESSED {
+            kind @ (REQUEST | ONE_WAY) => {
+                let service = reader.u8().filter(|&service| service <= MAX_SERVICE)?;
+                let priority = reader.u8()?;
+                let content = Content { bytes: reader.0, compressed };
+                Body::Request { one_way: kind == ONE_WAY, service, priority, content }
+            }
+            RESPONSE => Body::Response(Content { bytes: reader.0, compressed }),
+            ERROR if !compressed => Body::Error { code: ErrorCode(reader.u8()?), text: reader.0 },
+            ADVISORY if !compressed => Body::Advisory(Advisory::parse(reader)?),
+            _ => return None,
+        };
+        Some(Self { id, body })
+    }
+
+    /// The bytes that [`Message::write_entry`] writes.
+    #[inline(always)]
+    pub fn entry_len(&self) -> usize {
+        ENTRY_HEADER_LEN
+            + match &self.body {
+                Body::Request { content, .. } => 2 + content.bytes.len(),
+                Body::Response(content) => content.bytes.len(),
+                Body::Error { text, .. } => 1 + text.len(),
+                Body::Advisory(advisory) => advisory.len(),
+            }
+    }
+
+    /// Appends the message to a batch.
+    #[inline(always)]
+    pub fn write_entry(&self, writer: &mut Writer<'_>) {
+        let flag = |content: &Content<'_>| if content.compressed { COMPRESSED } else { 0 };
+        let header = |kind| entry_header(self.entry_len(), kind, self.id);
+        match &self.body {
+            Body::Request { one_way, service, priority, content } => {
+                let kind = if *one_way { ONE_WAY } else { REQUEST } | flag(content);
+                writer.put(&header(kind)).put(&[*service, *priority]).put(content.bytes);
+            }
+            Body::Response(content) => {
+                writer.put(&header(RESPONSE | flag(content))).put(content.bytes);
+            }
+            Body::Error { code, text } => {
+                writer.put(&header(ERROR)).put(&[code.0]).put(text);
+            }
+            Body::Advisory(advisory) => advisory.write(writer.put(&header(ADVISORY))),
+        }
+    }
+}
+
+#[inline(always)]
+fn entry_header(entry_len: usize, kind: u8, id: u64) -> [u8; ENTRY_HEADER_LEN] {
+    let mut bytes = [kind; ENTRY_HEADER_LEN];
+    bytes[..2].copy_from_slice(&((entry_len - 2) as u16).to_be_bytes());
+    bytes[3..].copy_from_slice(&id.to_be_bytes());
+    bytes
+}
+
+/// Makes `entry` a response in a batch, and returns the part that is its content.
+#[inline]
+pub(crate) fn blank_response(id: u64, entry: &mut [u8]) -> &mut [u8] {
+    let header = entry_header(entry.len(), RESPONSE, id);
+    entry[..ENTRY_HEADER_LEN].copy_from_slice(&header);
+    &mut entry[ENTRY_HEADER_LEN..]
+}
+
+/// Starts a batch. No request with an id below `settled` will be sent in this session again.
+pub fn write_batch_header(writer: &mut Writer<'_>, settled: u64) {
+    writer.put(&[BATCH]).put(&settled.to_be_bytes());
+}
+
+/// The messages of a plaintext: those of a batch, or the plaintext itself. An item is `None` where
+/// a message is malformed or of an unknown type.
+#[derive(Clone, Debug)]
+pub struct Messages<'a> {
+    /// The batch's id; zero for a lone message.
+    pub settled: u64,
+    rest: Reader<'a>,
+    batch: bool,
+}
+
+impl<'a> Messages<'a> {
+    /// Looks at the plaintext's header.
+    #[inline]
+    pub fn new(plaintext: &'a [u8]) -> Self {
+        let mut rest = Reader(plaintext);
+        match (rest.u8(), rest.u64()) {
+            (Some(BATCH), Some(settled)) => Self { settled, rest, batch: true },
+            _ => Self { settled: 0, rest: Reader(plaintext), batch: false },
+        }
+    }
+
+    /// The entries of a batch whose header is not there.
+    pub(crate) fn entries(entries: &'a [u8]) -> Self {
+        Self { settled: 0, rest: Reader(entries), batch: true }
+    }
+}
+
+impl<'a> Iterator for Messages<'a> {
+    type Item = Option<Message<'a>>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.rest.0.is_empty() {
+            return None;
+        }
+        let bytes = self.batch.then(|| self.rest.long()).flatten();
+        let bytes =
+            bytes.or_else(|| Some(std::mem::take(&mut self.rest.0)).filter(|_| !self.batch));
+        Some(bytes.and_then(Message::parse))
+    }
+}

@@ -1,0 +1,113 @@
+//! Byte layouts. Every integer is big-endian, and every parser returns `None` for bad input.
+
+pub mod advisory;
+pub mod frame;
+pub mod hello;
+pub mod message;
+pub mod record;
+#[cfg(test)]
+mod tests;
+
+/// Which of a node's workers a datagram is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// The one named in its session id.
+    Worker(u8),
+    /// Whichever received it: a hello, or junk.
+    Any,
+    /// All: an unknown-session advisory names the sender's id for the session, not ours.
+    All,
+}
+
+/// Tells where `datagram` belongs from its first bytes, without validating it.
+#[inline]
+pub fn route(datagram: &[u8]) -> Route {
+    match *datagram {
+        [record::VERSION, record::RECIPIENT, _, _, _, _, _, _, _, worker, ..] => {
+            Route::Worker(worker)
+        }
+        [record::VERSION, record::UNKNOWN_SESSION, ..] => Route::All,
+        [0..=0x7f, _, _, _, worker, ..] => Route::Worker(worker),
+        _ => Route::Any,
+    }
+}
+
+/// Reads fields off the front of a slice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..len)
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes(N)?.try_into().ok()
+    }
+
+    #[inline]
+    fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    #[inline]
+    fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    fn u24(&mut self) -> Option<usize> {
+        self.array().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c]) as usize)
+    }
+
+    #[inline]
+    fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    #[inline]
+    fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    /// Bytes that follow a one-byte length.
+    fn short(&mut self) -> Option<&'a [u8]> {
+        let len = self.u8()?;
+        self.bytes(len.into())
+    }
+
+    /// Bytes that follow a two-byte length.
+    #[inline]
+    fn long(&mut self) -> Option<&'a [u8]> {
+        let len = self.u16()?;
+        self.bytes(len.into())
+    }
+}
+
+/// Appends fields to a buffer that the caller has sized for them.
+pub struct Writer<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+}
+
+impl<'a> Writer<'a> {
+    /// Starts at the front of `buffer`.
+    #[inline]
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        Self { buffer, len: 0 }
+    }
+
+    /// The bytes written so far.
+    #[inline]
+    pub fn written(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) -> &mut Self {
+        self.buffer[self.len..self.len + bytes.len()].copy_from_slice(bytes);
+        self.len += bytes.len();
+        self
+    }
+}

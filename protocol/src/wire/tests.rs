@@ -1,0 +1,124 @@
+//! Properties of every codec: what is written is read back, and no input panics.
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::advisory::{Ack, Advisory, Gap, Missing};
+use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
+use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
+use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_header};
+use super::record::{RecordWriter, Records, Step};
+use super::{Route, Writer, route};
+
+fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
+    let content = Content { bytes, compressed: a % 2 == 1 };
+    let (low, high) = (Sequence(a), Sequence(b));
+    match kind {
+        0 | 1 => {
+            Body::Request { one_way: kind == 1, service: b as u8 % 128, priority: c as u8, content }
+        }
+        2 => Body::Response(content),
+        3 => Body::Error { code: ErrorCode(b as u8), text: bytes },
+        4 => {
+            let (delay, leaving) = (a as u16, b % 2 == 1);
+            Body::Advisory(Advisory::Ack(Ack {
+                floor: low,
+                next: high,
+                window: c,
+                delay,
+                leaving,
+                bitmap: bytes,
+            }))
+        }
+        5 => {
+            Body::Advisory(Advisory::Missing(Missing { horizon: high, through: low, gaps: bytes }))
+        }
+        6 => Body::Advisory(Advisory::Busy),
+        7 => Body::Advisory(Advisory::Ping),
+        8 => Body::Advisory(Advisory::Pong),
+        _ => Body::Advisory(Advisory::Close),
+    }
+}
+
+fn bytes(most: usize) -> impl Strategy<Value = Vec<u8>> {
+    vec(any::<u8>(), 0..most)
+}
+
+proptest! {
+    #[test]
+    fn frames_survive_padding(session: u64, sequence: u32, frame_count in 1..=255u8, index: u8, slice in bytes(2000), padding in 0..100usize) {
+        let id = EnvelopeId { session: SessionId(session), sequence: Sequence(sequence), frame_count };
+        let mut datagram = [&id.header(index, slice.len())[..], &slice, &vec![0; padding]].concat();
+        prop_assert_eq!(route(&datagram), Route::Worker(id.session.worker()));
+        let valid = index < frame_count && !slice.is_empty();
+        let parsed = Frame::parse(&mut datagram).map(|frame| (frame.envelope, frame.index, frame.slice.to_vec()));
+        prop_assert_eq!(parsed, valid.then_some((id, index, slice.clone())));
+        prop_assert!(Frame::parse(&mut datagram[..15 + slice.len()]).is_none());
+    }
+
+    #[test]
+    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..10u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
+        let messages: Vec<_> =
+            parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
+        let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];
+        let mut writer = Writer::new(&mut batch);
+        write_batch_header(&mut writer, settled);
+        messages.iter().for_each(|message| message.write_entry(&mut writer));
+        prop_assert_eq!(writer.written(), batch.len());
+        prop_assert_eq!(Messages::new(&batch).settled, settled);
+        prop_assert_eq!(Messages::new(&batch).collect::<Option<Vec<_>>>(), Some(messages.clone()));
+        let lone = &batch[11..9 + messages[0].entry_len()];
+        prop_assert_eq!(Messages::new(lone).collect::<Vec<_>>(), [Some(messages[0].clone())]);
+        prop_assert_eq!(Messages::new(&batch[..batch.len() - 1]).last(), Some(None));
+    }
+
+    #[test]
+    fn gaps_survive(parts in vec((any::<u32>(), 1..=255u8, bytes(300)), 0..10)) {
+        let gaps = parts.into_iter().map(|(sequence, frame_count, arrived)| {
+            let mut missing = FrameSet::below(frame_count);
+            arrived.into_iter().for_each(|index| missing.remove(index));
+            Gap { sequence: Sequence(sequence), frame_count, missing }
+        });
+        let gaps: Vec<_> = gaps.collect();
+        let mut list = vec![0; gaps.iter().map(Gap::len).sum()];
+        let mut writer = Writer::new(&mut list);
+        gaps.iter().for_each(|gap| gap.write(&mut writer));
+        let report = Missing { horizon: Sequence(0), through: Sequence(0), gaps: &list };
+        prop_assert_eq!(report.gaps().collect::<Vec<_>>(), gaps);
+    }
+
+    #[test]
+    fn fragments_in_any_order_give_the_message(body in vec(any::<u8>(), 100..300), size in 20..99usize, seed: u64) {
+        let mut parts: Vec<_> = (0..body.len()).step_by(size).map(|start| start..body.len().min(start + size)).collect();
+        fastrand::Rng::with_seed(seed).shuffle(&mut parts);
+        let message = |parts: &[std::ops::Range<usize>]| {
+            let add = |writer: RecordWriter, part| writer.fragment(Step::SERVER_HELLO, &body, part);
+            let datagram = parts.iter().cloned().fold(RecordWriter::to(SessionId(seed)), add).pad_to(900).finish();
+            assert_eq!(route(&datagram), Route::Worker(SessionId(seed).worker()));
+            Records::parse(&datagram).unwrap().message(Step::SERVER_HELLO).map(<[u8]>::to_vec)
+        };
+        prop_assert_eq!(message(&parts), Some(body.clone()));
+        prop_assert_eq!(message(&parts[1..]), None);
+    }
+
+    #[test]
+    fn handshake_bodies_survive(random: [u8; 32], key_id: [u8; 8], number: u64, cookie: Option<[u8; 16]>, flag: bool) {
+        let session = SessionId(!number);
+        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, binder: random };
+        prop_assert_eq!(ClientHello::parse(&hello.encode()), Some(hello));
+        let hello = ServerHello { random, session };
+        prop_assert_eq!(ServerHello::parse(&hello.encode()), Some(hello));
+        let exchange = KeyExchange { share: random, signature: flag.then_some([key_id[0]; 64]) };
+        prop_assert_eq!(KeyExchange::parse(&exchange.encode()), Some(exchange));
+        for notice in [Notice::Cookie(cookie.unwrap_or_default()), Notice::ClockSkew(number), Notice::Full, Notice::Draining] {
+            prop_assert_eq!(Notice::parse(&notice.encode()), Some(notice));
+        }
+    }
+
+    #[test]
+    fn a_datagram_of_records_is_whole_or_rejected(body in bytes(200), cut in 1..21usize) {
+        let datagram = RecordWriter::default().message(Step::CLIENT_HELLO, &body).finish();
+        prop_assert!(Records::parse(&datagram).is_some());
+        prop_assert!(Records::parse(&datagram[..datagram.len() - cut]).is_none());
+    }
+}
