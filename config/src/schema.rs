@@ -1,0 +1,341 @@
+//! The settings of `wsmp.toml` and their defaults.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer};
+use wsmp_protocol::{LinkSettings, PublicIdentity, Settings};
+
+use crate::{DEFAULT_PORT, ECHO, Error, keys, text, values};
+
+/// Which back end moves packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Io {
+    /// AF_XDP where the driver offers zero-copy, and sockets elsewhere.
+    #[default]
+    Auto,
+    /// AF_XDP in the best mode there is, or an error.
+    Xdp,
+    /// UDP sockets with GSO and GRO. They need no privileges.
+    Socket,
+}
+
+impl FromStr for Io {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let known = [Self::Auto, Self::Xdp, Self::Socket];
+        let found = known.into_iter().find(|io| io.to_string().eq_ignore_ascii_case(text.trim()));
+        found.ok_or_else(|| format!("{text:?} is not auto, xdp or socket"))
+    }
+}
+
+impl fmt::Display for Io {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Auto => "auto",
+            Self::Xdp => "xdp",
+            Self::Socket => "socket",
+        })
+    }
+}
+
+/// Defines functions for `deserialize_with`, each from a parser of text.
+macro_rules! readers {
+    ($($name:ident: $type:ty = $parse:expr;)*) => {$(
+        fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<$type, D::Error> {
+            values::parsed(input, $parse)
+        }
+    )*};
+}
+
+readers! {
+    address: SocketAddr = values::address;
+    duration: Duration = values::duration;
+    size: usize = values::size;
+    cpus: Vec<usize> = values::cpus;
+    io: Io = Io::from_str;
+    identity: PublicIdentity = keys::parse_public_identity;
+}
+
+fn identities<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PublicIdentity>, D::Error> {
+    #[derive(Deserialize)]
+    struct One(#[serde(deserialize_with = "identity")] PublicIdentity);
+    Ok(Vec::<One>::deserialize(input)?.into_iter().map(|one| one.0).collect())
+}
+
+/// A whole `wsmp.toml`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+pub struct Config {
+    #[serde(deserialize_with = "address")]
+    pub listen: SocketAddr,
+    #[serde(deserialize_with = "io")]
+    pub io: Io,
+    pub interface: Option<String>,
+    #[serde(deserialize_with = "cpus")]
+    pub cpus: Vec<usize>,
+    #[serde(deserialize_with = "duration")]
+    pub spin: Duration,
+    pub busy_poll: bool,
+    pub key_file: PathBuf,
+    pub identity_file: Option<PathBuf>,
+    pub control_socket: PathBuf,
+    #[serde(deserialize_with = "duration")]
+    pub drain_timeout: Duration,
+    #[serde(with = "Transport")]
+    pub transport: Settings,
+    #[serde(with = "Limits")]
+    pub(crate) limits: wsmp_protocol::Limits,
+    pub client: Client,
+    #[serde(rename = "service")]
+    pub services: Vec<Service>,
+    #[serde(rename = "outbound")]
+    pub outbounds: Vec<Outbound>,
+}
+
+#[derive(Deserialize)]
+#[serde(remote = "Settings", default = "Settings::default", deny_unknown_fields)]
+struct Transport {
+    #[serde(deserialize_with = "size")]
+    frame_size: usize,
+    #[serde(deserialize_with = "size")]
+    batch_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    window: usize,
+    #[serde(deserialize_with = "duration")]
+    keepalive: Duration,
+    #[serde(deserialize_with = "duration")]
+    idle_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    dead_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    session_age: Duration,
+    #[serde(skip)]
+    limits: wsmp_protocol::Limits,
+}
+
+#[derive(Deserialize)]
+#[serde(
+    remote = "wsmp_protocol::Limits",
+    default = "wsmp_protocol::Limits::default",
+    deny_unknown_fields
+)]
+struct Limits {
+    sessions: usize,
+    half_open: usize,
+    #[serde(deserialize_with = "size")]
+    reassembly_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    session_reassembly_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    reply_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    session_reply_bytes: usize,
+    running: usize,
+    #[serde(deserialize_with = "size")]
+    request_bytes: usize,
+    peer_requests: u64,
+    peer_handshakes: u64,
+    trusted_keys: Vec<String>,
+}
+
+/// The `[client]` table: how this node calls others.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+pub struct Client {
+    pub key: Option<String>,
+    #[serde(deserialize_with = "identities")]
+    pub server_identities: Vec<PublicIdentity>,
+    #[serde(deserialize_with = "duration")]
+    pub timeout: Duration,
+    pub retries: u32,
+    #[serde(deserialize_with = "duration")]
+    pub backoff_min: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub backoff_max: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub failover: Duration,
+}
+
+/// A `[[service]]`: an application that the node passes requests to.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+pub struct Service {
+    pub name: String,
+    pub id: u8,
+    pub(crate) socket: Option<PathBuf>,
+    pub(crate) tcp: Option<String>,
+    pub(crate) http: Option<String>,
+    pub allow: Option<Vec<String>>,
+    #[serde(default)]
+    pub compress: bool,
+    #[serde(default)]
+    pub strict: bool,
+    #[serde(default = "service_timeout", deserialize_with = "duration")]
+    pub timeout: Duration,
+}
+
+/// Shorter than a client's default timeout, so that the caller hears the cause.
+fn service_timeout() -> Duration {
+    Duration::from_millis(1500)
+}
+
+/// An `[[outbound]]`: a socket through which applications call other nodes.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+pub struct Outbound {
+    pub(crate) socket: Option<PathBuf>,
+    pub(crate) tcp: Option<String>,
+    pub to: Vec<String>,
+    #[serde(default)]
+    pub strict: bool,
+}
+
+/// A stream socket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SocketAddress {
+    /// A path.
+    Unix(PathBuf),
+    /// `host:port`.
+    Tcp(String),
+}
+
+/// How a service's application is reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Upstream {
+    /// A socket that speaks LibraNet.
+    LibraNet(SocketAddress),
+    /// A URL to post to.
+    Http(String),
+}
+
+impl SocketAddress {
+    fn of(socket: Option<&PathBuf>, tcp: Option<&String>) -> Option<Self> {
+        socket.cloned().map(Self::Unix).or(tcp.cloned().map(Self::Tcp))
+    }
+}
+
+impl fmt::Display for SocketAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => path.display().fmt(f),
+            Self::Tcp(address) => address.fmt(f),
+        }
+    }
+}
+
+impl Service {
+    /// The one of `socket`, `tcp` and `http` that is set.
+    pub fn upstream(&self) -> Upstream {
+        let socket = SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref());
+        socket.map_or_else(
+            || Upstream::Http(self.http.clone().unwrap_or_default()),
+            Upstream::LibraNet,
+        )
+    }
+}
+
+impl Outbound {
+    /// The one of `socket` and `tcp` that is set.
+    pub fn address(&self) -> SocketAddress {
+        SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref())
+            .expect("validation requires one of the two")
+    }
+}
+
+impl Client {
+    /// A link for each of `addresses`, which prefers that one and fails over to those after it.
+    pub fn links(&self, addresses: &[SocketAddr]) -> Vec<LinkSettings> {
+        let Self { backoff_min, backoff_max, failover, .. } = *self;
+        let link = |first: usize| {
+            let addresses = [&addresses[first..], &addresses[..first]].concat();
+            let (key, identities) = (self.key.clone(), self.server_identities.clone());
+            LinkSettings { addresses, key, identities, backoff_min, backoff_max, failover }
+        };
+        (0..addresses.len()).map(link).collect()
+    }
+}
+
+impl Default for Client {
+    fn default() -> Self {
+        let LinkSettings { key, identities, backoff_min, backoff_max, failover, .. } =
+            LinkSettings::to(Vec::new());
+        let timeout = Duration::from_secs(2);
+        Self {
+            key,
+            server_identities: identities,
+            timeout,
+            retries: 32,
+            backoff_min,
+            backoff_max,
+            failover,
+        }
+    }
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            listen: ([0, 0, 0, 0], DEFAULT_PORT).into(),
+            io: Io::Auto,
+            interface: None,
+            cpus: Vec::new(),
+            spin: Duration::from_micros(200),
+            busy_poll: false,
+            key_file: "keys.toml".into(),
+            identity_file: None,
+            control_socket: "control.sock".into(),
+            drain_timeout: Duration::from_secs(10),
+            transport: Settings::default(),
+            limits: wsmp_protocol::Limits::default(),
+            client: Client::default(),
+            services: Vec::new(),
+            outbounds: Vec::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads and validates a file. The paths in it become relative to its directory.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path)?;
+        let mut config: Self = toml::from_str(&text).map_err(|error| {
+            Error::new(path, error.message()).at(&text, error.span().map(|span| span.start))
+        })?;
+        config.transport.limits = std::mem::take(&mut config.limits);
+        config.validate().map_err(|problem| Error::new(path, problem))?;
+
+        let sockets = config.services.iter_mut().map(|service| &mut service.socket);
+        let optional =
+            sockets.chain(config.outbounds.iter_mut().map(|outbound| &mut outbound.socket));
+        let optional = optional.chain([&mut config.identity_file]).flatten();
+        for file in optional.chain([&mut config.key_file, &mut config.control_socket]) {
+            *file = path.with_file_name("").join(&file);
+        }
+        Ok(config)
+    }
+
+    /// The id of the service with this name or number.
+    pub fn service_id(&self, text: &str) -> Result<u8, String> {
+        let services = || {
+            [(ECHO, 0)]
+                .into_iter()
+                .chain(self.services.iter().map(|service| (&*service.name, service.id)))
+        };
+        let by_number =
+            text.parse().ok().filter(|&id| id <= wsmp_protocol::wire::message::MAX_SERVICE);
+        by_number.or(services().find(|service| service.0 == text).map(|service| service.1)).ok_or_else(|| {
+            let names: Vec<_> = services().map(|service| service.0).collect();
+            format!("{text:?} is neither an id from 0 to 127 nor a service in the configuration ({})", names.join(", "))
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! Files as people write and save them.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::time::Duration;
+
+use super::*;
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("wsmp.toml");
+    fs::write(&path, bytes).unwrap();
+    Config::load(&path).map_err(|error| error.to_string())
+}
+
+#[test]
+fn init_makes_a_node_and_never_overwrites() {
+    let directory = tempfile::tempdir().unwrap();
+    let config = Config::load(&init(directory.path()).unwrap()).unwrap();
+    assert_eq!(config.control_socket, directory.path().join("control.sock"));
+    assert_eq!(config.key_file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(config.load_keys().unwrap().outgoing(None).unwrap().name(), "default");
+
+    let key = fs::read(&config.key_file).unwrap();
+    assert!(init(directory.path()).unwrap_err().to_string().contains("already exists"));
+    fs::remove_file(directory.path().join("wsmp.toml")).unwrap();
+    assert!(init(directory.path()).is_err());
+    assert_eq!(fs::read(&config.key_file).unwrap(), key);
+    assert!(!directory.path().join("wsmp.toml").exists());
+}
+
+#[test]
+fn the_templates_examples_are_valid() {
+    let is_setting = |line: &str| line.starts_with('[') || line.split(' ').nth(1) == Some("=");
+    let lines = init::TEMPLATE
+        .lines()
+        .map(|line| line.strip_prefix("# ").filter(|rest| is_setting(rest)).unwrap_or(line));
+    let config = load(lines.collect::<Vec<_>>().join("\n")).unwrap();
+    assert_eq!(
+        (config.service_id("orders"), config.outbounds.len(), config.cpus),
+        (Ok(1), 1, vec![2, 3])
+    );
+}
+
+#[test]
+fn values_take_units_and_files_take_any_marked_encoding() {
+    let text = "io = \" XDP\"\r\n[transport]\r\nkeepalive = \"1m 30s\"\r\n[limits]\r\nreply_bytes = \"8 MiB\"\r\n";
+    let marked = format!("\u{feff}{text}");
+    let utf16 = |unit: fn(u16) -> [u8; 2]| marked.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+    for bytes in
+        [text.into(), marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+    {
+        let Config { io, transport, .. } = load(bytes).unwrap();
+        assert_eq!(
+            (io, transport.keepalive, transport.limits.reply_bytes),
+            (Io::Xdp, Duration::from_secs(90), 8 << 20)
+        );
+        assert_eq!((transport.frame_size, transport.limits.half_open), (1400, 4096));
+    }
+    assert!(load(b"# caf\xe9").unwrap_err().contains("save it as UTF-8"));
+}
+
+#[test]
+fn mistakes_are_named() {
+    let service = "[[service]]\nname = \"a\"\nid = 1\n";
+    let cases = [
+        ("\n\nlisen = \"::\"".to_owned(), "wsmp.toml:3: unknown field `lisen`"),
+        ("listen = \"[::1]:99999\"".to_owned(), "wsmp.toml:1: \"[::1]:99999\" is not host:port"),
+        ("listen = 9767".to_owned(), "is not host:port"),
+        ("io = \"dpdk\"".to_owned(), "not auto, xdp or socket"),
+        ("cpus = \"1,0-1\"".to_owned(), "CPU 1 twice"),
+        ("[client]\ntimeout = 5".to_owned(), "wsmp.toml:2: \"5\" is not a duration"),
+        (
+            "[transport]\nframe_size = 100".to_owned(),
+            "`transport.frame_size` is 100; it must be from 512 to 8972",
+        ),
+        (service.to_owned(), "exactly one of `socket`, `tcp` and `http`"),
+        (format!("{service}tcp = \"localhost\""), "must be host:port"),
+        (format!("{service}http = \"https://a\""), "must begin with http://"),
+        (
+            format!("{service}tcp = \"a:1\"\n{service}tcp = \"a:1\""),
+            "another service has this name or id",
+        ),
+        ("[[outbound]]\nsocket = \"a\"\nto = []".to_owned(), "outbound 1: `to` needs"),
+    ];
+    for (text, expected) in cases {
+        let error = load(&text).unwrap_err();
+        assert!(error.contains(expected), "{text:?} gave {error:?}");
+    }
+}
+
+#[test]
+fn addresses_take_every_documented_form() {
+    let forms = [
+        ("10.0.0.1", "10.0.0.1:9767"),
+        ("::1", "[::1]:9767"),
+        ("[::1]", "[::1]:9767"),
+        ("[::1]:5", "[::1]:5"),
+        ("localhost:5", "127.0.0.1:5"),
+        ("[::ffff:10.0.0.1]:5", "10.0.0.1:5"),
+        ("0.0.0.0:5", "127.0.0.1:5"),
+    ];
+    for (text, expected) in forms {
+        assert_eq!(values::server_address(text).unwrap().to_string(), expected);
+    }
+}
+
+#[test]
+fn key_file_errors_never_quote_a_secret() {
+    let directory = tempfile::tempdir().unwrap();
+    let config = Config::load(&init(directory.path()).unwrap()).unwrap();
+    let secret = "ab".repeat(32);
+    let cases = [
+        (format!("version = 1\n[[key]]\nname = \"a\"\nsecret = {secret}"), "keys.toml:4"),
+        (format!("version = 1\n[[key]]\nname = \"a\"\nsecret = \"{secret}0\""), "64 hex digits"),
+        (format!("version = 1\nkey = \"{secret}\""), "keys.toml:2"),
+        (format!("version = 1\n{secret} = 1"), "keys.toml:2"),
+        ("version = 2".to_owned(), "format 2"),
+        ("version = 1".to_owned(), "holds no key"),
+    ];
+    for (text, expected) in cases {
+        fs::write(&config.key_file, text).unwrap();
+        let error = config.load_keys().unwrap_err().to_string();
+        assert!(error.contains(expected) && !error.contains("abab"), "{error}");
+    }
+    fs::set_permissions(&config.key_file, fs::Permissions::from_mode(0o644)).unwrap();
+    assert!(config.load_keys().unwrap_err().to_string().contains("chmod 600"));
+}

@@ -1,0 +1,145 @@
+//! The rules that a configuration must meet beyond its syntax.
+
+use std::collections::HashSet;
+use std::fmt::Debug;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use wsmp_protocol::Keyring;
+use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
+use wsmp_protocol::wire::message::MAX_SERVICE;
+
+use crate::{Config, ECHO, Outbound, Service};
+
+const MIB: usize = 1 << 20;
+const DAY: Duration = Duration::from_secs(86_400);
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+fn within<T: PartialOrd + Debug>(
+    name: &str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), String> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    Err(format!("`{name}` is {value:?}; it must be from {:?} to {:?}", range.start(), range.end()))
+}
+
+/// Names appear in logs and on command lines, where one of digits alone would read as an id.
+pub(crate) fn check_name(name: &str) -> Result<(), String> {
+    let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    if allowed && name.len() <= 64 && name.bytes().any(|byte| !byte.is_ascii_digit()) {
+        return Ok(());
+    }
+    Err("a name is 1 to 64 letters, digits, '-', '_' and '.', and not digits alone".to_owned())
+}
+
+fn check_tcp(address: Option<&String>) -> Result<(), String> {
+    let has_port = |address: &str| {
+        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    };
+    match address {
+        Some(address) if !has_port(address) => {
+            Err(format!("`tcp` is {address:?}; it must be host:port"))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Config {
+    pub(crate) fn validate(&self) -> Result<(), String> {
+        let (transport, limits, client) = (&self.transport, &self.transport.limits, &self.client);
+        within("spin", self.spin, Duration::ZERO..=DAY)?;
+        within("drain_timeout", self.drain_timeout, Duration::ZERO..=DAY)?;
+        within("transport.frame_size", transport.frame_size, MIN_FRAME..=MAX_FRAME)?;
+        within("transport.batch_bytes", transport.batch_bytes, 0..=MAX_ENVELOPE)?;
+        within("transport.window", transport.window, MAX_ENVELOPE..=32 * MIB)?;
+        within("transport.keepalive", transport.keepalive, MILLISECOND..=DAY)?;
+        within("transport.idle_timeout", transport.idle_timeout, MILLISECOND..=DAY)?;
+        within("transport.dead_timeout", transport.dead_timeout, MILLISECOND..=DAY)?;
+        within("transport.session_age", transport.session_age, Duration::from_secs(2)..=7 * DAY)?;
+        within("limits.sessions", limits.sessions, 1..=1 << 24)?;
+        within("limits.half_open", limits.half_open, 1..=1 << 20)?;
+        within("limits.running", limits.running, 1..=1 << 24)?;
+        within("limits.peer_requests", limits.peer_requests, 1..=1 << 40)?;
+        within("limits.peer_handshakes", limits.peer_handshakes, 1..=1 << 40)?;
+        within(
+            "limits.session_reassembly_bytes",
+            limits.session_reassembly_bytes,
+            MIB / 4..=1 << 40,
+        )?;
+        within("limits.reassembly_bytes", limits.reassembly_bytes, MIB..=1 << 40)?;
+        within("limits.session_reply_bytes", limits.session_reply_bytes, MIB..=1 << 40)?;
+        within("limits.reply_bytes", limits.reply_bytes, MIB..=1 << 40)?;
+        within("limits.request_bytes", limits.request_bytes, MIB..=1 << 40)?;
+        within("client.timeout", client.timeout, MILLISECOND..=DAY)?;
+        within("client.backoff_max", client.backoff_max, MILLISECOND..=DAY)?;
+        within(
+            "client.backoff_min",
+            client.backoff_min,
+            Duration::from_micros(10)..=client.backoff_max,
+        )?;
+        within("client.failover", client.failover, MILLISECOND..=DAY)?;
+
+        let (mut names, mut ids) = (HashSet::from([ECHO]), HashSet::new());
+        for service in &self.services {
+            let unique = names.insert(&service.name) && ids.insert(service.id);
+            let checked = if unique {
+                service.validate()
+            } else {
+                Err("another service has this name or id".to_owned())
+            };
+            checked.map_err(|problem| format!("service {:?}: {problem}", service.name))?;
+        }
+        for (index, outbound) in self.outbounds.iter().enumerate() {
+            outbound.validate().map_err(|problem| format!("outbound {}: {problem}", index + 1))?;
+        }
+        Ok(())
+    }
+
+    /// Checks that every key that the settings name is in `keys`.
+    pub(crate) fn check_key_names(&self, keys: &Keyring) -> Result<(), String> {
+        let allowed = self.services.iter().flat_map(|service| service.allow.iter().flatten());
+        let named = allowed
+            .map(|name| ("allow", name))
+            .chain(self.client.key.iter().map(|name| ("client.key", name)));
+        let mut named = named.chain(
+            self.transport.limits.trusted_keys.iter().map(|name| ("limits.trusted_keys", name)),
+        );
+        match named.find(|(_, name)| keys.outgoing(Some(name)).is_none()) {
+            Some((setting, name)) => {
+                Err(format!("it has no key {name:?}, which `{setting}` names"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Service {
+    fn validate(&self) -> Result<(), String> {
+        check_name(&self.name)?;
+        within("id", self.id, 1..=MAX_SERVICE)?;
+        within("timeout", self.timeout, MILLISECOND..=DAY)?;
+        check_tcp(self.tcp.as_ref())?;
+        match (&self.socket, &self.tcp, &self.http) {
+            (None, None, Some(url)) if !url.starts_with("http://") => {
+                Err("`http` must begin with http://".to_owned())
+            }
+            (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
+            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned()),
+        }
+    }
+}
+
+impl Outbound {
+    fn validate(&self) -> Result<(), String> {
+        if self.socket.is_some() == self.tcp.is_some() {
+            return Err("it needs exactly one of `socket` and `tcp`".to_owned());
+        }
+        if self.to.is_empty() {
+            return Err("`to` needs at least one address".to_owned());
+        }
+        check_tcp(self.tcp.as_ref())
+    }
+}

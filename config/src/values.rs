@@ -1,0 +1,104 @@
+//! Values that both the file and the command line take.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de};
+
+use crate::DEFAULT_PORT;
+
+/// One more than the highest CPU that a worker can be pinned to.
+const MAX_CPUS: usize = 1024;
+/// A worker's index is one byte of each session id.
+pub const MAX_WORKERS: usize = 256;
+
+/// Parses `host:port`, `[v6]:port` or a bare host. A name is resolved now, to IPv4 if it has both.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim();
+    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+    let resolved = match (bare.parse::<IpAddr>(), text.rsplit_once(':')) {
+        (Ok(ip), _) => Ok(vec![(ip, DEFAULT_PORT).into()].into_iter()),
+        (_, Some(_)) => text.to_socket_addrs(),
+        // The resolver would read a port on its own as an IPv4 address in decimal.
+        _ if text.bytes().all(|byte| byte.is_ascii_digit()) => {
+            Err(std::io::Error::other("the host is missing"))
+        }
+        (_, None) => (text, DEFAULT_PORT).to_socket_addrs(),
+    };
+    let problem = |cause: &dyn std::fmt::Display| {
+        format!("{text:?} is not host:port, [v6]:port or a known host: {cause}")
+    };
+    let address = resolved.map_err(|error| problem(&error))?.min_by_key(SocketAddr::is_ipv6);
+    let address = address.ok_or_else(|| problem(&"it has no address"))?;
+    Ok(match address.ip().to_canonical() {
+        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+        IpAddr::V6(_) => address,
+    })
+}
+
+/// Parses the address of a server. A wildcard, as in a `listen` setting, means this host.
+pub fn server_address(text: &str) -> Result<SocketAddr, String> {
+    let mut address = address(text)?;
+    if address.port() == 0 || address.ip().is_multicast() {
+        return Err(format!("{text:?} cannot be a server's address"));
+    }
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            [127, 0, 0, 1].into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    Ok(address)
+}
+
+/// Parses a duration with its unit, such as `2s` or `250ms`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|error| format!("{text:?} is not a duration such as \"2s\" or \"250ms\": {error}"))
+}
+
+/// Parses a number of bytes, such as `1400` or `64MiB`.
+pub fn size(text: &str) -> Result<usize, String> {
+    let bytes =
+        text.trim().parse::<bytesize::ByteSize>().ok().and_then(|size| size.0.try_into().ok());
+    bytes.ok_or_else(|| format!("{text:?} is not a size such as 1400 or \"64MiB\""))
+}
+
+/// Parses a list of CPUs, such as `0,2-3`.
+pub fn cpus(text: &str) -> Result<Vec<usize>, String> {
+    let range = |part: &str| {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let (first, last): (usize, usize) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+        (first <= last && last < MAX_CPUS).then_some(first..=last)
+    };
+    let ranges: Option<Vec<_>> = text.split(',').map(range).collect();
+    let ranges =
+        ranges.ok_or_else(|| format!("{text:?} is not a list of CPUs such as \"0,2-3\""))?;
+    let cpus: Vec<_> = ranges.into_iter().flatten().take(MAX_WORKERS + 1).collect();
+    if cpus.len() > MAX_WORKERS {
+        return Err(format!("{text:?} lists more than {MAX_WORKERS} CPUs, the limit on workers"));
+    }
+    match cpus.iter().enumerate().find(|&(index, cpu)| cpus[..index].contains(cpu)) {
+        Some((_, cpu)) => Err(format!("{text:?} lists CPU {cpu} twice")),
+        None => Ok(cpus),
+    }
+}
+
+/// Deserialises a string or an integer through `parse`, so that errors carry the file's line.
+pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
+    input: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a string or a whole number")]
+    enum Scalar {
+        Text(String),
+        Number(i64),
+    }
+    let text = match Scalar::deserialize(input)? {
+        Scalar::Text(text) => text,
+        Scalar::Number(number) => number.to_string(),
+    };
+    parse(&text).map_err(de::Error::custom)
+}

@@ -1,0 +1,23 @@
+//! The one interface between a worker and whatever moves its packets.
+
+use std::os::fd::BorrowedFd;
+
+use nix::poll::PollFlags;
+use wsmp_protocol::{Path, Sink, Time};
+
+use crate::IoCounters;
+
+/// Moves batches of datagrams. As a [`Sink`] it queues them, and [`Backend::flush`] sends them.
+pub trait Backend: Sink {
+    /// Gives one batch of UDP payloads to `each`, without blocking. Returns whether there were any.
+    fn receive(&mut self, now: Time, each: impl FnMut(&Path, &mut [u8])) -> bool;
+
+    /// Sends what is queued. Returns `false` if some of it has to wait.
+    fn flush(&mut self) -> bool;
+
+    /// Names the descriptors that wake an idle worker.
+    fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags));
+
+    /// Adds its counters, and the kernel's, to `total`.
+    fn add_counters(&self, total: &mut IoCounters);
+}

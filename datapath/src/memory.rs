@@ -1,0 +1,141 @@
+//! Rings in plain memory: the real worker loop and packet path, with no kernel in it.
+//!
+//! They stand in for a zero-copy NIC, which also reads and writes packets where they lie.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::BorrowedFd;
+use std::rc::Rc;
+
+use nix::poll::PollFlags;
+use wsmp_protocol::{Path, Sink, Time};
+
+use crate::ring::hops::{Destination, Hop, Resolver};
+use crate::ring::{RingBackend, Rings};
+use crate::{Backend, IoCounter, IoCounters};
+
+const FRAME_LEN: usize = 2048;
+const FRAMES: usize = 2048;
+const BATCH: usize = 64;
+
+/// One end of a [`link`].
+pub type MemoryBackend = RingBackend<MemoryRings, OneHop, NoSocket>;
+
+/// Back ends for two workers on one thread, with these addresses, joined by a wire.
+pub fn link(addresses: [SocketAddr; 2]) -> [MemoryBackend; 2] {
+    let wires = [(); 2].map(|()| {
+        let free = (0..FRAMES).map(|_| vec![0; FRAME_LEN].into_boxed_slice()).collect();
+        Rc::new(RefCell::new(Wire { free, full: VecDeque::with_capacity(FRAMES) }))
+    });
+    [0, 1].map(|end| {
+        let rings = MemoryRings { incoming: wires[end].clone(), outgoing: wires[1 - end].clone() };
+        let resolver = OneHop { source: addresses[end].ip(), asked: None };
+        RingBackend::new(vec![rings], resolver, NoSocket(0), addresses[end].port(), 1)
+    })
+}
+
+struct Wire {
+    free: Vec<Box<[u8]>>,
+    full: VecDeque<(Box<[u8]>, usize)>,
+}
+
+/// A receive and a transmit ring, each shared with the other end.
+pub struct MemoryRings {
+    incoming: Rc<RefCell<Wire>>,
+    outgoing: Rc<RefCell<Wire>>,
+}
+
+impl Rings for MemoryRings {
+    fn receive(&mut self, mut each: impl FnMut(&mut [u8])) -> usize {
+        let Wire { free, full } = &mut *self.incoming.borrow_mut();
+        let count = full.len().min(BATCH);
+        for (mut frame, len) in full.drain(..count) {
+            each(&mut frame[..len]);
+            free.push(frame);
+        }
+        count
+    }
+
+    fn max_packet(&self) -> usize {
+        FRAME_LEN
+    }
+
+    fn has_frames(&mut self, count: usize) -> bool {
+        self.outgoing.borrow().free.len() >= count
+    }
+
+    fn send(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) -> bool {
+        let mut wire = self.outgoing.borrow_mut();
+        let Some(mut frame) = wire.free.pop() else { return false };
+        fill(&mut frame[..len]);
+        wire.full.push_back((frame, len));
+        true
+    }
+
+    fn flush(&mut self) -> bool {
+        true
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    fn add_counters(&self, _: &mut IoCounters) {}
+}
+
+/// Every peer is next door.
+pub struct OneHop {
+    source: IpAddr,
+    asked: Option<Destination>,
+}
+
+impl Resolver for OneHop {
+    fn ask(&mut self, destination: Destination) {
+        self.asked = Some(destination);
+    }
+
+    fn answer(&mut self) -> Option<(Destination, Option<Hop>)> {
+        Some((
+            self.asked.take()?,
+            Some(Hop { to_mac: [2; 6], from_mac: [4; 6], source: self.source, mtu: 1500 }),
+        ))
+    }
+
+    fn generation(&self) -> u64 {
+        0
+    }
+}
+
+/// Loses what is sent before the first hop is known; the handshake sends it again.
+pub struct NoSocket(u64);
+
+impl Sink for NoSocket {
+    fn ready(&mut self) -> bool {
+        true
+    }
+
+    fn max_datagram(&mut self, _: &Path) -> usize {
+        usize::MAX
+    }
+
+    fn send(&mut self, _: &Path, _: &[u8], _: &[u8]) {
+        self.0 += 1;
+    }
+}
+
+impl Backend for NoSocket {
+    fn receive(&mut self, _: Time, _: impl FnMut(&Path, &mut [u8])) -> bool {
+        false
+    }
+
+    fn flush(&mut self) -> bool {
+        true
+    }
+
+    fn watch<'a>(&'a mut self, _: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {}
+
+    fn add_counters(&self, total: &mut IoCounters) {
+        total.add(IoCounter::SendErrors, self.0);
+    }
+}

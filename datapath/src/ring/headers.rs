@@ -1,0 +1,183 @@
+//! Ethernet, IP and UDP headers.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+
+use wsmp_protocol::Path;
+
+use super::hops::Hop;
+
+pub(crate) const ETHERNET: usize = 14;
+const IPV4: usize = 20;
+const IPV6: usize = 40;
+const UDP: usize = 8;
+const PROTOCOL_UDP: u8 = 17;
+const HOP_LIMIT: u8 = 64;
+const TYPE_IPV4: [u8; 2] = [0x08, 0x00];
+const TYPE_IPV6: [u8; 2] = [0x86, 0xdd];
+const TYPE_VLAN: [u8; 2] = [0x81, 0x00];
+
+/// The bytes before the payload in a packet from `source`.
+#[inline]
+pub fn len(source: IpAddr) -> usize {
+    ETHERNET + UDP + if source.is_ipv4() { IPV4 } else { IPV6 }
+}
+
+/// The addresses and UDP payload of a packet that arrived on `interface`.
+///
+/// Checksums are not checked: on veth and virtio a kernel sender's is only partial, and the
+/// envelope's tag is the better judge.
+#[inline]
+pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, &mut [u8])> {
+    let start = if *packet.get(12..14)? == TYPE_VLAN { ETHERNET + 4 } else { ETHERNET };
+    let (ethernet, rest) = packet.split_at_mut_checked(start)?;
+    let (from, to, udp): (IpAddr, IpAddr, _) = match *ethernet.last_chunk()? {
+        TYPE_IPV4 => {
+            let (ip, udp) = rest
+                .split_first_chunk_mut::<IPV4>()
+                .filter(|(ip, _)| ip[0] == 0x45 && ip[9] == PROTOCOL_UDP)?;
+            ((*ip[12..].first_chunk::<4>()?).into(), (*ip.last_chunk::<4>()?).into(), udp)
+        }
+        TYPE_IPV6 => {
+            let (ip, udp) =
+                rest.split_first_chunk_mut::<IPV6>().filter(|(ip, _)| ip[6] == PROTOCOL_UDP)?;
+            ((*ip[8..].first_chunk::<16>()?).into(), (*ip.last_chunk::<16>()?).into(), udp)
+        }
+        _ => return None,
+    };
+    let (header, payload) = udp.split_first_chunk_mut::<UDP>()?;
+    let (port, len) =
+        (u16::from_be_bytes([header[0], header[1]]), u16::from_be_bytes([header[4], header[5]]));
+    let remote = match from {
+        // The kernel would drop these sources too; an answer to one could reach this host itself.
+        _ if from.is_loopback()
+            || from.is_multicast()
+            || from.is_unspecified()
+            || from != from.to_canonical() =>
+        {
+            return None;
+        }
+        IpAddr::V6(ip) if ip.is_unicast_link_local() => {
+            SocketAddrV6::new(ip, port, 0, interface).into()
+        }
+        _ => SocketAddr::new(from, port),
+    };
+    Some((Path { remote, local: Some(to) }, payload.get_mut(..usize::from(len).checked_sub(UDP)?)?))
+}
+
+/// Fills `packet`, which has [`len`] bytes and room for `head` and `body`.
+#[inline]
+pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8], body: &[u8]) {
+    let (ethernet, rest) = packet.split_at_mut(ETHERNET);
+    let (ip, udp) = rest.split_at_mut(len(hop.source) - ETHERNET - UDP);
+    let udp_len = udp.len() as u16;
+    ethernet[..6].copy_from_slice(&hop.to_mac);
+    ethernet[6..12].copy_from_slice(&hop.from_mac);
+    let addresses = if let (IpAddr::V4(source), IpAddr::V4(destination)) = (hop.source, to.ip()) {
+        let [high, low] = (IPV4 as u16 + udp_len).to_be_bytes();
+        ethernet[12..].copy_from_slice(&TYPE_IPV4);
+        // With "don't fragment" set, the id may be zero (RFC 6864).
+        ip[..12].copy_from_slice(&[
+            0x45,
+            0,
+            high,
+            low,
+            0,
+            0,
+            0x40,
+            0,
+            HOP_LIMIT,
+            PROTOCOL_UDP,
+            0,
+            0,
+        ]);
+        ip[12..16].copy_from_slice(&source.octets());
+        ip[16..].copy_from_slice(&destination.octets());
+        let checksum = fold(sum(ip));
+        ip[10..12].copy_from_slice(&checksum);
+        sum(&ip[12..])
+    } else {
+        let [high, low] = udp_len.to_be_bytes();
+        ethernet[12..].copy_from_slice(&TYPE_IPV6);
+        ip[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, PROTOCOL_UDP, HOP_LIMIT]);
+        ip[8..24].copy_from_slice(&as_v6(hop.source).octets());
+        ip[24..].copy_from_slice(&as_v6(to.ip()).octets());
+        sum(&ip[8..])
+    };
+    let (header, payload) = udp.split_at_mut(UDP);
+    let fields = [port, to.port(), udp_len, 0].map(u16::to_be_bytes);
+    header.copy_from_slice(fields.as_flattened());
+    payload[..head.len()].copy_from_slice(head);
+    payload[head.len()..].copy_from_slice(body);
+    // IPv4 allows none, but a receiver's GRO refuses datagrams without one. `head` is of even length.
+    let pseudo = sum([PROTOCOL_UDP.into(), udp_len].map(u16::to_be_bytes).as_flattened());
+    let checksum = fold(addresses + pseudo + sum(fields.as_flattened()) + sum(head) + sum(body));
+    header[6..].copy_from_slice(if checksum == [0, 0] { &[0xff; 2] } else { &checksum });
+}
+
+fn as_v6(ip: IpAddr) -> Ipv6Addr {
+    match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
+    }
+}
+
+/// The ones' complement sum, unfolded. It is the same in either byte order (RFC 1071), so words
+/// are read natively, in a loop that the compiler vectorises.
+#[inline]
+fn sum(bytes: &[u8]) -> u64 {
+    let (words, rest) = bytes.as_chunks::<8>();
+    let (mut low, mut high) = (0, 0);
+    for word in words.iter().map(|&word| u64::from_ne_bytes(word)) {
+        low += word & 0xffff_ffff;
+        high += word >> 32;
+    }
+    let last =
+        u64::from_ne_bytes(std::array::from_fn(|index| rest.get(index).copied().unwrap_or(0)));
+    low + high + (last & 0xffff_ffff) + (last >> 32)
+}
+
+#[inline]
+fn fold(mut sum: u64) -> [u8; 2] {
+    while sum > 0xffff {
+        sum = (sum & 0xffff) + (sum >> 16);
+    }
+    (!(sum as u16)).to_ne_bytes()
+}
+
+#[cfg(test)]
+mod tests {
+    use etherparse::PacketBuilder;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn packets_match_an_independent_builder_and_parse_back(
+            v6: bool,
+            host: u8,
+            ports: [u16; 2],
+            head: [u8; 16],
+            body in prop::collection::vec(any::<u8>(), 0..1500),
+        ) {
+            let (from4, to4, from6, to6) = ([10, 0, 0, host], [10, host, 1, 2], [0xfd; 16], [host; 16]);
+            let (source, to): (IpAddr, IpAddr) = if v6 { (from6.into(), to6.into()) } else { (from4.into(), to4.into()) };
+            let hop = Hop { to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 };
+            let mut packet = vec![0x55; len(source) + head.len() + body.len()];
+            write(&mut packet, &hop, ports[0], (to, ports[1]).into(), &head, &body);
+
+            let ethernet = PacketBuilder::ethernet2([4; 6], [2; 6]);
+            let ip = if v6 { ethernet.ipv6(from6, to6, 64) } else { ethernet.ipv4(from4, to4, 64) };
+            let (mut expected, payload) = (Vec::new(), [&head[..], &body].concat());
+            ip.udp(ports[0], ports[1]).write(&mut expected, &payload).unwrap();
+            prop_assert_eq!(&packet, &expected);
+
+            prop_assert!(parse(&mut expected[..packet.len() - 1], 1).is_none());
+            let tagged = [&packet[..12], &[0x81, 0, 0, 7], &packet[12..], &[0; 4]].concat();
+            for mut packet in [packet, tagged] {
+                let (path, parsed) = parse(&mut packet, 1).unwrap();
+                prop_assert_eq!((path, &*parsed), (Path { remote: (source, ports[0]).into(), local: Some(to) }, &*payload));
+            }
+        }
+    }
+}

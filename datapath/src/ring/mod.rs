@@ -1,0 +1,155 @@
+//! The AF_XDP back end's packet path: whole Ethernet packets in and out of rings.
+//!
+//! It is written against [`Rings`], so the same code runs over the kernel's rings and over memory.
+//! A UDP socket stays beside the rings. It takes what the XDP program passes to the kernel, and
+//! sends to peers whose next hop is not known or not on this interface.
+
+pub mod headers;
+pub mod hops;
+
+use std::os::fd::BorrowedFd;
+
+use nix::poll::PollFlags;
+use wsmp_protocol::wire::frame::ENVELOPE_FRAMES;
+use wsmp_protocol::{Path, Sink, Time};
+
+use self::hops::{Hops, Resolver};
+use crate::{Backend, IoCounter, IoCounters};
+
+/// While nothing comes through the socket, only one turn in this many pays for a look at it.
+const SOCKET_POLL_TURNS: u32 = 64;
+
+/// One queue's receive and transmit rings, and the memory behind them.
+pub trait Rings {
+    /// Gives one batch of packets to `each`, and recycles their frames. Returns how many.
+    fn receive(&mut self, each: impl FnMut(&mut [u8])) -> usize;
+
+    /// The longest packet that a frame holds.
+    fn max_packet(&self) -> usize;
+
+    /// Whether `count` transmit frames are free.
+    fn has_frames(&mut self, count: usize) -> bool;
+
+    /// Queues a packet of `len` bytes that `fill` writes. Returns whether a frame was free.
+    fn send(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) -> bool;
+
+    /// Hands queued packets over. Returns `false` if another call is needed to get them out.
+    fn flush(&mut self) -> bool;
+
+    /// What becomes readable when packets arrive.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+
+    /// Adds the kernel's counters to `total`.
+    fn add_counters(&self, total: &mut IoCounters);
+}
+
+/// A worker's queues, and its socket `S`.
+pub struct RingBackend<R, N, S> {
+    /// It receives from all and sends on the first. A worker beyond the last queue has none.
+    rings: Vec<R>,
+    hops: Hops<N>,
+    socket: S,
+    port: u16,
+    interface: u32,
+    /// Turns until the socket is looked at, and until that stops being every turn.
+    socket_wait: u32,
+    socket_active: u32,
+    now: Time,
+    counters: IoCounters,
+}
+
+impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
+    /// `port` is ours, and `interface` is the index of the one that the rings belong to.
+    pub fn new(rings: Vec<R>, resolver: N, socket: S, port: u16, interface: u32) -> Self {
+        let (hops, now, counters) = (Hops::new(resolver), Time::default(), IoCounters::default());
+        Self {
+            rings,
+            hops,
+            socket,
+            port,
+            interface,
+            socket_wait: 0,
+            socket_active: 0,
+            now,
+            counters,
+        }
+    }
+}
+
+impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
+    #[inline]
+    fn ready(&mut self) -> bool {
+        self.socket.ready()
+            && self.rings.first_mut().is_none_or(|rings| rings.has_frames(ENVELOPE_FRAMES))
+    }
+
+    #[inline]
+    fn max_datagram(&mut self, path: &Path) -> usize {
+        match (self.hops.get(self.now, path), self.rings.first()) {
+            (Some(hop), Some(rings)) => hop.max_datagram(rings.max_packet()),
+            _ => self.socket.max_datagram(path),
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
+        let len = head.len() + body.len();
+        match (self.hops.get(self.now, path), self.rings.first_mut()) {
+            (Some(hop), Some(rings)) if len <= hop.max_datagram(rings.max_packet()) => {
+                let fill = |packet: &mut [u8]| {
+                    headers::write(packet, hop, self.port, path.remote, head, body)
+                };
+                let sent = rings.send(headers::len(hop.source) + len, fill);
+                self.counters.count(if sent { IoCounter::RingSent } else { IoCounter::SendFull });
+            }
+            _ => self.socket.send(path, head, body),
+        }
+    }
+}
+
+impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
+    #[inline]
+    fn receive(&mut self, now: Time, mut each: impl FnMut(&Path, &mut [u8])) -> bool {
+        self.now = now;
+        self.hops.update();
+        let mut received = false;
+        for rings in &mut self.rings {
+            let count = rings.receive(|packet| match headers::parse(packet, self.interface) {
+                Some((path, payload)) => each(&path, payload),
+                None => self.counters.count(IoCounter::RingMalformed),
+            });
+            self.counters.add(IoCounter::RingReceived, count as u64);
+            received |= count > 0;
+        }
+        self.socket_wait = self.socket_wait.saturating_sub(1);
+        if self.socket_wait == 0 {
+            let through_socket = self.socket.receive(now, each);
+            self.socket_active =
+                if through_socket { 1024 } else { self.socket_active.saturating_sub(1) };
+            self.socket_wait = if self.socket_active > 0 { 0 } else { SOCKET_POLL_TURNS };
+            received |= through_socket;
+        }
+        received
+    }
+
+    #[inline]
+    fn flush(&mut self) -> bool {
+        self.socket.flush() & self.rings.first_mut().is_none_or(Rings::flush)
+    }
+
+    fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {
+        // The socket may be what ends the sleep.
+        self.socket_wait = 0;
+        self.socket.watch(each);
+        self.rings
+            .iter()
+            .filter_map(Rings::descriptor)
+            .for_each(|descriptor| each(descriptor, PollFlags::POLLIN));
+    }
+
+    fn add_counters(&self, total: &mut IoCounters) {
+        total.merge(&self.counters);
+        self.socket.add_counters(total);
+        self.rings.iter().for_each(|rings| rings.add_counters(total));
+    }
+}

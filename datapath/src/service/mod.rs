@@ -1,0 +1,71 @@
+//! Services: what a request is handed to on a worker, and how it is answered.
+
+pub mod compress;
+mod dispatch;
+mod reply;
+
+use std::net::SocketAddr;
+
+pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
+pub use self::reply::{Fault, Reply, Responder};
+
+/// Answers the requests for one service id.
+///
+/// Each worker runs its own clone, between packets, so [`call`](Service::call) must not block. Hand
+/// slow work to another thread or task with [`Reply::later`]. If it panics, that one request fails.
+///
+/// Any `FnMut(Request<'_>, Reply<'_>)` that is `Clone` and `Send` is a service.
+pub trait Service: Send + 'static {
+    /// Takes one request or one-way message.
+    fn call(&mut self, request: Request<'_>, reply: Reply<'_>);
+
+    /// Runs after each batch of calls. A service that hands work on can pass the batch here at once.
+    fn flush(&mut self) {}
+}
+
+impl<F: FnMut(Request<'_>, Reply<'_>) + Send + 'static> Service for F {
+    #[inline]
+    fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        self(request, reply);
+    }
+}
+
+/// Service 0: answers with the request's bytes.
+pub fn echo(request: Request<'_>, reply: Reply<'_>) {
+    reply.send(request.content());
+}
+
+/// A request, borrowed from the buffer that it was decrypted in.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    inner: &'a wsmp_protocol::Request<'a>,
+    content: &'a [u8],
+}
+
+impl<'a> Request<'a> {
+    /// The caller's bytes.
+    #[inline]
+    pub fn content(&self) -> &'a [u8] {
+        self.content
+    }
+
+    /// Higher is more urgent.
+    pub fn priority(&self) -> u8 {
+        self.inner.priority
+    }
+
+    /// Whether the caller wants only a receipt. Any reply counts as one, and its bytes are not sent.
+    pub fn is_one_way(&self) -> bool {
+        self.inner.one_way
+    }
+
+    /// This node's name for the key that the caller holds.
+    pub fn key_name(&self) -> &'a str {
+        self.inner.key.name()
+    }
+
+    /// The caller's address.
+    pub fn peer(&self) -> SocketAddr {
+        self.inner.peer
+    }
+}

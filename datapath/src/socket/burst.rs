@@ -1,0 +1,135 @@
+//! Laying outgoing datagrams end to end as GSO bursts.
+
+use wsmp_protocol::Path;
+use wsmp_protocol::wire::frame::{ENVELOPE_FRAMES, MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
+
+/// The kernel's limits on one send.
+pub(super) const MAX_SEGMENTS: usize = 64;
+pub(super) const MAX_BURST_BYTES: usize = 65_507;
+
+/// The most sends that wait.
+const MAX_BURSTS: usize = 256;
+/// The most bytes that an envelope's frames take, with padding before and after.
+const ENVELOPE_BYTES: usize = MAX_ENVELOPE + 16 * ENVELOPE_FRAMES + 2 * MAX_FRAME;
+/// Sending starts once this much waits, while it is still in the cache and the peer can begin.
+const EAGER_BYTES: usize = 24 << 10;
+
+/// Datagrams to one address. All but the last have `segment_len` bytes.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Burst {
+    pub path: Path,
+    pub start: usize,
+    pub len: usize,
+    pub segment_len: usize,
+    pub segments: usize,
+    /// Whether its last datagram may be padded so that another can follow.
+    open: bool,
+}
+
+pub(super) struct Bursts {
+    bytes: Vec<u8>,
+    list: Vec<Burst>,
+    /// How many of the list have left.
+    sent: usize,
+    gso: bool,
+}
+
+impl Bursts {
+    pub fn new(gso: bool) -> Self {
+        Self {
+            bytes: Vec::with_capacity(EAGER_BYTES + ENVELOPE_BYTES),
+            list: Vec::with_capacity(MAX_BURSTS),
+            sent: 0,
+            gso,
+        }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn waiting(&self) -> &[Burst] {
+        &self.list[self.sent..]
+    }
+
+    #[inline]
+    pub fn fits_an_envelope(&self) -> bool {
+        self.bytes.len() <= EAGER_BYTES && self.list.len() + ENVELOPE_FRAMES <= MAX_BURSTS
+    }
+
+    /// Returns whether there was room.
+    #[inline]
+    pub fn push(&mut self, path: &Path, head: &[u8], body: &[u8]) -> bool {
+        let len = head.len() + body.len();
+        if self.list.len() >= MAX_BURSTS
+            || self.bytes.len() + MAX_FRAME + len > self.bytes.capacity()
+        {
+            return false;
+        }
+        let is_frame = self.gso && !head.is_empty();
+        match self.list.last_mut().filter(|burst| is_frame && burst.takes(path, len)) {
+            Some(burst) => {
+                self.bytes.resize(burst.start + burst.segments * burst.segment_len, 0);
+                burst.len = burst.segments * burst.segment_len + len;
+                burst.segments += 1;
+                // A small frame may be a report, which has to pass a path that drops large ones.
+                burst.open = len > MIN_FRAME || burst.segment_len <= MIN_FRAME || head[3] > 1;
+            }
+            None => {
+                let start = self.bytes.len();
+                self.list.push(Burst {
+                    path: *path,
+                    start,
+                    len,
+                    segment_len: len,
+                    segments: 1,
+                    open: is_frame,
+                });
+            }
+        }
+        self.bytes.extend_from_slice(head);
+        self.bytes.extend_from_slice(body);
+        true
+    }
+
+    pub fn advance(&mut self, count: usize) {
+        self.sent += count;
+        if self.sent == self.list.len() {
+            self.sent = 0;
+            self.list.clear();
+            self.bytes.clear();
+        }
+    }
+
+    /// Makes every datagram that waits, and every later one, a send of its own, without padding.
+    pub fn disable_gso(&mut self) {
+        self.gso = false;
+        let bursts = self.list.split_off(self.sent);
+        let singles = bursts.into_iter().flat_map(|burst| {
+            let bytes = &self.bytes;
+            (0..burst.segments).map(move |segment| {
+                let start = burst.start + segment * burst.segment_len;
+                let frame_size =
+                    || usize::from(u16::from_be_bytes([bytes[start], bytes[start + 1]]));
+                let len = if burst.segments == 1 { burst.len } else { frame_size() };
+                Burst { start, len, segment_len: len, segments: 1, open: false, ..burst }
+            })
+        });
+        self.list.extend(singles);
+    }
+}
+
+impl Burst {
+    #[inline]
+    fn takes(&self, path: &Path, len: usize) -> bool {
+        let padded = self.segments * self.segment_len;
+        // Padding is worth its bytes only if a frame of some size follows.
+        let worthwhile = padded == self.len || 2 * len >= self.segment_len;
+        self.open
+            && len <= self.segment_len
+            && worthwhile
+            && self.segments < MAX_SEGMENTS
+            && padded + len <= MAX_BURST_BYTES
+            && self.path == *path
+    }
+}

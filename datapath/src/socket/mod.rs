@@ -1,0 +1,164 @@
+//! The socket back end: `recvmmsg` with GRO, and `sendmmsg` with GSO.
+
+mod burst;
+mod route_mtu;
+mod setup;
+pub(crate) mod sys;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use nix::poll::PollFlags;
+use wsmp_protocol::{Path, Sink, Time};
+
+use self::burst::{Burst, Bursts};
+use self::route_mtu::RouteMtus;
+pub(crate) use self::setup::{bind, share};
+use crate::{Backend, IoCounter, IoCounters};
+
+/// A receive aims at this many bytes. Taking a whole window at once would leave the peer idle
+/// while this end works through it.
+const BATCH_BYTES: usize = 64 << 10;
+
+pub(crate) struct SocketBackend {
+    socket: UdpSocket,
+    /// The one address that the socket is bound to, unless that is a wildcard.
+    bound: Option<IpAddr>,
+    receiver: sys::Receiver,
+    sender: sys::Sender,
+    /// How many messages the next receive asks for.
+    batch: usize,
+    bursts: Bursts,
+    mtus: RouteMtus,
+    now: Time,
+    counters: IoCounters,
+    logged_error: bool,
+}
+
+impl SocketBackend {
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        let address = socket.local_addr()?;
+        let gso = setup::configure(&socket, address)?;
+        Ok(Self {
+            socket,
+            bound: Some(address.ip()).filter(|ip| !ip.is_unspecified()),
+            receiver: sys::Receiver::new(),
+            sender: sys::Sender::new(address),
+            batch: sys::BATCH,
+            bursts: Bursts::new(gso),
+            mtus: RouteMtus::default(),
+            now: Time::default(),
+            counters: IoCounters::default(),
+            logged_error: false,
+        })
+    }
+
+    /// Deals with the burst at the head of the queue, which the kernel refused.
+    #[cold]
+    fn on_refused(&mut self, burst: Burst, error: &io::Error) {
+        if matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)) {
+            self.mtus.forget(&burst.path);
+            // Frames too large for the route are the protocol's to cut anew. If they fit, GSO
+            // itself is at fault: the device has no checksum offload, for one.
+            if burst.segments > 1 && burst.segment_len <= self.max_datagram(&burst.path) {
+                tracing::warn!(%error, "the kernel refuses GSO; datagrams are sent one by one from now on");
+                return self.bursts.disable_gso();
+            }
+        }
+        self.counters.add(IoCounter::SendErrors, burst.segments as u64);
+        self.bursts.advance(1);
+        if !std::mem::replace(&mut self.logged_error, true) {
+            tracing::warn!(%error, to = %burst.path.remote, "cannot send; further failures are only counted");
+        }
+    }
+}
+
+impl Sink for SocketBackend {
+    #[inline]
+    fn ready(&mut self) -> bool {
+        self.bursts.fits_an_envelope() || self.flush()
+    }
+
+    #[inline]
+    fn max_datagram(&mut self, path: &Path) -> usize {
+        self.mtus.max_datagram(self.now, path)
+    }
+
+    #[inline]
+    fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
+        if !(self.bursts.push(path, head, body)
+            || (self.flush() && self.bursts.push(path, head, body)))
+        {
+            self.counters.count(IoCounter::SendFull);
+        }
+    }
+}
+
+impl Backend for SocketBackend {
+    #[inline]
+    fn receive(&mut self, now: Time, mut each: impl FnMut(&Path, &mut [u8])) -> bool {
+        self.now = now;
+        let count = match self.receiver.receive(&self.socket, self.batch) {
+            Ok(count) => count,
+            Err(error) => {
+                let expected =
+                    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted);
+                self.counters.add(IoCounter::ReceiveErrors, (!expected).into());
+                return false;
+            }
+        };
+        let mut bytes = 1;
+        for index in 0..count {
+            let Some(received) = self.receiver.message(index) else {
+                self.counters.count(IoCounter::Truncated);
+                continue;
+            };
+            let path = Path { remote: received.from, local: received.to.or(self.bound) };
+            let segment_len = received.segment_len.unwrap_or(received.bytes.len()).max(1);
+            bytes += received.bytes.len();
+            self.counters.add(IoCounter::GroBatches, (received.bytes.len() > segment_len).into());
+            self.counters.add(
+                IoCounter::SocketReceived,
+                received.bytes.len().div_ceil(segment_len).max(1) as u64,
+            );
+            if received.bytes.is_empty() {
+                each(&path, &mut []);
+            }
+            received.bytes.chunks_mut(segment_len).for_each(|datagram| each(&path, datagram));
+        }
+        self.batch = (BATCH_BYTES * count / bytes).clamp(1, sys::BATCH);
+        true
+    }
+
+    fn flush(&mut self) -> bool {
+        while let Some(&head) = self.bursts.waiting().first() {
+            match self.sender.send(&self.socket, self.bursts.waiting(), self.bursts.bytes()) {
+                Ok(count) => {
+                    for burst in &self.bursts.waiting()[..count] {
+                        self.counters.add(IoCounter::SocketSent, burst.segments as u64);
+                        self.counters.add(IoCounter::GsoBursts, (burst.segments > 1).into());
+                    }
+                    self.bursts.advance(count);
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => self.on_refused(head, &error),
+            }
+        }
+        true
+    }
+
+    fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {
+        let writable =
+            if self.bursts.waiting().is_empty() { PollFlags::empty() } else { PollFlags::POLLOUT };
+        each(self.socket.as_fd(), PollFlags::POLLIN | writable);
+    }
+
+    fn add_counters(&self, total: &mut IoCounters) {
+        total.merge(&self.counters);
+        total.add(IoCounter::SocketOverflow, sys::drops(&self.socket).into());
+    }
+}

@@ -1,0 +1,75 @@
+//! Binding and configuring the UDP sockets.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, SockFilter, SockRef, Socket, Type};
+
+use super::sys;
+use crate::Error;
+
+/// Room for several sessions' windows. Without privileges the kernel caps it at `rmem_max`.
+const BUFFER_BYTES: usize = 8 << 20;
+
+fn open(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_port(shared)?;
+    socket.bind(&address.into())?;
+    Ok(socket.into())
+}
+
+/// Binds the first socket. It does without SO_REUSEPORT, with which a second node would silently
+/// join the first one's port.
+pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket, Error> {
+    open(address, false).map_err(|cause| Error::Bind { address, cause })
+}
+
+/// Makes one socket for each worker on the port of `first`, and has the kernel give each frame to
+/// the worker in its session id.
+pub(crate) fn share(first: UdpSocket, workers: usize) -> io::Result<Vec<UdpSocket>> {
+    let (address, mut sockets) = (first.local_addr()?, vec![first]);
+    if workers > 1 {
+        SockRef::from(&sockets[0]).set_reuse_port(true)?;
+        for _ in 1..workers {
+            sockets.push(open(address, true)?);
+        }
+        let instruction =
+            |code: u32, if_true, operand| SockFilter::new(code as u16, if_true, 0, operand);
+        let load_byte = |offset| instruction(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, 0, offset);
+        // An index that names no socket, as for handshake records, leaves the choice to the hash.
+        let steering = [
+            load_byte(0),
+            instruction(libc::BPF_JMP | libc::BPF_JSET | libc::BPF_K, 2, 0x80),
+            load_byte(4),
+            instruction(libc::BPF_RET | libc::BPF_A, 0, 0),
+            instruction(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
+        ];
+        sys::steer_group(&sockets[0], &steering)?;
+    }
+    Ok(sockets)
+}
+
+/// Returns whether the kernel knows GSO. One that does not would send a burst as one datagram.
+pub(super) fn configure(socket: &UdpSocket, address: SocketAddr) -> io::Result<bool> {
+    setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+        .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
+    setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES)
+        .or_else(|_| setsockopt(socket, sockopt::SndBuf, &BUFFER_BYTES))?;
+    // Frames are cut to fit the path; IP fragments would hide that they do not.
+    sys::set_int(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
+    if address.is_ipv6() {
+        sys::set_int(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)?;
+    }
+    match address {
+        _ if !address.ip().is_unspecified() => {}
+        SocketAddr::V4(_) => setsockopt(socket, sockopt::Ipv4PacketInfo, &true)?,
+        SocketAddr::V6(_) => setsockopt(socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+    }
+    // Without GRO, datagrams simply arrive one by one.
+    let _ = setsockopt(socket, sockopt::UdpGroSegment, &true);
+    Ok(setsockopt(socket, sockopt::UdpGsoSegment, &0).is_ok())
+}

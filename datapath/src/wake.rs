@@ -1,0 +1,54 @@
+//! Waking a worker, without a system call unless it sleeps.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+
+use crossbeam_utils::CachePadded;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+const AWAKE: u8 = 0;
+const NOTIFIED: u8 = 1;
+const ASLEEP: u8 = 2;
+
+/// Tells a thread that one of its queues has something new.
+#[derive(Clone)]
+pub struct Waker(Arc<(CachePadded<AtomicU8>, EventFd)>);
+
+impl Waker {
+    /// A waker that nobody has used yet.
+    pub fn new() -> io::Result<Self> {
+        let event = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
+        Ok(Self(Arc::new((CachePadded::new(AtomicU8::new(AWAKE)), event))))
+    }
+
+    /// Call this after adding to the queue.
+    #[inline]
+    pub fn wake(&self) {
+        if self.0.0.swap(NOTIFIED, Ordering::AcqRel) == ASLEEP {
+            // It fails only when the counter is full, and then the sleeper wakes anyway.
+            let _ = self.0.1.write(1);
+        }
+    }
+
+    /// Whether there was a wake since the last call. Look at the queues afterwards.
+    #[inline]
+    pub(crate) fn take(&self) -> bool {
+        self.0.0.load(Ordering::Relaxed) == NOTIFIED
+            && self.0.0.swap(AWAKE, Ordering::AcqRel) == NOTIFIED
+    }
+
+    /// Runs `wait` unless a wake is pending. It must return once the descriptor is readable, and
+    /// say whether it was.
+    pub(crate) fn sleep<'a>(&'a self, wait: impl FnOnce(BorrowedFd<'a>) -> bool) {
+        let (state, event) = &*self.0;
+        if state.compare_exchange(AWAKE, ASLEEP, Ordering::AcqRel, Ordering::Acquire).is_ok() {
+            let readable = wait(event.as_fd());
+            let _ = state.compare_exchange(ASLEEP, AWAKE, Ordering::AcqRel, Ordering::Acquire);
+            if readable {
+                let _ = event.read();
+            }
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Real rings on a veth pair.
+
+use std::net::SocketAddr;
+
+use wsmp_config::Config;
+use wsmp_protocol::wire::frame::{EnvelopeId, Sequence, SessionId};
+use wsmp_testbed::{INTERFACE, Lan, wait_for};
+
+use super::netlink::Netlink;
+use super::xsk::{RX_FRAMES, TX_FRAMES, Xsk};
+use super::{Opened, open};
+use crate::ring::hops::Hop;
+use crate::ring::{Rings, headers};
+use crate::{IoCounter, IoCounters, Mode};
+
+fn open_on(lan: &Lan, host: usize) -> Opened {
+    lan.hosts[host].enter(|| {
+        let link = Netlink::open()
+            .unwrap()
+            .link(nix::net::if_::if_nametoindex(INTERFACE).unwrap())
+            .unwrap();
+        let mut opened =
+            open(link, (Lan::v4(host), 9767).into(), &Config::default(), false).unwrap();
+        opened.steering.set_addresses(&[Lan::v4(host).into()]).unwrap();
+        opened
+    })
+}
+
+/// Sends `count` packets from host 0 to host 1, and waits until the ring has drained.
+fn send(socket: &mut Xsk, count: usize) {
+    let hop = Hop { to_mac: [2; 6], from_mac: [4; 6], source: Lan::v4(0).into(), mtu: 1500 };
+    let head =
+        EnvelopeId { session: SessionId(0), sequence: Sequence(0), frame_count: 1 }.header(0, 100);
+    let fill = |packet: &mut [u8]| {
+        headers::write(packet, &hop, 1, SocketAddr::from((Lan::v4(1), 9767)), &head, &[7; 100])
+    };
+    for _ in 0..count {
+        wait_for("a free frame", || socket.send(42 + 116, fill)).unwrap();
+    }
+    wait_for("the ring to drain", || socket.flush()).unwrap();
+}
+
+#[test]
+fn every_frame_comes_back_and_every_drop_is_counted() {
+    wsmp_testbed::needs_root!();
+    let lan = Lan::pair().unwrap();
+    let (mut sender, mut receiver) = (open_on(&lan, 0), open_on(&lan, 1));
+    assert_eq!(receiver.mode, Mode::Copy);
+    let (sender, steering, receiver) =
+        (&mut sender.sockets[0], &receiver.steering, &mut receiver.sockets[0]);
+    let redirected = || steering.verdicts().unwrap().get(wsmp_ebpf::Verdict::Redirected) as usize;
+    let (mut sent, mut received) = (0, 0);
+    // Each round outruns the receiver, so that its ring overflows. veth's own queue must not.
+    for _ in 0..3 {
+        for _ in 0..RX_FRAMES / 100 + 5 {
+            send(sender, 100);
+            sent += 100;
+            wait_for("the packets", || redirected() == sent).unwrap();
+        }
+        let before = received;
+        while let count @ 1.. = receiver.receive(|packet| assert_eq!(packet[58..], [7; 100])) {
+            received += count;
+        }
+        assert_eq!(received - before, RX_FRAMES, "a receive frame is missing");
+    }
+    let mut counters = IoCounters::default();
+    receiver.add_counters(&mut counters);
+    assert_eq!(
+        counters.get(IoCounter::RingFull) + counters.get(IoCounter::RingDropped),
+        (sent - received) as u64
+    );
+
+    lan.hosts[1].sh(&format!("ip link set {INTERFACE} down")).unwrap();
+    send(sender, 2 * TX_FRAMES);
+    wait_for("every frame", || [sender.census(), receiver.census()] == [(RX_FRAMES, TX_FRAMES); 2])
+        .unwrap();
+}
+
+#[test]
+fn a_queue_can_be_bound_again_at_once() {
+    wsmp_testbed::needs_root!();
+    let lan = Lan::pair_with_queues(4).unwrap();
+    lan.hosts[0].sh(&format!("ethtool -L {INTERFACE} rx 2 tx 2")).unwrap();
+    lan.hosts[1].sh(&format!("ethtool -L {INTERFACE} rx 2 tx 2")).unwrap();
+    for _ in 0..3 {
+        assert_eq!(open_on(&lan, 0).queues(), 2);
+    }
+}

@@ -1,0 +1,244 @@
+//! One AF_XDP socket and its UMEM.
+//!
+//! Every frame has one owner at a time, and the two kinds never mix:
+//!
+//! ```text
+//! receive    fill ring ► kernel ► RX ring ► `receive` ► fill ring
+//! transmit   `free` ► `queued` ► TX ring ► kernel ► completion ring ► `free`
+//! ```
+
+#![expect(unsafe_code, reason = "frames are memory shared with the kernel")]
+
+use std::error::Error;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
+
+use xsk_rs::config::{
+    BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
+};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+
+use crate::ring::Rings;
+use crate::socket::sys;
+use crate::{IoCounter, IoCounters};
+
+pub(super) const RX_FRAMES: usize = 4096;
+pub(super) const TX_FRAMES: usize = 2048;
+/// What the kernel keeps free at the front of each frame.
+pub(super) const HEADROOM: usize = 256;
+/// The most packets in one receive.
+const BATCH: usize = 64;
+/// Queued packets are handed over once there are this many, so that the peer can start on them.
+const EAGER_PACKETS: usize = 16;
+
+pub(crate) struct Xsk {
+    rx: RxQueue,
+    fill: FillQueue,
+    tx: TxQueue,
+    completion: CompQueue,
+    umem: Umem,
+    frame_len: usize,
+    zero_copy: bool,
+    busy_poll: bool,
+    batch: [FrameDesc; BATCH],
+    free: Vec<FrameDesc>,
+    queued: Vec<FrameDesc>,
+    /// Packets are in the TX ring that the kernel has yet to be told of.
+    unkicked: bool,
+    errors: u64,
+}
+
+fn os_error(error: impl Error) -> io::Error {
+    let code = error.source().and_then(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error());
+    code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
+}
+
+impl Xsk {
+    pub fn open(
+        interface: &str,
+        queue: u32,
+        frame_len: usize,
+        zero_copy: bool,
+    ) -> io::Result<Self> {
+        let [rx_size, tx_size] =
+            [RX_FRAMES, TX_FRAMES].map(|size| QueueSize::new(size as u32).expect("a power of two"));
+        let layout = UmemConfig::builder()
+            .frame_size(FrameSize::new(frame_len as u32).map_err(os_error)?)
+            .fill_queue_size(rx_size)
+            .comp_queue_size(tx_size)
+            .build()
+            .map_err(os_error)?;
+        let count = ((RX_FRAMES + TX_FRAMES) as u32).try_into().expect("there are frames");
+        // Huge pages spare the TLB, where the operator has reserved some.
+        let (umem, mut free) = Umem::new(layout, count, true)
+            .or_else(|_| Umem::new(layout, count, false))
+            .map_err(os_error)?;
+        let settings = SocketConfig::builder()
+            .rx_queue_size(rx_size)
+            .tx_queue_size(tx_size)
+            .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+            .bind_flags(
+                BindFlags::XDP_USE_NEED_WAKEUP
+                    | if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY },
+            )
+            .build();
+        let interface: Interface = interface.parse()?;
+        // SAFETY: the UMEM is shared with no other socket, and libxdp loads no program of its own.
+        let (tx, rx, rings) =
+            unsafe { Socket::new(settings, &umem, &interface, queue) }.map_err(os_error)?;
+        let (mut fill, completion) =
+            rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
+        // SAFETY: these frames are of this UMEM, and from here on we hold no descriptor of them.
+        unsafe { fill.produce(&free.split_off(TX_FRAMES)) };
+        let (batch, queued) = ([FrameDesc::default(); BATCH], Vec::with_capacity(TX_FRAMES));
+        Ok(Self {
+            rx,
+            fill,
+            tx,
+            completion,
+            umem,
+            frame_len,
+            zero_copy,
+            busy_poll: false,
+            batch,
+            free,
+            queued,
+            unkicked: false,
+            errors: 0,
+        })
+    }
+
+    pub fn raw(&self) -> RawFd {
+        self.rx.fd().as_raw_fd()
+    }
+
+    /// Has the worker run the driver's receive loop itself, in place of interrupts.
+    pub fn enable_busy_poll(&mut self) -> io::Result<()> {
+        const SO_PREFER_BUSY_POLL: i32 = 69;
+        const SO_BUSY_POLL_BUDGET: i32 = 70;
+        for (option, value) in [
+            (SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, 20),
+            (SO_BUSY_POLL_BUDGET, BATCH as i32),
+        ] {
+            sys::set_int(self.rx.fd(), libc::SOL_SOCKET, option, value)?;
+        }
+        self.busy_poll = true;
+        Ok(())
+    }
+
+    fn reclaim(&mut self) {
+        // SAFETY: the completion ring holds only frames of this UMEM, which the kernel is done with.
+        while let count @ 1.. = unsafe { self.completion.consume(&mut self.batch) } {
+            self.free.extend_from_slice(&self.batch[..count]);
+        }
+    }
+
+    /// Receive frames that the kernel can use or has filled, and transmit frames that are free.
+    #[cfg(test)]
+    pub fn census(&mut self) -> (usize, usize) {
+        self.reclaim();
+        let mut addresses: Vec<_> = self.free.iter().map(FrameDesc::addr).collect();
+        addresses.sort_unstable();
+        addresses.dedup();
+        (
+            RX_FRAMES - self.fill.nb_free_exact() as usize + self.rx.nb_avail_exact() as usize,
+            addresses.len(),
+        )
+    }
+}
+
+impl Rings for Xsk {
+    #[inline]
+    fn receive(&mut self, mut each: impl FnMut(&mut [u8])) -> usize {
+        // SAFETY: the RX ring holds only frames of this UMEM, which are ours until we give them back.
+        let count = unsafe { self.rx.consume(&mut self.batch) };
+        for frame in &mut self.batch[..count] {
+            // SAFETY: as above; and this is the frame's only descriptor.
+            each(unsafe { self.umem.data_mut(frame) }.contents_mut());
+        }
+        // The kernel publishes how far it has read the fill ring no later than it fills the RX
+        // ring, and the ring has a slot for every receive frame, so this loop ends at once.
+        // SAFETY: no reference to these frames is left.
+        while count > 0 && unsafe { self.fill.produce(&self.batch[..count]) } == 0 {
+            std::hint::spin_loop();
+        }
+        if count == 0 && (self.busy_poll || (self.zero_copy && self.fill.needs_wakeup())) {
+            // It carries no data and cannot block; it only makes the driver look at its rings.
+            let _ = nix::sys::socket::recv(
+                self.raw(),
+                &mut [],
+                nix::sys::socket::MsgFlags::MSG_DONTWAIT,
+            );
+        }
+        count
+    }
+
+    fn max_packet(&self) -> usize {
+        self.frame_len - HEADROOM
+    }
+
+    #[inline]
+    fn has_frames(&mut self, count: usize) -> bool {
+        if self.free.len() < count {
+            self.flush();
+            self.reclaim();
+        }
+        self.free.len() >= count
+    }
+
+    #[inline]
+    fn send(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) -> bool {
+        let Some(mut frame) = self.has_frames(1).then(|| self.free.pop()).flatten() else {
+            return false;
+        };
+        // SAFETY: a frame from `free` is of this UMEM, and neither the kernel nor we use it elsewhere.
+        let mut data = unsafe { self.umem.data_mut(&mut frame) };
+        data.cursor().set_pos(len);
+        fill(data.contents_mut());
+        self.queued.push(frame);
+        if self.queued.len() >= EAGER_PACKETS {
+            self.flush();
+        }
+        true
+    }
+
+    fn flush(&mut self) -> bool {
+        if self.queued.is_empty() && !self.unkicked {
+            return true;
+        }
+        // SAFETY: the queued frames are of this UMEM, and we forget those that the ring takes.
+        let taken = unsafe { self.tx.produce(&self.queued) };
+        self.queued.drain(..taken);
+        // A driver in zero-copy mode drains the ring by itself once woken. In copy mode each kick
+        // sends only a small batch, and the rest would lie there until more traffic came.
+        let mut room = self.tx.nb_free_exact();
+        loop {
+            if !self.zero_copy || self.busy_poll || self.tx.needs_wakeup() {
+                self.errors += u64::from(self.tx.wakeup().is_err());
+            }
+            let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
+            self.unkicked = (room as usize) < TX_FRAMES;
+            if self.zero_copy || !self.unkicked || room == before {
+                break;
+            }
+        }
+        self.reclaim();
+        self.queued.is_empty() && !self.unkicked
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        // SAFETY: `self.rx` keeps the socket open for as long as the borrow lasts.
+        Some(unsafe { BorrowedFd::borrow_raw(self.raw()) })
+    }
+
+    fn add_counters(&self, total: &mut IoCounters) {
+        total.add(IoCounter::RingErrors, self.errors);
+        if let Ok(kernel) = self.rx.fd().xdp_statistics() {
+            total.add(IoCounter::RingFull, kernel.rx_ring_full());
+            total.add(IoCounter::RingDropped, kernel.rx_dropped());
+            total
+                .add(IoCounter::RingInvalid, kernel.rx_invalid_descs() + kernel.tx_invalid_descs());
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! Loads `steer.c`, the XDP program, and fills and reads its maps.
+
+#[cfg(test)]
+mod tests;
+
+use std::error::Error;
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::RawFd;
+
+use aya::maps::{HashMap, MapData, PerCpuArray, XskMap};
+use aya::programs::links::FdLink;
+use aya::programs::{Xdp, XdpMode};
+use aya::{Ebpf, EbpfLoader};
+
+/// The most queues, and the most local addresses, that the program's maps hold.
+pub const MAX_ENTRIES: usize = 1024;
+
+const PROGRAM: &str = "wsmp_steer";
+
+wsmp_protocol::counters! {
+    Verdict, Verdicts;
+    Event Redirected "xdp_redirected" "Packets that the XDP program sent to a ring.",
+    Event Other "xdp_passed" "Packets that are not this node's WSMP, left to the kernel.",
+    Event Oversized "xdp_passed_oversized" "Super-packets and frames too large for a ring, left to the UDP socket.",
+    Event NoSocket "xdp_passed_no_ring" "Packets on a queue without a ring, left to the UDP socket.",
+    Drop Malformed "xdp_malformed" "Packets for this node's port that the XDP program dropped as malformed.",
+}
+
+/// Where the program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hook {
+    /// In the driver.
+    Native,
+    /// In the kernel's receive path, which works with every driver and is slower.
+    Generic,
+}
+
+/// The loaded program. Dropping it, or the end of the process, detaches it.
+pub struct Steering {
+    ebpf: Ebpf,
+    sockets: XskMap<MapData>,
+    addresses: HashMap<MapData, [u8; 16], u8>,
+    verdicts: PerCpuArray<MapData, u64>,
+    link: Option<FdLink>,
+}
+
+impl Steering {
+    /// Loads the program for `port`. Packets longer than `max_packet` are left to the kernel.
+    pub fn load(port: u16, max_packet: u32) -> io::Result<Self> {
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .override_global("port", &port, true)
+            .override_global("max_packet", &max_packet, true)
+            .load(aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o")))
+            .map_err(os_error)?;
+        program(&mut ebpf)?.load().map_err(os_error)?;
+        let mut map =
+            |name| ebpf.take_map(name).ok_or_else(|| io::Error::other(format!("no map `{name}`")));
+        let sockets = map("sockets")?.try_into().map_err(os_error)?;
+        let addresses = map("addresses")?.try_into().map_err(os_error)?;
+        let verdicts = map("verdicts")?.try_into().map_err(os_error)?;
+        Ok(Self { ebpf, sockets, addresses, verdicts, link: None })
+    }
+
+    /// Attaches it by a BPF link, which the kernel refuses if another program is there.
+    pub fn attach(&mut self, interface: u32, hook: Hook) -> io::Result<()> {
+        let mode = if hook == Hook::Native { XdpMode::Driver } else { XdpMode::Skb };
+        let program = program(&mut self.ebpf)?;
+        let id = program.attach_to_if_index(interface, mode).map_err(os_error)?;
+        // aya falls back to netlink on old kernels, and that attachment would outlive a crash.
+        let link = FdLink::try_from(program.take_link(id).map_err(os_error)?);
+        self.link = Some(link.map_err(|_| {
+            io::Error::other("this kernel has no BPF links for XDP (Linux 5.9 has)")
+        })?);
+        Ok(())
+    }
+
+    /// Sends the packets of `queue` to the AF_XDP `socket`.
+    pub fn set_socket(&mut self, queue: u32, socket: RawFd) -> io::Result<()> {
+        self.sockets.set(queue, socket, 0).map_err(os_error)
+    }
+
+    /// Makes these the destination addresses that are steered. Any beyond [`MAX_ENTRIES`] are
+    /// served by the UDP socket.
+    pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> io::Result<()> {
+        let key = |address: &IpAddr| match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+            IpAddr::V6(address) => address.octets(),
+        };
+        let wanted: Vec<_> = addresses.iter().take(MAX_ENTRIES).map(key).collect();
+        let present: Vec<_> = self.addresses.keys().collect::<Result<_, _>>().map_err(os_error)?;
+        for gone in present.iter().filter(|address| !wanted.contains(address)) {
+            self.addresses.remove(gone).map_err(os_error)?;
+        }
+        wanted.iter().try_for_each(|address| self.addresses.insert(address, 1, 0)).map_err(os_error)
+    }
+
+    /// How many packets got each verdict.
+    pub fn verdicts(&self) -> io::Result<Verdicts> {
+        let all = [
+            Verdict::Redirected,
+            Verdict::Other,
+            Verdict::Oversized,
+            Verdict::NoSocket,
+            Verdict::Malformed,
+        ];
+        let mut verdicts = Verdicts::default();
+        for verdict in all {
+            verdicts.add(
+                verdict,
+                self.verdicts.get(&(verdict as u32), 0).map_err(os_error)?.iter().sum(),
+            );
+        }
+        Ok(verdicts)
+    }
+}
+
+/// The name of the loaded program `id`, for telling an operator who holds an interface.
+pub fn program_name(id: u32) -> Option<String> {
+    let info = aya::programs::loaded_programs().flatten().find(|info| info.id() == id)?;
+    info.name_as_str().map(str::to_owned)
+}
+
+fn program(ebpf: &mut Ebpf) -> io::Result<&mut Xdp> {
+    ebpf.program_mut(PROGRAM)
+        .ok_or_else(|| io::Error::other("no XDP program"))?
+        .try_into()
+        .map_err(os_error)
+}
+
+/// Digs out the system call's error, which is what tells the caller the fix. EACCES is kept with
+/// its text, because it comes from the verifier and the text is the verifier's log.
+fn os_error(error: impl Error + Send + Sync + 'static) -> io::Error {
+    let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
+    let code = causes
+        .filter_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error())
+        .find(|&code| code != 13);
+    code.map_or_else(|| io::Error::other(error), io::Error::from_raw_os_error)
+}

@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//
+// Redirects this node's WSMP datagrams to the AF_XDP socket of the queue they arrived on.
+// Whatever it is unsure of goes to the kernel, where the node's UDP socket is bound to the same
+// port. It includes no headers, so that clang alone builds it.
+
+typedef unsigned char u8;
+typedef unsigned short u16;
+typedef unsigned int u32;
+typedef unsigned long long u64;
+
+#define SECTION(name) __attribute__((section(name), used))
+#define INLINE static inline __attribute__((always_inline))
+
+// Keeps clang from rewriting checks on a value into a form that the verifier cannot follow.
+#define OPAQUE(value) asm volatile("" : "+r"(value))
+
+// From the kernel's <linux/bpf.h>.
+enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
+enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_XSKMAP = 17 };
+struct xdp_md {
+	u32 data, data_end, data_meta, ingress_ifindex, rx_queue_index;
+};
+static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const redirect_map)(void *map, u64 key, u64 fallback) = (void *)51;
+
+// In the order of `Verdict` in lib.rs.
+enum verdict { REDIRECTED, OTHER, OVERSIZED, NO_SOCKET, MALFORMED, VERDICTS };
+
+enum {
+	ETHERNET = 14,
+	VLAN_TAG = 4,
+	IPV4 = 20,
+	IPV6 = 40,
+	UDP = 8,
+	PROTOCOL_UDP = 17,
+	FRAME_HEADER = 16,
+	MAX_FRAME = 8972,
+	RECORD_VERSION = 0x81,
+};
+
+// An IPv6 address, or an IPv4 address mapped into one.
+struct address {
+	u8 bytes[16];
+};
+
+#define MAP(name, kind, key_type, value_type, entries) \
+	struct {                                       \
+		int (*type)[kind];                     \
+		key_type *key;                         \
+		value_type *value;                     \
+		int (*max_entries)[entries];           \
+	} name SECTION(".maps")
+
+MAP(sockets, MAP_XSKMAP, u32, u32, 1024);
+MAP(addresses, MAP_HASH, struct address, u8, 1024);
+MAP(verdicts, MAP_PERCPU_ARRAY, u32, u64, VERDICTS);
+
+// The loader sets these.
+volatile const u16 port = 0;
+volatile const u32 max_packet = 0;
+
+INLINE u16 be16(const u8 *bytes)
+{
+	return bytes[0] << 8 | bytes[1];
+}
+
+// `frame` is the UDP payload, of `len` bytes by the UDP header.
+INLINE enum verdict check_payload(const u8 *frame, u32 len, const u8 *end)
+{
+	if (len <= FRAME_HEADER || frame + FRAME_HEADER > end)
+		return MALFORMED;
+	if (frame[0] & 0x80)
+		return frame[0] == RECORD_VERSION ? REDIRECTED : MALFORMED;
+
+	u64 size = be16(frame);
+	OPAQUE(size);
+	if (size <= FRAME_HEADER || size > MAX_FRAME || size > len || frame[2] >= frame[3])
+		return MALFORMED;
+	// Padding is zeros. Anything else there is the next frame of a GSO or GRO super-packet, which
+	// generic XDP sees whole and only the kernel can split.
+	const u8 *after = frame + size;
+	OPAQUE(after);
+	if (size + 2 <= len && after + 2 <= end && be16(after) != 0)
+		return OVERSIZED;
+	return REDIRECTED;
+}
+
+INLINE enum verdict classify(const u8 *start, const u8 *end)
+{
+	if (start + ETHERNET + VLAN_TAG > end)
+		return OTHER;
+	const u8 *ip = start + ETHERNET;
+	u16 type = be16(ip - 2);
+	if (type == 0x8100) {
+		type = be16(ip + 2);
+		ip += VLAN_TAG;
+	}
+
+	struct address to = {};
+	const u8 *udp;
+	if (type == 0x0800) {
+		udp = ip + IPV4;
+		// Options and fragments are the kernel's.
+		if (udp + UDP > end || ip[0] != 0x45 || be16(ip + 6) & 0x3fff || ip[9] != PROTOCOL_UDP)
+			return OTHER;
+		to.bytes[10] = to.bytes[11] = 0xff;
+		__builtin_memcpy(to.bytes + 12, ip + 16, 4);
+	} else if (type == 0x86dd) {
+		udp = ip + IPV6;
+		if (udp + UDP > end || ip[6] != PROTOCOL_UDP)
+			return OTHER;
+		__builtin_memcpy(to.bytes, ip + 24, 16);
+	} else {
+		return OTHER;
+	}
+	if (udp + UDP > end || be16(udp + 2) != port || !map_lookup(&addresses, &to))
+		return OTHER;
+
+	u32 len = be16(udp + 4);
+	if (end - start > max_packet || (udp - start) + len > max_packet)
+		return OVERSIZED;
+	if (len < UDP || len > end - udp)
+		return MALFORMED;
+	return check_payload(udp + UDP, len - UDP, end);
+}
+
+SECTION("xdp")
+int wsmp_steer(struct xdp_md *packet)
+{
+	u32 verdict = classify((void *)(long)packet->data, (void *)(long)packet->data_end);
+	int action = verdict == MALFORMED ? XDP_DROP : XDP_PASS;
+	if (verdict == REDIRECTED) {
+		action = redirect_map(&sockets, packet->rx_queue_index, XDP_PASS);
+		if (action != XDP_REDIRECT)
+			verdict = NO_SOCKET;
+	}
+	u64 *count = map_lookup(&verdicts, &verdict);
+	if (count)
+		*count += 1;
+	return action;
+}
+
+// The kernel's name for a licence that lets a program use any helper.
+char _license[] SECTION("license") = "Dual MIT/GPL";

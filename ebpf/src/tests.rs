@@ -1,0 +1,115 @@
+//! The program's verdicts, from the kernel's own test runs of it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use aya::programs::{TestRun, TestRunOptions};
+use etherparse::{PacketBuilder, VlanId};
+use wsmp_protocol::wire::frame::{EnvelopeId, Sequence, SessionId};
+
+use super::*;
+
+const PORT: u16 = 9767;
+const V4: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
+const V6: Ipv6Addr = Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, 1);
+const DROP: u32 = 1;
+const PASS: u32 = 2;
+
+fn frame(len: usize) -> Vec<u8> {
+    let id = EnvelopeId { session: SessionId(1), sequence: Sequence(0), frame_count: 2 };
+    [&id.header(1, len)[..], &vec![0xaa; len]].concat()
+}
+
+fn packet(to: IpAddr, vlan: bool, port: u16, payload: &[u8]) -> Vec<u8> {
+    let ethernet = PacketBuilder::ethernet2([2; 6], [4; 6]);
+    let tag = VlanId::try_new(7).unwrap();
+    let ip = match (to, vlan) {
+        (IpAddr::V4(to), false) => ethernet.ipv4([198, 18, 0, 2], to.octets(), 64),
+        (IpAddr::V4(to), true) => ethernet.single_vlan(tag).ipv4([198, 18, 0, 2], to.octets(), 64),
+        (IpAddr::V6(to), false) => ethernet.ipv6([0xfd; 16], to.octets(), 64),
+        (IpAddr::V6(to), true) => ethernet.single_vlan(tag).ipv6([0xfd; 16], to.octets(), 64),
+    };
+    let mut bytes = Vec::new();
+    ip.udp(1234, port).write(&mut bytes, payload).unwrap();
+    bytes
+}
+
+/// No socket is in the map, so a packet that would be redirected shows as `NoSocket`.
+#[track_caller]
+fn expect(steering: &mut Steering, packet: &[u8], verdict: Verdict) {
+    let before = steering.verdicts().unwrap().get(verdict);
+    let mut out = vec![0; 4096];
+    let options =
+        TestRunOptions { data_in: Some(packet), data_out: Some(&mut out), ..TestRunOptions::new() };
+    let result = program(&mut steering.ebpf).unwrap().test_run(options).unwrap();
+    assert_eq!(steering.verdicts().unwrap().get(verdict), before + 1, "not counted as {verdict:?}");
+    assert_eq!(result.return_value, if verdict == Verdict::Malformed { DROP } else { PASS });
+    assert_eq!(&out[..result.data_size_out as usize], packet, "the program changed the packet");
+}
+
+fn steering() -> Steering {
+    let mut steering = Steering::load(PORT, 1792).unwrap();
+    steering.set_addresses(&[V4.into(), V6.into()]).unwrap();
+    steering
+}
+
+#[test]
+fn payloads_get_their_verdicts_over_ipv4_ipv6_and_vlans() {
+    wsmp_testbed::needs_root!();
+    let mut steering = steering();
+    let changed = |index: usize, value| {
+        let mut frame = frame(100);
+        frame[index] = value;
+        frame
+    };
+    let cases = [
+        (frame(100), Verdict::NoSocket),
+        ([frame(100), vec![0; 500]].concat(), Verdict::NoSocket),
+        (vec![0x81; 256], Verdict::NoSocket),
+        ([frame(100), frame(100)].concat(), Verdict::Oversized),
+        (frame(2000), Verdict::Oversized),
+        (vec![], Verdict::Malformed),
+        (frame(0), Verdict::Malformed),
+        (frame(100)[..115].to_vec(), Verdict::Malformed),
+        (changed(2, 2), Verdict::Malformed),
+        (changed(3, 0), Verdict::Malformed),
+        (vec![0x82; 256], Verdict::Malformed),
+    ];
+    for (to, vlan) in [(V4.into(), false), (V4.into(), true), (V6.into(), false), (V6.into(), true)]
+    {
+        for (payload, verdict) in &cases {
+            expect(&mut steering, &packet(to, vlan, PORT, payload), *verdict);
+            expect(&mut steering, &packet(to, vlan, PORT + 1, payload), Verdict::Other);
+        }
+    }
+}
+
+#[test]
+fn all_other_traffic_is_left_to_the_kernel() {
+    wsmp_testbed::needs_root!();
+    let mut steering = steering();
+    let (v4, v6) =
+        (packet(V4.into(), false, PORT, &frame(100)), packet(V6.into(), false, PORT, &frame(100)));
+    // ARP, IP options, a first and a later fragment, ICMP, TCP, another host; then the same for IPv6.
+    let changes = [
+        (&v4, 13, 6),
+        (&v4, 14, 0x46),
+        (&v4, 20, 0x20),
+        (&v4, 21, 1),
+        (&v4, 23, 1),
+        (&v4, 23, 6),
+        (&v4, 33, 9),
+    ];
+    for (packet, index, value) in
+        changes.into_iter().chain([(&v6, 20, 44), (&v6, 20, 58), (&v6, 20, 6), (&v6, 53, 9)])
+    {
+        let mut packet = packet.clone();
+        packet[index] = value;
+        expect(&mut steering, &packet, Verdict::Other);
+    }
+    (14..42).for_each(|len| expect(&mut steering, &v4[..len], Verdict::Other));
+    (42..v4.len()).for_each(|len| expect(&mut steering, &v4[..len], Verdict::Malformed));
+
+    steering.set_addresses(&[V6.into()]).unwrap();
+    expect(&mut steering, &v4, Verdict::Other);
+    expect(&mut steering, &v6, Verdict::NoSocket);
+}
