@@ -1,0 +1,102 @@
+//! How a command fails: one message, and an exit code.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use wsmp::ErrorKind;
+
+use crate::setup::Setup;
+
+pub struct Failure {
+    code: u8,
+    message: String,
+}
+
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+impl Failure {
+    pub fn at_run_time(message: impl Display) -> Self {
+        Self { code: 1, message: message.to_string() }
+    }
+
+    pub fn usage(message: impl Display) -> Self {
+        Self { code: 2, message: message.to_string() }
+    }
+
+    /// A failed call. A node is silent to a wrong key on purpose, so the protocol cannot tell that
+    /// from an absent server; the server's kernel often can.
+    pub fn of_call(error: wsmp::Error, servers: &[SocketAddr], setup: &Setup) -> Self {
+        match (error.kind(), servers, setup.keys.outgoing(setup.settings.client.key.as_deref())) {
+            (ErrorKind::Unreachable, &[server], Some(key)) => {
+                Self::at_run_time(match knock(server) {
+                    Err(cause) if cause.kind() == io::ErrorKind::ConnectionRefused => {
+                        format!(
+                            "no answer from {server} before the timeout: nothing listens on that port; is `wsmp serve` running there?"
+                        )
+                    }
+                    Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => {
+                        format!("no answer from {server} before the timeout: {cause}")
+                    }
+                    _ => format!(
+                        "no answer from {server} before the timeout: it does not hold our key {:?} (fingerprint {}), or it is down or filtered",
+                        key.name(),
+                        hex::encode(key.id()),
+                    ),
+                })
+            }
+            _ => error.into(),
+        }
+    }
+
+    pub fn report(self) -> ExitCode {
+        // Names from files and arguments end up in messages, and must not steer the terminal.
+        let escape = |character: char| match character.is_control() {
+            true => character.escape_debug().to_string(),
+            false => character.to_string(),
+        };
+        let _ = writeln!(
+            io::stderr(),
+            "wsmp: {}",
+            self.message.chars().map(escape).collect::<String>()
+        );
+        ExitCode::from(self.code)
+    }
+}
+
+/// Sends an empty datagram from a connected socket, which hears of ICMP errors.
+fn knock(server: SocketAddr) -> io::Result<usize> {
+    let socket = if server.is_ipv4() {
+        UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+    } else {
+        UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))
+    }?;
+    socket.connect(server)?;
+    socket.set_read_timeout(Some(Duration::from_millis(50)))?;
+    socket.send(&[])?;
+    socket.recv(&mut [0])
+}
+
+impl From<wsmp::Error> for Failure {
+    fn from(error: wsmp::Error) -> Self {
+        if matches!(error.kind(), ErrorKind::Config | ErrorKind::TooLarge) {
+            Self::usage(error)
+        } else {
+            Self::at_run_time(error)
+        }
+    }
+}
+
+impl From<wsmp_config::Error> for Failure {
+    fn from(error: wsmp_config::Error) -> Self {
+        Self::usage(error)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::at_run_time(error)
+    }
+}

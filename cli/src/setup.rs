@@ -1,0 +1,121 @@
+//! Finding the node's files, and the arguments that several commands share.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use wsmp_config::{Config, Io, values};
+use wsmp_protocol::Keyring;
+
+use crate::failure::{Failure, Outcome};
+
+pub const STOP_SIGNALS: [i32; 2] = [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM];
+const DEFAULT_PLACES: [&str; 2] = ["wsmp.toml", "/etc/wsmp/wsmp.toml"];
+
+pub fn settings(path: Option<&Path>) -> Outcome<Config> {
+    let path = path.or_else(|| DEFAULT_PLACES.into_iter().map(Path::new).find(|path| path.exists())).ok_or_else(|| {
+        Failure::usage("no configuration: make one with `wsmp init DIR`, then pass `--config DIR/wsmp.toml` or set WSMP_CONFIG")
+    })?;
+    Ok(if path.is_dir() {
+        Config::load(&path.join(DEFAULT_PLACES[0]))
+    } else {
+        Config::load(path)
+    }?)
+}
+
+pub struct Setup {
+    pub settings: Config,
+    pub keys: Keyring,
+}
+
+impl Setup {
+    pub fn load(path: Option<&Path>) -> Outcome<Self> {
+        let settings = settings(path)?;
+        Ok(Self { keys: settings.load_keys()?, settings })
+    }
+
+    pub fn config(&self) -> wsmp::Config {
+        wsmp::Config::from_parts(self.settings.clone(), self.keys.clone())
+    }
+}
+
+/// Whom to call, and how patiently.
+#[derive(clap::Args)]
+pub struct Target {
+    /// host:port, [v6]:port or a host (port 9767); several, with commas, fail over
+    #[arg(value_name = "ADDR", required = true, num_args = 1, action = clap::ArgAction::Set, value_delimiter = ',', value_parser = values::server_address)]
+    pub servers: Vec<SocketAddr>,
+    /// How long a call may take [default: 2s]
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    timeout: Option<Duration>,
+    /// How often a lost request may be sent anew; 0 means that it runs at most once [default: 32]
+    #[arg(long, value_name = "N")]
+    retries: Option<u32>,
+    /// The name of the key to use [default: the first]
+    #[arg(long, value_name = "NAME")]
+    key: Option<String>,
+}
+
+impl Target {
+    pub fn setup(&self, path: Option<&Path>) -> Outcome<Setup> {
+        let mut setup = Setup::load(path)?;
+        if let Some(name) =
+            self.key.as_deref().filter(|&name| setup.keys.outgoing(Some(name)).is_none())
+        {
+            return Err(Failure::usage(format_args!(
+                "{} has no key {name:?}",
+                setup.settings.key_file.display()
+            )));
+        }
+        let client = &mut setup.settings.client;
+        client.timeout = self.timeout.unwrap_or(client.timeout);
+        client.retries = self.retries.unwrap_or(client.retries);
+        client.key = self.key.clone().or(client.key.take());
+        Ok(setup)
+    }
+}
+
+#[derive(Clone)]
+struct Cpus(Vec<usize>);
+
+/// Where the workers run and how they move packets.
+#[derive(clap::Args)]
+pub struct Placement {
+    /// The back end: auto, xdp or socket
+    #[arg(long)]
+    io: Option<Io>,
+    /// The interface for XDP
+    #[arg(long, value_name = "NAME")]
+    interface: Option<String>,
+    /// One pinned worker on each of these CPUs, such as 0,2-3
+    #[arg(long, value_name = "LIST", value_parser = |text: &str| values::cpus(text).map(Cpus))]
+    cpus: Option<Cpus>,
+}
+
+impl Placement {
+    pub fn apply(self, settings: &mut Config) {
+        settings.io = self.io.unwrap_or(settings.io);
+        settings.interface = self.interface.or(settings.interface.take());
+        if let Some(Cpus(cpus)) = self.cpus {
+            settings.cpus = cpus;
+        }
+    }
+}
+
+/// A flag that the first SIGINT or SIGTERM sets. A second ends the process at once.
+pub fn stop_flag() -> Outcome<Arc<AtomicBool>> {
+    let stopping = Arc::new(AtomicBool::new(false));
+    for signal in STOP_SIGNALS {
+        signal_hook::flag::register_conditional_shutdown(signal, 1, stopping.clone())?;
+        signal_hook::flag::register(signal, stopping.clone())?;
+    }
+    Ok(stopping)
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    values::duration(text).and_then(|span| {
+        if span.is_zero() { Err("it must be longer than zero".to_owned()) } else { Ok(span) }
+    })
+}

@@ -1,0 +1,235 @@
+//! Nodes to run commands on: a directory from `wsmp init`, on loopback or in a namespace.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::process::{Command, Output, Stdio};
+
+use serde_json::Value;
+use tempfile::TempDir;
+use wsmp_testbed::{Host, INTERFACE, Lan, Process, run, wait_for};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_wsmp");
+pub const BACK_ENDS: [&str; 2] = ["socket", "xdp"];
+/// Timeouts are long so that a loaded machine fails nothing.
+pub const PATIENT: &str = "--timeout 25s --retries 1000";
+
+pub struct Node<'a> {
+    directory: TempDir,
+    host: Option<&'a Host>,
+    pub process: Option<Process>,
+}
+
+impl<'a> Node<'a> {
+    /// A node with a fresh key, on loopback.
+    pub fn new() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        run(Command::new(BINARY).arg("init").arg(directory.path())).unwrap();
+        Self { directory, host: None, process: None }
+    }
+
+    pub fn on(mut self, host: &'a Host) -> Self {
+        self.host = Some(host);
+        self
+    }
+
+    /// Another node with the same key.
+    pub fn twin(&self) -> Self {
+        let twin = Self::new();
+        fs::copy(self.path("keys.toml"), twin.path("keys.toml")).unwrap();
+        twin
+    }
+
+    /// A server on host 0 of `lan`, already serving both address families, and a client on host 1.
+    pub fn pair(lan: &'a Lan, io: &str) -> (Self, Self) {
+        let mut server = Self::new().on(&lan.hosts[0]);
+        server.serve_on_lan(io);
+        let client = server.twin().on(&lan.hosts[1]);
+        (server, client)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// Replaces the configuration.
+    pub fn configure(self, text: &str) -> Self {
+        fs::write(self.path("wsmp.toml"), text).unwrap();
+        self
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command =
+            self.host.map_or_else(|| Command::new(BINARY), |host| host.command(BINARY));
+        command
+            .args(arguments.split_whitespace())
+            .env("WSMP_CONFIG", self.path("wsmp.toml"))
+            .stdin(Stdio::null());
+        command
+    }
+
+    pub fn output(&self, arguments: &str, input: &[u8]) -> Output {
+        let mut child = self
+            .command(arguments)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        // A command that fails early does not read its input.
+        let _ = child.stdin.take().unwrap().write_all(input);
+        child.wait_with_output().unwrap()
+    }
+
+    /// The standard output of a command that must succeed and say nothing else.
+    #[track_caller]
+    pub fn ok(&self, arguments: &str, input: &[u8]) -> Vec<u8> {
+        let Output { status, stdout, stderr } = self.output(arguments, input);
+        assert!(
+            status.success() && stderr.is_empty(),
+            "`{arguments}`: {status}: {}",
+            String::from_utf8_lossy(&stderr)
+        );
+        stdout
+    }
+
+    /// Checks that a command fails with `code` and with one line that contains `cause`.
+    #[track_caller]
+    pub fn fails(&self, arguments: &str, code: i32, cause: &str) {
+        assert_fails(&self.output(arguments, b"x"), code, cause);
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        serde_json::from_slice(&self.ok(&format!("{arguments} --json"), b"")).unwrap()
+    }
+
+    /// A number from `status`, by its path such as `drops/replayed`.
+    #[track_caller]
+    pub fn stat(&self, path: &str) -> u64 {
+        self.json("status").pointer(&format!("/{path}")).and_then(Value::as_u64).expect(path)
+    }
+
+    pub fn wait_for_stat(&self, path: &str, at_least: u64) {
+        wait_for(&format!("{path} to reach {at_least}"), || self.stat(path) >= at_least).unwrap();
+    }
+
+    /// Starts the node, and returns its address once it answers `status`.
+    pub fn serve(&mut self, arguments: &str) -> SocketAddr {
+        let log = File::create(self.path("log")).unwrap();
+        let mut process =
+            Process::spawn(self.command(&format!("serve {arguments}")).stderr(log)).unwrap();
+        wait_for("the node", || {
+            !process.is_running() || self.output("status", b"").status.success()
+        })
+        .unwrap();
+        assert!(process.is_running(), "{}", self.log());
+        self.process = Some(process);
+        self.json("status")["listen"].as_str().unwrap().parse().unwrap()
+    }
+
+    pub fn serve_on_loopback(&mut self) -> SocketAddr {
+        self.serve("--listen 127.0.0.1:0 --io socket")
+    }
+
+    pub fn serve_on_lan(&mut self, io: &str) {
+        self.serve(&format!("--listen [::]:9767 --io {io} --interface {INTERFACE}"));
+        assert_eq!(self.json("status")["io"], io);
+    }
+
+    pub fn stop(&mut self, signal: &str) -> Option<i32> {
+        self.process.take().unwrap().stop(signal).unwrap().code()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    /// Runs `bench`, which must complete calls and fail none.
+    #[track_caller]
+    pub fn bench(&self, server: IpAddr, io: &str, arguments: &str) -> Value {
+        let report = self.json(&format!("bench {server} --io {io} {PATIENT} {arguments}"));
+        assert!(report["completed"].as_u64().unwrap() > 0 && report["io"] == io, "{report}");
+        report
+    }
+
+    /// Starts a `bench` that runs until [`Load::finish`].
+    pub fn load(&self, arguments: &str) -> Load {
+        let mut command =
+            self.command(&format!("bench {arguments} --duration 2m {PATIENT} --json"));
+        Load(Process::spawn(command.stdout(Stdio::piped())).unwrap())
+    }
+}
+
+pub struct Load(Process);
+
+impl Load {
+    /// Stops the load, and returns its report.
+    pub fn finish(mut self) -> Value {
+        self.0.stop("SIGINT").unwrap();
+        let mut report = String::new();
+        self.0.0.stdout.take().unwrap().read_to_string(&mut report).unwrap();
+        serde_json::from_str(&report).unwrap()
+    }
+
+    /// The same, when no call may have failed.
+    #[track_caller]
+    pub fn finish_cleanly(self) -> Value {
+        let report = self.finish();
+        assert!(
+            report["failed"] == 0 && report["mismatched"] == 0 && report["completed"] != 0,
+            "{report}"
+        );
+        report
+    }
+}
+
+#[track_caller]
+pub fn assert_fails(output: &Output, code: i32, cause: &str) {
+    let message = String::from_utf8_lossy(&output.stderr);
+    let lines = message.lines().filter(|line| !line.contains(" INFO ")).count();
+    assert!(
+        output.status.code() == Some(code) && lines == 1 && message.contains(cause),
+        "{}: {message}",
+        output.status
+    );
+}
+
+pub fn random_bytes(len: usize) -> Vec<u8> {
+    let mut random = fastrand::Rng::with_seed(len as u64);
+    (0..len).map(|_| random.u8(..)).collect()
+}
+
+/// Every packet that a bridge port receives or sends, from now on.
+pub struct Capture(socket2::Socket);
+
+impl Capture {
+    pub fn start(lan: &Lan) -> Self {
+        const ALL_PROTOCOLS: u16 = 3;
+        let protocol = i32::from(ALL_PROTOCOLS.to_be()).into();
+        let open = || {
+            socket2::Socket::new(
+                socket2::Domain::PACKET,
+                socket2::Type::RAW.nonblocking(),
+                Some(protocol),
+            )
+        };
+        let socket = lan.switch.as_ref().unwrap().enter(open).unwrap();
+        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::RcvBufForce, &(32 << 20))
+            .unwrap();
+        Self(socket)
+    }
+
+    /// The UDP payloads over IPv4 so far, each with its destination port.
+    pub fn datagrams(&mut self) -> Vec<(u16, Vec<u8>)> {
+        let (mut packet, mut datagrams) = ([0; 2048], Vec::new());
+        while let Ok(len) = self.0.read(&mut packet) {
+            if len > 42 && packet[12..14] == [8, 0] && packet[23] == 17 {
+                datagrams
+                    .push((u16::from_be_bytes([packet[36], packet[37]]), packet[42..len].to_vec()));
+            }
+        }
+        datagrams
+    }
+}

@@ -1,0 +1,177 @@
+//! XDP beside the rest of the host: other traffic, other programs, other modes.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::process::Command;
+
+use wsmp_testbed::{INTERFACE, Lan, needs_root, wait_for};
+
+use crate::harness::{BINARY, Node, PATIENT, assert_fails};
+
+fn attached(lan: &Lan) -> bool {
+    lan.hosts[0].sh(&format!("ip link show {INTERFACE}")).unwrap().contains("prog/xdp")
+}
+
+#[test]
+fn icmp_tcp_and_other_udp_still_work() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let (server, _) = Node::pair(&lan, "xdp");
+    lan.hosts[1]
+        .sh(&format!("ping -c 1 -w 20 {}; ping -c 1 -w 20 {}", Lan::v4(0), Lan::v6(0)))
+        .unwrap();
+
+    let listener = lan.hosts[0].enter(|| TcpListener::bind((Lan::v4(0), 9767))).unwrap();
+    lan.hosts[1].enter(|| TcpStream::connect((Lan::v4(0), 9767))?.write_all(b"tcp")).unwrap();
+    let mut received = Vec::new();
+    listener.accept().unwrap().0.read_to_end(&mut received).unwrap();
+    assert_eq!(received, b"tcp");
+
+    let socket = lan.hosts[0].enter(|| UdpSocket::bind((Lan::v4(0), 9768))).unwrap();
+    socket.set_read_timeout(Some(std::time::Duration::from_secs(30))).unwrap();
+    lan.hosts[1]
+        .enter(|| UdpSocket::bind("0.0.0.0:0")?.send_to(b"udp", (Lan::v4(0), 9768)))
+        .unwrap();
+    assert_eq!(socket.recv(&mut [0; 8]).unwrap(), 3);
+    assert!(server.stat("counters/xdp_passed") >= 5 && server.stat("xdp_redirected") == 0);
+}
+
+#[test]
+fn loopback_callers_are_served_by_the_socket_beside_the_rings() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let (server, _) = Node::pair(&lan, "xdp");
+    for address in ["127.0.0.1".to_owned(), Lan::v4(0).to_string()] {
+        assert_eq!(server.ok(&format!("call {address} {PATIENT}"), b"local"), b"local");
+    }
+    assert_eq!(server.stat("xdp_redirected"), 0);
+}
+
+#[test]
+fn the_program_dies_with_the_process_and_never_evicts_another() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let (mut server, client) = Node::pair(&lan, "xdp");
+    let mut second = server.twin().on(&lan.hosts[0]);
+    let arguments = format!("--listen 0.0.0.0:9768 --interface {INTERFACE}");
+    second.fails(&format!("serve {arguments} --io xdp"), 1, "the XDP program \"wsmp_steer\"");
+    second.serve(&arguments);
+    assert!(second.json("status")["io"] == "socket" && second.log().contains("already attached"));
+    for port in [9767, 9768] {
+        assert_eq!(client.ok(&format!("call {}:{port} {PATIENT}", Lan::v4(0)), b"x"), b"x");
+    }
+    assert!(attached(&lan));
+    server.stop("SIGKILL");
+    wait_for("the program to go", || !attached(&lan)).unwrap();
+}
+
+#[test]
+fn auto_takes_sockets_where_there_is_no_zero_copy_and_says_why() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let mut server = Node::new().on(&lan.hosts[0]);
+    server.serve(&format!("--listen {}", Lan::v4(0)));
+    assert!(server.json("status")["io"] == "socket" && !attached(&lan));
+    assert!(
+        server.log().contains("offers no zero-copy") && server.log().lines().count() == 1,
+        "{}",
+        server.log()
+    );
+}
+
+#[test]
+fn generic_mode_serves_a_gso_client() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    // veth refuses a native program at this MTU.
+    lan.hosts
+        .iter()
+        .for_each(|host| drop(host.sh(&format!("ip link set {INTERFACE} mtu 9000")).unwrap()));
+    let (server, client) = Node::pair(&lan, "xdp");
+    assert_eq!(server.json("status")["xdp_mode"], "generic");
+    for size in [64, 1500, 65_000] {
+        let report = client.bench(
+            Lan::v4(0).into(),
+            "socket",
+            &format!("--size {size} --inflight 1 --duration 50ms"),
+        );
+        // A probe through the ring can overtake a super-packet, so a little may be sent twice.
+        let [resent, sent] =
+            ["bytes_resent", "bytes_sent"].map(|name| report[name].as_u64().unwrap());
+        assert!(resent < sent / 3, "super-packets were lost: {report}");
+    }
+    assert!(server.stat("xdp_redirected") > 0 && server.stat("counters/xdp_passed_oversized") > 0);
+}
+
+#[test]
+fn busy_polling_serves() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let mut server = Node::new().on(&lan.hosts[0]).configure("busy_poll = true");
+    server.serve_on_lan("xdp");
+    server.twin().on(&lan.hosts[1]).bench(Lan::v4(0).into(), "socket", "--duration 50ms");
+    assert!(server.stat("counters/ring_received") > 0);
+}
+
+#[test]
+fn frames_fit_a_small_mtu_from_the_first_call() {
+    needs_root!();
+    for io in crate::harness::BACK_ENDS {
+        let lan = Lan::pair().unwrap();
+        lan.hosts
+            .iter()
+            .for_each(|host| drop(host.sh(&format!("ip link set {INTERFACE} mtu 1280")).unwrap()));
+        let (server, client) = Node::pair(&lan, io);
+        client.bench(Lan::v6(0).into(), io, "--size 9000 --inflight 1 --duration 50ms");
+        assert_eq!(
+            server.stat("drops/socket_send_errors") + server.stat("counters/frame_shrinks"),
+            0
+        );
+    }
+}
+
+#[test]
+fn two_workers_share_four_queues_and_hand_frames_over() {
+    needs_root!();
+    for io in crate::harness::BACK_ENDS {
+        let lan = Lan::pair_with_queues(4).unwrap();
+        let mut server = Node::new().on(&lan.hosts[0]).configure("cpus = \"0-1\"");
+        server.serve_on_lan(io);
+        let client = server.twin().on(&lan.hosts[1]);
+        // Each run has its own port, and so perhaps its own queue and worker.
+        let both_work = || {
+            client.bench(Lan::v4(0).into(), "socket", "--sessions 8 --duration 20ms --cpus 0-1");
+            server.stat("worker_requests/0") > 0 && server.stat("worker_requests/1") > 0
+        };
+        wait_for("both workers to carry load", both_work).unwrap();
+        assert_eq!(server.stat("drops/auth_failed") + server.stat("drops/handoff_full"), 0);
+    }
+}
+
+#[test]
+fn a_missing_privilege_is_named_with_its_fix() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let node = Node::new();
+    let without = |wrapper: &str, io: &str| -> Command {
+        let mut command = lan.hosts[0].command("sh");
+        let config = node.path("wsmp.toml");
+        command.arg("-c").arg(format!(
+            "{wrapper} {BINARY} serve --config {} --io {io} --interface {INTERFACE}",
+            config.display()
+        ));
+        command
+    };
+    assert_fails(
+        &without("exec setpriv --bounding-set=-all", "xdp").output().unwrap(),
+        1,
+        "CAP_NET_ADMIN",
+    );
+    let no_memory = "ulimit -l 64; exec setpriv --bounding-set=-ipc_lock";
+    assert_fails(
+        &without(no_memory, "xdp").output().unwrap(),
+        1,
+        "MiB of locked memory; raise `ulimit -l`",
+    );
+    node.on(&lan.hosts[0]).fails("serve --io xdp", 2, "XDP needs an interface");
+}

@@ -1,0 +1,192 @@
+//! The way from the workers to one service's bridge: bounded, and ordered by priority.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use wsmp::{Fault, Reply, Request, Responder, Service};
+
+use crate::priority::PriorityQueue;
+use crate::{GatewayCounter, Tally};
+
+/// The most that one service may have queued or unanswered. A request weighs its bytes and
+/// [`REQUEST_WEIGHT`], so this is also a limit of 16,384 requests.
+const MAX_WEIGHT: usize = 64 << 20;
+const REQUEST_WEIGHT: usize = 4096;
+
+/// A request that awaits its answer.
+pub(crate) struct Owed {
+    responder: Responder,
+    pub deadline: Instant,
+    weight: usize,
+}
+
+/// A request that the application has not been given yet.
+pub(crate) struct Job {
+    pub owed: Owed,
+    pub priority: u8,
+    pub one_way: bool,
+    pub content: Bytes,
+}
+
+/// The requests of one turn of a worker. Their contents lie end to end in `bytes`.
+#[derive(Default)]
+struct Batch {
+    requests: Vec<Entry>,
+    bytes: Vec<u8>,
+    weight: usize,
+    shed: usize,
+}
+
+struct Entry {
+    responder: Responder,
+    priority: u8,
+    one_way: bool,
+    len: usize,
+}
+
+/// The service as a worker runs it.
+pub(crate) struct Feed {
+    name: String,
+    sender: mpsc::UnboundedSender<Batch>,
+    weight: Arc<AtomicUsize>,
+    batch: Batch,
+}
+
+/// The bridge's end.
+pub(crate) struct Inbox {
+    pub name: String,
+    pub timeout: Duration,
+    pub tally: Tally,
+    receiver: mpsc::UnboundedReceiver<Batch>,
+    weight: Arc<AtomicUsize>,
+    queue: PriorityQueue<Job>,
+}
+
+pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox) {
+    let ((sender, receiver), weight) = (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)));
+    let feed = Feed {
+        name: service.name.clone(),
+        sender,
+        weight: weight.clone(),
+        batch: Batch::default(),
+    };
+    let (name, queue) = (service.name.clone(), PriorityQueue::default());
+    (feed, Inbox { name, timeout: service.timeout, tally, receiver, weight, queue })
+}
+
+impl Clone for Feed {
+    fn clone(&self) -> Self {
+        Self {
+            name: self.name.clone(),
+            sender: self.sender.clone(),
+            weight: self.weight.clone(),
+            batch: Batch::default(),
+        }
+    }
+}
+
+impl Service for Feed {
+    fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        let (content, priority, batch) = (request.content(), request.priority(), &mut self.batch);
+        // Priority 0 may fill half of the queue, and 255 all of it.
+        let limit = MAX_WEIGHT / 2 + MAX_WEIGHT / 2 * usize::from(priority) / 255;
+        if self.weight.load(Ordering::Relaxed) + batch.weight + REQUEST_WEIGHT + content.len()
+            > limit
+        {
+            batch.shed += 1;
+            return reply
+                .fail(Fault::Overloaded, &format!("the queue of service `{}` is full", self.name));
+        }
+        batch.weight += REQUEST_WEIGHT + content.len();
+        batch.bytes.extend_from_slice(content);
+        batch.requests.push(Entry {
+            responder: reply.later(),
+            priority,
+            one_way: request.is_one_way(),
+            len: content.len(),
+        });
+    }
+
+    fn flush(&mut self) {
+        let (requests, bytes) = (Vec::with_capacity(self.batch.requests.len()), Vec::new());
+        let batch =
+            std::mem::replace(&mut self.batch, Batch { requests, bytes, weight: 0, shed: 0 });
+        self.weight.fetch_add(batch.weight, Ordering::Relaxed);
+        // If the bridge has stopped, dropping the batch fails its requests.
+        let _ = self.sender.send(batch);
+    }
+}
+
+impl Inbox {
+    /// Waits for more requests and queues them.
+    pub async fn fill(&mut self) {
+        let mut batches = Vec::new();
+        if self.receiver.recv_many(&mut batches, 64).await == 0 {
+            return std::future::pending().await;
+        }
+        let deadline = Instant::now() + self.timeout;
+        for batch in batches {
+            if batch.shed > 0 {
+                self.tally.add(GatewayCounter::Shed, batch.shed);
+            }
+            let mut bytes = Bytes::from(batch.bytes);
+            for Entry { responder, priority, one_way, len } in batch.requests {
+                let owed = Owed { responder, deadline, weight: REQUEST_WEIGHT + len };
+                self.queue
+                    .push(priority, Job { owed, priority, one_way, content: bytes.split_to(len) });
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub fn pop(&mut self) -> Option<Job> {
+        self.queue.pop()
+    }
+
+    /// How often to look for requests whose time has run out.
+    pub fn tick(&self) -> Duration {
+        (self.timeout / 16).clamp(Duration::from_millis(1), Duration::from_millis(100))
+    }
+
+    pub fn answer(&self, owed: Owed, content: impl Into<Vec<u8>>) {
+        self.weight.fetch_sub(owed.weight, Ordering::Relaxed);
+        owed.responder.send(content);
+    }
+
+    pub fn fail(&self, owed: Owed, fault: Fault, message: &str) {
+        self.weight.fetch_sub(owed.weight, Ordering::Relaxed);
+        owed.responder.fail(fault, message);
+    }
+
+    /// Fails a request because the application `did` something, or did not.
+    pub fn unavailable(&self, owed: Owed, counter: GatewayCounter, did: &str) {
+        self.tally.count(counter);
+        self.fail(
+            owed,
+            Fault::Unavailable,
+            &format!("the application of service `{}` {did}", self.name),
+        );
+    }
+
+    pub fn time_out(&self, owed: Owed, verb: &str) {
+        self.unavailable(
+            owed,
+            GatewayCounter::Timeouts,
+            &format!("did not {verb} the request within {:?}", self.timeout),
+        );
+    }
+
+    /// Fails the queued requests whose time has run out.
+    pub fn expire(&mut self, now: Instant) {
+        for job in self.queue.take_oldest(|job| job.owed.deadline <= now) {
+            self.time_out(job.owed, "take");
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! Bridges between a node and applications in any language: LibraNet sockets and HTTP upstreams.
+//!
+//! They all run on one thread of their own. A worker only hands requests to a bounded queue, so no
+//! application can hold it up, and each service has its own queue, so none can hold up another.
+
+#![forbid(unsafe_code)]
+
+mod http;
+mod inbox;
+pub mod libranet;
+mod priority;
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::JoinHandle;
+
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use wsmp::{Access, Client, ServerBuilder};
+use wsmp_config::{Outbound, Service, Upstream};
+
+wsmp_protocol::counters! {
+    GatewayCounter, GatewayCounters;
+    Event Connections "gateway_connections" "Connections to and from applications.",
+    Drop Shed "gateway_shed" "Requests refused because a service's queue was full.",
+    Drop Unavailable "gateway_unavailable" "Requests failed because the application was down or went away.",
+    Drop Timeouts "gateway_timeouts" "Requests that the application did not take or answer in time.",
+    Drop LateReplies "gateway_late_replies" "Answers from an application to requests that had already ended.",
+    Drop BadMessages "gateway_bad_messages" "Messages from an application that were unparsable or unsupported.",
+    Drop Oversized "gateway_oversized" "Connections closed for a frame over the size limit.",
+    Drop ApplicationErrors "gateway_application_errors" "LibraNet Error messages and HTTP error statuses from applications.",
+    Drop OutboundFailed "gateway_outbound_failed" "Calls made through an outbound socket that failed.",
+}
+
+/// The counters, shared by every bridge. They count rare events, and no worker takes the lock.
+#[derive(Clone, Default)]
+struct Tally(Arc<Mutex<GatewayCounters>>);
+
+impl Tally {
+    fn add(&self, counter: GatewayCounter, amount: usize) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).add(counter, amount as u64);
+    }
+
+    fn count(&self, counter: GatewayCounter) {
+        self.add(counter, 1);
+    }
+}
+
+/// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
+pub struct Gateway {
+    runtime: Handle,
+    tally: Tally,
+    thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Gateway {
+    /// Starts the thread.
+    pub fn start() -> io::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        let thread =
+            std::thread::Builder::new().name("wsmp-gateway".to_owned()).spawn(move || {
+                let _ = runtime.block_on(stopped);
+                // A name lookup that hangs must not hold up the exit.
+                runtime.shutdown_background();
+            })?;
+        Ok(Self { runtime: handle, tally: Tally::default(), thread: Some((stop, thread)) })
+    }
+
+    /// Adds `service` to `server`, and starts its bridge. The error is what is wrong with its URL.
+    pub fn add_service(
+        &self,
+        server: ServerBuilder,
+        service: &Service,
+    ) -> Result<ServerBuilder, String> {
+        let (feed, inbox) = inbox::new(service, self.tally.clone());
+        match service.upstream() {
+            Upstream::LibraNet(address) => {
+                drop(self.runtime.spawn(libranet::service::run(service.clone(), address, inbox)))
+            }
+            Upstream::Http(url) => {
+                drop(self.runtime.spawn(http::run(http::parse_url(service, &url)?, inbox)))
+            }
+        }
+        let access =
+            service.allow.iter().fold(Access::default(), Access::allow).compress(service.compress);
+        Ok(server.service_with(service.id, access, feed))
+    }
+
+    /// Listens for applications that call other nodes through `client`.
+    pub fn add_outbound(&self, outbound: &Outbound, client: Client) -> io::Result<()> {
+        let _inside = self.runtime.enter();
+        let listener = libranet::stream::Listener::bind(&outbound.address())?;
+        self.runtime.spawn(libranet::outbound::run(
+            listener,
+            client,
+            outbound.strict,
+            self.tally.clone(),
+        ));
+        Ok(())
+    }
+
+    /// Everything counted so far.
+    pub fn counters(&self) -> GatewayCounters {
+        self.tally.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    /// Whether the thread still runs.
+    pub fn is_healthy(&self) -> bool {
+        self.thread.as_ref().is_some_and(|(_, thread)| !thread.is_finished())
+    }
+}
+
+impl Drop for Gateway {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
+    }
+}

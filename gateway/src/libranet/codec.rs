@@ -1,0 +1,192 @@
+//! LibraNet's messages and framing. The order of variants and fields is the wire format.
+
+use serde::{Deserialize, Serialize};
+
+/// The longest frame that is read. It leaves room to answer an oversized request with an error.
+pub const MAX_FRAME: usize = 1 << 20;
+/// The tags that an [`ErrorCode::NotSupported`] can name.
+pub(crate) const RPC_REQUEST: u8 = 3;
+pub(crate) const RPC_RESPONSE: u8 = 4;
+pub(crate) const DIRECT_SEND: u8 = 5;
+pub(crate) const RPC_ERROR: u8 = 6;
+
+const PREFIX: usize = 4;
+/// A protocol id is an enum's index, which takes one byte up to here.
+const MAX_PROTOCOL: u8 = 127;
+
+/// LibraNet's six messages, and our seventh.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "docs/applications.md specifies the messages")]
+pub enum Message<'a> {
+    Error(ErrorCode),
+    Ping(u32),
+    Pong(u32),
+    RpcRequest {
+        protocol_id: u8,
+        request_id: u32,
+        priority: u8,
+        #[serde(with = "serde_bytes")]
+        content: &'a [u8],
+    },
+    RpcResponse {
+        request_id: u32,
+        priority: u8,
+        #[serde(with = "serde_bytes")]
+        content: &'a [u8],
+    },
+    DirectSendMsg {
+        protocol_id: u8,
+        priority: u8,
+        #[serde(with = "serde_bytes")]
+        content: &'a [u8],
+    },
+    RpcError {
+        request_id: u32,
+        code: u8,
+        message: &'a str,
+    },
+}
+
+/// What an `Error` message says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ErrorCode {
+    /// The first two bytes of a message that could not be parsed.
+    ParsingError(u8, u8),
+    /// The tag and protocol id of a message that this connection does not take.
+    NotSupported(u8, u8),
+}
+
+impl<'a> Message<'a> {
+    /// Parses a frame's body. `strict` leaves out our extension. The error is the answer to send,
+    /// if the frame is long enough to deserve one.
+    pub fn parse(frame: &'a [u8], strict: bool) -> Result<Self, Option<ErrorCode>> {
+        let valid = |message: &Self| match *message {
+            Self::RpcRequest { protocol_id, .. } | Self::DirectSendMsg { protocol_id, .. } => {
+                protocol_id <= MAX_PROTOCOL
+            }
+            Self::RpcError { .. } => !strict,
+            _ => true,
+        };
+        let answer = || frame.first_chunk().map(|&[tag, next]| ErrorCode::ParsingError(tag, next));
+        bcs::from_bytes(frame).ok().filter(valid).ok_or_else(answer)
+    }
+
+    /// Appends the message, with its length prefix.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        let start = out.len();
+        out.extend_from_slice(&[0; PREFIX]);
+        bcs::serialize_into(&mut *out, self).expect("a message is far below BCS's limits");
+        let len = (out.len() - start - PREFIX) as u32;
+        out[start..start + PREFIX].copy_from_slice(&len.to_be_bytes());
+    }
+}
+
+/// A length prefix over [`MAX_FRAME`].
+#[derive(Debug, PartialEq, Eq)]
+pub struct Oversized(pub usize);
+
+/// Takes the next whole frame off the front of `stream`, and returns its body.
+pub fn next_frame<'a>(stream: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Oversized> {
+    let Some((&prefix, rest)) = stream.split_first_chunk() else { return Ok(None) };
+    let len = u32::from_be_bytes(prefix) as usize;
+    if len > MAX_FRAME {
+        return Err(Oversized(len));
+    }
+    Ok(rest.split_at_checked(len).map(|(frame, rest)| {
+        *stream = rest;
+        frame
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// The first and fourth bodies are test vectors of Diem's, behind their tags.
+    const VECTORS: [(Message<'_>, &str); 8] = [
+        (Message::Error(ErrorCode::ParsingError(9, 5)), "00 00 09 05"),
+        (Message::Error(ErrorCode::NotSupported(3, 7)), "00 01 03 07"),
+        (Message::Ping(0x0102_0304), "01 04030201"),
+        (
+            Message::RpcRequest {
+                protocol_id: 0,
+                request_id: 25,
+                priority: 0,
+                content: &[0, 1, 2, 3],
+            },
+            "03 00 19000000 00 04 00010203",
+        ),
+        (Message::Pong(1), "02 01000000"),
+        (Message::RpcResponse { request_id: 25, priority: 9, content: &[] }, "04 19000000 09 00"),
+        (
+            Message::DirectSendMsg { protocol_id: 127, priority: 255, content: b"a" },
+            "05 7f ff 01 61",
+        ),
+        (Message::RpcError { request_id: 25, code: 5, message: "no" }, "06 19000000 05 02 6e6f"),
+    ];
+
+    fn bytes(hex: &str) -> Vec<u8> {
+        hex::decode(hex.replace(' ', "")).unwrap()
+    }
+
+    #[test]
+    fn the_vectors_are_written_and_read() {
+        for (message, hex) in VECTORS {
+            let (body, mut written) = (bytes(hex), Vec::new());
+            message.write(&mut written);
+            assert_eq!(written, [&[0, 0, 0, body.len() as u8], &body[..]].concat());
+            assert_eq!(Message::parse(&body, false), Ok(message));
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_parsed_gets_its_first_two_bytes_back() {
+        // An unknown tag, a byte too many, a byte too few, a length that is not minimal, a protocol
+        // id over 127, and our extension under `strict`.
+        for hex in [
+            "09 05",
+            "01 0000000000",
+            "04 19000000 00 01",
+            "05 01 00 8000",
+            "05 80 00 00",
+            VECTORS[7].1,
+        ] {
+            let body = bytes(hex);
+            assert_eq!(
+                Message::parse(&body, true),
+                Err(Some(ErrorCode::ParsingError(body[0], body[1])))
+            );
+        }
+        assert_eq!([Message::parse(&[], false), Message::parse(&[3], false)], [Err(None); 2]);
+        assert_eq!(next_frame(&mut &[0, 0x10, 0, 1][..]), Err(Oversized(MAX_FRAME + 1)));
+    }
+
+    proptest! {
+        #[test]
+        fn a_stream_cut_anywhere_parses_the_same(
+            content in prop::collection::vec(any::<u8>(), 0..400),
+            cuts in prop::collection::vec(prop_oneof![Just(1usize), 1..200usize], 1..20),
+        ) {
+            let long = Message::RpcResponse { request_id: 1, priority: 2, content: &content };
+            let messages: Vec<_> = VECTORS.iter().flat_map(|vector| [vector.0, long]).collect();
+            let mut stream = Vec::new();
+            messages.iter().for_each(|message| message.write(&mut stream));
+
+            let (mut unread, mut held, mut expected) = (&stream[..], Vec::new(), messages.iter());
+            for cut in cuts.iter().cycle() {
+                held.extend_from_slice(unread.split_off(..unread.len().min(*cut)).unwrap());
+                let mut rest = &held[..];
+                while let Some(frame) = next_frame(&mut rest).unwrap() {
+                    prop_assert_eq!(Message::parse(frame, false), Ok(*expected.next().unwrap()));
+                }
+                held = rest.to_vec();
+                if unread.is_empty() {
+                    break;
+                }
+            }
+            prop_assert!(held.is_empty() && expected.next().is_none());
+        }
+    }
+}

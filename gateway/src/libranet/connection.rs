@@ -1,0 +1,144 @@
+//! What both kinds of LibraNet connection do alike: buffering, pings, and answering bad messages.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
+use super::stream::Stream;
+use crate::{GatewayCounter, Tally};
+
+/// How much is read at once, and how much is committed to one write. What waits beyond that can
+/// still be overtaken by a higher priority.
+const CHUNK: usize = 64 << 10;
+/// Reading stops while this much is unwritten, which bounds the pongs and errors that pile up.
+const MAX_UNWRITTEN: usize = 1 << 20;
+
+/// What happened on the socket.
+pub(super) enum Event {
+    /// Bytes arrived; [`Connection::messages`] has them.
+    Read,
+    /// Everything committed has been written.
+    Drained,
+    /// The peer will send nothing more.
+    Ended,
+}
+
+pub(super) struct Connection {
+    stream: Stream,
+    strict: bool,
+    tally: Tally,
+    input: Vec<u8>,
+    filled: usize,
+    output: Vec<u8>,
+    written: usize,
+}
+
+impl Connection {
+    pub fn new(stream: Stream, strict: bool, tally: Tally) -> Self {
+        tally.count(GatewayCounter::Connections);
+        Self {
+            stream,
+            strict,
+            tally,
+            input: vec![0; CHUNK],
+            filled: 0,
+            output: Vec::new(),
+            written: 0,
+        }
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.output.is_empty()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.output.len() < CHUNK
+    }
+
+    pub fn send(&mut self, message: &Message<'_>) {
+        message.write(&mut self.output);
+    }
+
+    pub fn send_encoded(&mut self, bytes: &[u8]) {
+        self.output.extend_from_slice(bytes);
+    }
+
+    /// Writes what it can, and reads if `read`. It is safe to cancel.
+    pub async fn next(&mut self, read: bool) -> io::Result<Event> {
+        std::future::poll_fn(|context| self.poll_next(context, read)).await
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>, read: bool) -> Poll<io::Result<Event>> {
+        while !self.output.is_empty() {
+            match Pin::new(&mut self.stream).poll_write(context, &self.output[self.written..])? {
+                Poll::Pending => break,
+                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                Poll::Ready(count) => self.written += count,
+            }
+            if self.written == self.output.len() {
+                self.written = 0;
+                self.output.clear();
+                return Poll::Ready(Ok(Event::Drained));
+            }
+        }
+        if !read || self.output.len() >= MAX_UNWRITTEN {
+            return Poll::Pending;
+        }
+        // It grows only as a long frame's bytes really arrive.
+        if self.filled == self.input.len() {
+            self.input.resize(self.filled + CHUNK, 0);
+        }
+        let mut space = ReadBuf::new(&mut self.input[self.filled..]);
+        std::task::ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
+        self.filled += space.filled().len();
+        Poll::Ready(Ok(if space.filled().is_empty() { Event::Ended } else { Event::Read }))
+    }
+
+    /// Gives `each` the whole messages that have arrived, but for pings, pongs and the unparsable.
+    /// `each` returns `false` for one that this kind of connection does not take.
+    pub fn messages(&mut self, mut each: impl FnMut(Message<'_>) -> bool) -> io::Result<()> {
+        let mut rest = &self.input[..self.filled];
+        let too_long = |Oversized(len)| {
+            self.tally.count(GatewayCounter::Oversized);
+            io::Error::other(format!(
+                "it announced a frame of {len} bytes, over the limit of {MAX_FRAME}"
+            ))
+        };
+        while let Some(frame) = codec::next_frame(&mut rest).map_err(too_long)? {
+            let error = match Message::parse(frame, self.strict) {
+                Ok(Message::Ping(nonce)) => {
+                    Message::Pong(nonce).write(&mut self.output);
+                    continue;
+                }
+                Ok(Message::Pong(_)) => continue,
+                // An error is never answered, or two ends could trade them for ever.
+                Ok(message @ Message::Error(_)) => {
+                    self.tally.count(GatewayCounter::ApplicationErrors);
+                    each(message);
+                    continue;
+                }
+                Ok(message) if each(message) => continue,
+                Ok(Message::RpcRequest { protocol_id, .. }) => {
+                    Some(ErrorCode::NotSupported(codec::RPC_REQUEST, protocol_id))
+                }
+                Ok(Message::DirectSendMsg { protocol_id, .. }) => {
+                    Some(ErrorCode::NotSupported(codec::DIRECT_SEND, protocol_id))
+                }
+                Ok(Message::RpcResponse { .. }) => {
+                    Some(ErrorCode::NotSupported(codec::RPC_RESPONSE, 0))
+                }
+                Ok(Message::RpcError { .. }) => Some(ErrorCode::NotSupported(codec::RPC_ERROR, 0)),
+                Err(error) => error,
+            };
+            self.tally.count(GatewayCounter::BadMessages);
+            error.into_iter().for_each(|error| Message::Error(error).write(&mut self.output));
+        }
+        let left = rest.len();
+        self.input.copy_within(self.filled - left..self.filled, 0);
+        self.filled = left;
+        Ok(())
+    }
+}

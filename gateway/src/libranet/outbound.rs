@@ -1,0 +1,195 @@
+//! An `[[outbound]]`: the application connects to the node and calls other nodes through it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::sync::Semaphore;
+use wsmp::{Client, Error, ErrorKind};
+use wsmp_protocol::ErrorCode as WireCode;
+
+use super::codec::{self, ErrorCode, Message};
+use super::connection::{Connection, Event};
+use super::stream::Listener;
+use crate::priority::PriorityQueue;
+use crate::{GatewayCounter, Tally};
+
+/// Further applications wait to be accepted.
+const MAX_CONNECTIONS: usize = 1024;
+/// A connection is not read while it has this many calls open, or this many bytes of open
+/// requests and unwritten replies.
+const MAX_CALLS: usize = 1024;
+const MAX_BYTES: usize = 16 << 20;
+
+pub(crate) async fn run(listener: Listener, client: Client, strict: bool, tally: Tally) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let stream = match listener.accept().await {
+            Ok(stream) => stream,
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept an application");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                continue;
+            }
+        };
+        let connection = Connection::new(stream, strict, tally.clone());
+        let answers = Answers {
+            strict,
+            tally: tally.clone(),
+            queue: PriorityQueue::default(),
+            bytes: 0,
+            logged: false,
+        };
+        let client = client.clone();
+        tokio::spawn(async move {
+            if let Err(error) = serve(connection, &client, answers).await {
+                tracing::warn!(%error, "closed an application's outbound connection");
+            }
+            drop(place);
+        });
+    }
+}
+
+/// What is needed to answer a call.
+#[derive(Clone, Copy)]
+struct Origin {
+    /// `None` for a one-way message.
+    request_id: Option<u32>,
+    protocol_id: u8,
+    priority: u8,
+    len: usize,
+}
+
+/// Encoded answers that wait for the socket.
+struct Answers {
+    strict: bool,
+    tally: Tally,
+    queue: PriorityQueue<Vec<u8>>,
+    bytes: usize,
+    logged: bool,
+}
+
+/// An application that has stopped sending, or has gone, still has its calls carried out.
+async fn serve(
+    mut connection: Connection,
+    client: &Client,
+    mut answers: Answers,
+) -> io::Result<()> {
+    let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
+    let result = loop {
+        while connection.has_room()
+            && let Some(answer) = answers.queue.pop()
+        {
+            answers.bytes -= answer.len();
+            connection.send_encoded(&answer);
+        }
+        if !reading && calls.is_empty() && connection.is_drained() {
+            break Ok(());
+        }
+        let read = reading && calls.len() < MAX_CALLS && open_bytes + answers.bytes < MAX_BYTES;
+        let event = tokio::select! {
+            event = connection.next(read) => event,
+            Some(first) = calls.next() => {
+                // All that have ended go into one write.
+                let mut ended: Option<(Origin, _)> = Some(first);
+                while let Some((origin, outcome)) = ended {
+                    open_bytes -= origin.len;
+                    answers.add(origin, outcome);
+                    ended = calls.next().now_or_never().flatten();
+                }
+                continue;
+            }
+        };
+        let start = |message: Message<'_>| {
+            let (call, request_id, protocol_id, priority, len) = match message {
+                Message::RpcRequest { protocol_id, request_id, priority, content } => (
+                    client.call(protocol_id, content),
+                    Some(request_id),
+                    protocol_id,
+                    priority,
+                    content.len(),
+                ),
+                Message::DirectSendMsg { protocol_id, priority, content } => {
+                    (client.send(protocol_id, content), None, protocol_id, priority, content.len())
+                }
+                _ => return false,
+            };
+            let origin = Origin { request_id, protocol_id, priority, len };
+            open_bytes += len;
+            calls.push(call.priority(priority).start().map(move |outcome| (origin, outcome)));
+            true
+        };
+        match event {
+            Ok(Event::Read) => match connection.messages(start) {
+                Ok(()) => {}
+                Err(error) => break Err(error),
+            },
+            Ok(Event::Drained) => {}
+            Ok(Event::Ended) => reading = false,
+            Err(_) => break Ok(()),
+        }
+    };
+    drop(connection);
+    while let Some((origin, outcome)) = calls.next().await {
+        outcome.err().into_iter().for_each(|error| answers.report(origin, &error));
+    }
+    result
+}
+
+impl Answers {
+    fn add(&mut self, origin: Origin, outcome: Result<Vec<u8>, Error>) {
+        let Origin { request_id, protocol_id, priority, .. } = origin;
+        let text;
+        let message = match (&outcome, request_id) {
+            (Ok(content), Some(request_id)) => {
+                Message::RpcResponse { request_id, priority, content }
+            }
+            (Ok(_), None) => return,
+            (Err(error), Some(request_id)) if !self.strict => {
+                self.tally.count(GatewayCounter::OutboundFailed);
+                text = error.to_string();
+                Message::RpcError { request_id, code: code(error.kind()), message: &text }
+            }
+            (Err(error), _) => {
+                self.report(origin, error);
+                if !matches!(error.kind(), ErrorKind::UnknownService | ErrorKind::Forbidden) {
+                    return;
+                }
+                let tag =
+                    if request_id.is_some() { codec::RPC_REQUEST } else { codec::DIRECT_SEND };
+                Message::Error(ErrorCode::NotSupported(tag, protocol_id))
+            }
+        };
+        let mut encoded = Vec::with_capacity(16 + outcome.as_ref().map_or(0, Vec::len));
+        message.write(&mut encoded);
+        self.bytes += encoded.len();
+        self.queue.push(priority, encoded);
+    }
+
+    /// Notes a failure that LibraNet has no way to tell the application of.
+    fn report(&mut self, origin: Origin, error: &Error) {
+        self.tally.count(GatewayCounter::OutboundFailed);
+        if !std::mem::replace(&mut self.logged, true) {
+            let service = origin.protocol_id;
+            tracing::warn!(service, %error, "an outbound call failed; this connection's further failures are only counted");
+        }
+    }
+}
+
+/// The wire's error codes, and from 128 those of failures on this side.
+fn code(kind: ErrorKind) -> u8 {
+    match kind {
+        ErrorKind::UnknownService => WireCode::UNKNOWN_SERVICE.0,
+        ErrorKind::Forbidden => WireCode::FORBIDDEN.0,
+        ErrorKind::Overloaded | ErrorKind::QueueFull => WireCode::OVERLOADED.0,
+        ErrorKind::RateLimited => WireCode::RATE_LIMITED.0,
+        ErrorKind::Unavailable => WireCode::UNAVAILABLE.0,
+        ErrorKind::ReplyDropped => WireCode::REPLY_DROPPED.0,
+        ErrorKind::BadRequest | ErrorKind::TooLarge => WireCode::BAD_REQUEST.0,
+        ErrorKind::Unreachable | ErrorKind::Refused => 128,
+        ErrorKind::Timeout | ErrorKind::RetriesExhausted | ErrorKind::Closed => 129,
+        _ => WireCode::FAILED.0,
+    }
+}

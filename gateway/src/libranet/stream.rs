@@ -1,0 +1,62 @@
+//! Unix and TCP sockets as one type.
+
+use std::io;
+
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use wsmp_config::SocketAddress;
+use wsmp_control::SocketFile;
+
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
+
+pub(crate) type Stream = Box<dyn Duplex>;
+
+fn tcp(stream: TcpStream) -> io::Result<Stream> {
+    stream.set_nodelay(true)?;
+    Ok(Box::new(stream))
+}
+
+pub(crate) async fn connect(address: &SocketAddress) -> io::Result<Stream> {
+    match address {
+        SocketAddress::Tcp(address) => tcp(TcpStream::connect(address).await?),
+        SocketAddress::Unix(path) => {
+            let stream = wsmp_control::connect(path)?;
+            stream.set_nonblocking(true)?;
+            Ok(Box::new(UnixStream::from_std(stream)?))
+        }
+    }
+}
+
+pub(crate) enum Listener {
+    Unix { listener: UnixListener, _file: SocketFile },
+    Tcp(TcpListener),
+}
+
+impl Listener {
+    /// Whoever can connect calls with this node's key, so a Unix socket is for its user and group.
+    pub fn bind(address: &SocketAddress) -> io::Result<Self> {
+        match address {
+            SocketAddress::Unix(path) => {
+                let (file, listener) = SocketFile::bind(path, 0o660)?;
+                listener.set_nonblocking(true)?;
+                Ok(Self::Unix { listener: UnixListener::from_std(listener)?, _file: file })
+            }
+            SocketAddress::Tcp(address) => {
+                let listener = std::net::TcpListener::bind(address).map_err(|error| {
+                    io::Error::other(format!("cannot listen on {address}: {error}"))
+                })?;
+                listener.set_nonblocking(true)?;
+                Ok(Self::Tcp(TcpListener::from_std(listener)?))
+            }
+        }
+    }
+
+    pub async fn accept(&self) -> io::Result<Stream> {
+        match self {
+            Self::Unix { listener, .. } => Ok(Box::new(listener.accept().await?.0)),
+            Self::Tcp(listener) => tcp(listener.accept().await?.0),
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! A queue that gives the highest priority first, and within one priority the oldest.
+
+use std::collections::{BTreeMap, VecDeque};
+
+pub(crate) struct PriorityQueue<T> {
+    /// No level is empty.
+    levels: BTreeMap<u8, VecDeque<T>>,
+    /// The last level to empty, kept for its memory.
+    spare: VecDeque<T>,
+}
+
+impl<T> Default for PriorityQueue<T> {
+    fn default() -> Self {
+        Self { levels: BTreeMap::new(), spare: VecDeque::new() }
+    }
+}
+
+impl<T> PriorityQueue<T> {
+    pub fn is_empty(&self) -> bool {
+        self.levels.is_empty()
+    }
+
+    pub fn push(&mut self, priority: u8, item: T) {
+        self.levels
+            .entry(priority)
+            .or_insert_with(|| std::mem::take(&mut self.spare))
+            .push_back(item);
+    }
+
+    pub fn pop(&mut self) -> Option<T> {
+        let mut level = self.levels.last_entry()?;
+        let item = level.get_mut().pop_front();
+        if level.get().is_empty() {
+            self.spare = level.remove();
+        }
+        item
+    }
+
+    /// Takes from the old end of every level for as long as `due` holds.
+    pub fn take_oldest(&mut self, due: impl Fn(&T) -> bool) -> Vec<T> {
+        let mut taken = Vec::new();
+        self.levels.retain(|_, level| {
+            taken.extend(std::iter::from_fn(|| level.pop_front_if(|item| due(item))));
+            !level.is_empty()
+        });
+        taken
+    }
+}

@@ -1,0 +1,195 @@
+//! Calling servers.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use wsmp_config::values;
+use wsmp_datapath::{Datapath, Role, Waker, Workers};
+use wsmp_protocol::CallKind;
+
+use crate::caller::Channel;
+use crate::node::Node;
+use crate::{Call, Config, Error, ErrorKind, Io};
+
+/// Calls one service that one or more servers provide.
+///
+/// Clones are cheap and share one worker thread and one session with each server. Calls go to the
+/// addresses in turn. While one does not answer, its calls go to the next.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), wsmp::Error> {
+/// # let config = wsmp::Config::with_random_key()?;
+/// # let server = wsmp::Server::builder(&config).listen("127.0.0.1:0").start()?;
+/// # let address = server.address();
+/// use std::time::Duration;
+///
+/// let client = wsmp::Client::connect(&config, [address])?;
+/// let reply = client.call(0, b"hello").timeout(Duration::from_secs(5)).priority(200).await?;
+/// assert_eq!(reply, b"hello");
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Client(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub channel: Arc<Channel>,
+    /// The addresses, for error messages.
+    pub servers: String,
+    pub timeout: Duration,
+    pub retries: u32,
+    /// Its own worker, unless a server's carries it.
+    workers: Option<Workers<Node>>,
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.channel.abandon();
+    }
+}
+
+/// Sets up a [`Client`]. Its defaults come from the `[client]` table of the [`Config`]. The file's
+/// `listen`, `io`, `interface` and `cpus` describe a server, and are not used.
+#[must_use]
+pub struct ClientBuilder(Config);
+
+impl ClientBuilder {
+    /// The back end. XDP takes the interface over, so only one process on it can use XDP.
+    pub fn io(mut self, io: Io) -> Self {
+        self.0.settings.io = io;
+        self
+    }
+
+    /// The interface for XDP. Without it, [`Io::Xdp`] takes that of the route to the first server.
+    pub fn interface(mut self, name: &str) -> Self {
+        self.0.settings.interface = Some(name.to_owned());
+        self
+    }
+
+    /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
+    pub fn cpu(mut self, cpu: usize) -> Self {
+        self.0.settings.cpus = vec![cpu];
+        self
+    }
+
+    /// Which of the node's keys to use. The default is the first.
+    pub fn key(mut self, name: &str) -> Self {
+        self.0.settings.client.key = Some(name.to_owned());
+        self
+    }
+
+    /// The timeout of calls that set none.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.0.settings.client.timeout = timeout;
+        self
+    }
+
+    /// The retries of calls that set none.
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.0.settings.client.retries = retries;
+        self
+    }
+
+    /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
+    /// to `max`.
+    pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
+        (self.0.settings.client.backoff_min, self.0.settings.client.backoff_max) = (min, max);
+        self
+    }
+
+    /// Starts the worker. Host names are resolved now; sessions are made when calls need them.
+    pub fn connect(
+        self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Client, Error> {
+        let (Config { mut settings, keys }, addresses) = (self.0, resolve(addresses)?);
+        if let Some(name) =
+            settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
+        {
+            return Err(Error::new(ErrorKind::Config, format_args!("there is no key {name:?}")));
+        }
+        if settings.cpus.is_empty() {
+            // It may share a core with its callers, who need that core to make the next call.
+            settings.spin = Duration::ZERO;
+        }
+        let mut waker = None;
+        let workers = Datapath::open(&settings, Role::Client(&addresses))?
+            .start(&keys, |_, own| Node::new([], waker.insert(own.clone())))?;
+        let waker = waker.expect("a node has a worker");
+        let mut client = Client::carried_by(&workers, 0, &waker, &settings.client, &addresses);
+        Arc::get_mut(&mut client.0).expect("it has no clone yet").workers = Some(workers);
+        Ok(client)
+    }
+}
+
+pub(crate) fn resolve(
+    addresses: impl IntoIterator<Item = impl fmt::Display>,
+) -> Result<Vec<SocketAddr>, Error> {
+    match addresses
+        .into_iter()
+        .map(|address| values::server_address(&address.to_string()))
+        .collect::<Result<Vec<_>, _>>()
+    {
+        Ok(addresses) if addresses.is_empty() => {
+            Err(Error::new(ErrorKind::Config, "a client needs at least one address"))
+        }
+        result => result.map_err(|problem| Error::new(ErrorKind::Config, problem)),
+    }
+}
+
+impl Client {
+    /// A client of `addresses`, each `host:port`, `[v6]:port` or a bare host, on sockets.
+    pub fn connect(
+        config: &Config,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Self, Error> {
+        Self::builder(config).connect(addresses)
+    }
+
+    /// Begins to set one up.
+    pub fn builder(config: &Config) -> ClientBuilder {
+        let mut config = config.clone();
+        (config.settings.io, config.settings.interface, config.settings.cpus) =
+            (Io::Auto, None, Vec::new());
+        ClientBuilder(config)
+    }
+
+    pub(crate) fn carried_by(
+        workers: &Workers<Node>,
+        worker: usize,
+        waker: &Waker,
+        settings: &wsmp_config::Client,
+        addresses: &[SocketAddr],
+    ) -> Self {
+        let (channel, links) = (Arc::new(Channel::new(waker.clone())), settings.links(addresses));
+        let end = channel.worker_end();
+        workers.post(worker, move |context| {
+            context.application.callers.add(end, links, context.endpoint)
+        });
+        let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
+        Self(Arc::new(Shared {
+            channel,
+            servers,
+            timeout: settings.timeout,
+            retries: settings.retries,
+            workers: None,
+        }))
+    }
+
+    /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.
+    pub fn call<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
+        Call::new(self, CallKind::Request, service, content)
+    }
+
+    /// A one-way message. It ends, with no bytes, once the service has taken it.
+    pub fn send<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
+        Call::new(self, CallKind::OneWay, service, content)
+    }
+
+    /// A ping. It ends, with no bytes, once a server has answered; no service is involved.
+    pub fn ping(&self) -> Call<'_> {
+        Call::new(self, CallKind::Ping, 0, &[])
+    }
+}

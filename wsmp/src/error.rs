@@ -1,0 +1,158 @@
+//! Why a call or a start-up failed.
+
+use std::fmt;
+
+use wsmp_protocol::{ErrorCode, Failure, Obstacle, Stage};
+
+/// The class of an [`Error`]. Each says whether the request may have been executed. Where it says
+/// "not executed", an earlier try on a session that was since lost may still have been.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A setting, an argument or a key file is not valid.
+    Config,
+    /// The operating system refused something: a port, an interface, a privilege.
+    System,
+    /// The request is longer than [`MAX_CONTENT`](crate::MAX_CONTENT). Not sent.
+    TooLarge,
+    /// The client has too many calls open. Not sent; try again once some have ended.
+    QueueFull,
+    /// No server answered the handshake: none listens, or it lacks our key. Not executed.
+    Unreachable,
+    /// The handshake was refused: clock skew, a wrong identity, a full or draining server. Not executed.
+    Refused,
+    /// The call's time ran out. Perhaps executed.
+    Timeout,
+    /// The request or its session was lost, and no retry was left. Perhaps executed.
+    RetriesExhausted,
+    /// The client's worker has stopped. Perhaps executed.
+    Closed,
+    /// The server has no such service. Not executed.
+    UnknownService,
+    /// The service does not allow our key. Not executed.
+    Forbidden,
+    /// The server or the service has too much to do. Not executed.
+    Overloaded,
+    /// We are over the server's rate limit. Not executed.
+    RateLimited,
+    /// The service cannot take the request in this form. Not executed.
+    BadRequest,
+    /// The service ran and failed.
+    Failed,
+    /// The application behind the service is down or stuck. Perhaps executed.
+    Unavailable,
+    /// The service ran, but its reply was too large, could not be kept or could not be read.
+    ReplyDropped,
+}
+
+/// What failed, on what, and what to do. Text that came from a peer has its control characters
+/// escaped, so the message is safe to print.
+#[derive(Clone, Debug)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { kind, message: message.to_string() }
+    }
+
+    /// Its class.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Puts a failed call to `server` into words. Not a stable interface.
+    #[doc(hidden)]
+    pub fn of_call(failure: Failure<'_>, text: &[u8], server: &str) -> Self {
+        let (kind, message) = match failure {
+            Failure::Remote(code, _) => return Self::remote(code, text, server),
+            Failure::Timeout(Stage::Connecting) => (
+                ErrorKind::Unreachable,
+                format!(
+                    "no answer from {server} before the timeout: no node listens there, or it does not hold our key"
+                ),
+            ),
+            Failure::Timeout(Stage::Sending) => {
+                (ErrorKind::Timeout, format!("timed out: {server} has stopped answering"))
+            }
+            Failure::Timeout(Stage::Running) => (
+                ErrorKind::Timeout,
+                format!("timed out: {server} has the request, but its reply has not come"),
+            ),
+            Failure::RetriesExhausted => (
+                ErrorKind::RetriesExhausted,
+                format!("the request to {server} was lost, and it has no retries left"),
+            ),
+            Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),
+            Failure::Blocked(obstacle) => (ErrorKind::Refused, describe(obstacle, server)),
+        };
+        Self { kind, message }
+    }
+
+    fn remote(code: ErrorCode, text: &[u8], server: &str) -> Self {
+        let (kind, meaning) = match code {
+            ErrorCode::UNKNOWN_SERVICE => (ErrorKind::UnknownService, "unknown service"),
+            ErrorCode::FORBIDDEN => (ErrorKind::Forbidden, "forbidden"),
+            ErrorCode::OVERLOADED => (ErrorKind::Overloaded, "overloaded"),
+            ErrorCode::RATE_LIMITED => (ErrorKind::RateLimited, "over the rate limit"),
+            ErrorCode::UNAVAILABLE => (ErrorKind::Unavailable, "service unavailable"),
+            ErrorCode::REPLY_DROPPED => (ErrorKind::ReplyDropped, "reply dropped"),
+            ErrorCode::BAD_REQUEST => (ErrorKind::BadRequest, "bad request"),
+            _ => (ErrorKind::Failed, "the service failed"),
+        };
+        let mut message =
+            format!("{server} answered: {meaning}{}", if text.is_empty() { "" } else { ": " });
+        for character in String::from_utf8_lossy(text).chars().take(512) {
+            match character {
+                '"' | '\'' | '\\' => message.push(character),
+                _ => message.extend(character.escape_debug()),
+            }
+        }
+        Self { kind, message }
+    }
+}
+
+fn describe(obstacle: Obstacle, server: &str) -> String {
+    match obstacle {
+        Obstacle::ClockSkew(seconds) => {
+            let (amount, side) =
+                (seconds.unsigned_abs(), if seconds > 0 { "ahead of" } else { "behind" });
+            format!(
+                "clock skew: the clock of {server} is {amount} s {side} ours and may differ by 60 s at most; synchronise them"
+            )
+        }
+        Obstacle::WrongIdentity => {
+            format!(
+                "{server} holds the key but did not prove an identity listed in `client.server_identities`"
+            )
+        }
+        Obstacle::NoKey => "the key for outgoing calls is not among this node's keys".to_owned(),
+        Obstacle::Full => format!("{server} is at its limit of sessions"),
+        Obstacle::Draining => format!("{server} is shutting down"),
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+#[doc(hidden)]
+impl From<wsmp_config::Error> for Error {
+    fn from(error: wsmp_config::Error) -> Self {
+        Self::new(ErrorKind::Config, error)
+    }
+}
+
+#[doc(hidden)]
+impl From<wsmp_datapath::Error> for Error {
+    fn from(error: wsmp_datapath::Error) -> Self {
+        let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
+        Self::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)
+    }
+}

@@ -1,0 +1,50 @@
+//! Encrypted request/response over UDP, for services inside a data centre.
+//!
+//! A [`Server`] runs [`Service`]s on its workers, and a [`Client`] calls them. Every call ends in
+//! its reply or an [`Error`]. A request runs at most once within a session; after a server's
+//! restart it is sent again, unless the call has no [retries](Call::retries).
+//!
+//! ```
+//! use wsmp::{Client, Config, Reply, Request, Server};
+//!
+//! # fn main() -> Result<(), wsmp::Error> {
+//! // In production: Config::load("wsmp.toml"), from `wsmp init`.
+//! let config = Config::with_random_key()?;
+//!
+//! let server = Server::builder(&config)
+//!     .listen("127.0.0.1:0")
+//!     .service(1, |request: Request<'_>, reply: Reply<'_>| {
+//!         reply.send(&request.content().to_ascii_uppercase());
+//!     })
+//!     .start()?;
+//!
+//! let client = Client::connect(&config, [server.address()])?;
+//! assert_eq!(client.call(1, b"hello").wait()?, b"HELLO");
+//! # Ok(()) }
+//! ```
+//!
+//! A [`Call`] can also be awaited, on any runtime. The `xdp` feature adds the AF_XDP back end;
+//! without it the crate builds with no clang.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod caller;
+mod client;
+mod config;
+mod error;
+mod node;
+mod server;
+mod stats;
+
+pub use call::{Call, Pending};
+pub use client::{Client, ClientBuilder};
+pub use config::Config;
+pub use error::{Error, ErrorKind};
+pub use server::{Access, Server, ServerBuilder};
+pub use stats::{Counter, Stats};
+pub use wsmp_config::Io;
+pub use wsmp_datapath::service::{Fault, Reply, Request, Responder, Service};
+
+/// The most bytes in a request or a reply. It may grow in later versions.
+pub const MAX_CONTENT: usize = wsmp_protocol::MAX_CONTENT;

@@ -1,0 +1,47 @@
+//! What runs on each worker: its services, and the calls of the clients that it carries.
+
+use wsmp_datapath::service::{Dispatcher, Entry};
+use wsmp_datapath::{Application, Waker};
+use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
+
+use crate::caller::Callers;
+
+pub(crate) struct Node {
+    pub services: Dispatcher,
+    pub callers: Callers,
+}
+
+impl Node {
+    pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
+        Self { services: Dispatcher::new(services, waker), callers: Callers::default() }
+    }
+}
+
+impl Handler for Node {
+    #[inline]
+    fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        self.services.request(request, reply);
+    }
+
+    #[inline]
+    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        self.callers.outcome(token, outcome);
+    }
+}
+
+impl Application for Node {
+    #[inline]
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> bool {
+        self.services.turn(now, woken, endpoint) | self.callers.turn(now, woken, endpoint)
+    }
+
+    #[inline]
+    fn end_turn(&mut self) {
+        self.services.end_turn();
+        self.callers.deliver();
+    }
+
+    fn deadline(&self) -> Time {
+        self.callers.deadline()
+    }
+}

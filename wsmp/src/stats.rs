@@ -1,0 +1,69 @@
+//! A server's figures.
+
+use wsmp_protocol::{Metric, MetricKind, Usage};
+
+/// One of a server's counters, summed over its workers.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Counter {
+    /// Its name, as in `wsmp status`.
+    pub name: &'static str,
+    /// What it counts.
+    pub help: &'static str,
+    /// Whether it counts something discarded or refused.
+    pub is_drop: bool,
+    /// The count since the start.
+    pub value: u64,
+}
+
+/// A server's figures at one moment.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Established sessions, incoming and outgoing.
+    pub sessions: usize,
+    /// Handshakes answered and not yet finished.
+    pub half_open: usize,
+    /// Requests whose service has not answered yet.
+    pub running: usize,
+    /// Bytes of unfinished envelopes.
+    pub reassembly_bytes: usize,
+    /// Bytes of replies kept until they are acknowledged.
+    pub reply_bytes: usize,
+    /// Bytes of this node's own unanswered requests.
+    pub request_bytes: usize,
+    /// For each worker, the requests that it has given to a service.
+    pub worker_requests: Vec<u64>,
+    /// Every counter.
+    pub counters: Vec<Counter>,
+}
+
+impl Stats {
+    /// The value of the counter with this name; zero if there is none.
+    pub fn counter(&self, name: &str) -> u64 {
+        self.counters.iter().find(|counter| counter.name == name).map_or(0, |counter| counter.value)
+    }
+
+    pub(crate) fn add_usage(&mut self, usage: Usage) {
+        self.sessions += usage.sessions;
+        self.half_open += usage.half_open;
+        self.running += usage.running;
+        self.reassembly_bytes += usage.reassembly_bytes;
+        self.reply_bytes += usage.reply_bytes;
+        self.request_bytes += usage.request_bytes;
+    }
+
+    pub(crate) fn add_counters(&mut self, counters: impl IntoIterator<Item = (Metric, u64)>) {
+        for (Metric { name, help, kind }, value) in counters {
+            match self.counters.iter_mut().find(|counter| counter.name == name) {
+                Some(counter) => counter.value += value,
+                None => self.counters.push(Counter {
+                    name,
+                    help,
+                    is_drop: kind == MetricKind::Drop,
+                    value,
+                }),
+            }
+        }
+    }
+}
