@@ -1,0 +1,76 @@
+//! Tests, lints, the simulator, the fuzzers and the benchmarks.
+
+use anyhow::{Result, ensure};
+use wsmp_testbed::{is_root, run};
+
+use crate::packages::{self, BASE, FAULTS, NETWORK, XDP};
+use crate::shell::{cargo, command, root, show, target};
+
+/// Workspaces that are kept out of the default build.
+const APART: [&str; 2] = ["bench", "fuzz"];
+
+pub fn test() -> Result<()> {
+    packages::ensure(if is_root() { &[BASE, XDP, NETWORK, FAULTS] } else { &[BASE, XDP] })?;
+    let python = packages::python()?;
+    show(&mut cargo("test --locked --workspace"))?;
+    show(
+        command(python, "-m unittest discover -s conformance")
+            .env("WSMP_BIN", target().join("debug/wsmp")),
+    )
+}
+
+pub fn lint() -> Result<()> {
+    packages::ensure(&[BASE, XDP])?;
+    for workspace in ["."].iter().chain(&APART) {
+        show(&mut cargo(&format!("fmt --manifest-path {workspace}/Cargo.toml --all --check")))?;
+        show(&mut cargo(&format!(
+            "clippy --locked --manifest-path {workspace}/Cargo.toml --workspace --all-targets -- -D warnings"
+        )))?;
+    }
+    // A library user's build, with the other cipher. Without `xdp` it must not need clang.
+    show(
+        cargo(
+            "clippy --locked -p wsmp-cli --no-default-features --features aes-gcm -- -D warnings",
+        )
+        .env("CLANG", "false"),
+    )?;
+    let tree = run(&mut cargo("tree --locked -p wsmp --edges normal,build --prefix none"))?;
+    ensure!(
+        !tree.contains("bindgen") && !tree.contains("wsmp-ebpf"),
+        "the library needs clang without its `xdp` feature"
+    );
+    show(cargo("doc --locked -p wsmp --no-deps").env("RUSTDOCFLAGS", "-D warnings"))?;
+
+    let python = packages::python()?;
+    ["-m ruff check", "-m ruff format --check", "-m mypy"]
+        .iter()
+        .try_for_each(|tool| show(&mut command(&python, tool)))
+}
+
+pub fn sim(first: u64, seeds: u64) -> Result<()> {
+    packages::ensure(&[BASE])?;
+    let mut test = cargo("test --locked -p wsmp-protocol --lib every_seed_keeps_every_promise");
+    show(test.env("WSMP_SIM_FIRST", first.to_string()).env("WSMP_SIM_SEEDS", seeds.to_string()))
+}
+
+pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result<()> {
+    packages::ensure(&[BASE, &[("g++", "command -v c++")]])?;
+    if run(&mut cargo("fuzz --version")).is_err() {
+        show(&mut cargo("install --locked cargo-fuzz"))?;
+    }
+    if targets.is_empty() {
+        targets = run(&mut cargo("fuzz list"))?.lines().map(str::to_owned).collect();
+    }
+    // Sanitizers need a nightly compiler, and the parsers have no `unsafe` for them to check.
+    let options = "--sanitizer none --debug-assertions";
+    targets.iter().try_for_each(|name| {
+        show(&mut cargo(&format!("fuzz run {options} {name} -- -max_total_time={seconds}")))
+    })
+}
+
+pub fn bench(arguments: &[String]) -> Result<()> {
+    packages::ensure(&[BASE, XDP, NETWORK, FAULTS])?;
+    show(&mut cargo("build --locked --release -p wsmp-cli --bins --examples"))?;
+    show(&mut cargo("build --locked --release --manifest-path bench/Cargo.toml"))?;
+    show(command(target().join("release/wsmp-bench"), "run").args(arguments).current_dir(root()))
+}

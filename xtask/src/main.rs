@@ -1,0 +1,62 @@
+//! Developer commands. Each installs the system packages that it needs, or names them.
+
+mod checks;
+mod demo;
+mod packages;
+mod shell;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    /// Build wsmp, echo a file through AF_XDP between two namespaces, and benchmark both back ends
+    Demo,
+    /// Run every test
+    Test,
+    /// Run rustfmt, clippy, rustdoc, ruff and mypy, with warnings denied
+    Lint,
+    /// Run the protocol simulator on more seeds than the tests do
+    Sim {
+        /// The first seed
+        #[arg(long, default_value_t = 1000)]
+        first: u64,
+        /// How many seeds
+        #[arg(long, default_value_t = 20_000)]
+        seeds: u64,
+    },
+    /// Fuzz the parsers of network bytes
+    Fuzz {
+        /// How long to run each target
+        #[arg(long, default_value_t = 300)]
+        seconds: u32,
+        /// The targets [default: all]
+        targets: Vec<String>,
+    },
+    /// Benchmark beside QUIC, gRPC and TLS; `cargo xtask bench --help` lists the options
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+}
+
+fn main() -> ExitCode {
+    let result = match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Test => checks::test(),
+        Task::Lint => checks::lint(),
+        Task::Sim { first, seeds } => checks::sim(first, seeds),
+        Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),
+        Task::Bench { arguments } => checks::bench(&arguments),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

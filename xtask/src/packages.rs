@@ -1,0 +1,81 @@
+//! What must be on the machine, and getting it there.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use wsmp_testbed::{is_root, run};
+
+use crate::shell::{command, root, show, target};
+
+/// A Debian package, and a shell command that succeeds when its part is present.
+pub type Package = (&'static str, &'static str);
+
+/// For any build: AWS-LC is C.
+pub const BASE: &[Package] = &[("build-essential", "command -v cc && command -v make")];
+/// For the XDP program, and for libxdp and libbpf under xsk-rs.
+pub const XDP: &[Package] = &[
+    ("clang", "command -v clang"),
+    ("m4", "command -v m4"),
+    ("pkg-config", "command -v pkg-config"),
+    ("libelf-dev", "echo '#include <libelf.h>' | cc -E -"),
+    ("zlib1g-dev", "echo '#include <zlib.h>' | cc -E -"),
+];
+/// For making namespaces.
+pub const NETWORK: &[Package] = &[
+    ("iproute2", "command -v ip"),
+    (
+        "util-linux",
+        "command -v nsenter && command -v setpriv && command -v chrt && command -v taskset",
+    ),
+];
+/// For shaping and probing them.
+pub const FAULTS: &[Package] = &[
+    ("ethtool", "command -v ethtool"),
+    ("nftables", "command -v nft"),
+    ("iputils-ping", "command -v ping"),
+];
+pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
+
+fn missing(groups: &[&[Package]]) -> Vec<&'static str> {
+    let absent = groups
+        .concat()
+        .into_iter()
+        .filter(|(_, probe)| run(command("sh", "-c").arg(probe)).is_err());
+    absent.map(|(name, _)| name).collect()
+}
+
+/// Installs what is missing if we are root on a system with apt, and otherwise names it.
+pub fn ensure(groups: &[&[Package]]) -> Result<()> {
+    let names = missing(groups).join(" ");
+    if names.is_empty() {
+        return Ok(());
+    }
+    let can_install = is_root() && run(&mut command("apt-get", "--version")).is_ok();
+    ensure!(
+        can_install,
+        "these packages are missing (by their Debian names): sudo apt-get install {names}"
+    );
+    eprintln!("Installing {names}");
+    // One broken source fails the update, and the packages may well be in the others.
+    let _ = show(&mut command("apt-get", "update -qq"));
+    let install = format!("install -qq --no-install-recommends -o DPkg::Lock::Timeout=300 {names}");
+    run(command("apt-get", &install).env("DEBIAN_FRONTEND", "noninteractive"))?;
+    let left = missing(groups);
+    ensure!(left.is_empty(), "{} is installed but not on PATH", left.join(", "));
+    Ok(())
+}
+
+/// The interpreter of a virtual environment that holds `requirements-dev.txt`.
+pub fn python() -> Result<PathBuf> {
+    ensure(&[PYTHON])?;
+    let (venv, wanted) =
+        (target().join("venv"), std::fs::read(root().join("requirements-dev.txt"))?);
+    let (python, stamp) = (venv.join("bin/python"), venv.join("installed.txt"));
+    if std::fs::read(&stamp).ok().as_ref() != Some(&wanted) || !python.exists() {
+        show(command("python3", "-m venv --clear").arg(&venv))?;
+        show(&mut command(&python, "-m pip install --quiet --requirement requirements-dev.txt"))
+            .context("cannot install the Python tools")?;
+        std::fs::write(stamp, wanted)?;
+    }
+    Ok(python)
+}
