@@ -1,0 +1,163 @@
+//! Putting load on a peer, in the same way as `wsmp bench` does on wsmp.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use hdrhistogram::Histogram;
+use tokio::task::{LocalSet, spawn_local, yield_now};
+
+use crate::results::Sample;
+
+/// Peers get this long, unmeasured, for their windows to open.
+const WARM_UP: Duration = Duration::from_millis(100);
+/// A floor repairs nothing, so after this long a silence its open messages are written off.
+const STALL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, clap::Args)]
+pub struct Job {
+    pub server: IpAddr,
+    #[arg(long)]
+    pub size: usize,
+    #[arg(long = "inflight")]
+    pub in_flight: usize,
+    #[arg(long)]
+    pub rate: Option<f64>,
+    #[arg(long)]
+    pub seconds: f64,
+}
+
+impl Job {
+    pub fn address(&self) -> SocketAddr {
+        (self.server, 9767).into()
+    }
+
+    /// The first byte is that of a WSMP record, so that the XDP program steers the floor's too.
+    pub fn content(&self) -> Vec<u8> {
+        (0..self.size).map(|index| 0x81 ^ index as u8).collect()
+    }
+
+    /// Runs `work` on a single-threaded runtime, which polls without sleeping if latency is the point.
+    pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let (runtime, tasks) = (tokio::runtime::Builder::new_current_thread().enable_all().build()?, LocalSet::new());
+        if self.in_flight == 1 || self.rate.is_some() {
+            runtime.spawn(async {
+                loop {
+                    yield_now().await;
+                }
+            });
+        }
+        tasks.block_on(&runtime, work)
+    }
+}
+
+struct Meter {
+    rate: Option<f64>,
+    origin: Instant,
+    start: Instant,
+    end: Instant,
+    sent: u64,
+    completed: u64,
+    latency: Histogram<u64>,
+}
+
+impl Meter {
+    fn new(job: &Job) -> Result<Self> {
+        let (latency, origin) = (Histogram::new_with_max(60_000_000_000, 3)?, Instant::now());
+        let (start, end) = (origin + WARM_UP, origin + WARM_UP + Duration::from_secs_f64(job.seconds));
+        Ok(Self { rate: job.rate, origin, start, end, sent: 0, completed: 0, latency })
+    }
+
+    /// When the next request should leave, or should have left.
+    fn due(&self, now: Instant) -> Instant {
+        self.rate.map_or(now, |rate| self.origin + Duration::from_nanos((self.sent as f64 * 1e9 / rate) as u64))
+    }
+
+    fn record(&mut self, started: Instant, now: Instant, count: u64) {
+        self.completed += count;
+        if (self.start..self.end).contains(&now) {
+            self.latency.saturating_record_n((now - started).as_nanos() as u64, count);
+        }
+    }
+
+    fn sample(&self) -> Result<Sample> {
+        ensure!(!self.latency.is_empty(), "no request completed");
+        let micros = |quantile| self.latency.value_at_quantile(quantile) as f64 / 1000.0;
+        let requests_per_second = self.latency.len() as f64 / (self.end - self.start).as_secs_f64();
+        Ok(Sample { requests_per_second, p50_us: micros(0.5), p99_us: micros(0.99), completed: self.completed, cpu_us: 0.0 })
+    }
+}
+
+/// A peer that is polled, and whose replies come in order.
+pub trait Pipeline {
+    const RELIABLE: bool;
+
+    /// Sends up to `count` requests, and returns how many.
+    fn send(&mut self, count: usize) -> Result<usize>;
+
+    /// Checks the replies that have come, and returns how many.
+    fn receive(&mut self) -> Result<usize>;
+}
+
+pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
+    let (mut meter, mut open) = (Meter::new(job)?, VecDeque::new());
+    let (mut now, mut heard) = (Instant::now(), Instant::now());
+    while now < meter.end {
+        let due = meter.rate.map_or(u64::MAX, |rate| ((now - meter.origin).as_secs_f64() * rate) as u64 + 1);
+        for _ in 0..peer.send((job.in_flight - open.len()).min(due.saturating_sub(meter.sent) as usize))? {
+            open.push_back(meter.due(now));
+            meter.sent += 1;
+        }
+        let mut replies = peer.receive()?.min(open.len());
+        now = Instant::now();
+        if replies > 0 {
+            heard = now;
+        } else if !P::RELIABLE && now - heard > STALL {
+            (heard, open) = (now, VecDeque::new());
+        }
+        while replies > 0 {
+            let started = open[0];
+            let together = open.iter().take(replies).take_while(|&&other| other == started).count();
+            meter.record(started, now, together as u64);
+            open.drain(..together);
+            replies -= together;
+        }
+    }
+    meter.sample()
+}
+
+/// Runs a task for each request in flight. `call` makes one request and checks its reply.
+pub async fn drive_tasks(job: &Job, call: impl AsyncFnMut() -> Result<()> + Clone + 'static) -> Result<Sample> {
+    let meter = Rc::new(RefCell::new(Meter::new(job)?));
+    // One task at a time watches the clock for the next request that is due.
+    let (end, watch) = (meter.borrow().end, Rc::new(tokio::sync::Mutex::new(())));
+    let task = |_| {
+        let (meter, watch, mut call, paced) = (meter.clone(), watch.clone(), call.clone(), job.rate.is_some());
+        spawn_local(async move {
+            let mut now = Instant::now();
+            while now < end {
+                let turn = if paced { Some(watch.lock().await) } else { None };
+                let started = meter.borrow().due(now);
+                meter.borrow_mut().sent += 1;
+                while paced && Instant::now() < started.min(end) {
+                    yield_now().await;
+                }
+                drop(turn);
+                if started >= end {
+                    break;
+                }
+                call().await?;
+                now = Instant::now();
+                meter.borrow_mut().record(started, now, 1);
+            }
+            anyhow::Ok(())
+        })
+    };
+    for task in (0..job.in_flight).map(task).collect::<Vec<_>>() {
+        task.await??;
+    }
+    meter.borrow().sample()
+}

@@ -1,0 +1,168 @@
+//! The real worker loop over rings in memory, beside the bare cryptography that it cannot avoid.
+//!
+//! A client worker and a server worker take turns on one thread, and only the server's are timed.
+
+use std::collections::BTreeMap;
+use std::hint::black_box;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use wsmp_datapath::load::{Load, Plan};
+use wsmp_datapath::memory::{MemoryBackend, link};
+use wsmp_datapath::service::{Dispatcher, Entry, echo};
+use wsmp_datapath::{Waker, Worker, now};
+use wsmp_protocol::{Endpoint, Key, Keyring, LinkSettings, Secret, Settings, Time};
+use x25519_dalek::{PublicKey, StaticSecret};
+
+pub const HANDSHAKE: &str = "handshake";
+pub const X25519: &str = "bare X25519";
+
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub size: usize,
+    pub in_flight: usize,
+    pub sessions: usize,
+    /// Requests in a row to one session, which is how many share an envelope.
+    pub depth: usize,
+}
+
+impl Shape {
+    pub const fn one(size: usize, in_flight: usize) -> Self {
+        Self { size, in_flight, sessions: 1, depth: in_flight }
+    }
+
+    pub const fn many(sessions: usize, depth: usize) -> Self {
+        Self { size: 64, in_flight: 64 * depth, sessions, depth }
+    }
+
+    pub fn name(self) -> String {
+        let Self { size, in_flight, sessions, depth } = self;
+        let many = if sessions > 1 { format!(", {sessions} sessions, {depth} to an envelope") } else { String::new() };
+        format!("{size} B × {in_flight}{many}")
+    }
+
+    pub fn bytes_name(self) -> String {
+        format!("{} peak bytes", self.name())
+    }
+}
+
+pub const SHAPES: [Shape; 15] = [
+    Shape::one(64, 1),
+    Shape::one(64, 256),
+    Shape::one(64, 2560),
+    Shape::one(64, 25_600),
+    Shape::one(1024, 1),
+    Shape::one(1024, 256),
+    Shape::one(640, 16),
+    Shape::one(6400, 16),
+    Shape::one(64_000, 16),
+    Shape::many(100, 1),
+    Shape::many(1000, 1),
+    Shape::many(10_000, 1),
+    Shape::many(100, 16),
+    Shape::many(1000, 16),
+    Shape::many(10_000, 16),
+];
+
+pub fn aes_name(size: usize) -> String {
+    format!("bare AES-GCM, {size} B")
+}
+
+/// Nanoseconds for each operation, and bytes at the peak, by name.
+pub fn measure(seconds: f64, filter: &str) -> BTreeMap<String, f64> {
+    let (span, mut figures) = (Duration::from_secs_f64(seconds), BTreeMap::new());
+    for shape in SHAPES.into_iter().filter(|shape| shape.name().contains(filter)) {
+        let (nanos, bytes) = Ends::connect(shape).0.serve(span);
+        figures.extend([(shape.name(), nanos), (shape.bytes_name(), bytes as f64)]);
+        figures.entry(aes_name(shape.size)).or_insert_with(|| bare_aes(shape.size, span / 4));
+    }
+    if HANDSHAKE.contains(filter) {
+        figures.insert(HANDSHAKE.to_owned(), Ends::connect(Shape::many(3000, 1)).1.as_nanos() as f64 / 3000.0);
+        figures.insert(X25519.to_owned(), bare_x25519(span / 4));
+    }
+    figures
+}
+
+struct Ends {
+    client: Worker<MemoryBackend, Load>,
+    server: Worker<MemoryBackend, Dispatcher>,
+}
+
+impl Ends {
+    /// Also returns the server's time.
+    fn connect(Shape { size, in_flight, sessions, depth }: Shape) -> (Self, Duration) {
+        let addresses = [1, 2].map(|host| SocketAddr::from(([198, 18, 0, host], 9767)));
+        let keys = Keyring::new([Key::new("bench", &Secret::new([0; 32]))], None);
+        let [mut client, mut server] = [1, 2].map(|seed| Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32])));
+        server.listen();
+        let links = (0..sessions).map(|_| client.add_link(LinkSettings::to(vec![addresses[1]]))).collect();
+        let plan = Plan { service: 0, size, in_flight, rate: None, run: depth, timeout: Duration::from_secs(10), retries: 32 };
+        let ([near, far], [near_waker, far_waker]) = (link(addresses), [(); 2].map(|()| Waker::new().expect("an eventfd")));
+        let services = Dispatcher::new([Entry { id: 0, service: Box::new(echo), allow: None, compress: false }], &far_waker);
+        let mut ends = Self {
+            client: Worker::alone(client, near, Load::new(plan, links), near_waker),
+            server: Worker::alone(server, far, services, far_waker),
+        };
+        let mut spent = Duration::ZERO;
+        while ends.client.application.tally.connected < sessions {
+            let turn = ends.turn();
+            // Until the first hello is through, the server only waits.
+            spent += if ends.server.endpoint.usage() == Default::default() { Duration::ZERO } else { turn };
+        }
+        (ends, spent)
+    }
+
+    /// Returns the server's time, which includes one read of the clock as a real turn does.
+    fn turn(&mut self) -> Duration {
+        self.client.turn(now());
+        let start = now();
+        self.server.turn(start);
+        assert_eq!(self.client.application.tally.failed + self.client.application.tally.mismatched, 0);
+        now() - start
+    }
+
+    fn serve(mut self, span: Duration) -> (f64, usize) {
+        self.client.application.start(now(), Time::NEVER);
+        let mut stretch = |span| {
+            let (end, before) = (now() + span, self.client.application.tally.completed);
+            let (mut spent, mut peak) = (Duration::ZERO, 0);
+            while now() < end {
+                spent += self.turn();
+                let (client, server) = (self.client.endpoint.usage(), self.server.endpoint.usage());
+                peak = peak.max(client.request_bytes + client.reassembly_bytes + server.reply_bytes + server.reassembly_bytes);
+            }
+            (spent.as_nanos() as f64 / (self.client.application.tally.completed - before) as f64, peak)
+        };
+        stretch(span / 4);
+        stretch(span)
+    }
+}
+
+fn time_each(span: Duration, mut work: impl FnMut()) -> f64 {
+    let (start, mut count) = (Instant::now(), 0);
+    while start.elapsed() < span {
+        (0..100).for_each(|_| work());
+        count += 100;
+    }
+    start.elapsed().as_nanos() as f64 / f64::from(count)
+}
+
+/// A server's two calls for one request: one seal and one open, in place.
+fn bare_aes(size: usize, span: Duration) -> f64 {
+    let (key, mut bytes) = (LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[0; 32]).unwrap()), vec![0; size]);
+    let (nonce, associated) = (|| Nonce::assume_unique_for_key([0; 12]), || Aad::from([0; 13]));
+    time_each(span, || {
+        let tag = key.seal_in_place_separate_tag(nonce(), associated(), &mut bytes).unwrap();
+        key.open_in_place_separate_tag(nonce(), associated(), tag.as_ref(), &mut bytes).unwrap();
+    })
+}
+
+/// A server's two operations for one handshake: its public key, and the shared secret.
+fn bare_x25519(span: Duration) -> f64 {
+    let theirs = PublicKey::from(&StaticSecret::from([1; 32]));
+    time_each(span, || {
+        let secret = StaticSecret::from(black_box([2; 32]));
+        black_box((PublicKey::from(&secret), secret.diffie_hellman(black_box(&theirs))));
+    })
+}

@@ -1,0 +1,86 @@
+//! What wsmp is measured against. Each gets one core at each end, AWS-LC's AES-256-GCM, large
+//! windows and buffers, and busy polling where latency is measured.
+
+mod floor_socket;
+mod floor_xdp;
+mod grpc;
+mod quic;
+mod tls;
+
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use crate::driver::{Job, drive, drive_tasks};
+use crate::plan::Contestant;
+use crate::results::Sample;
+
+/// As large as wsmp's socket buffers.
+const BUFFER: usize = 8 << 20;
+const NAME: &str = "localhost";
+const CERTIFICATE: &str = "certificate.pem";
+const PRIVATE_KEY: &str = "private.pem";
+
+pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
+    match contestant {
+        Contestant::Quic => job.block_on(quic::serve(job)),
+        Contestant::Grpc => job.block_on(grpc::serve(job)),
+        Contestant::Tls => tls::serve(job),
+        Contestant::XdpFloor => floor_xdp::serve(job),
+        Contestant::MmsgFloor | Contestant::GsoFloor => floor_socket::serve(job, contestant == Contestant::GsoFloor),
+        _ => bail!("that is `wsmp serve`"),
+    }
+}
+
+pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
+    match contestant {
+        Contestant::Quic => job.block_on(quic::load(job)),
+        Contestant::Grpc => job.block_on(grpc::load(job)),
+        Contestant::Tls => drive(job, tls::Client::connect(job)?),
+        Contestant::XdpFloor => drive(job, floor_xdp::Client::new(job)?),
+        Contestant::MmsgFloor | Contestant::GsoFloor => drive(job, floor_socket::Client::new(job, contestant == Contestant::GsoFloor)?),
+        Contestant::AsyncClient => job.block_on(async_client(job)),
+        _ => bail!("that is `wsmp bench`"),
+    }
+}
+
+async fn async_client(job: &Job) -> Result<Sample> {
+    let (client, content) = (wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content());
+    drive_tasks(job, async move || check(&client.call(0, &content).await?, &content)).await
+}
+
+fn check(reply: &[u8], content: &[u8]) -> Result<()> {
+    ensure!(reply == content, "a reply has the wrong bytes");
+    Ok(())
+}
+
+fn ready() {
+    println!("ready");
+}
+
+fn enlarge_buffers(socket: &impl AsFd) -> Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &BUFFER)?;
+    Ok(setsockopt(socket, sockopt::SndBufForce, &BUFFER)?)
+}
+
+pub fn write_certificate(directory: &Path) -> Result<()> {
+    let made = rcgen::generate_simple_self_signed([NAME.to_owned()])?;
+    std::fs::write(directory.join(CERTIFICATE), made.cert.pem())?;
+    Ok(std::fs::write(directory.join(PRIVATE_KEY), made.signing_key.serialize_pem())?)
+}
+
+/// rustls prefers TLS 1.3 with AES-256-GCM.
+fn server_tls() -> Result<rustls::ServerConfig> {
+    let (chain, key) = (vec![CertificateDer::from_pem_file(CERTIFICATE)?], PrivateKeyDer::from_pem_file(PRIVATE_KEY)?);
+    Ok(rustls::ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key)?)
+}
+
+fn client_tls() -> Result<rustls::ClientConfig> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(CERTIFICATE)?)?;
+    Ok(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+}
