@@ -79,6 +79,12 @@ fn knock(server: SocketAddr) -> io::Result<usize> {
     socket.recv(&mut [0])
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
 impl From<wsmp::Error> for Failure {
     fn from(error: wsmp::Error) -> Self {
         if matches!(error.kind(), ErrorKind::Config | ErrorKind::TooLarge) {
@@ -91,7 +97,7 @@ impl From<wsmp::Error> for Failure {
 
 impl From<wsmp_config::Error> for Failure {
     fn from(error: wsmp_config::Error) -> Self {
-        Self::usage(error)
+        if error.is_write_failure() { Self::at_run_time(error) } else { Self::usage(error) }
     }
 }
 

@@ -22,6 +22,18 @@ impl Format {
     }
 }
 
+/// Rows under a heading, in columns as wide as they need to be.
+pub fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
+    let rows: Vec<_> = [head.map(str::to_owned)].into_iter().chain(rows).collect();
+    let widths: [_; N] = std::array::from_fn(|column| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
+    });
+    let line = |row: &[String; N]| {
+        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect::<String>()
+    };
+    rows.iter().map(|row| format!("{}\n", line(row).trim_end())).collect()
+}
+
 /// A reader that has seen enough, as `head` has, is no failure.
 pub fn write(bytes: &[u8]) -> Outcome {
     let mut out = io::stdout().lock();

@@ -1,12 +1,15 @@
 //! Finding the node's files, and the arguments that several commands share.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use wsmp_config::{Config, Io, values};
+use serde::de::DeserializeOwned;
+use wsmp_config::keys::Secrets;
+use wsmp_config::{Config, Files, Io, values};
+use wsmp_control::Command;
 use wsmp_protocol::Keyring;
 
 use crate::failure::{Failure, Outcome};
@@ -14,26 +17,53 @@ use crate::failure::{Failure, Outcome};
 pub const STOP_SIGNALS: [i32; 2] = [signal_hook::consts::SIGINT, signal_hook::consts::SIGTERM];
 const DEFAULT_PLACES: [&str; 2] = ["wsmp.toml", "/etc/wsmp/wsmp.toml"];
 
-pub fn settings(path: Option<&Path>) -> Outcome<Config> {
+/// The configuration file: the one named, the one in the directory named, or the first default.
+pub fn find(path: Option<&Path>) -> Outcome<PathBuf> {
     let path = path.or_else(|| DEFAULT_PLACES.into_iter().map(Path::new).find(|path| path.exists())).ok_or_else(|| {
         Failure::usage("no configuration: make one with `wsmp init DIR`, then pass `--config DIR/wsmp.toml` or set WSMP_CONFIG")
     })?;
-    Ok(if path.is_dir() {
-        Config::load(&path.join(DEFAULT_PLACES[0]))
-    } else {
-        Config::load(path)
-    }?)
+    Ok(if path.is_dir() { path.join(DEFAULT_PLACES[0]) } else { path.to_owned() })
+}
+
+pub fn settings(path: Option<&Path>) -> Outcome<Config> {
+    Ok(Config::load(&find(path)?)?)
+}
+
+/// A node that may be running. It can be reached even while its configuration has a mistake.
+pub struct Remote {
+    pub files: Files,
+}
+
+impl Remote {
+    pub fn find(path: Option<&Path>) -> Outcome<Self> {
+        Ok(Self { files: Files::of(&find(path)?)? })
+    }
+
+    pub fn is_running(&self) -> bool {
+        wsmp_control::is_running(&self.files.control_socket)
+    }
+
+    pub fn ask<T: DeserializeOwned>(&self, command: &Command) -> Outcome<T> {
+        let refused =
+            if matches!(command, Command::Reload) { Failure::usage } else { Failure::at_run_time };
+        wsmp_control::ask(&self.files.control_socket, command)?.map_err(refused)
+    }
 }
 
 pub struct Setup {
+    pub path: PathBuf,
     pub settings: Config,
+    pub secrets: Secrets,
+    /// Those of the secrets that are valid now.
     pub keys: Keyring,
 }
 
 impl Setup {
     pub fn load(path: Option<&Path>) -> Outcome<Self> {
-        let settings = settings(path)?;
-        Ok(Self { keys: settings.load_keys()?, settings })
+        let path = find(path)?;
+        let settings = Config::load(&path)?;
+        let secrets = settings.load_secrets()?;
+        Ok(Self { path, settings, keys: secrets.keyring(), secrets })
     }
 
     pub fn config(&self) -> wsmp::Config {
@@ -61,12 +91,14 @@ pub struct Target {
 impl Target {
     pub fn setup(&self, path: Option<&Path>) -> Outcome<Setup> {
         let mut setup = Setup::load(path)?;
-        if let Some(name) =
-            self.key.as_deref().filter(|&name| setup.keys.outgoing(Some(name)).is_none())
-        {
+        let name = self.key.as_deref().or(setup.settings.client.key.as_deref());
+        if setup.keys.outgoing(name).is_none() {
+            let (file, name) = (
+                setup.settings.key_file.display(),
+                name.map_or(String::new(), |name| format!(" {name:?}")),
+            );
             return Err(Failure::usage(format_args!(
-                "{} has no key {name:?}",
-                setup.settings.key_file.display()
+                "{file} has no key{name} that is valid; see `wsmp keys list`"
             )));
         }
         let client = &mut setup.settings.client;

@@ -9,11 +9,26 @@ pub struct Error {
     file: PathBuf,
     line: Option<usize>,
     message: String,
+    while_writing: bool,
 }
 
 impl Error {
     pub(crate) fn new(file: &Path, message: impl fmt::Display) -> Self {
-        Self { file: file.to_owned(), line: None, message: message.to_string() }
+        Self {
+            file: file.to_owned(),
+            line: None,
+            message: message.to_string(),
+            while_writing: false,
+        }
+    }
+
+    pub(crate) fn writing(file: &Path, cause: &std::io::Error) -> Self {
+        Self { while_writing: true, ..Self::new(file, format_args!("cannot write it: {cause}")) }
+    }
+
+    /// Whether the host is at fault, as with a full disk, and not what a file says.
+    pub fn is_write_failure(&self) -> bool {
+        self.while_writing
     }
 
     /// Places the error at byte `offset` of the file's `text`.

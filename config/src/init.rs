@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::{Config, Error, keys, text};
+use crate::{Config, Error, KeyStore, text};
 
 pub(crate) const TEMPLATE: &str = include_str!("template.toml");
 
@@ -14,7 +14,7 @@ pub fn init(directory: &Path) -> Result<PathBuf, Error> {
     })?;
     let path = directory.join("wsmp.toml");
     text::create(&path, 0o644, TEMPLATE)?;
-    keys::create_key_file(&directory.join(Config::default().key_file)).inspect_err(|_| {
+    KeyStore::create(&directory.join(Config::default().key_file)).inspect_err(|_| {
         let _ = std::fs::remove_file(&path);
     })?;
     Ok(path)

@@ -3,8 +3,13 @@
 #![forbid(unsafe_code)]
 
 mod error;
+mod explain;
 mod init;
+mod key_file;
+mod key_store;
 pub mod keys;
+mod load;
+pub mod prefixes;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -14,7 +19,10 @@ pub mod values;
 
 pub use error::Error;
 pub use init::init;
-pub use schema::{Client, Config, Io, Outbound, Service, SocketAddress, Upstream};
+pub use key_store::{KeyStore, StoredKey};
+pub use load::Files;
+pub use prefixes::Prefixes;
+pub use schema::{Client, Config, Io, LogFormat, Outbound, Service, SocketAddress, Upstream};
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 9767;

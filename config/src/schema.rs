@@ -2,14 +2,15 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 use wsmp_protocol::{LinkSettings, PublicIdentity, Settings};
 
-use crate::{DEFAULT_PORT, ECHO, Error, keys, text, values};
+use crate::prefixes::{self, Prefix, Prefixes};
+use crate::{DEFAULT_PORT, ECHO, keys, values};
 
 /// Which back end moves packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,9 +29,7 @@ impl FromStr for Io {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let known = [Self::Auto, Self::Xdp, Self::Socket];
-        let found = known.into_iter().find(|io| io.to_string().eq_ignore_ascii_case(text.trim()));
-        found.ok_or_else(|| format!("{text:?} is not auto, xdp or socket"))
+        values::one_of(text, &[("auto", Self::Auto), ("xdp", Self::Xdp), ("socket", Self::Socket)])
     }
 }
 
@@ -42,6 +41,15 @@ impl fmt::Display for Io {
             Self::Socket => "socket",
         })
     }
+}
+
+/// How log lines are written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LogFormat {
+    /// For people.
+    Text,
+    /// One object on each line.
+    Json,
 }
 
 /// Defines functions for `deserialize_with`, each from a parser of text.
@@ -60,12 +68,29 @@ readers! {
     cpus: Vec<usize> = values::cpus;
     io: Io = Io::from_str;
     identity: PublicIdentity = keys::parse_public_identity;
+    prefix: Prefix = prefixes::parse;
+    endpoint: Option<SocketAddr> = |text| match values::address(text)? {
+        _ if !text.contains(':') || text.trim_end().ends_with(']') => Err(format!("{text:?} needs a port")),
+        address => Ok(Some(address)),
+    };
+    log_format: LogFormat = |text| values::one_of(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)]);
+    log_level: String = |text| values::one_of(text, &["error", "warn", "info", "debug"].map(|level| (level, level))).map(str::to_owned);
 }
 
-fn identities<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PublicIdentity>, D::Error> {
-    #[derive(Deserialize)]
-    struct One(#[serde(deserialize_with = "identity")] PublicIdentity);
-    Ok(Vec::<One>::deserialize(input)?.into_iter().map(|one| one.0).collect())
+/// Defines functions for `deserialize_with` that read a list with one of the above.
+macro_rules! list_readers {
+    ($($name:ident: $type:ty = $reader:literal;)*) => {$(
+        fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<$type>, D::Error> {
+            #[derive(Deserialize)]
+            struct One(#[serde(deserialize_with = $reader)] $type);
+            Ok(Vec::<One>::deserialize(input)?.into_iter().map(|one| one.0).collect())
+        }
+    )*};
+}
+
+list_readers! {
+    identities: PublicIdentity = "identity";
+    prefix_list: Prefix = "prefix";
 }
 
 /// A whole `wsmp.toml`.
@@ -86,6 +111,17 @@ pub struct Config {
     pub key_file: PathBuf,
     pub identity_file: Option<PathBuf>,
     pub control_socket: PathBuf,
+    pub control_group: Option<String>,
+    #[serde(deserialize_with = "endpoint")]
+    pub metrics: Option<SocketAddr>,
+    #[serde(deserialize_with = "log_format")]
+    pub log_format: LogFormat,
+    #[serde(deserialize_with = "log_level")]
+    pub log_level: String,
+    #[serde(deserialize_with = "prefix_list")]
+    pub(crate) allow_from: Vec<Prefix>,
+    #[serde(deserialize_with = "prefix_list")]
+    pub(crate) deny_from: Vec<Prefix>,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
     #[serde(with = "Transport")]
@@ -146,7 +182,7 @@ struct Limits {
 }
 
 /// The `[client]` table: how this node calls others.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
 pub struct Client {
@@ -189,7 +225,7 @@ fn service_timeout() -> Duration {
 }
 
 /// An `[[outbound]]`: a socket through which applications call other nodes.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
 pub struct Outbound {
@@ -294,6 +330,12 @@ impl Default for Config {
             key_file: "keys.toml".into(),
             identity_file: None,
             control_socket: "control.sock".into(),
+            control_group: None,
+            metrics: None,
+            log_format: LogFormat::Text,
+            log_level: "info".to_owned(),
+            allow_from: Vec::new(),
+            deny_from: Vec::new(),
             drain_timeout: Duration::from_secs(10),
             transport: Settings::default(),
             limits: wsmp_protocol::Limits::default(),
@@ -305,23 +347,9 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Reads and validates a file. The paths in it become relative to its directory.
-    pub fn load(path: &Path) -> Result<Self, Error> {
-        let text = text::read(path)?;
-        let mut config: Self = toml::from_str(&text).map_err(|error| {
-            Error::new(path, error.message()).at(&text, error.span().map(|span| span.start))
-        })?;
-        config.transport.limits = std::mem::take(&mut config.limits);
-        config.validate().map_err(|problem| Error::new(path, problem))?;
-
-        let sockets = config.services.iter_mut().map(|service| &mut service.socket);
-        let optional =
-            sockets.chain(config.outbounds.iter_mut().map(|outbound| &mut outbound.socket));
-        let optional = optional.chain([&mut config.identity_file]).flatten();
-        for file in optional.chain([&mut config.key_file, &mut config.control_socket]) {
-            *file = path.with_file_name("").join(&file);
-        }
-        Ok(config)
+    /// Which sources the node listens to.
+    pub fn prefixes(&self) -> Prefixes {
+        Prefixes::new(&self.allow_from, &self.deny_from)
     }
 
     /// The id of the service with this name or number.

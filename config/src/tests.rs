@@ -19,7 +19,7 @@ fn init_makes_a_node_and_never_overwrites() {
     let config = Config::load(&init(directory.path()).unwrap()).unwrap();
     assert_eq!(config.control_socket, directory.path().join("control.sock"));
     assert_eq!(config.key_file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    assert_eq!(config.load_keys().unwrap().outgoing(None).unwrap().name(), "default");
+    assert_eq!(config.load_secrets().unwrap().keyring().outgoing(None).unwrap().name(), "default");
 
     let key = fs::read(&config.key_file).unwrap();
     assert!(init(directory.path()).unwrap_err().to_string().contains("already exists"));
@@ -64,15 +64,27 @@ fn values_take_units_and_files_take_any_marked_encoding() {
 fn mistakes_are_named() {
     let service = "[[service]]\nname = \"a\"\nid = 1\n";
     let cases = [
-        ("\n\nlisen = \"::\"".to_owned(), "wsmp.toml:3: unknown field `lisen`"),
+        (
+            "\n\nlisen = \"::\"".to_owned(),
+            "wsmp.toml:3: unknown setting `lisen`; did you mean `listen`?",
+        ),
+        ("[Client]".to_owned(), "did you mean `client`?"),
+        ("[client]\nio = \"xdp\"".to_owned(), "belongs to the nearest [table] above it"),
+        ("busy_poll = True".to_owned(), "wsmp.toml:1: invalid boolean"),
+        ("metrics = \"localhost\"".to_owned(), "needs a port"),
+        ("deny_from = [\"10.0.0.1/8\"]".to_owned(), "the prefix is \"10.0.0.0/8\""),
+        (
+            format!("{service}tcp = \"a:1\"\ntimeout = \"0s\""),
+            "wsmp.toml:5: service \"a\": `timeout` is 0ns",
+        ),
         ("listen = \"[::1]:99999\"".to_owned(), "wsmp.toml:1: \"[::1]:99999\" is not host:port"),
         ("listen = 9767".to_owned(), "is not host:port"),
-        ("io = \"dpdk\"".to_owned(), "not auto, xdp or socket"),
+        ("io = \"dpdk\"".to_owned(), "not one of auto, xdp, socket"),
         ("cpus = \"1,0-1\"".to_owned(), "CPU 1 twice"),
         ("[client]\ntimeout = 5".to_owned(), "wsmp.toml:2: \"5\" is not a duration"),
         (
             "[transport]\nframe_size = 100".to_owned(),
-            "`transport.frame_size` is 100; it must be from 512 to 8972",
+            "wsmp.toml:2: `transport.frame_size` is 100; it must be from 512 to 8972",
         ),
         (service.to_owned(), "exactly one of `socket`, `tcp` and `http`"),
         (format!("{service}tcp = \"localhost\""), "must be host:port"),
@@ -120,9 +132,9 @@ fn key_file_errors_never_quote_a_secret() {
     ];
     for (text, expected) in cases {
         fs::write(&config.key_file, text).unwrap();
-        let error = config.load_keys().unwrap_err().to_string();
+        let error = config.load_secrets().err().unwrap().to_string();
         assert!(error.contains(expected) && !error.contains("abab"), "{error}");
     }
     fs::set_permissions(&config.key_file, fs::Permissions::from_mode(0o644)).unwrap();
-    assert!(config.load_keys().unwrap_err().to_string().contains("chmod 600"));
+    assert!(config.load_secrets().err().unwrap().to_string().contains("chmod 600"));
 }

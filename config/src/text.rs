@@ -2,7 +2,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use zeroize::Zeroizing;
@@ -13,10 +13,17 @@ const MAX_BYTES: u64 = 16 << 20;
 
 /// Reads UTF-8, or UTF-16 with a byte-order mark, with any line ends.
 pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
+    decode(path, File::open(path).map_err(|error| unreadable(path, &error))?)
+}
+
+fn unreadable(path: &Path, error: &io::Error) -> Error {
+    Error::new(path, format_args!("cannot read it: {error}"))
+}
+
+/// The same from any `source`, which errors call `path`.
+pub(crate) fn decode(path: &Path, source: impl Read) -> Result<Zeroizing<String>, Error> {
     let mut bytes = Zeroizing::new(Vec::with_capacity(4096));
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .map_err(|error| Error::new(path, format_args!("cannot read it: {error}")))?;
+    source.take(MAX_BYTES + 1).read_to_end(&mut bytes).map_err(|error| unreadable(path, &error))?;
     if bytes.len() as u64 > MAX_BYTES {
         return Err(Error::new(path, "it is larger than 16 MiB"));
     }
@@ -51,6 +58,23 @@ pub(crate) fn create(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
         })?;
     file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).map_err(|error| {
         let _ = std::fs::remove_file(path);
-        Error::new(path, format_args!("cannot write it: {error}"))
+        Error::writing(path, &error)
     })
+}
+
+/// Replaces a private file in one step, keeping its owner. The caller must hold the lock on its directory.
+pub(crate) fn replace(path: &Path, text: &str) -> io::Result<()> {
+    let (old, draft) = (path.metadata()?, path.with_added_extension("new"));
+    // One that a crash left behind.
+    let _ = std::fs::remove_file(&draft);
+    let write = || {
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+        if file.metadata()?.uid() != old.uid() {
+            std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()))?;
+        }
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        std::fs::rename(&draft, path)
+    };
+    write().inspect_err(|_| drop(std::fs::remove_file(&draft)))
 }

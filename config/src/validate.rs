@@ -5,11 +5,34 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use wsmp_protocol::Keyring;
 use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
-use crate::{Config, ECHO, Outbound, Service};
+use crate::prefixes::MAX_PREFIXES;
+use crate::{Config, ECHO, KeyStore, Outbound, Service};
+
+/// What is wrong, and the dotted path of the setting that it is wrong with.
+pub(crate) struct Problem {
+    pub path: String,
+    pub message: String,
+}
+
+impl Problem {
+    /// Places a problem of entry `index` in a list of tables.
+    fn inside(self, list: &str, index: usize, label: String) -> Self {
+        Self {
+            path: format!("{list}.{index}.{}", self.path),
+            message: format!("{list} {label}: {}", self.message),
+        }
+    }
+}
+
+/// A problem with a table as a whole.
+impl From<String> for Problem {
+    fn from(message: String) -> Self {
+        Self { path: String::new(), message }
+    }
+}
 
 const MIB: usize = 1 << 20;
 const DAY: Duration = Duration::from_secs(86_400);
@@ -19,11 +42,13 @@ fn within<T: PartialOrd + Debug>(
     name: &str,
     value: T,
     range: RangeInclusive<T>,
-) -> Result<(), String> {
+) -> Result<(), Problem> {
     if range.contains(&value) {
         return Ok(());
     }
-    Err(format!("`{name}` is {value:?}; it must be from {:?} to {:?}", range.start(), range.end()))
+    let message =
+        format!("`{name}` is {value:?}; it must be from {:?} to {:?}", range.start(), range.end());
+    Err(Problem { path: name.to_owned(), message })
 }
 
 /// Names appear in logs and on command lines, where one of digits alone would read as an id.
@@ -48,7 +73,13 @@ fn check_tcp(address: Option<&String>) -> Result<(), String> {
 }
 
 impl Config {
-    pub(crate) fn validate(&self) -> Result<(), String> {
+    pub(crate) fn validate(&self) -> Result<(), Problem> {
+        if self.allow_from.len() + self.deny_from.len() > MAX_PREFIXES {
+            return Err(format!(
+                "`allow_from` and `deny_from` may hold {MAX_PREFIXES} prefixes together"
+            )
+            .into());
+        }
         let (transport, limits, client) = (&self.transport, &self.transport.limits, &self.client);
         within("spin", self.spin, Duration::ZERO..=DAY)?;
         within("drain_timeout", self.drain_timeout, Duration::ZERO..=DAY)?;
@@ -83,23 +114,27 @@ impl Config {
         within("client.failover", client.failover, MILLISECOND..=DAY)?;
 
         let (mut names, mut ids) = (HashSet::from([ECHO]), HashSet::new());
-        for service in &self.services {
+        for (index, service) in self.services.iter().enumerate() {
             let unique = names.insert(&service.name) && ids.insert(service.id);
             let checked = if unique {
                 service.validate()
             } else {
-                Err("another service has this name or id".to_owned())
+                Err("another service has this name or id".to_owned().into())
             };
-            checked.map_err(|problem| format!("service {:?}: {problem}", service.name))?;
+            checked.map_err(|problem| {
+                problem.inside("service", index, format!("{:?}", service.name))
+            })?;
         }
         for (index, outbound) in self.outbounds.iter().enumerate() {
-            outbound.validate().map_err(|problem| format!("outbound {}: {problem}", index + 1))?;
+            outbound.validate().map_err(|message| {
+                Problem::from(message).inside("outbound", index, (index + 1).to_string())
+            })?;
         }
         Ok(())
     }
 
     /// Checks that every key that the settings name is in `keys`.
-    pub(crate) fn check_key_names(&self, keys: &Keyring) -> Result<(), String> {
+    pub(crate) fn check_key_names(&self, keys: &KeyStore) -> Result<(), String> {
         let allowed = self.services.iter().flat_map(|service| service.allow.iter().flatten());
         let named = allowed
             .map(|name| ("allow", name))
@@ -107,7 +142,7 @@ impl Config {
         let mut named = named.chain(
             self.transport.limits.trusted_keys.iter().map(|name| ("limits.trusted_keys", name)),
         );
-        match named.find(|(_, name)| keys.outgoing(Some(name)).is_none()) {
+        match named.find(|(_, name)| !keys.knows(name)) {
             Some((setting, name)) => {
                 Err(format!("it has no key {name:?}, which `{setting}` names"))
             }
@@ -117,17 +152,17 @@ impl Config {
 }
 
 impl Service {
-    fn validate(&self) -> Result<(), String> {
+    fn validate(&self) -> Result<(), Problem> {
         check_name(&self.name)?;
         within("id", self.id, 1..=MAX_SERVICE)?;
         within("timeout", self.timeout, MILLISECOND..=DAY)?;
         check_tcp(self.tcp.as_ref())?;
         match (&self.socket, &self.tcp, &self.http) {
-            (None, None, Some(url)) if !url.starts_with("http://") => {
-                Err("`http` must begin with http://".to_owned())
+            (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
+                Err("`http` must begin with http://".to_owned().into())
             }
             (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
-            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned()),
+            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned().into()),
         }
     }
 }

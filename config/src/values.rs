@@ -65,17 +65,28 @@ pub fn size(text: &str) -> Result<usize, String> {
     bytes.ok_or_else(|| format!("{text:?} is not a size such as 1400 or \"64MiB\""))
 }
 
-/// Parses a list of CPUs, such as `0,2-3`.
-pub fn cpus(text: &str) -> Result<Vec<usize>, String> {
+/// Parses a list of CPUs in the kernel's notation, such as `0,2-3`.
+pub fn cpu_list(text: &str) -> Option<Vec<usize>> {
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
         let (first, last): (usize, usize) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
         (first <= last && last < MAX_CPUS).then_some(first..=last)
     };
-    let ranges: Option<Vec<_>> = text.split(',').map(range).collect();
-    let ranges =
-        ranges.ok_or_else(|| format!("{text:?} is not a list of CPUs such as \"0,2-3\""))?;
-    let cpus: Vec<_> = ranges.into_iter().flatten().take(MAX_WORKERS + 1).collect();
+    Some(
+        text.split(',')
+            .map(range)
+            .collect::<Option<Vec<_>>>()?
+            .into_iter()
+            .flatten()
+            .take(MAX_CPUS)
+            .collect(),
+    )
+}
+
+/// Parses the CPUs for workers.
+pub fn cpus(text: &str) -> Result<Vec<usize>, String> {
+    let cpus = cpu_list(text)
+        .ok_or_else(|| format!("{text:?} is not a list of CPUs such as \"0,2-3\""))?;
     if cpus.len() > MAX_WORKERS {
         return Err(format!("{text:?} lists more than {MAX_WORKERS} CPUs, the limit on workers"));
     }
@@ -83,6 +94,15 @@ pub fn cpus(text: &str) -> Result<Vec<usize>, String> {
         Some((_, cpu)) => Err(format!("{text:?} lists CPU {cpu} twice")),
         None => Ok(cpus),
     }
+}
+
+/// Finds `text` among `choices`, in any letter case.
+pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let found = choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text.trim()));
+    let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+    found
+        .map(|choice| choice.1)
+        .ok_or_else(|| format!("{text:?} is not one of {}", names.join(", ")))
 }
 
 /// Deserialises a string or an integer through `parse`, so that errors carry the file's line.

@@ -21,8 +21,11 @@ pub struct SocketFile {
 impl SocketFile {
     /// Listens at `path`. A socket that a dead process left there is replaced; a live one, or any
     /// other file, is an error.
-    pub fn bind(path: &Path, mode: u32) -> io::Result<(Self, UnixListener)> {
+    pub fn bind(path: &Path, mode: u32, group: Option<u32>) -> io::Result<(Self, UnixListener)> {
         let attempt = || {
+            // Two nodes that start together must not each take the other's socket for a stale one.
+            let directory = File::open(path.with_file_name("."))?;
+            directory.lock()?;
             if let Ok(existing) = path.symlink_metadata() {
                 match connect(path) {
                     _ if !existing.file_type().is_socket() => {
@@ -39,6 +42,7 @@ impl SocketFile {
             let file = Self { path: path.to_owned(), inode: path.metadata()?.ino() };
             // Nobody can connect before `listen`, so the mode is in force from the first moment.
             fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
+            std::os::unix::fs::chown(path, None, group)?;
             socket.listen(1024)?;
             Ok((file, socket.into()))
         };
@@ -87,14 +91,14 @@ mod tests {
         let deep = directory.path().join("d".repeat(150));
         fs::create_dir(&deep).unwrap();
         let path = deep.join("control.sock");
-        let refusal = || SocketFile::bind(&path, 0o600).err().unwrap().to_string();
+        let refusal = || SocketFile::bind(&path, 0o600, None).err().unwrap().to_string();
 
-        let (file, listener) = SocketFile::bind(&path, 0o600).unwrap();
+        let (file, listener) = SocketFile::bind(&path, 0o600, None).unwrap();
         assert_eq!(path.metadata().unwrap().mode() & 0o777, 0o600);
         assert!(refusal().contains("already running"));
         drop(listener);
         std::mem::forget(file);
-        drop(SocketFile::bind(&path, 0o600).unwrap());
+        drop(SocketFile::bind(&path, 0o600, None).unwrap());
         assert!(!path.exists());
 
         fs::write(&path, "data").unwrap();

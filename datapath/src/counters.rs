@@ -9,6 +9,7 @@ wsmp_protocol::counters! {
     Event RingReceived "ring_received" "Packets received through AF_XDP.",
     Event RingSent "ring_sent" "Packets sent through AF_XDP.",
     Event HandedOff "handed_off" "Datagrams passed to the worker that owns their session.",
+    Drop Denied "denied" "Datagrams that a worker dropped for their source address.",
     Drop HandoffFull "handoff_full" "Datagrams dropped because their worker's hand-off queue was full.",
     Drop SocketOverflow "socket_overflow" "Datagrams that the kernel dropped at the UDP socket.",
     Drop Truncated "socket_truncated" "Receives whose data or control messages were cut short.",

@@ -7,22 +7,29 @@ mod backend;
 mod counters;
 mod error;
 mod handoff;
+mod interface;
 pub mod load;
 pub mod memory;
 mod node;
+pub mod privileges;
 pub mod ring;
 pub mod service;
 mod socket;
+mod thread;
 mod wake;
 mod worker;
-#[cfg(feature = "xdp")]
+mod workers;
+#[cfg_attr(not(feature = "xdp"), path = "no_xdp.rs")]
 mod xdp;
 
 pub use backend::Backend;
 pub use counters::{IoCounter, IoCounters};
 pub use error::Error;
-pub use node::{Datapath, Mode, Role, Snapshot, Workers};
+pub use interface::Interface;
+pub use node::{Datapath, Mode, Role};
+pub use thread::Context;
 pub use wake::Waker;
-pub use worker::{Application, Context, Worker, now};
+pub use worker::{Application, Worker, now};
+pub use workers::Workers;
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;

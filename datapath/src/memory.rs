@@ -12,7 +12,7 @@ use nix::poll::PollFlags;
 use wsmp_protocol::{Path, Sink, Time};
 
 use crate::ring::hops::{Destination, Hop, Resolver};
-use crate::ring::{RingBackend, Rings};
+use crate::ring::{Queues, RingBackend, Rings};
 use crate::{Backend, IoCounter, IoCounters};
 
 const FRAME_LEN: usize = 2048;
@@ -31,7 +31,9 @@ pub fn link(addresses: [SocketAddr; 2]) -> [MemoryBackend; 2] {
     [0, 1].map(|end| {
         let rings = MemoryRings { incoming: wires[end].clone(), outgoing: wires[1 - end].clone() };
         let resolver = OneHop { source: addresses[end].ip(), asked: None };
-        RingBackend::new(vec![rings], resolver, NoSocket(0), addresses[end].port(), 1)
+        let mut backend = RingBackend::new(NoSocket(0));
+        backend.set_queues(Some(Queues::new(vec![rings], resolver, addresses[end].port(), 1)));
+        backend
     })
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 use crossbeam_queue::ArrayQueue;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::time::TimeSpec;
+use wsmp_config::Prefixes;
 use wsmp_protocol::wire::{Route, route};
 use wsmp_protocol::{Endpoint, Handler, Path, Time};
 
@@ -44,19 +45,7 @@ pub trait Application: Handler {
     }
 }
 
-/// What a command may touch.
-pub struct Context<'a, A> {
-    /// The time of this turn.
-    pub now: Time,
-    /// The worker's sessions.
-    pub endpoint: &'a mut Endpoint,
-    /// The worker's application.
-    pub application: &'a mut A,
-    pub(crate) io_counters: &'a dyn Fn() -> IoCounters,
-    pub(crate) stop: &'a mut bool,
-}
-
-pub(crate) type Command<A> = Box<dyn FnOnce(&mut Context<'_, A>) + Send>;
+pub(crate) type Command<B, A> = Box<dyn FnOnce(&mut Worker<B, A>) + Send>;
 
 /// One endpoint, its application and its back end, on one thread.
 pub struct Worker<B, A> {
@@ -69,11 +58,12 @@ pub struct Worker<B, A> {
     index: usize,
     /// Every worker's queue, by index.
     handoffs: Arc<[Handoff]>,
-    pub(crate) commands: Arc<ArrayQueue<Command<A>>>,
+    pub(crate) commands: Arc<ArrayQueue<Command<B, A>>>,
+    pub(crate) prefixes: Prefixes,
     counters: IoCounters,
     wall_clock_due: Time,
     blocked: bool,
-    stop: bool,
+    pub(crate) stop: bool,
 }
 
 impl<B: Backend, A: Application> Worker<B, A> {
@@ -96,6 +86,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
             index,
             handoffs,
             commands: Arc::new(ArrayQueue::new(MAX_COMMANDS)),
+            prefixes: Prefixes::default(),
             counters: IoCounters::default(),
             wall_clock_due: Time::default(),
             blocked: false,
@@ -110,9 +101,11 @@ impl<B: Backend, A: Application> Worker<B, A> {
             self.endpoint.set_wall_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
             self.wall_clock_due = now + WALL_CLOCK_PERIOD;
         }
-        let Self { endpoint, backend, application, handoffs, counters, index, .. } = self;
+        let Self { endpoint, backend, application, handoffs, counters, index, prefixes, .. } = self;
         let received = backend.receive(now, |path, datagram| {
-            if handoffs.len() == 1 || hand_off(handoffs, *index, path, datagram, counters) {
+            if !prefixes.allows(path.remote.ip()) {
+                counters.count(IoCounter::Denied);
+            } else if handoffs.len() == 1 || hand_off(handoffs, *index, path, datagram, counters) {
                 endpoint.handle_datagram(now, path, datagram, application);
             }
         });
@@ -120,7 +113,9 @@ impl<B: Backend, A: Application> Worker<B, A> {
         if woken {
             handoffs[*index]
                 .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, application));
-            self.run_commands(now);
+            while let Some(command) = self.commands.pop() {
+                command(self);
+            }
         }
         let busy = self.application.turn(now, woken, &mut self.endpoint);
         if received || self.blocked || self.endpoint.deadline() <= now {
@@ -151,16 +146,15 @@ impl<B: Backend, A: Application> Worker<B, A> {
         } {}
     }
 
-    fn run_commands(&mut self, now: Time) {
-        while let Some(command) = self.commands.pop() {
-            let io_counters = &|| {
-                let mut total = self.counters.clone();
-                self.backend.add_counters(&mut total);
-                total
-            };
-            let (endpoint, application) = (&mut self.endpoint, &mut self.application);
-            command(&mut Context { now, endpoint, application, io_counters, stop: &mut self.stop });
-        }
+    /// What it and its back end have counted.
+    pub fn io_counters(&self) -> IoCounters {
+        let mut total = self.counters.clone();
+        self.backend.add_counters(&mut total);
+        total
+    }
+
+    pub(crate) fn waker(&self) -> &Waker {
+        &self.handoffs[self.index].waker
     }
 
     fn sleep(&mut self) {

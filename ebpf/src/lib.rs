@@ -3,11 +3,13 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::error::Error;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::RawFd;
 
+use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{HashMap, MapData, PerCpuArray, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::{Xdp, XdpMode};
@@ -25,6 +27,7 @@ wsmp_protocol::counters! {
     Event Oversized "xdp_passed_oversized" "Super-packets and frames too large for a ring, left to the UDP socket.",
     Event NoSocket "xdp_passed_no_ring" "Packets on a queue without a ring, left to the UDP socket.",
     Drop Malformed "xdp_malformed" "Packets for this node's port that the XDP program dropped as malformed.",
+    Drop Denied "xdp_denied" "Packets that the XDP program dropped for their source address.",
 }
 
 /// Where the program runs.
@@ -41,6 +44,7 @@ pub struct Steering {
     ebpf: Ebpf,
     sockets: XskMap<MapData>,
     addresses: HashMap<MapData, [u8; 16], u8>,
+    sources: LpmTrie<MapData, [u8; 17], u8>,
     verdicts: PerCpuArray<MapData, u64>,
     link: Option<FdLink>,
 }
@@ -60,7 +64,8 @@ impl Steering {
         let sockets = map("sockets")?.try_into().map_err(os_error)?;
         let addresses = map("addresses")?.try_into().map_err(os_error)?;
         let verdicts = map("verdicts")?.try_into().map_err(os_error)?;
-        Ok(Self { ebpf, sockets, addresses, verdicts, link: None })
+        let sources = map("sources")?.try_into().map_err(os_error)?;
+        Ok(Self { ebpf, sockets, addresses, sources, verdicts, link: None })
     }
 
     /// Attaches it by a BPF link, which the kernel refuses if another program is there.
@@ -96,6 +101,39 @@ impl Steering {
         wanted.iter().try_for_each(|address| self.addresses.insert(address, 1, 0)).map_err(os_error)
     }
 
+    /// Sets which sources are dropped. Each rule is an address, a length and whether it allows, and
+    /// the longest that matches decides.
+    pub fn set_sources(
+        &mut self,
+        rules: impl Iterator<Item = (IpAddr, u8, bool)>,
+        allow_others: bool,
+    ) -> io::Result<()> {
+        let rule = |(address, len, allowed): (IpAddr, u8, bool)| {
+            let bytes = match address {
+                IpAddr::V4(address) => [&[4], &address.octets()[..]].concat(),
+                IpAddr::V6(address) => [&[6], &address.octets()[..]].concat(),
+            };
+            (
+                (
+                    8 + u32::from(len),
+                    std::array::from_fn(|index| bytes.get(index).copied().unwrap_or(0)),
+                ),
+                allowed,
+            )
+        };
+        // Without rules the trie stays empty, which is the fastest lookup.
+        let wanted: BTreeMap<_, _> =
+            rules.map(rule).chain((!allow_others).then_some(((0, [0; 17]), false))).collect();
+        let present: Vec<_> = self.sources.keys().collect::<Result<_, _>>().map_err(os_error)?;
+        // Longest first, so that an exception is in place before the rule that it is an exception to.
+        for (&(bits, bytes), &allowed) in wanted.iter().rev() {
+            self.sources.insert(&Key::new(bits, bytes), u8::from(allowed), 0).map_err(os_error)?;
+        }
+        let mut gone =
+            present.iter().filter(|key| !wanted.contains_key(&(key.prefix_len(), key.data())));
+        gone.try_for_each(|key| self.sources.remove(key)).map_err(os_error)
+    }
+
     /// How many packets got each verdict.
     pub fn verdicts(&self) -> io::Result<Verdicts> {
         let all = [
@@ -104,6 +142,7 @@ impl Steering {
             Verdict::Oversized,
             Verdict::NoSocket,
             Verdict::Malformed,
+            Verdict::Denied,
         ];
         let mut verdicts = Verdicts::default();
         for verdict in all {

@@ -17,7 +17,7 @@ typedef unsigned long long u64;
 
 // From the kernel's <linux/bpf.h>.
 enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
-enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_XSKMAP = 17 };
+enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LPM_TRIE = 11, MAP_XSKMAP = 17 };
 struct xdp_md {
 	u32 data, data_end, data_meta, ingress_ifindex, rx_queue_index;
 };
@@ -25,7 +25,7 @@ static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
 static long (*const redirect_map)(void *map, u64 key, u64 fallback) = (void *)51;
 
 // In the order of `Verdict` in lib.rs.
-enum verdict { REDIRECTED, OTHER, OVERSIZED, NO_SOCKET, MALFORMED, VERDICTS };
+enum verdict { REDIRECTED, OTHER, OVERSIZED, NO_SOCKET, MALFORMED, DENIED, VERDICTS };
 
 enum {
 	ETHERNET = 14,
@@ -44,17 +44,26 @@ struct address {
 	u8 bytes[16];
 };
 
-#define MAP(name, kind, key_type, value_type, entries) \
-	struct {                                       \
-		int (*type)[kind];                     \
-		key_type *key;                         \
-		value_type *value;                     \
-		int (*max_entries)[entries];           \
+// The first `bits` of a family byte, 4 or 6, and an address of that family.
+struct prefix {
+	u32 bits;
+	u8 bytes[17];
+} __attribute__((packed));
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		int (*type)[kind];                            \
+		key_type *key;                                \
+		value_type *value;                            \
+		int (*max_entries)[entries];                  \
+		int (*map_flags)[flags];                      \
 	} name SECTION(".maps")
 
-MAP(sockets, MAP_XSKMAP, u32, u32, 1024);
-MAP(addresses, MAP_HASH, struct address, u8, 1024);
-MAP(verdicts, MAP_PERCPU_ARRAY, u32, u64, VERDICTS);
+MAP(sockets, MAP_XSKMAP, u32, u32, 1024, 0);
+MAP(addresses, MAP_HASH, struct address, u8, 1024, 0);
+MAP(verdicts, MAP_PERCPU_ARRAY, u32, u64, VERDICTS, 0);
+// Whether each prefix is allowed, with room for an old and a new list. A trie cannot be preallocated.
+MAP(sources, MAP_LPM_TRIE, struct prefix, u8, 2050, 1);
 
 // The loader sets these.
 volatile const u16 port = 0;
@@ -98,6 +107,7 @@ INLINE enum verdict classify(const u8 *start, const u8 *end)
 	}
 
 	struct address to = {};
+	struct prefix from = { .bits = 8 * sizeof from.bytes };
 	const u8 *udp;
 	if (type == 0x0800) {
 		udp = ip + IPV4;
@@ -106,16 +116,24 @@ INLINE enum verdict classify(const u8 *start, const u8 *end)
 			return OTHER;
 		to.bytes[10] = to.bytes[11] = 0xff;
 		__builtin_memcpy(to.bytes + 12, ip + 16, 4);
+		from.bytes[0] = 4;
+		__builtin_memcpy(from.bytes + 1, ip + 12, 4);
 	} else if (type == 0x86dd) {
 		udp = ip + IPV6;
 		if (udp + UDP > end || ip[6] != PROTOCOL_UDP)
 			return OTHER;
 		__builtin_memcpy(to.bytes, ip + 24, 16);
+		from.bytes[0] = 6;
+		__builtin_memcpy(from.bytes + 1, ip + 8, 16);
 	} else {
 		return OTHER;
 	}
 	if (udp + UDP > end || be16(udp + 2) != port || !map_lookup(&addresses, &to))
 		return OTHER;
+
+	const u8 *allowed = map_lookup(&sources, &from);
+	if (allowed && !*allowed)
+		return DENIED;
 
 	u32 len = be16(udp + 4);
 	if (end - start > max_packet || (udp - start) + len > max_packet)
@@ -129,7 +147,7 @@ SECTION("xdp")
 int wsmp_steer(struct xdp_md *packet)
 {
 	u32 verdict = classify((void *)(long)packet->data, (void *)(long)packet->data_end);
-	int action = verdict == MALFORMED ? XDP_DROP : XDP_PASS;
+	int action = verdict >= MALFORMED ? XDP_DROP : XDP_PASS;
 	if (verdict == REDIRECTED) {
 		action = redirect_map(&sockets, packet->rx_queue_index, XDP_PASS);
 		if (action != XDP_REDIRECT)

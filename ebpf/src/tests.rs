@@ -42,7 +42,10 @@ fn expect(steering: &mut Steering, packet: &[u8], verdict: Verdict) {
         TestRunOptions { data_in: Some(packet), data_out: Some(&mut out), ..TestRunOptions::new() };
     let result = program(&mut steering.ebpf).unwrap().test_run(options).unwrap();
     assert_eq!(steering.verdicts().unwrap().get(verdict), before + 1, "not counted as {verdict:?}");
-    assert_eq!(result.return_value, if verdict == Verdict::Malformed { DROP } else { PASS });
+    assert_eq!(
+        result.return_value,
+        if matches!(verdict, Verdict::Malformed | Verdict::Denied) { DROP } else { PASS }
+    );
     assert_eq!(&out[..result.data_size_out as usize], packet, "the program changed the packet");
 }
 
@@ -81,6 +84,29 @@ fn payloads_get_their_verdicts_over_ipv4_ipv6_and_vlans() {
             expect(&mut steering, &packet(to, vlan, PORT + 1, payload), Verdict::Other);
         }
     }
+}
+
+#[test]
+fn the_longest_prefix_of_the_source_decides() {
+    wsmp_testbed::needs_root!();
+    let mut steering = steering();
+    let mut check = |rules: &[(&str, u8, bool)], others, allowed: [bool; 2]| {
+        steering
+            .set_sources(rules.iter().map(|rule| (rule.0.parse().unwrap(), rule.1, rule.2)), others)
+            .unwrap();
+        for (to, allowed) in [V4.into(), V6.into()].into_iter().zip(allowed) {
+            expect(
+                &mut steering,
+                &packet(to, false, PORT, &frame(100)),
+                if allowed { Verdict::NoSocket } else { Verdict::Denied },
+            );
+            expect(&mut steering, &packet(to, false, PORT + 1, &frame(100)), Verdict::Other);
+        }
+    };
+    check(&[("::", 0, false)], true, [true, false]);
+    check(&[("198.18.0.0", 15, false), ("198.18.0.2", 32, true)], false, [true, false]);
+    check(&[("198.18.0.0", 15, false), ("fdfd::", 16, true)], false, [false, true]);
+    check(&[], true, [true, true]);
 }
 
 #[test]

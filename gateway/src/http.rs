@@ -25,7 +25,7 @@ type Response = Option<Result<(StatusCode, Bytes), BoxError>>;
 
 pub(crate) fn parse_url(service: &wsmp_config::Service, url: &str) -> Result<Uri, String> {
     // The URL is not quoted: it may hold a password.
-    match url.parse::<Uri>() {
+    match url.trim().parse::<Uri>() {
         Ok(url) if url.authority().is_some_and(|authority| !authority.as_str().contains('@')) => {
             Ok(url)
         }
@@ -45,7 +45,7 @@ pub(crate) async fn run(url: Uri, mut inbox: Inbox) {
         .build(connector);
     let (mut posts, mut tick) = (FuturesUnordered::new(), tokio::time::interval(inbox.tick()));
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    loop {
+    while !inbox.is_finished() {
         while posts.len() < MAX_CONNECTIONS
             && let Some(job) = inbox.pop()
         {

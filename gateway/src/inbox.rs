@@ -64,6 +64,7 @@ pub(crate) struct Inbox {
     receiver: mpsc::UnboundedReceiver<Batch>,
     weight: Arc<AtomicUsize>,
     queue: PriorityQueue<Job>,
+    closed: bool,
 }
 
 pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox) {
@@ -75,7 +76,7 @@ pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox)
         batch: Batch::default(),
     };
     let (name, queue) = (service.name.clone(), PriorityQueue::default());
-    (feed, Inbox { name, timeout: service.timeout, tally, receiver, weight, queue })
+    (feed, Inbox { name, timeout: service.timeout, tally, receiver, weight, queue, closed: false })
 }
 
 impl Clone for Feed {
@@ -122,12 +123,18 @@ impl Service for Feed {
 }
 
 impl Inbox {
-    /// Waits for more requests and queues them.
+    /// Whether the service has been removed and every one of its requests answered.
+    pub fn is_finished(&self) -> bool {
+        self.closed && self.weight.load(Ordering::Relaxed) == 0
+    }
+
+    /// Waits for more requests and queues them. It also returns, once, when there will be no more.
     pub async fn fill(&mut self) {
         let mut batches = Vec::new();
-        if self.receiver.recv_many(&mut batches, 64).await == 0 {
+        if self.closed {
             return std::future::pending().await;
         }
+        self.closed = self.receiver.recv_many(&mut batches, 64).await == 0;
         let deadline = Instant::now() + self.timeout;
         for batch in batches {
             if batch.shed > 0 {

@@ -46,45 +46,84 @@ impl Tally {
     }
 }
 
+/// Says what is wrong with any service's URL.
+pub fn check(services: &[Service]) -> Result<(), String> {
+    services.iter().try_for_each(|service| match service.upstream() {
+        Upstream::Http(url) => http::parse_url(service, &url).map(drop),
+        Upstream::LibraNet(_) => Ok(()),
+    })
+}
+
 /// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
 pub struct Gateway {
     runtime: Handle,
     tally: Tally,
+    /// Each running bridge, with the settings that it was started with.
+    bridges: Mutex<Vec<(Service, inbox::Feed)>>,
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
 impl Gateway {
-    /// Starts the thread.
-    pub fn start() -> io::Result<Self> {
+    /// Starts the thread, which first runs `prepare`.
+    pub fn start(prepare: fn()) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
         let thread =
             std::thread::Builder::new().name("wsmp-gateway".to_owned()).spawn(move || {
+                prepare();
                 let _ = runtime.block_on(stopped);
                 // A name lookup that hangs must not hold up the exit.
                 runtime.shutdown_background();
             })?;
-        Ok(Self { runtime: handle, tally: Tally::default(), thread: Some((stop, thread)) })
+        Ok(Self {
+            runtime: handle,
+            tally: Tally::default(),
+            bridges: Mutex::default(),
+            thread: Some((stop, thread)),
+        })
     }
 
-    /// Adds `service` to `server`, and starts its bridge. The error is what is wrong with its URL.
-    pub fn add_service(
+    /// Adds `services` to `server`. A bridge that already leads to a service's application is kept.
+    /// The others end once no worker feeds them and they have nothing left to answer.
+    pub fn set_services(
         &self,
-        server: ServerBuilder,
-        service: &Service,
+        mut server: ServerBuilder,
+        services: &[Service],
     ) -> Result<ServerBuilder, String> {
+        check(services)?;
+        let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
+        let route = |service: &Service| {
+            (service.name.clone(), service.id, service.upstream(), service.strict, service.timeout)
+        };
+        let old = std::mem::take(&mut *bridges);
+        for service in services {
+            let kept = old
+                .iter()
+                .find(|bridge| route(&bridge.0) == route(service))
+                .map(|bridge| bridge.1.clone());
+            let feed = kept.map_or_else(|| self.start_bridge(service), Ok)?;
+            bridges.push((service.clone(), feed.clone()));
+            let access = service
+                .allow
+                .iter()
+                .fold(Access::default(), Access::allow)
+                .compress(service.compress);
+            server = server.service_with(service.id, access, feed);
+        }
+        Ok(server)
+    }
+
+    fn start_bridge(&self, service: &Service) -> Result<inbox::Feed, String> {
         let (feed, inbox) = inbox::new(service, self.tally.clone());
         match service.upstream() {
             Upstream::LibraNet(address) => {
-                drop(self.runtime.spawn(libranet::service::run(service.clone(), address, inbox)))
+                self.runtime.spawn(libranet::service::run(service.clone(), address, inbox))
             }
             Upstream::Http(url) => {
-                drop(self.runtime.spawn(http::run(http::parse_url(service, &url)?, inbox)))
+                self.runtime.spawn(http::run(http::parse_url(service, &url)?, inbox))
             }
-        }
-        let access =
-            service.allow.iter().fold(Access::default(), Access::allow).compress(service.compress);
-        Ok(server.service_with(service.id, access, feed))
+        };
+        Ok(feed)
     }
 
     /// Listens for applications that call other nodes through `client`.

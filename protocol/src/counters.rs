@@ -49,7 +49,7 @@ macro_rules! counters {
             /// Adds `amount`.
             #[inline]
             pub fn add(&mut self, counter: $counter, amount: u64) {
-                self.0[counter as usize] += amount;
+                self.0[counter as usize] = self.0[counter as usize].wrapping_add(amount);
             }
 
             /// Adds all of `other`.
@@ -86,6 +86,8 @@ counters! {
     Event EnvelopesOpened "envelopes_opened" "Envelopes that passed authentication.",
     Event EnvelopesResealed "envelopes_resealed" "Lost envelopes sent again under a new sequence.",
     Event Probes "probes" "Pings sent because an answer was overdue, or to keep a session alive.",
+    Event RoundTrips "round_trips" "Round trips measured.",
+    Event RoundTripNanos "round_trip_nanos" "The sum of the round trips measured, in nanoseconds.",
     Event BusySent "busy_sent" "Advisories that told a client that its request still runs.",
     Event PacingReductions "pacing_reductions" "Times that loss slowed a session's sending.",
     Event FrameShrinks "frame_shrinks" "Times that a path dropped large frames and they were shrunk.",

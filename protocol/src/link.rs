@@ -67,6 +67,8 @@ pub(crate) struct Link {
     pub obstacle: Option<Obstacle>,
     /// No working session is replaced before this.
     pub rest_until: Time,
+    /// The last try at renewal was for the preferred address, and failed.
+    pub preferred_failed: bool,
     /// Make a session even though no call waits.
     pub eager: bool,
     pub dirty: bool,
@@ -94,6 +96,7 @@ impl Link {
             failures: 0,
             obstacle: None,
             rest_until: Time::default(),
+            preferred_failed: false,
             eager: false,
             dirty: false,
         }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use slab::Slab;
 use wsmp_datapath::Waker;
-use wsmp_protocol::{Call, CallKind, Content, Endpoint, Failure, LinkId, LinkSettings, Time};
+use wsmp_protocol::{
+    Call, CallKind, Content, Endpoint, Failure, LinkId, LinkSettings, Refusal, Time,
+};
 
 use crate::Error;
 
@@ -208,10 +210,15 @@ impl Callers {
                 deadline: now + timeout,
                 retries,
             };
+            if sender.is_closed() {
+                continue;
+            }
             let link = caller.links[caller.next];
             caller.next = if caller.next + 1 < caller.links.len() { caller.next + 1 } else { 0 };
             match endpoint.call(link, &call, content) {
                 Ok(()) => drop(self.open.insert(sender)),
+                // Dropping the sender tells the caller that the worker has stopped.
+                Err(Refusal::NoLink) => {}
                 Err(_) => self.ended.push((sender, Outcome::QueueFull)),
             }
         }
@@ -225,8 +232,7 @@ impl Callers {
         for caller in
             self.callers.iter().filter(|caller| caller.end.0.cancellations.load(Ordering::Relaxed))
         {
-            // A call that was left in the channel is not among those that a pass would find.
-            if !due || self.look_at != Time::NEVER {
+            if !due {
                 self.look_at = self.look_at.min(self.next_cancel_pass.max(now));
                 continue;
             }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use wsmp_config::values;
-use wsmp_datapath::{Datapath, Role, Waker, Workers};
+use wsmp_datapath::{Datapath, Role, Workers};
 use wsmp_protocol::CallKind;
 
 use crate::caller::Channel;
@@ -114,11 +114,9 @@ impl ClientBuilder {
             // It may share a core with its callers, who need that core to make the next call.
             settings.spin = Duration::ZERO;
         }
-        let mut waker = None;
         let workers = Datapath::open(&settings, Role::Client(&addresses))?
-            .start(&keys, |_, own| Node::new([], waker.insert(own.clone())))?;
-        let waker = waker.expect("a node has a worker");
-        let mut client = Client::carried_by(&workers, 0, &waker, &settings.client, &addresses);
+            .start(&keys, |_, waker| Node::new([], waker))?;
+        let mut client = Client::carried_by(&workers, 0, &settings.client, &addresses);
         Arc::get_mut(&mut client.0).expect("it has no clone yet").workers = Some(workers);
         Ok(client)
     }
@@ -159,14 +157,15 @@ impl Client {
     pub(crate) fn carried_by(
         workers: &Workers<Node>,
         worker: usize,
-        waker: &Waker,
+
         settings: &wsmp_config::Client,
         addresses: &[SocketAddr],
     ) -> Self {
-        let (channel, links) = (Arc::new(Channel::new(waker.clone())), settings.links(addresses));
+        let (channel, links) =
+            (Arc::new(Channel::new(workers.waker(worker).clone())), settings.links(addresses));
         let end = channel.worker_end();
         workers.post(worker, move |context| {
-            context.application.callers.add(end, links, context.endpoint)
+            context.application.callers.add(end, links, &mut context.endpoint)
         });
         let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
         Self(Arc::new(Shared {

@@ -18,7 +18,7 @@ impl Config {
     /// tables are the `wsmp` daemon's, and have no effect on a [`Server`](crate::Server).
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         let settings = wsmp_config::Config::load(path.as_ref())?;
-        Ok(Self { keys: settings.load_keys()?, settings })
+        Ok(Self { keys: settings.load_secrets()?.keyring(), settings })
     }
 
     /// The default settings and one key, named `default`. `secret` must be 32 random bytes.

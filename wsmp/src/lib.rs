@@ -41,6 +41,8 @@ pub use call::{Call, Pending};
 pub use client::{Client, ClientBuilder};
 pub use config::Config;
 pub use error::{Error, ErrorKind};
+#[doc(hidden)]
+pub use node::Node;
 pub use server::{Access, Server, ServerBuilder};
 pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;

@@ -6,13 +6,14 @@ use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
 use crate::caller::Callers;
 
-pub(crate) struct Node {
-    pub services: Dispatcher,
-    pub callers: Callers,
+/// Not a stable interface.
+pub struct Node {
+    pub(crate) services: Dispatcher,
+    pub(crate) callers: Callers,
 }
 
 impl Node {
-    pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
+    pub(crate) fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
         Self { services: Dispatcher::new(services, waker), callers: Callers::default() }
     }
 }

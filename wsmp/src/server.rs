@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use wsmp_config::values;
-use wsmp_datapath::service::{Entry, ServiceCounter, echo};
-use wsmp_datapath::{Context, Datapath, Role, Waker, Workers};
+use wsmp_datapath::service::{Entry, echo};
+use wsmp_datapath::{Context, Datapath, Role, Workers};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::client::{self, Client};
@@ -88,12 +88,7 @@ impl ServerBuilder {
             self.problem =
                 Some(format!("service id {id} is taken, or is not from 1 to {MAX_SERVICE}"));
         }
-        if let Some(name) =
-            allow.iter().flatten().find(|name| self.config.keys.outgoing(Some(name)).is_none())
-        {
-            self.problem =
-                Some(format!("service {id} allows the key {name:?}, and there is no such key"));
-        }
+
         let make = move || Entry {
             id,
             service: Box::new(service.clone()),
@@ -106,24 +101,21 @@ impl ServerBuilder {
 
     /// Binds the port and starts the workers.
     pub fn start(self) -> Result<Server, Error> {
-        if let Some(problem) = self.problem {
-            return Err(Error::new(ErrorKind::Config, problem));
-        }
-        let mut wakers = Vec::new();
-        let workers = Datapath::open(&self.config.settings, Role::Server)?.start(
-            &self.config.keys,
-            |_, waker| {
-                wakers.push(waker.clone());
-                Node::new(self.services.iter().map(|service| service.1()), waker)
-            },
-        )?;
-        let Workers { address, mode, reason, .. } = &workers;
-        tracing::info!(
-            "listening on {address} with io = {} and {} worker(s): {reason}",
-            mode.io(),
-            wakers.len()
-        );
-        Ok(Server { workers, wakers, config: self.config, clients: AtomicUsize::new(0) })
+        self.check()?;
+        let datapath = Datapath::open(&self.config.settings, Role::Server)?;
+        let reason = datapath.reason().to_owned();
+        let workers =
+            datapath.start(&self.config.keys, |_, waker| Node::new(self.entries(), waker))?;
+        tracing::info!(address = %workers.address, io = %workers.mode().io(), workers = workers.count(), reason, "listening");
+        Ok(Server { workers, config: self.config, clients: AtomicUsize::new(0) })
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        self.problem.as_ref().map_or(Ok(()), |problem| Err(Error::new(ErrorKind::Config, problem)))
+    }
+
+    fn entries(&self) -> Vec<Entry> {
+        self.services.iter().map(|service| service.1()).collect()
     }
 }
 
@@ -148,7 +140,7 @@ impl ServerBuilder {
 /// ```
 pub struct Server {
     workers: Workers<Node>,
-    wakers: Vec<Waker>,
+
     config: Config,
     /// How many clients it has made; they are dealt out to the workers in turn.
     clients: AtomicUsize,
@@ -168,12 +160,12 @@ impl Server {
 
     /// The back end in use: [`Io::Xdp`] or [`Io::Socket`].
     pub fn io(&self) -> Io {
-        self.workers.mode.io()
+        self.workers.mode().io()
     }
 
     /// `"zero-copy"`, `"native copy"` or `"generic"`, when the back end is XDP.
     pub fn xdp_mode(&self) -> Option<String> {
-        (self.io() == Io::Xdp).then(|| self.workers.mode.to_string())
+        (self.io() == Io::Xdp).then(|| self.workers.mode().to_string())
     }
 
     /// Whether every worker still runs. Only a fault in this library ends one early.
@@ -197,31 +189,56 @@ impl Server {
             );
             return Err(Error::new(ErrorKind::Config, problem));
         }
-        let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.wakers.len();
-        Ok(Client::carried_by(
-            &self.workers,
-            worker,
-            &self.wakers[worker],
-            &self.config.settings.client,
-            &addresses,
-        ))
+        let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
+        Ok(Client::carried_by(&self.workers, worker, &self.config.settings.client, &addresses))
     }
 
     /// Its figures. This waits for each worker, so a [`Service`] must not call it.
     pub fn stats(&self) -> Stats {
         let mut stats = Stats::default();
-        let look = |context: &mut Context<'_, Node>| {
-            (context.snapshot(), context.application.services.counters.clone())
+        let look = |worker: &mut Context<Node>| {
+            let Context { endpoint, application, .. } = &*worker;
+            (
+                endpoint.usage(),
+                application.services.counters.clone(),
+                endpoint.counters().clone(),
+                worker.io_counters(),
+            )
         };
-        for (snapshot, services) in self.workers.each(look) {
-            stats.add_usage(snapshot.usage);
-            stats.worker_requests.push(services.get(ServiceCounter::Requests));
-            stats.add_counters(
-                services.iter().chain(snapshot.protocol.iter()).chain(snapshot.io.iter()),
-            );
+        for (usage, services, protocol, io) in self.workers.each(look) {
+            let mut own = Stats::default();
+            for stats in [&mut own, &mut stats] {
+                stats.add_usage(usage);
+                stats.add_counters(services.iter().chain(protocol.iter()).chain(io.iter()));
+            }
+            stats.workers.push(own);
         }
         stats.add_counters(self.workers.verdicts());
         stats
+    }
+
+    /// Takes the services, keys, limits and source prefixes of `new`, without ending any session
+    /// whose key is still there. Its address, back end and CPUs are not used.
+    pub fn reload(&self, new: ServerBuilder) -> Result<(), Error> {
+        new.check()?;
+        self.workers.set_prefixes(new.config.settings.prefixes())?;
+        for index in 0..self.workers.count() {
+            let (entries, keys, settings) =
+                (new.entries(), new.config.keys.clone(), new.config.settings.transport.clone());
+            // The old services are dropped on this thread, where that may take its time.
+            self.workers.ask(index, move |worker| {
+                worker.endpoint.set_settings(settings);
+                worker.endpoint.set_keys(keys);
+                worker.application.services.replace(entries)
+            });
+        }
+        Ok(())
+    }
+
+    /// For the `wsmp` command. Not a stable interface.
+    #[doc(hidden)]
+    pub fn workers(&self) -> &Workers<Node> {
+        &self.workers
     }
 
     /// Refuses new sessions, sends clients elsewhere, and waits until every accepted request has

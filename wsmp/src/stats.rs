@@ -32,8 +32,8 @@ pub struct Stats {
     pub reply_bytes: usize,
     /// Bytes of this node's own unanswered requests.
     pub request_bytes: usize,
-    /// For each worker, the requests that it has given to a service.
-    pub worker_requests: Vec<u64>,
+    /// Each worker's part. These have no `workers` of their own, and no counts of the XDP program.
+    pub workers: Vec<Stats>,
     /// Every counter.
     pub counters: Vec<Counter>,
 }

@@ -198,7 +198,6 @@ fn mistakes_in_setting_up_are_errors_and_no_secret_is_printed() {
     let mistakes = [
         builder(&config).service(0, nothing),
         builder(&config).service(128, nothing),
-        builder(&config).service_with(1, Access::default().allow(["nobody"]), nothing),
         builder(&config).listen("127.0.0.1:port"),
         builder(&config).cpus([0; 300]),
     ];

@@ -3,16 +3,16 @@
 use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use crate::packages::{self, BASE, FAULTS, NETWORK, XDP};
+use crate::packages::{self, BASE, FAULTS, NETWORK, TSHARK, XDP};
 use crate::shell::{cargo, command, root, show, target};
 
 /// Workspaces that are kept out of the default build.
 const APART: [&str; 2] = ["bench", "fuzz"];
 
 pub fn test() -> Result<()> {
-    packages::ensure(if is_root() { &[BASE, XDP, NETWORK, FAULTS] } else { &[BASE, XDP] })?;
+    packages::ensure(if is_root() { &[BASE, XDP, NETWORK, FAULTS, TSHARK] } else { &[BASE, XDP] })?;
     let python = packages::python()?;
-    show(&mut cargo("test --locked --workspace"))?;
+    show(cargo("test --locked --workspace").env("PROMTOOL", packages::promtool()?))?;
     show(
         command(python, "-m unittest discover -s conformance")
             .env("WSMP_BIN", target().join("debug/wsmp")),

@@ -34,6 +34,8 @@ pub const FAULTS: &[Package] = &[
     ("nftables", "command -v nft"),
     ("iputils-ping", "command -v ping"),
 ];
+/// For checking the dissector.
+pub const TSHARK: &[Package] = &[("tshark", "command -v tshark")];
 pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
 
 fn missing(groups: &[&[Package]]) -> Vec<&'static str> {
@@ -63,6 +65,27 @@ pub fn ensure(groups: &[&[Package]]) -> Result<()> {
     let left = missing(groups);
     ensure!(left.is_empty(), "{} is installed but not on PATH", left.join(", "));
     Ok(())
+}
+
+/// Debian ships promtool with the Prometheus server, which installing would start. So the one file
+/// is taken out of the package.
+pub fn promtool() -> Result<PathBuf> {
+    let folder = target().join("tools");
+    let unpacked = folder.join("usr/bin/promtool");
+    if run(&mut command("promtool", "--version")).is_ok() {
+        return Ok("promtool".into());
+    }
+    if !unpacked.exists() {
+        std::fs::create_dir_all(&folder)?;
+        let download = "apt-get -qq download prometheus";
+        let script = format!(
+            "{download} || {{ apt-get -qq update; {download}; }}
+             dpkg-deb --fsys-tarfile prometheus_*.deb | tar -x ./usr/bin/promtool; rm prometheus_*.deb"
+        );
+        run(command("sh", "-ec").arg(script).current_dir(&folder))
+            .context("promtool is missing; Debian has it in the package prometheus")?;
+    }
+    Ok(unpacked)
 }
 
 /// The interpreter of a virtual environment that holds `requirements-dev.txt`.

@@ -73,14 +73,17 @@ pub fn write_certificate(directory: &Path) -> Result<()> {
     Ok(std::fs::write(directory.join(PRIVATE_KEY), made.signing_key.serialize_pem())?)
 }
 
-/// rustls prefers TLS 1.3 with AES-256-GCM.
+/// It prefers TLS 1.3 with AES-256-GCM.
+fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::aws_lc_rs::default_provider().into()
+}
 fn server_tls() -> Result<rustls::ServerConfig> {
     let (chain, key) = (vec![CertificateDer::from_pem_file(CERTIFICATE)?], PrivateKeyDer::from_pem_file(PRIVATE_KEY)?);
-    Ok(rustls::ServerConfig::builder().with_no_client_auth().with_single_cert(chain, key)?)
+    Ok(rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key)?)
 }
 
 fn client_tls() -> Result<rustls::ClientConfig> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(CERTIFICATE)?)?;
-    Ok(rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+    Ok(rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
 }

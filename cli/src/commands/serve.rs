@@ -1,18 +1,21 @@
-//! `wsmp serve`.
+//! `wsmp serve`: the appliance's threads, from start to exit.
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
 
-use std::sync::mpsc::{self, Receiver};
-use std::time::{Duration, Instant};
+use signal_hook::consts::SIGHUP;
+use wsmp_config::{Config, LogFormat};
+use wsmp_control::{Control, MetricsEndpoint};
+use wsmp_datapath::privileges::{self, Capability, keep_only};
 
-use wsmp::Server;
-use wsmp_control::{Control, Status};
-use wsmp_gateway::Gateway;
-use wsmp_protocol::MetricKind;
-
+use crate::appliance::{self, Appliance, DropLog, Event};
 use crate::failure::{Failure, Outcome};
 use crate::setup::{self, Placement, Setup};
+
+/// Root needs this to read keys, and reach applications' sockets, that belong to other users.
+const FILES: Capability = Capability::CAP_DAC_OVERRIDE;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -25,96 +28,94 @@ pub struct Args {
 
 pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let mut setup = Setup::load(config)?;
+    let as_written = setup.settings.clone();
     setup.settings.listen = args.listen.unwrap_or(setup.settings.listen);
     args.placement.apply(&mut setup.settings);
-    let (settings, signals, started) = (&setup.settings, stop_signals()?, Instant::now());
+    let settings = setup.settings.clone();
+    start_log(&settings);
+    let (events, inbox) = mpsc::channel();
+    forward_signals(events.clone())?;
 
-    let gateway = Gateway::start()?;
-    let add = |builder, service| gateway.add_service(builder, service).map_err(Failure::usage);
-    let server =
-        settings.services.iter().try_fold(Server::builder(&setup.config()), add)?.start()?;
-    // The socket appears only once the node can serve, so scripts may wait for `status`.
-    let control = Control::bind(&settings.control_socket)?;
-    for outbound in &settings.outbounds {
-        gateway.add_outbound(outbound, server.client(&outbound.to)?)?;
-    }
+    // The control socket comes first and goes last. Commands wait in it until the node can serve.
+    let control = Control::bind(&settings.control_socket, appliance::control_group(&settings)?)?;
+    let metrics = settings.metrics.map(MetricsEndpoint::bind).transpose()?;
+    let address = metrics.as_ref().and_then(MetricsEndpoint::address);
+    let node = Appliance::start(setup, as_written, address, events, || keep_only(&[FILES]))?;
+    node.workers().each(|_| keep_only(&[]));
 
+    let may_use_xdp = settings.interface.is_some() || !settings.listen.ip().is_unspecified();
+    // No command is answered until every thread has dropped what it does not need.
+    let unprivileged = std::sync::Barrier::new(3);
     std::thread::scope(|scope| {
-        scope.spawn(|| control.serve(|| status(&server, &gateway, started)));
-        let outcome = supervise(&server, &gateway, &signals, settings.drain_timeout);
+        scope.spawn(|| {
+            // Only this thread can set XDP up again, for `wsmp io xdp`.
+            keep_only(
+                &[&[FILES][..], if may_use_xdp { &privileges::XDP[..] } else { &[] }].concat(),
+            );
+            unprivileged.wait();
+            control.serve(|command| node.handle(command));
+        });
+        scope.spawn(|| {
+            keep_only(&[]);
+            unprivileged.wait();
+            if let Some(Err(error)) =
+                metrics.as_ref().map(|metrics| metrics.serve(|| node.status()))
+            {
+                tracing::error!(%error, "the metrics endpoint has stopped");
+            }
+        });
+        keep_only(&[FILES]);
+        unprivileged.wait();
+        let outcome = supervise(&node, &inbox);
         control.stop();
+        metrics.iter().for_each(MetricsEndpoint::stop);
         outcome
     })
 }
 
-/// Delivers the signal that asks the node to stop.
-fn stop_signals() -> Outcome<Receiver<()>> {
-    setup::stop_flag()?;
-    let (mut signals, (sender, receiver)) =
-        (signal_hook::iterator::Signals::new(setup::STOP_SIGNALS)?, mpsc::channel());
-    std::thread::spawn(move || signals.forever().try_for_each(|_| sender.send(())));
-    Ok(receiver)
+fn start_log(settings: &Config) {
+    let level = settings.log_level.parse().unwrap_or(tracing::Level::INFO);
+    let log = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .with_max_level(level)
+        .log_internal_errors(false);
+    match settings.log_format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => log.json().flatten_event(true).init(),
+    }
 }
 
-fn supervise(
-    server: &Server,
-    gateway: &Gateway,
-    signals: &Receiver<()>,
-    drain_timeout: Duration,
-) -> Outcome {
-    while signals.recv_timeout(Duration::from_secs(1)).is_err() {
+fn forward_signals(events: Sender<Event>) -> Outcome {
+    setup::stop_flag()?;
+    let mut signals =
+        signal_hook::iterator::Signals::new(setup::STOP_SIGNALS.into_iter().chain([SIGHUP]))?;
+    std::thread::spawn(move || {
+        keep_only(&[]);
+        signals.forever().try_for_each(|signal| {
+            events.send(if signal == SIGHUP { Event::Reload } else { Event::Stop })
+        })
+    });
+    Ok(())
+}
+
+fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
+    let mut drops = DropLog::default();
+    loop {
+        match events.recv_timeout(node.expire_keys().min(Duration::from_secs(1))) {
+            Ok(Event::Stop) => break,
+            // It logs its own outcome.
+            Ok(Event::Reload) => drop(node.reload()),
+            Ok(Event::KeysChanged) | Err(_) => {}
+        }
         // Better gone, so that clients move and a supervisor restarts us, than half alive.
-        if !server.is_healthy() || !gateway.is_healthy() {
+        if !node.is_healthy() {
             return Err(Failure::at_run_time(
                 "a thread has stopped; the panic above is a fault in wsmp",
             ));
         }
+        drops.report(|| node.status());
     }
-    tracing::info!("stopping: finishing accepted requests");
-    if !server.drain(drain_timeout) {
-        let stats = server.stats();
-        tracing::warn!(
-            running = stats.running,
-            unacknowledged_bytes = stats.reply_bytes,
-            "`drain_timeout` has passed"
-        );
-    }
+    node.drain();
     Ok(())
-}
-
-fn status(server: &Server, gateway: &Gateway, started: Instant) -> Status {
-    let (stats, bridges) = (server.stats(), gateway.counters());
-    let select = |drops: bool| {
-        let own = stats
-            .counters
-            .iter()
-            .filter(|counter| counter.is_drop == drops)
-            .map(|counter| (counter.name, counter.value));
-        let bridges =
-            bridges.iter().filter(|(metric, _)| (metric.kind == MetricKind::Drop) == drops);
-        own.chain(bridges.map(|(metric, value)| (metric.name, value)))
-            .map(|(name, value)| (name.to_owned(), value))
-            .collect()
-    };
-    let usage = [
-        ("half_open", stats.half_open),
-        ("running", stats.running),
-        ("reassembly_bytes", stats.reassembly_bytes),
-        ("reply_bytes", stats.reply_bytes),
-        ("request_bytes", stats.request_bytes),
-    ];
-    Status {
-        version: env!("CARGO_PKG_VERSION").to_owned(),
-        listen: server.address(),
-        io: server.io().to_string(),
-        xdp_mode: server.xdp_mode(),
-        uptime_seconds: started.elapsed().as_secs(),
-        sessions: stats.sessions,
-        requests: stats.counter("requests"),
-        worker_requests: stats.worker_requests.clone(),
-        xdp_redirected: stats.counter("xdp_redirected"),
-        usage: usage.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
-        counters: select(false),
-        drops: select(true),
-    }
 }

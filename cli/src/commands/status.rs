@@ -4,22 +4,33 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-use wsmp_control::Status;
+use wsmp_control::{Command, Status};
 
 use crate::failure::Outcome;
 use crate::output::Format;
 
 pub fn run(config: Option<&Path>, format: Format) -> Outcome {
-    let status = wsmp_control::status(&crate::setup::settings(config)?.control_socket)?;
+    let status = crate::setup::Remote::find(config)?.ask(&Command::Status)?;
     format.print(&status, || describe(&status))
 }
 
+pub fn headline(
+    Status { version, listen, io, xdp_mode, uptime_seconds, draining, .. }: &Status,
+) -> String {
+    let mode = xdp_mode.as_ref().map_or(String::new(), |mode| format!(" ({mode})"));
+    let uptime = humantime::format_duration(std::time::Duration::from_secs(*uptime_seconds));
+    format!(
+        "wsmp {version} on {listen}, io {io}{mode}, up {uptime}{}",
+        if *draining { ", draining" } else { "" }
+    )
+}
+
 fn describe(status: &Status) -> String {
-    let Status { version, listen, io, uptime_seconds, sessions, requests, .. } = status;
-    let mode = status.xdp_mode.as_ref().map_or(String::new(), |mode| format!(" ({mode})"));
+    let Status { workers, sessions, requests, .. } = status;
     let summary = format!(
-        "wsmp {version} on {listen}, up {uptime_seconds} s\nio        {io}{mode}\nworkers   {}\nsessions  {sessions}\nrequests  {requests}\n",
-        status.worker_requests.len(),
+        "{}\n{} worker(s), {sessions} session(s), {requests} request(s)\n",
+        headline(status),
+        workers.len()
     );
     [
         summary,

@@ -40,7 +40,7 @@ fn send_ping_bench_and_status_report_what_happened() {
     assert_eq!(node.stat("requests"), 3 + bench["completed"].as_u64().unwrap());
     let paced = node.json(&format!("bench {address} --rate 100 --duration 500ms {PATIENT}"));
     assert!((1..=50).contains(&paced["completed"].as_u64().unwrap()), "{paced}");
-    assert!(String::from_utf8(node.ok("status", b"")).unwrap().contains("io        socket"));
+    assert!(String::from_utf8(node.ok("status", b"")).unwrap().contains("io socket"));
 }
 
 #[test]
@@ -113,7 +113,7 @@ fn bad_usage_and_configuration_exit_with_2() {
     node.configure("\n\"\\u001b[2J\" = 1").fails(
         "serve",
         2,
-        "wsmp.toml:2: unknown field `\\u{1b}[2J`",
+        "wsmp.toml:2: unknown setting `\\u{1b}[2J`",
     );
 }
 

@@ -221,15 +221,22 @@ impl Capture {
         Self(socket)
     }
 
-    /// The UDP payloads over IPv4 so far, each with its destination port.
-    pub fn datagrams(&mut self) -> Vec<(u16, Vec<u8>)> {
-        let (mut packet, mut datagrams) = ([0; 2048], Vec::new());
+    /// The packets of UDP over IPv4 so far.
+    pub fn packets(&mut self) -> Vec<Vec<u8>> {
+        let (mut packet, mut packets) = ([0; 2048], Vec::new());
         while let Ok(len) = self.0.read(&mut packet) {
             if len > 42 && packet[12..14] == [8, 0] && packet[23] == 17 {
-                datagrams
-                    .push((u16::from_be_bytes([packet[36], packet[37]]), packet[42..len].to_vec()));
+                packets.push(packet[..len].to_vec());
             }
         }
-        datagrams
+        packets
+    }
+
+    /// Their payloads, each with its destination port.
+    pub fn datagrams(&mut self) -> Vec<(u16, Vec<u8>)> {
+        self.packets()
+            .iter()
+            .map(|packet| (u16::from_be_bytes([packet[36], packet[37]]), packet[42..].to_vec()))
+            .collect()
     }
 }

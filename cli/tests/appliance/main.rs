@@ -4,12 +4,16 @@
 
 mod harness;
 
+mod access;
 mod applications;
 mod commands;
 mod echo;
 mod hostile;
 mod http;
+mod keys;
 mod libranet;
+mod live;
 mod loss;
+mod observing;
 mod recovery;
 mod xdp;

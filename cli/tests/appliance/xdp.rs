@@ -141,7 +141,7 @@ fn two_workers_share_four_queues_and_hand_frames_over() {
         // Each run has its own port, and so perhaps its own queue and worker.
         let both_work = || {
             client.bench(Lan::v4(0).into(), "socket", "--sessions 8 --duration 20ms --cpus 0-1");
-            server.stat("worker_requests/0") > 0 && server.stat("worker_requests/1") > 0
+            server.stat("workers/0/requests") > 0 && server.stat("workers/1/requests") > 0
         };
         wait_for("both workers to carry load", both_work).unwrap();
         assert_eq!(server.stat("drops/auth_failed") + server.stat("drops/handoff_full"), 0);

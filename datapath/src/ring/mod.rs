@@ -13,7 +13,7 @@ use nix::poll::PollFlags;
 use wsmp_protocol::wire::frame::ENVELOPE_FRAMES;
 use wsmp_protocol::{Path, Sink, Time};
 
-use self::hops::{Hops, Resolver};
+use self::hops::{Hop, Hops, Resolver};
 use crate::{Backend, IoCounter, IoCounters};
 
 /// While nothing comes through the socket, only one turn in this many pays for a look at it.
@@ -43,14 +43,26 @@ pub trait Rings {
     fn add_counters(&self, total: &mut IoCounters);
 }
 
-/// A worker's queues, and its socket `S`.
-pub struct RingBackend<R, N, S> {
+/// A worker's share of an interface.
+pub struct Queues<R, N> {
     /// It receives from all and sends on the first. A worker beyond the last queue has none.
     rings: Vec<R>,
     hops: Hops<N>,
-    socket: S,
     port: u16,
     interface: u32,
+}
+
+impl<R, N: Resolver> Queues<R, N> {
+    /// `port` is ours, and `interface` is the index of the one that the rings belong to.
+    pub fn new(rings: Vec<R>, resolver: N, port: u16, interface: u32) -> Self {
+        Self { rings, hops: Hops::new(resolver), port, interface }
+    }
+}
+
+/// A worker's socket `S`, and its queues while the back end is XDP.
+pub struct RingBackend<R, N, S> {
+    queues: Option<Queues<R, N>>,
+    socket: S,
     /// Turns until the socket is looked at, and until that stops being every turn.
     socket_wait: u32,
     socket_active: u32,
@@ -59,20 +71,37 @@ pub struct RingBackend<R, N, S> {
 }
 
 impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
-    /// `port` is ours, and `interface` is the index of the one that the rings belong to.
-    pub fn new(rings: Vec<R>, resolver: N, socket: S, port: u16, interface: u32) -> Self {
-        let (hops, now, counters) = (Hops::new(resolver), Time::default(), IoCounters::default());
+    /// It starts with the socket alone.
+    pub fn new(socket: S) -> Self {
         Self {
-            rings,
-            hops,
+            queues: None,
             socket,
-            port,
-            interface,
             socket_wait: 0,
             socket_active: 0,
-            now,
-            counters,
+            now: Time::default(),
+            counters: IoCounters::default(),
         }
+    }
+
+    /// Changes the queues, and returns the old ones.
+    pub fn set_queues(&mut self, queues: Option<Queues<R, N>>) -> Option<Queues<R, N>> {
+        let old = std::mem::replace(&mut self.queues, queues);
+        old.iter()
+            .flat_map(|queues| &queues.rings)
+            .for_each(|rings| rings.add_counters(&mut self.counters));
+        old
+    }
+
+    #[inline]
+    fn sending_rings(&mut self) -> Option<&mut R> {
+        self.queues.as_mut()?.rings.first_mut()
+    }
+
+    /// The rings, the hop and our port, if packets to `path` can bypass the kernel.
+    #[inline]
+    fn bypass(&mut self, path: &Path) -> Option<(&mut R, &Hop, u16)> {
+        let Queues { rings, hops, port, .. } = self.queues.as_mut()?;
+        Some((rings.first_mut()?, hops.get(self.now, path)?, *port))
     }
 }
 
@@ -80,25 +109,24 @@ impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
     #[inline]
     fn ready(&mut self) -> bool {
         self.socket.ready()
-            && self.rings.first_mut().is_none_or(|rings| rings.has_frames(ENVELOPE_FRAMES))
+            && self.sending_rings().is_none_or(|rings| rings.has_frames(ENVELOPE_FRAMES))
     }
 
     #[inline]
     fn max_datagram(&mut self, path: &Path) -> usize {
-        match (self.hops.get(self.now, path), self.rings.first()) {
-            (Some(hop), Some(rings)) => hop.max_datagram(rings.max_packet()),
-            _ => self.socket.max_datagram(path),
+        match self.bypass(path) {
+            Some((rings, hop, _)) => hop.max_datagram(rings.max_packet()),
+            None => self.socket.max_datagram(path),
         }
     }
 
     #[inline]
     fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
         let len = head.len() + body.len();
-        match (self.hops.get(self.now, path), self.rings.first_mut()) {
-            (Some(hop), Some(rings)) if len <= hop.max_datagram(rings.max_packet()) => {
-                let fill = |packet: &mut [u8]| {
-                    headers::write(packet, hop, self.port, path.remote, head, body)
-                };
+        match self.bypass(path) {
+            Some((rings, hop, port)) if len <= hop.max_datagram(rings.max_packet()) => {
+                let fill =
+                    |packet: &mut [u8]| headers::write(packet, hop, port, path.remote, head, body);
                 let sent = rings.send(headers::len(hop.source) + len, fill);
                 self.counters.count(if sent { IoCounter::RingSent } else { IoCounter::SendFull });
             }
@@ -111,10 +139,13 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
     #[inline]
     fn receive(&mut self, now: Time, mut each: impl FnMut(&Path, &mut [u8])) -> bool {
         self.now = now;
-        self.hops.update();
+        let Some(queues) = self.queues.as_mut().filter(|queues| !queues.rings.is_empty()) else {
+            return self.socket.receive(now, each);
+        };
+        queues.hops.update();
         let mut received = false;
-        for rings in &mut self.rings {
-            let count = rings.receive(|packet| match headers::parse(packet, self.interface) {
+        for rings in &mut queues.rings {
+            let count = rings.receive(|packet| match headers::parse(packet, queues.interface) {
                 Some((path, payload)) => each(&path, payload),
                 None => self.counters.count(IoCounter::RingMalformed),
             });
@@ -134,15 +165,15 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
 
     #[inline]
     fn flush(&mut self) -> bool {
-        self.socket.flush() & self.rings.first_mut().is_none_or(Rings::flush)
+        self.socket.flush() & self.sending_rings().is_none_or(Rings::flush)
     }
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {
         // The socket may be what ends the sleep.
         self.socket_wait = 0;
         self.socket.watch(each);
-        self.rings
-            .iter()
+        let rings = self.queues.iter().flat_map(|queues| &queues.rings);
+        rings
             .filter_map(Rings::descriptor)
             .for_each(|descriptor| each(descriptor, PollFlags::POLLIN));
     }
@@ -150,6 +181,9 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
     fn add_counters(&self, total: &mut IoCounters) {
         total.merge(&self.counters);
         self.socket.add_counters(total);
-        self.rings.iter().for_each(|rings| rings.add_counters(total));
+        self.queues
+            .iter()
+            .flat_map(|queues| &queues.rings)
+            .for_each(|rings| rings.add_counters(total));
     }
 }

@@ -46,13 +46,27 @@ pub struct Dispatcher {
 impl Dispatcher {
     /// Serves `services` on the worker that `waker` wakes. Of two with one id, the later counts.
     pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
+        let answers = Arc::new(Answers { queue: SegQueue::new(), waker: waker.clone() });
+        let mut dispatcher = Self {
+            entries: Vec::new(),
+            called: 0,
+            busy: false,
+            answers,
+            counters: ServiceCounters::default(),
+        };
+        dispatcher.replace(services);
+        dispatcher
+    }
+
+    /// Serves these from now on, and returns the old ones. Answers that those still owe get through.
+    pub fn replace(&mut self, services: impl IntoIterator<Item = Entry>) -> Vec<Option<Entry>> {
+        self.end_turn();
         let mut entries: Vec<_> = (0..=MAX_SERVICE).map(|_| None).collect();
         for entry in services {
             let id = usize::from(entry.id);
             entries[id] = Some(entry);
         }
-        let answers = Arc::new(Answers { queue: SegQueue::new(), waker: waker.clone() });
-        Self { entries, called: 0, busy: false, answers, counters: ServiceCounters::default() }
+        std::mem::replace(&mut self.entries, entries)
     }
 }
 

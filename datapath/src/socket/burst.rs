@@ -101,6 +101,10 @@ impl Bursts {
         }
     }
 
+    pub fn enable_gso(&mut self) {
+        self.gso = true;
+    }
+
     /// Makes every datagram that waits, and every later one, a send of its own, without padding.
     pub fn disable_gso(&mut self) {
         self.gso = false;

@@ -23,7 +23,7 @@ use crate::{Backend, IoCounter, IoCounters};
 /// while this end works through it.
 const BATCH_BYTES: usize = 64 << 10;
 
-pub(crate) struct SocketBackend {
+pub struct SocketBackend {
     socket: UdpSocket,
     /// The one address that the socket is bound to, unless that is a wildcard.
     bound: Option<IpAddr>,
@@ -36,6 +36,8 @@ pub(crate) struct SocketBackend {
     now: Time,
     counters: IoCounters,
     logged_error: bool,
+    /// GSO was turned off because of this error, and stays off if the next send succeeds.
+    gso_suspect: Option<io::Error>,
 }
 
 impl SocketBackend {
@@ -53,18 +55,23 @@ impl SocketBackend {
             now: Time::default(),
             counters: IoCounters::default(),
             logged_error: false,
+            gso_suspect: None,
         })
     }
 
     /// Deals with the burst at the head of the queue, which the kernel refused.
     #[cold]
-    fn on_refused(&mut self, burst: Burst, error: &io::Error) {
+    fn on_refused(&mut self, burst: Burst, error: io::Error) {
+        // A lone datagram fails too, so the fault is the destination's.
+        if self.gso_suspect.take().is_some() {
+            self.bursts.enable_gso();
+        }
         if matches!(error.raw_os_error(), Some(libc::EIO | libc::EINVAL | libc::EMSGSIZE)) {
             self.mtus.forget(&burst.path);
             // Frames too large for the route are the protocol's to cut anew. If they fit, GSO
-            // itself is at fault: the device has no checksum offload, for one.
+            // itself may be at fault: the device has no checksum offload, for one.
             if burst.segments > 1 && burst.segment_len <= self.max_datagram(&burst.path) {
-                tracing::warn!(%error, "the kernel refuses GSO; datagrams are sent one by one from now on");
+                self.gso_suspect = Some(error);
                 return self.bursts.disable_gso();
             }
         }
@@ -142,10 +149,13 @@ impl Backend for SocketBackend {
                         self.counters.add(IoCounter::GsoBursts, (burst.segments > 1).into());
                     }
                     self.bursts.advance(count);
+                    if let Some(error) = self.gso_suspect.take() {
+                        tracing::warn!(%error, "the kernel refuses GSO; datagrams are sent one by one from now on");
+                    }
                 }
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => self.on_refused(head, &error),
+                Err(error) => self.on_refused(head, error),
             }
         }
         true

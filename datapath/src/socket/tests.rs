@@ -83,6 +83,24 @@ fn a_refused_gso_burst_is_resent_without_gso() {
 }
 
 #[test]
+fn one_bad_destination_does_not_turn_gso_off() {
+    let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+    // The kernel refuses port 0 with EINVAL, as it does a burst that it cannot segment.
+    assert!(send_frames(
+        &mut from,
+        &Path { remote: ([127, 0, 0, 1], 0).into(), local: None },
+        5,
+        100
+    ));
+    assert!(send_frames(&mut from, &path_to(&to), 5, 100));
+    expect_frames(&mut to, 5, 100);
+    assert_eq!(
+        (from.counters.get(IoCounter::GsoBursts), from.counters.get(IoCounter::SendErrors)),
+        (1, 5)
+    );
+}
+
+#[test]
 fn a_narrowed_route_is_noticed_and_gso_stays_on() {
     wsmp_testbed::needs_root!();
     let host = wsmp_testbed::Host::new().unwrap();

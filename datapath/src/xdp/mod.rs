@@ -1,7 +1,8 @@
 //! Setting AF_XDP up: the interface, the program, and the best mode that works.
 
+mod ethtool;
+mod features;
 mod netlink;
-mod queues;
 mod resolver;
 #[cfg(test)]
 mod tests;
@@ -12,16 +13,16 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use wsmp_config::{Config, Io};
+use wsmp_config::{Config, Io, Prefixes};
 use wsmp_ebpf::{Hook, Steering};
 use wsmp_protocol::Metric;
 
 use self::netlink::{Link, Netlink};
-use self::resolver::{Asker, ResolverThread};
-use self::xsk::Xsk;
-use crate::ring::RingBackend;
-use crate::socket::SocketBackend;
-use crate::{Error, Mode, Role};
+pub use self::resolver::Asker;
+use self::resolver::ResolverThread;
+pub use self::xsk::Xsk;
+use crate::ring::Queues;
+use crate::{Error, Interface, Mode, Role};
 
 /// The kernel frees a queue a little after its last owner has closed it.
 const BUSY_PATIENCE: Duration = Duration::from_secs(3);
@@ -39,17 +40,9 @@ pub(crate) struct Opened {
 
 /// What stays with the node once the workers have the sockets.
 pub(crate) struct Running {
-    pub mode: Mode,
+    mode: Mode,
     steering: Arc<Mutex<Steering>>,
     _resolver: ResolverThread,
-}
-
-/// One worker's part.
-pub(crate) struct Share {
-    sockets: Vec<Xsk>,
-    asker: Asker,
-    port: u16,
-    interface: u32,
 }
 
 /// Sets XDP up if `config` calls for it, and says why it did or did not.
@@ -79,6 +72,38 @@ pub(crate) fn choose(
         Err(error) if required => Err(error),
         Err(error) => Ok((None, error.to_string())),
     }
+}
+
+/// How many queues get rings, and the size of their frames.
+fn layout(link: &Link) -> (u32, usize) {
+    // An Ethernet header and a VLAN tag come on top of the MTU.
+    let frame_len = if link.mtu + 18 + xsk::HEADROOM <= 2048 { 2048 } else { 4096 };
+    (ethtool::queues(&link.name).min(wsmp_ebpf::MAX_ENTRIES as u32), frame_len)
+}
+
+fn ring_bytes(queues: u32, frame_len: usize) -> u64 {
+    u64::from(queues) * (frame_len * (xsk::RX_FRAMES + xsk::TX_FRAMES)) as u64
+}
+
+pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
+    let link = match find_link(config, Role::Server) {
+        Err(Error::Setting(_)) => return Ok(None),
+        found => found?,
+    };
+    let ((queues, frame_len), Link { index, name, mac, mtu, up, program }) = (layout(&link), link);
+    Ok(Some(Interface {
+        driver: ethtool::driver(&name),
+        checksum_offload: ethtool::checksum_offload(&name),
+        gro: ethtool::gro(&name),
+        native_and_zero_copy: features::native_and_zero_copy(index),
+        program: program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
+        ring_bytes: ring_bytes(queues, frame_len),
+        name,
+        mac,
+        up,
+        mtu,
+        queues,
+    }))
 }
 
 fn find_link(config: &Config, role: Role<'_>) -> Result<Link, Error> {
@@ -124,8 +149,7 @@ fn open(
             "the XDP program {program:?} (id {id}) is already attached, and is left in place"
         ));
     }
-    let frame_len = if link.mtu + 18 + xsk::HEADROOM <= 2048 { 2048 } else { 4096 };
-    let queues = queues::active(name).min(wsmp_ebpf::MAX_ENTRIES as u32);
+    let (queues, frame_len) = layout(&link);
     let no_zero_copy = |error: &io::Error| {
         format!("its driver offers no zero-copy ({error}), and sockets beat copy mode in bulk")
     };
@@ -192,7 +216,7 @@ fn explain(step: &str, error: &io::Error, queues: u32, frame_len: usize) -> Stri
     match error.raw_os_error() {
         Some(libc::EPERM) => format!("{step} is not permitted; {PRIVILEGES}"),
         Some(libc::ENOBUFS | libc::ENOMEM) => {
-            let mib = (queues as usize * frame_len * (xsk::RX_FRAMES + xsk::TX_FRAMES)) >> 20;
+            let mib = ring_bytes(queues, frame_len) >> 20;
             format!(
                 "{step} needs {mib} MiB of locked memory; raise `ulimit -l` or grant CAP_IPC_LOCK"
             )
@@ -211,31 +235,35 @@ impl Opened {
     }
 
     /// Starts steering, and deals the queues out to `workers`.
-    pub fn start(self, workers: usize) -> io::Result<(Running, Vec<Share>)> {
+    pub fn start(self, workers: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
         let (port, interface, steering) =
             (self.address.port(), self.link.index, Arc::new(Mutex::new(self.steering)));
         let resolver =
             ResolverThread::start(self.link, self.address.ip(), steering.clone(), workers)?;
-        let share =
-            |worker| Share { sockets: Vec::new(), asker: resolver.asker(worker), port, interface };
-        let mut shares: Vec<_> = (0..workers).map(share).collect();
+        let mut dealt: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
         self.sockets
             .into_iter()
             .enumerate()
-            .for_each(|(queue, socket)| shares[queue % workers].sockets.push(socket));
+            .for_each(|(queue, socket)| dealt[queue % workers].push(socket));
+        let share = |(worker, rings)| Queues::new(rings, resolver.asker(worker), port, interface);
+        let shares = dealt.into_iter().enumerate().map(share).collect();
         Ok((Running { mode: self.mode, steering, _resolver: resolver }, shares))
     }
 }
 
 impl Running {
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    pub fn set_prefixes(&self, prefixes: &Prefixes) -> io::Result<()> {
+        self.steering
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .set_sources(prefixes.rules(), prefixes.allows_others())
+    }
     pub fn verdicts(&self) -> Vec<(Metric, u64)> {
         let verdicts = self.steering.lock().unwrap_or_else(PoisonError::into_inner).verdicts();
         verdicts.map(|verdicts| verdicts.iter().collect()).unwrap_or_default()
-    }
-}
-
-impl Share {
-    pub fn over(self, socket: SocketBackend) -> RingBackend<Xsk, Asker, SocketBackend> {
-        RingBackend::new(self.sockets, self.asker, socket, self.port, self.interface)
     }
 }

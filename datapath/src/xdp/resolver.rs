@@ -14,6 +14,7 @@ use wsmp_ebpf::Steering;
 
 use super::netlink::{self, Link, Netlink};
 use crate::Waker;
+use crate::privileges::{self, Capability};
 use crate::ring::hops::{Destination, Hop, Resolver};
 
 /// The most questions, and the most answers for each worker, that wait.
@@ -30,7 +31,7 @@ struct Shared {
 }
 
 /// A worker's end.
-pub(crate) struct Asker {
+pub struct Asker {
     shared: Arc<Shared>,
     worker: usize,
 }
@@ -81,6 +82,8 @@ impl Watcher {
     }
 
     fn run(mut self, changes: &netlink_sys::Socket, shared: &Shared) {
+        // For marking neighbours as in use, and for the program's map of addresses.
+        privileges::keep_only(&[Capability::CAP_NET_ADMIN, Capability::CAP_BPF]);
         let (mut changed, mut next_refresh) = (false, Instant::now());
         while !shared.stop.load(Ordering::Acquire) {
             // What changed does not matter, and an overflow of the socket is a change too.

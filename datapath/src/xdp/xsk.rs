@@ -31,7 +31,7 @@ const BATCH: usize = 64;
 /// Queued packets are handed over once there are this many, so that the peer can start on them.
 const EAGER_PACKETS: usize = 16;
 
-pub(crate) struct Xsk {
+pub struct Xsk {
     rx: RxQueue,
     fill: FillQueue,
     tx: TxQueue,

@@ -22,6 +22,8 @@ pub(super) enum Event {
     Read,
     /// Everything committed has been written.
     Drained,
+    /// A write failed, and all output is thrown away from now on.
+    Deaf(io::Error),
     /// The peer will send nothing more.
     Ended,
 }
@@ -34,6 +36,8 @@ pub(super) struct Connection {
     filled: usize,
     output: Vec<u8>,
     written: usize,
+    /// The peer has stopped reading. What it wrote before that is still to be read.
+    deaf: bool,
 }
 
 impl Connection {
@@ -47,6 +51,7 @@ impl Connection {
             filled: 0,
             output: Vec::new(),
             written: 0,
+            deaf: false,
         }
     }
 
@@ -73,10 +78,20 @@ impl Connection {
 
     fn poll_next(&mut self, context: &mut Context<'_>, read: bool) -> Poll<io::Result<Event>> {
         while !self.output.is_empty() {
-            match Pin::new(&mut self.stream).poll_write(context, &self.output[self.written..])? {
+            let unwritten = &self.output[self.written..];
+            match if self.deaf {
+                Poll::Ready(Ok(unwritten.len()))
+            } else {
+                Pin::new(&mut self.stream).poll_write(context, unwritten)
+            } {
                 Poll::Pending => break,
-                Poll::Ready(0) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                Poll::Ready(count) => self.written += count,
+                Poll::Ready(Ok(count @ 1..)) => self.written += count,
+                Poll::Ready(failed) => {
+                    self.deaf = true;
+                    return Poll::Ready(Ok(Event::Deaf(
+                        failed.err().unwrap_or(io::ErrorKind::WriteZero.into()),
+                    )));
+                }
             }
             if self.written == self.output.len() {
                 self.written = 0;

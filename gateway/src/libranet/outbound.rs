@@ -126,7 +126,7 @@ async fn serve(
                 Ok(()) => {}
                 Err(error) => break Err(error),
             },
-            Ok(Event::Drained) => {}
+            Ok(Event::Drained | Event::Deaf(_)) => {}
             Ok(Event::Ended) => reading = false,
             Err(_) => break Ok(()),
         }

@@ -22,7 +22,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inbox) {
     let (mut backoff, mut reported) = (FIRST_BACKOFF, false);
-    loop {
+    while !inbox.is_finished() {
         let attempt =
             timeout(CONNECT_TIMEOUT.min(service.timeout), stream::connect(&address)).await;
         let start = Instant::now();
@@ -33,6 +33,9 @@ pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inb
                     tracing::info!(service = service.name, %address, "connected to the application");
                 }
                 let error = Bridge::new(service.id, connection).run(&mut inbox).await;
+                if inbox.is_finished() {
+                    return;
+                }
                 // An application that keeps hanging up is backed off from, and logged once.
                 if start.elapsed() >= LAST_BACKOFF {
                     (backoff, reported) = (FIRST_BACKOFF, false);
@@ -89,6 +92,9 @@ impl Bridge {
         let mut tick = tokio::time::interval(inbox.tick());
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let error = loop {
+            if inbox.is_finished() {
+                return io::Error::other("the service was removed");
+            }
             while self.connection.has_room()
                 && let Some(job) = inbox.pop()
             {
@@ -144,6 +150,7 @@ impl Bridge {
     fn on_event(&mut self, event: Event, inbox: &Inbox) -> io::Result<()> {
         match event {
             Event::Ended => Err(io::Error::other("it closed the connection")),
+            Event::Deaf(error) => Err(error),
             Event::Drained => {
                 self.unwritten.drain(..).for_each(|owed| inbox.answer(owed, []));
                 Ok(())

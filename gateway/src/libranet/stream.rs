@@ -39,7 +39,7 @@ impl Listener {
     pub fn bind(address: &SocketAddress) -> io::Result<Self> {
         match address {
             SocketAddress::Unix(path) => {
-                let (file, listener) = SocketFile::bind(path, 0o660)?;
+                let (file, listener) = SocketFile::bind(path, 0o660, None)?;
                 listener.set_nonblocking(true)?;
                 Ok(Self::Unix { listener: UnixListener::from_std(listener)?, _file: file })
             }

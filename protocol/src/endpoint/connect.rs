@@ -97,8 +97,9 @@ impl Endpoint {
         }
         if link.attempt.as_ref().is_some_and(|attempt| now >= attempt.give_up_at) {
             link.failures += 1;
-            if let Need::Renewal(_) = need {
-                link.rest_until = now.add_nanos(REST_NANOS);
+            if let Need::Renewal(address) = need {
+                (link.rest_until, link.preferred_failed) =
+                    (now.add_nanos(REST_NANOS), address == 0);
             }
             self.drop_attempt(index);
             return self.touch_link(index);
@@ -142,7 +143,7 @@ impl Endpoint {
             Some(Doubt::Silent) => (Need::Urgent(calling.address + 1), Time::default()),
             // Away from the preferred address, tries alternate between going back and renewing.
             None if calling.address != 0
-                && (link.failures.is_multiple_of(2) || worn_at > link.rest_until) =>
+                && (!link.preferred_failed || worn_at > link.rest_until) =>
             {
                 (Need::Renewal(0), link.rest_until)
             }
@@ -260,7 +261,7 @@ impl Endpoint {
 
         let link = &mut self.links[index];
         (link.start, link.eager, link.obstacle, link.failures) = (attempt.address, false, None, 0);
-        link.rest_until = now.add_nanos(REST_NANOS);
+        (link.rest_until, link.preferred_failed) = (now.add_nanos(REST_NANOS), false);
         if let Some(old) = link.current.replace(slot) {
             link.retired.push(old);
         }

@@ -121,7 +121,7 @@ impl Endpoint {
         let idle = self.dirty_sessions.is_empty()
             && self.dirty_links.is_empty()
             && self.records_out.is_empty();
-        if !idle || self.acceptor.has_waiting() {
+        if !idle || self.acceptor.has_waiting() || !self.shared.failures.is_empty() {
             return Time::default();
         }
         self.session_timers.next().min(self.link_timers.next())
@@ -146,9 +146,7 @@ impl Endpoint {
         self.send_records(sink);
         for _ in 0..self.dirty_sessions.len() {
             let Some(slot) = self.dirty_sessions.pop_front() else { break };
-            if !self.serve_session(now, slot, sink) {
-                break;
-            }
+            self.serve_session(now, slot, sink);
         }
         for _ in 0..self.dirty_links.len() {
             let Some(link) = self.dirty_links.pop_front() else { break };
@@ -160,16 +158,13 @@ impl Endpoint {
         }
     }
 
-    /// Returns `false` if the sink is full; the session then waits at the back of the line.
-    fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) -> bool {
+    /// If the sink is full, the session waits at the back of the line, and its timers still run.
+    fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) {
         let Some(session) = self.sessions.get_mut(slot).filter(|session| session.dirty) else {
-            return true;
+            return;
         };
         session.dirty = false;
-        if !(session.ending.is_some() || session.transmit(now, &mut self.shared, sink)) {
-            self.touch(slot);
-            return false;
-        }
+        let drained = session.ending.is_some() || session.transmit(now, &mut self.shared, sink);
         if matches!(session.role, Role::Client(_)) {
             self.review_client(now, slot);
         }
@@ -181,9 +176,13 @@ impl Endpoint {
                 }
                 self.remove_session(slot, reason);
             }
-            None => self.session_timers.arm(slot, session.deadline(&self.shared)),
+            None => {
+                self.session_timers.arm(slot, session.deadline(&self.shared));
+                if !drained {
+                    self.touch(slot);
+                }
+            }
         }
-        true
     }
 
     fn insert_session(&mut self, session: Session) -> usize {

@@ -8,8 +8,11 @@ use super::client::{Answer, Offer, finished_datagram};
 use super::server::Verified;
 use super::{binder_input, hint_mac};
 use crate::crypto::traffic::Sealer;
-use crate::wire::frame::{EnvelopeId, Sequence};
+use crate::wire::Writer;
+use crate::wire::advisory::{Ack, Advisory, Gap, Missing};
+use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, Notice, ServerHello};
+use crate::wire::message::{Body, Message, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
 use crate::{Identity, Key, Keyring, Secret};
 
@@ -43,6 +46,29 @@ fn answer(keys: &Keyring, hello: &[u8]) -> Option<Vec<u8>> {
     Some(verified.accept(&hello, &StaticSecret::from([5; 32]), keys.identity())?.0)
 }
 
+fn batch() -> Vec<u8> {
+    let (mut missing, mut gaps, mut batch) = (FrameSet::below(10), [0; 7], vec![0; 100]);
+    [0, 2, 3, 4, 5, 6, 7, 8].into_iter().for_each(|index| missing.remove(index));
+    Gap { sequence: Sequence(3), frame_count: 10, missing }.write(&mut Writer::new(&mut gaps));
+    let ack = Ack {
+        floor: Sequence(2),
+        next: Sequence(3),
+        window: 65_536,
+        delay: 10,
+        leaving: false,
+        bitmap: &[2],
+    };
+    let missing = Missing { horizon: Sequence(5), through: Sequence(5), gaps: &gaps };
+    let mut writer = Writer::new(&mut batch);
+    write_batch_header(&mut writer, 0);
+    Message { id: 7, body: Body::Response(b"hi"[..].into()) }.write_entry(&mut writer);
+    for advisory in [Advisory::Ack(ack), Advisory::Missing(missing)] {
+        Message { id: 0, body: Body::Advisory(advisory) }.write_entry(&mut writer);
+    }
+    let len = writer.written();
+    batch[..len].to_vec()
+}
+
 #[test]
 fn the_documented_vectors_are_what_the_code_makes() {
     let keys = keys();
@@ -74,6 +100,7 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("server_secret", agreement.server_secret.expose().to_vec()),
         ("frame_0", request(0)),
         ("frame_4194304", request(1 << 22)),
+        ("batch", batch()),
         ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
         (
             "unknown_session",

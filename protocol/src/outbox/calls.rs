@@ -12,6 +12,8 @@ pub(super) struct Pending {
     pub deadline: Time,
     pub parcel: u32,
     pub retries: u32,
+    /// It was sent in an earlier session, and may have been executed there.
+    pub sent_earlier: bool,
 }
 
 /// A table indexed by the low bits of the id. New ids skip occupied slots, so a lookup is one

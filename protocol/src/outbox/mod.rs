@@ -150,7 +150,7 @@ impl Outbox {
         }
         let id = self.calls.free_id();
         let Call { token, deadline, retries, .. } = *call;
-        let pending = Pending { id, token, deadline, parcel: 0, retries };
+        let pending = Pending { id, token, deadline, parcel: 0, retries, sent_earlier: false };
         self.adopt(pending, &call.message(id, content), call.priority, shared);
         Ok(())
     }
@@ -235,7 +235,9 @@ impl Outbox {
             self.end_calls(now, shared, |call, parcel, shared| {
                 let failure = match parcel.place {
                     Place::Delivered => Failure::Timeout(Stage::Running),
-                    _ if parcel.sent_before => Failure::Timeout(Stage::Sending),
+                    _ if parcel.sent_before || call.sent_earlier => {
+                        Failure::Timeout(Stage::Sending)
+                    }
                     _ => unsent,
                 };
                 (call.deadline <= now).then(|| shared.fail(call.token, failure)).is_some()
@@ -289,7 +291,13 @@ impl Outbox {
                 {
                     shared.counters.count(Counter::CallsMoved);
                     let message = Message { id: other.calls.free_id(), body };
-                    other.adopt(call, &message, parcel.priority, shared);
+                    let sent_earlier = call.sent_earlier || parcel.sent_before;
+                    other.adopt(
+                        Pending { sent_earlier, ..call },
+                        &message,
+                        parcel.priority,
+                        shared,
+                    );
                 }
             }
             parcel.release(&mut shared.requests);
@@ -299,7 +307,9 @@ impl Outbox {
     /// Fails every call and frees every parcel.
     pub fn discard(mut self, failure: Failure<'static>, shared: &mut Shared) {
         self.calls.sweep(Time::NEVER, |call| {
-            shared.fail(call.token, failure);
+            // `Blocked` promises that the request was not executed.
+            let unsure = call.sent_earlier && matches!(failure, Failure::Blocked(_));
+            shared.fail(call.token, if unsure { Failure::RetriesExhausted } else { failure });
             true
         });
         self.parcels.drain().for_each(|parcel| parcel.release(pool(self.holds, shared)));

@@ -123,10 +123,12 @@ impl Flight {
             outbox.delivered(flying.parcel, shared);
             progress = true;
         }
+        // The largest delay stands for any longer one.
+        let sample = sample.filter(|_| ack.delay < u16::MAX);
         if let Some(sample) =
             sample.and_then(|sample| sample.checked_sub(u64::from(ack.delay) * 1000))
         {
-            self.rtt.sample(sample);
+            self.sample_round_trip(sample, shared);
         }
         progress
     }
@@ -179,6 +181,12 @@ impl Flight {
         }
         shared.counters.add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
         any
+    }
+
+    pub fn sample_round_trip(&mut self, nanos: u64, shared: &mut Shared) {
+        self.rtt.sample(nanos);
+        shared.counters.count(Counter::RoundTrips);
+        shared.counters.add(Counter::RoundTripNanos, nanos);
     }
 
     fn load(&self) -> Load {

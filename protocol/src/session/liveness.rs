@@ -7,6 +7,7 @@ use super::inbound::ACK_DELAY_NANOS;
 use super::receive::OWN_PING;
 use super::{Doubt, Role, Session};
 use crate::endpoint::Shared;
+use crate::time::nanos;
 use crate::{Counter, Failure, Stage, Time};
 
 /// How long a server waits for a handshake to be finished.
@@ -114,9 +115,10 @@ impl Session {
         let paced =
             if self.has_frames_to_send() { self.flight.pacer.ready_at() } else { Time::NEVER };
         let slow = match self.liveness.silent_since {
-            Some(since) => {
-                self.probe_at().min(since + shared.settings.dead_timeout).min(self.doubt_at(since))
-            }
+            Some(since) => self
+                .probe_at(shared)
+                .min(since + shared.settings.dead_timeout)
+                .min(self.doubt_at(since)),
             None => {
                 self.idle_at(shared).min(self.liveness.worked_at.add_nanos(TRIM_NANOS)).coarse()
             }
@@ -145,7 +147,7 @@ impl Session {
         {
             calling.doubt = Some(Doubt::Silent);
         }
-        if now >= self.probe_at() {
+        if now >= self.probe_at(shared) {
             self.liveness.probes += 1;
             self.liveness.probe_due = true;
         }
@@ -191,11 +193,16 @@ impl Session {
         }
     }
 
-    fn probe_at(&self) -> Time {
+    fn probe_at(&self, shared: &Shared) -> Time {
         let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
         let first = self.flight.rtt.timeout().max(backoff.min);
         // Once the server is known to be working, a probe only checks that it is still there.
         let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
-        probe_base.add_nanos(first.saturating_mul(1 << doublings).min(backoff.max.max(first)))
+        // A peer is never given up for a silence in which it was not asked.
+        let longest =
+            backoff.max.min(backoff.failover.min(nanos(shared.settings.dead_timeout)) / 2);
+        probe_base.add_nanos(
+            first.saturating_mul(1 << doublings).min(longest.max(self.flight.rtt.timeout())),
+        )
     }
 }

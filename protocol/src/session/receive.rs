@@ -5,7 +5,7 @@ use super::{Challenge, Role, Session};
 use crate::endpoint::Shared;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::Sequence;
-use crate::wire::message::{Body, Message, Messages};
+use crate::wire::message::{Body, MAX_CONTENT, Message, Messages};
 use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Ticket, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
@@ -114,7 +114,9 @@ impl Session {
         let allowance = *tally
             .allowance
             .get_or_insert_with(|| shared.request_allowance(now, &self.path, &self.key));
-        let refusal = if tally.admitted >= allowance {
+        let refusal = if content.bytes.len() > MAX_CONTENT {
+            Some((Counter::BadMessage, ErrorCode::BAD_REQUEST))
+        } else if tally.admitted >= allowance {
             Some((Counter::RateLimited, ErrorCode::RATE_LIMITED))
         } else if shared.must_shed(&self.outbox, ticket.priority) {
             Some((Counter::Shed, ErrorCode::OVERLOADED))
@@ -196,7 +198,6 @@ impl Session {
             Advisory::Missing(_) => {}
             Advisory::Busy => self.liveness.busy = true,
             Advisory::Ping => {
-                self.inbound.owe_ack(now, 0, false, 0);
                 if self.pongs.len() < MAX_PONGS {
                     self.pongs.push(id);
                 } else {
@@ -211,7 +212,7 @@ impl Session {
                     self.liveness.probe_due = true;
                     shared.counters.count(Counter::AddressChanges);
                 } else if let Some(round_trip) = self.liveness.pong(now, id) {
-                    self.flight.rtt.sample(round_trip);
+                    self.flight.sample_round_trip(round_trip, shared);
                 }
             }
             Advisory::Close => {

@@ -79,6 +79,48 @@ fn a_client_fails_over_and_later_returns() {
 }
 
 #[test]
+fn a_long_backoff_does_not_make_a_working_server_look_dead() {
+    for known in [&[0][..], &[0, 1]] {
+        let mut world = two_servers(known);
+        world.relink(2, known, |link| link.backoff_max = seconds(60));
+        world.nodes[0].backlog.delay = seconds(20);
+        assert_eq!(world.round_trip(2, 64, Call { service: SLOW, retries: 0, ..PATIENT }), Ok(()));
+    }
+}
+
+#[test]
+fn a_session_is_renewed_while_the_preferred_server_stays_down() {
+    let mut world = two_servers(&[0, 1]);
+    world.nodes[0].up = false;
+    world.round_trip(2, 64, PATIENT).unwrap();
+    world.run_for(seconds(3610));
+    assert_eq!(world.counter(1, Counter::Handshakes), 2);
+}
+
+#[test]
+fn a_call_that_may_have_run_is_not_reported_as_unsent() {
+    let mut world = two_servers(&[0]);
+    world.nodes[0].backlog.delay = seconds(10);
+    let token = world.call(2, 64, Call { service: SLOW, ..world.within(seconds(1)) });
+    world.run_for(millis(1));
+    world.nodes[0].endpoint.set_keys(keyring(&["other"]));
+    world.finish();
+    assert_eq!(world.outcome(token), Err(Failure::Timeout(Stage::Sending)));
+}
+
+#[test]
+fn calls_time_out_while_nothing_can_be_sent() {
+    let mut world = two_servers(&[0]);
+    world.nodes[2].stalled = true;
+    for timeout in [millis(3), millis(5)] {
+        assert_eq!(
+            world.round_trip(2, 64, world.within(timeout)),
+            Err(Failure::Timeout(Stage::Sending))
+        );
+    }
+}
+
+#[test]
 fn draining_finishes_accepted_work_and_sends_the_client_elsewhere() {
     let mut world = two_servers(&[0, 1]);
     world.nodes[0].backlog.delay = millis(50);

@@ -34,6 +34,8 @@ pub struct Node {
     pub backlog: Backlog,
     pub link: Option<LinkId>,
     pub up: bool,
+    /// Its sink takes no envelopes, as when a transmit ring has stopped.
+    pub stalled: bool,
 }
 
 pub struct World {
@@ -110,6 +112,7 @@ impl World {
             backlog: Backlog::default(),
             link: None,
             up: true,
+            stalled: false,
         });
         self.routes.insert(address, index);
         index
@@ -248,7 +251,7 @@ impl World {
         for node in self.nodes.iter_mut().filter(|node| due(node) <= now) {
             node.endpoint.handle_timeout(now);
             node.backlog.answer_due(now, &mut node.endpoint);
-            let mut wire = Wire { from: node.address, packets: Vec::new() };
+            let mut wire = Wire { stalled: node.stalled, from: node.address, packets: Vec::new() };
             node.endpoint.transmit(
                 now,
                 &mut wire,
@@ -287,13 +290,14 @@ impl World {
 }
 
 struct Wire {
+    stalled: bool,
     from: SocketAddr,
     packets: Vec<Packet>,
 }
 
 impl Sink for Wire {
     fn ready(&mut self) -> bool {
-        self.packets.len() < 300
+        !self.stalled && self.packets.len() < 300
     }
 
     fn max_datagram(&mut self, _: &Path) -> usize {

@@ -1,0 +1,224 @@
+//! The running appliance: a server and its bridges, and the changes that an operator can make.
+
+mod report;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::Sender;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use serde_json::{Value, json};
+use wsmp::{Node, Server, ServerBuilder};
+use wsmp_config::Config;
+use wsmp_config::keys::Secrets;
+use wsmp_control::{Command, Reloaded};
+use wsmp_datapath::Workers;
+use wsmp_gateway::Gateway;
+use wsmp_protocol::SessionId;
+
+pub use self::report::DropLog;
+use crate::failure::{Failure, Outcome};
+use crate::setup::Setup;
+
+/// What the main thread waits for.
+pub enum Event {
+    Stop,
+    Reload,
+    /// The next expiry may be sooner than it was.
+    KeysChanged,
+}
+
+pub struct Appliance {
+    // Dropped in this order: what the bridges still hold fails while the workers can say so.
+    gateway: Gateway,
+    server: Server,
+    path: PathBuf,
+    /// The file as it was at the start, without the command line's overrides.
+    as_written: Config,
+    metrics: Option<SocketAddr>,
+    started: Instant,
+    draining: AtomicBool,
+    events: Sender<Event>,
+    /// Held for the whole of a change, so that changes never mix.
+    state: Mutex<State>,
+}
+
+struct State {
+    settings: Config,
+    secrets: Secrets,
+    next_expiry: Option<SystemTime>,
+}
+
+/// The id of `control_group`.
+pub fn control_group(settings: &Config) -> Outcome<Option<u32>> {
+    let find = |name: &String| {
+        let id = nix::unistd::Group::from_name(name)
+            .ok()
+            .flatten()
+            .map(|group| group.gid.as_raw())
+            .or(name.parse().ok());
+        id.ok_or_else(|| {
+            Failure::usage(format_args!(
+                "`control_group` is {name:?}, and this host has no such group"
+            ))
+        })
+    };
+    settings.control_group.as_ref().map(find).transpose()
+}
+
+fn builder(
+    gateway: &Gateway,
+    settings: &Config,
+    secrets: &Secrets,
+) -> Result<ServerBuilder, String> {
+    gateway.set_services(
+        Server::builder(&wsmp::Config::from_parts(settings.clone(), secrets.keyring())),
+        &settings.services,
+    )
+}
+
+impl Appliance {
+    /// `prepare_gateway` runs first on the bridges' thread.
+    pub fn start(
+        setup: Setup,
+        as_written: Config,
+        metrics: Option<SocketAddr>,
+        events: Sender<Event>,
+        prepare_gateway: fn(),
+    ) -> Outcome<Self> {
+        let Setup { path, settings, secrets, .. } = setup;
+        let (gateway, next_expiry) =
+            (Gateway::start(prepare_gateway)?, secrets.store.next_expiry(SystemTime::now()));
+        let server = builder(&gateway, &settings, &secrets).map_err(Failure::usage)?.start()?;
+        for outbound in &settings.outbounds {
+            gateway.add_outbound(outbound, server.client(&outbound.to)?)?;
+        }
+        warn_if_keyless(&secrets);
+        let state = Mutex::new(State { settings, secrets, next_expiry });
+        Ok(Self {
+            gateway,
+            server,
+            path,
+            as_written,
+            metrics,
+            started: Instant::now(),
+            draining: false.into(),
+            events,
+            state,
+        })
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn workers(&self) -> &Workers<Node> {
+        self.server.workers()
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.server.is_healthy() && self.gateway.is_healthy()
+    }
+
+    pub fn handle(&self, command: Command) -> Result<Value, String> {
+        Ok(match command {
+            Command::Status => json!(self.status()),
+            Command::Sessions(place) => json!(self.sessions(place)),
+            Command::Close(ids) => {
+                let closed = self.workers().each(move |worker| {
+                    ids.iter().filter(|&&id| worker.endpoint.close_session(SessionId(id))).count()
+                });
+                json!(closed.into_iter().sum::<usize>())
+            }
+            Command::Reload => json!(self.reload()?),
+            Command::ReloadKeys => {
+                let mut state = self.state();
+                state.secrets = state.settings.load_secrets().map_err(|error| error.to_string())?;
+                self.apply_keys(&mut state);
+                tracing::info!("the keys have changed");
+                Value::Null
+            }
+            Command::Drain => {
+                json!(self.events.send(Event::Stop).map_err(|error| error.to_string())?)
+            }
+            Command::Io(io) => {
+                let mut settings = self.state().settings.clone();
+                settings.io = io.parse()?;
+                let reason = self.workers().switch(&settings).map_err(|error| error.to_string())?;
+                tracing::info!(io = %settings.io, reason, "switched the back end");
+                json!(self.status())
+            }
+        })
+    }
+
+    /// Everything that can fail is tried before anything is changed.
+    pub fn reload(&self) -> Result<Reloaded, String> {
+        let mut state = self.state();
+        let mut apply = || {
+            let file = Config::load(&self.path).map_err(|error| error.to_string())?;
+            let settings = state.settings.reloaded(&file);
+            let secrets = settings.load_secrets().map_err(|error| error.to_string())?;
+            self.server
+                .reload(builder(&self.gateway, &settings, &secrets)?)
+                .map_err(|error| error.to_string())?;
+            (state.settings, state.secrets) = (settings, secrets);
+            self.apply_keys(&mut state);
+            Ok(self.as_written.needs_restart(&file))
+        };
+        let needs_restart: Result<_, String> = apply();
+        match &needs_restart {
+            Ok(names) if names.is_empty() => tracing::info!("reloaded"),
+            Ok(names) => tracing::warn!(
+                settings = names.join(", "),
+                "reloaded, but some settings need a restart"
+            ),
+            Err(error) => tracing::error!(error, "the reload failed, and nothing has changed"),
+        }
+        Ok(Reloaded {
+            needs_restart: needs_restart
+                .map_err(|error| format!("{error}; nothing has changed"))?,
+        })
+    }
+
+    fn apply_keys(&self, state: &mut State) {
+        state.next_expiry = state.secrets.store.next_expiry(SystemTime::now());
+        let keys = state.secrets.keyring();
+        self.workers().each(move |worker| worker.endpoint.set_keys(keys.clone()));
+        warn_if_keyless(&state.secrets);
+        let _ = self.events.send(Event::KeysChanged);
+    }
+
+    /// Withdraws the keys whose time has come, and returns the time until the next one's.
+    pub fn expire_keys(&self) -> Duration {
+        let mut state = self.state();
+        if state.next_expiry.is_some_and(|expiry| expiry <= SystemTime::now()) {
+            tracing::info!("a key has expired");
+            self.apply_keys(&mut state);
+        }
+        state.next_expiry.map_or(Duration::MAX, |expiry| {
+            expiry.duration_since(SystemTime::now()).unwrap_or_default()
+        })
+    }
+
+    pub fn drain(&self) {
+        tracing::info!("stopping: finishing accepted requests");
+        self.draining.store(true, Ordering::Relaxed);
+        let timeout = self.state().settings.drain_timeout;
+        if !self.server.drain(timeout) {
+            let stats = self.server.stats();
+            tracing::warn!(
+                running = stats.running,
+                unacknowledged_bytes = stats.reply_bytes,
+                "`drain_timeout` has passed"
+            );
+        }
+    }
+}
+
+fn warn_if_keyless(secrets: &Secrets) {
+    if secrets.keyring().outgoing(None).is_none() {
+        tracing::warn!("every key has expired or been revoked, so nobody can call this node");
+    }
+}

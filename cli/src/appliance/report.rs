@@ -1,0 +1,134 @@
+//! What the appliance tells about itself.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use wsmp::Stats;
+use wsmp_control::{Session, SessionPage, Status, WorkerStatus};
+use wsmp_protocol::{MetricKind, SessionInfo};
+
+use super::Appliance;
+
+/// The sessions that a worker describes between two of its turns.
+const PAGE: usize = 256;
+const DROP_LOG_GAP: Duration = Duration::from_secs(10);
+
+impl Appliance {
+    pub fn status(&self) -> Status {
+        let stats = self.server.stats();
+        let (mut counters, mut drops, mut help) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let own = stats
+            .counters
+            .iter()
+            .map(|counter| (counter.name, counter.help, counter.is_drop, counter.value));
+        let bridges = self.gateway.counters();
+        let bridges = bridges.iter().map(|(metric, value)| {
+            (metric.name, metric.help, metric.kind == MetricKind::Drop, value)
+        });
+        for (name, meaning, is_drop, value) in own.chain(bridges) {
+            if is_drop { &mut drops } else { &mut counters }.insert(name.to_owned(), value);
+            help.insert(name, meaning);
+        }
+        let usage = [
+            ("half_open", stats.half_open),
+            ("running", stats.running),
+            ("reassembly_bytes", stats.reassembly_bytes),
+            ("reply_bytes", stats.reply_bytes),
+            ("request_bytes", stats.request_bytes),
+        ];
+        Status {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            listen: self.server.address(),
+            metrics: self.metrics,
+            io: self.server.io().to_string(),
+            xdp_mode: self.server.xdp_mode(),
+            healthy: self.is_healthy(),
+            draining: self.draining.load(Ordering::Relaxed),
+            uptime_seconds: self.started.elapsed().as_secs(),
+            sessions: stats.sessions,
+            requests: stats.counter("requests"),
+            xdp_redirected: stats.counter("xdp_redirected"),
+            workers: stats.workers.iter().map(worker_status).collect(),
+            usage: usage.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
+            counters,
+            drops,
+            help,
+        }
+    }
+
+    pub(super) fn sessions(&self, (worker, cursor): (usize, usize)) -> SessionPage {
+        let mut page = Vec::with_capacity(PAGE);
+        let listed = self.workers().ask(worker, move |worker| {
+            (worker.endpoint.list_sessions(wsmp_datapath::now(), cursor, PAGE, &mut page), page)
+        });
+        let Some((next, page)) = listed else {
+            return SessionPage { sessions: Vec::new(), next: None };
+        };
+        SessionPage {
+            sessions: page.iter().map(session).collect(),
+            next: Some(next.map_or((worker + 1, 0), |cursor| (worker, cursor))),
+        }
+    }
+}
+
+fn worker_status(stats: &Stats) -> WorkerStatus {
+    WorkerStatus {
+        sessions: stats.sessions,
+        requests: stats.counter("requests"),
+        bytes_received: stats.counter("bytes_received"),
+        bytes_sent: stats.counter("bytes_sent"),
+        bytes_resent: stats.counter("bytes_resent"),
+        round_trips: stats.counter("round_trips"),
+        round_trip_nanos: stats.counter("round_trip_nanos"),
+        drops: stats
+            .counters
+            .iter()
+            .filter(|counter| counter.is_drop)
+            .map(|counter| counter.value)
+            .sum(),
+    }
+}
+
+fn session(info: &SessionInfo) -> Session {
+    Session {
+        id: info.id.to_string(),
+        peer: info.peer,
+        direction: if info.outgoing { "out" } else { "in" }.to_owned(),
+        key: info.key.name().to_owned(),
+        fingerprint: hex::encode(info.key.id()),
+        worker: info.id.worker(),
+        age_seconds: info.age.as_secs(),
+        round_trip_us: info.round_trip.as_nanos() as f64 / 1000.0,
+        paced: info.paced,
+        requests: info.requests,
+        bytes_received: info.bytes_received,
+        bytes_sent: info.bytes_sent,
+        bytes_resent: info.bytes_resent,
+    }
+}
+
+/// Workers only count what they drop. This logs the counts that have grown, at a limited rate, so
+/// no flood can fill the log or slow a worker with it.
+#[derive(Default)]
+pub struct DropLog {
+    logged_at: Option<Instant>,
+    counts: BTreeMap<String, u64>,
+}
+
+impl DropLog {
+    pub fn report(&mut self, status: impl FnOnce() -> Status) {
+        if self.logged_at.is_some_and(|at| at.elapsed() < DROP_LOG_GAP) {
+            return;
+        }
+        let before = std::mem::replace(&mut self.counts, status().drops);
+        let grown = self.counts.iter().map(|(reason, count)| {
+            (reason, count.saturating_sub(*before.get(reason).unwrap_or(&0)))
+        });
+        for (reason, count) in grown.filter(|grown| grown.1 > 0) {
+            tracing::warn!(reason, count, "dropped");
+            self.logged_at = Some(Instant::now());
+        }
+    }
+}

@@ -1,0 +1,32 @@
+//! `wsmp config`.
+
+use std::path::Path;
+
+use crate::failure::{Failure, Outcome};
+use crate::output::Format;
+use crate::setup::Setup;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Validate the configuration and its key files, without starting anything
+    Check(Format),
+}
+
+pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
+    let Setup { path, settings, secrets, .. } = Setup::load(config)?;
+    wsmp_gateway::check(&settings.services).map_err(Failure::usage)?;
+    crate::appliance::control_group(&settings)?;
+    for address in settings.outbounds.iter().flat_map(|outbound| &outbound.to) {
+        wsmp_config::values::server_address(address).map_err(Failure::usage)?;
+    }
+    let keys =
+        secrets.store.list(std::time::SystemTime::now()).filter(|key| key.1 == "active").count();
+    let (services, outbounds) = (settings.services.len(), settings.outbounds.len());
+    let report = serde_json::json!({ "valid": true, "keys": keys, "services": services, "outbounds": outbounds });
+    format.print(&report, || {
+        format!(
+            "{} is valid: {keys} key(s), {services} service(s), {outbounds} outbound(s)",
+            path.display()
+        )
+    })
+}

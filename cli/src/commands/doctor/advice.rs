@@ -1,0 +1,350 @@
+//! What the state of the host means for a node, and how to mend it.
+
+use serde::Serialize;
+use wsmp_config::{Config, Io};
+use wsmp_datapath::Interface;
+use wsmp_datapath::privileges::Capability;
+
+use super::host::Host;
+
+const OLDEST_KERNEL: (u32, u32) = (5, 19);
+/// What a worker asks for.
+const SOCKET_BUFFER: u64 = 8 << 20;
+/// Most drivers refuse a native program above this, because a packet must fit one page.
+const NATIVE_MTU: usize = 3498;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Ok,
+    /// The node starts, and is slower than it could be.
+    Warning,
+    /// The node does not start, or cannot be reached.
+    Problem,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub level: Level,
+    pub detail: String,
+    pub fix: Option<String>,
+}
+
+struct Findings {
+    list: Vec<Finding>,
+    /// What stands in XDP's way is a problem only if XDP is required.
+    against_xdp: Level,
+}
+
+impl Findings {
+    fn add(
+        &mut self,
+        check: &'static str,
+        detail: impl Into<String>,
+        trouble: Option<(Level, String)>,
+    ) {
+        let (level, fix) = trouble.unzip();
+        self.list.push(Finding {
+            check,
+            level: level.unwrap_or(Level::Ok),
+            detail: detail.into(),
+            fix,
+        });
+    }
+
+    fn ok(&mut self, check: &'static str, detail: impl Into<String>) {
+        self.add(check, detail, None);
+    }
+
+    fn warn(&mut self, check: &'static str, detail: impl Into<String>, fix: String) {
+        self.add(check, detail, Some((Level::Warning, fix)));
+    }
+
+    fn blocks_xdp(&mut self, check: &'static str, detail: impl Into<String>, fix: String) {
+        self.add(check, detail, Some((self.against_xdp, fix)));
+    }
+}
+
+pub fn judge(host: &Host, settings: &Config) -> Vec<Finding> {
+    let mut findings = Findings {
+        list: Vec::new(),
+        against_xdp: if settings.io == Io::Xdp { Level::Problem } else { Level::Warning },
+    };
+    process(host, settings, &mut findings);
+    match &host.interface {
+        Some(interface) => {
+            xdp(host, interface, &mut findings);
+            link(interface, settings, &mut findings);
+            placement(host, interface, settings, &mut findings);
+        }
+        None if !cfg!(feature = "xdp") => findings.blocks_xdp(
+            "interface",
+            "this build has no XDP",
+            "cargo install --locked --path cli".to_owned(),
+        ),
+        None if settings.io == Io::Socket => {
+            findings.ok("interface", "none is named, and sockets need none")
+        }
+        None => findings.blocks_xdp(
+            "interface",
+            "none is named, so XDP is not used or examined",
+            "wsmp doctor --interface NAME".to_owned(),
+        ),
+    }
+    findings.list
+}
+
+fn process(host: &Host, settings: &Config, findings: &mut Findings) {
+    let mut numbers = host.kernel.split(['.', '-']).map(|number| number.parse().unwrap_or(0));
+    let (major, minor) = OLDEST_KERNEL;
+    match (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) {
+        version if version >= OLDEST_KERNEL => {
+            findings.ok("kernel", format!("Linux {}", host.kernel))
+        }
+        _ => findings.blocks_xdp(
+            "kernel",
+            format!("Linux {}; XDP needs {major}.{minor}", host.kernel),
+            "upgrade the kernel, or `wsmp serve --io socket`".to_owned(),
+        ),
+    }
+
+    let lacks = |capability| host.missing_capabilities.contains(&capability);
+    let needed = host
+        .missing_capabilities
+        .iter()
+        .filter(|&&capability| capability != Capability::CAP_IPC_LOCK);
+    match needed.map(ToString::to_string).collect::<Vec<_>>().join(", ") {
+        names if names.is_empty() => findings.ok("capabilities", "all that XDP needs"),
+        _ if settings.io == Io::Socket => findings.ok("capabilities", "sockets need none"),
+        names => {
+            let fix = format!(
+                "setcap cap_net_admin,cap_net_raw,cap_bpf,cap_perfmon,cap_ipc_lock+ep {}",
+                host.executable
+            );
+            findings.blocks_xdp("capabilities", format!("XDP needs {names}"), fix);
+        }
+    }
+
+    let rings = host
+        .interface
+        .as_ref()
+        .filter(|_| settings.io != Io::Socket)
+        .map_or(0, |interface| interface.ring_bytes);
+    let detail = format!("the rings need {} MiB", rings >> 20);
+    if lacks(Capability::CAP_IPC_LOCK) && host.locked_memory < rings {
+        findings.blocks_xdp(
+            "locked memory",
+            format!("{detail}, and the limit is {} KiB", host.locked_memory >> 10),
+            format!("ulimit -l {}", rings >> 10),
+        );
+    } else {
+        findings.ok(
+            "locked memory",
+            if rings == 0 {
+                "none is needed".to_owned()
+            } else {
+                format!("{detail}, which is allowed")
+            },
+        );
+    }
+
+    match host.socket_buffer {
+        _ if !lacks(Capability::CAP_NET_ADMIN) => {
+            findings.ok("socket buffers", "CAP_NET_ADMIN lifts the host's cap")
+        }
+        Some(bytes) if bytes < SOCKET_BUFFER => {
+            let fix = format!(
+                "sysctl -w net.core.rmem_max={SOCKET_BUFFER} net.core.wmem_max={SOCKET_BUFFER}"
+            );
+            findings.warn(
+                "socket buffers",
+                format!("capped at {} KiB, so bursts may be dropped and resent", bytes >> 10),
+                fix,
+            );
+        }
+        Some(_) => findings.ok("socket buffers", "8 MiB is allowed"),
+        None => findings.ok("socket buffers", "the cap cannot be read from this namespace"),
+    }
+}
+
+fn xdp(host: &Host, interface: &Interface, findings: &mut Findings) {
+    let name = &interface.name;
+    match interface {
+        Interface { up: false, .. } => findings.add(
+            "interface",
+            format!("{name} is down"),
+            Some((Level::Problem, format!("ip link set {name} up"))),
+        ),
+        Interface { mac: None, .. } => findings.blocks_xdp(
+            "interface",
+            format!("{name} is not Ethernet"),
+            "wsmp serve --io socket".to_owned(),
+        ),
+        _ => findings.ok("interface", format!("{name} is up")),
+    }
+    findings.ok("driver", interface.driver.as_deref().unwrap_or("it does not say"));
+    findings.ok("XDP modes", match interface.native_and_zero_copy {
+        Some((_, true)) => "zero-copy, native copy and generic; `auto` takes zero-copy",
+        Some((true, false)) => "native copy and generic; `auto` takes sockets",
+        Some((false, false)) => "the driver declares none as things stand, so perhaps only generic; `auto` takes sockets",
+        None => "this kernel does not say; Linux 6.3 does",
+    });
+    match &interface.program {
+        None => findings.ok("XDP program", "none is attached"),
+        Some(_) if host.runs_on_xdp => findings.ok("XDP program", "this node's own"),
+        Some((id, program)) => {
+            let fix = format!(
+                "stop its owner, which `bpftool prog show id {id}` names, or `ip link set {name} xdp off`"
+            );
+            findings.blocks_xdp(
+                "XDP program",
+                format!("{program:?} (id {id}) is attached, and wsmp never replaces one"),
+                fix,
+            );
+        }
+    }
+}
+
+fn link(interface: &Interface, settings: &Config, findings: &mut Findings) {
+    let Interface { name, mtu, queues, .. } = interface;
+    match settings.cpus.len() {
+        workers if workers > *queues as usize && settings.io != Io::Socket => {
+            findings.warn(
+                "queues",
+                format!("{queues} for {workers} workers, so frames are handed between them"),
+                format!("ethtool -L {name} combined {workers}"),
+            );
+        }
+        _ => findings.ok("queues", format!("{queues} active")),
+    }
+    let needed = settings.transport.frame_size + if settings.listen.is_ipv4() { 28 } else { 48 };
+    if *mtu < needed {
+        findings.warn(
+            "MTU",
+            format!("{mtu}, so frames are cut smaller than `frame_size`"),
+            format!("ip link set {name} mtu {needed}"),
+        );
+    } else if *mtu > NATIVE_MTU && settings.io != Io::Socket {
+        findings.warn(
+            "MTU",
+            format!("{mtu}; most drivers then refuse native XDP"),
+            format!("ip link set {name} mtu {NATIVE_MTU}"),
+        );
+    } else {
+        findings.ok("MTU", mtu.to_string());
+    }
+    // veth passes bursts on whole, and needs no GRO to put them together again.
+    let gro = interface.gro.filter(|_| interface.driver.as_deref() != Some("veth"));
+    let off = [(interface.checksum_offload, "tx"), (gro, "gro")]
+        .into_iter()
+        .filter(|offload| offload.0 == Some(false));
+    match off.map(|offload| format!(" {} on", offload.1)).collect::<String>() {
+        switches if switches.is_empty() => {
+            findings.ok("offloads", "those that GSO and GRO need are on")
+        }
+        switches => findings.warn(
+            "offloads",
+            "some are off, which slows the socket back end",
+            format!("ethtool -K {name}{switches}"),
+        ),
+    }
+}
+
+fn placement(host: &Host, interface: &Interface, settings: &Config, findings: &mut Findings) {
+    let Some(local) = &host.local_cpus else {
+        return ["NUMA", "interrupts"]
+            .into_iter()
+            .for_each(|check| findings.ok(check, "a virtual interface has no placement"));
+    };
+    let list = |cpus: &[usize]| cpus.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+    match settings.cpus.iter().copied().filter(|cpu| !local.contains(cpu)).collect::<Vec<_>>() {
+        far if far.is_empty() => findings
+            .ok("NUMA", format!("no worker is pinned away from the node of {}", interface.name)),
+        far => {
+            let fix = format!(
+                "wsmp serve --cpus {}",
+                list(&local[..local.len().min(settings.cpus.len())])
+            );
+            findings.warn(
+                "NUMA",
+                format!("CPU {} is on another node than {}", list(&far), interface.name),
+                fix,
+            );
+        }
+    }
+    let far =
+        host.interrupts.iter().filter(|(_, cpus)| !cpus.iter().any(|cpu| local.contains(cpu)));
+    match far.map(|(irq, _)| irq.to_string()).collect::<Vec<_>>().join(" ") {
+        irqs if irqs.is_empty() => findings.ok(
+            "interrupts",
+            format!("all {} can run on the device's node", host.interrupts.len()),
+        ),
+        irqs => {
+            let fix = format!(
+                "for irq in {irqs}; do echo {} > /proc/irq/$irq/smp_affinity_list; done",
+                list(local)
+            );
+            findings.warn("interrupts", "some run on another NUMA node than the device", fix);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_fault_of_a_host_gets_its_fix() {
+        let interface = Interface {
+            name: "eth1".into(),
+            mac: Some([2; 6]),
+            up: true,
+            mtu: 1500,
+            queues: 2,
+            ring_bytes: 24 << 20,
+            ..Default::default()
+        };
+        let sound = Host {
+            kernel: "6.1.0-cloud".into(),
+            interface: Some(interface),
+            local_cpus: Some(vec![0, 1, 2, 3]),
+            ..Default::default()
+        };
+        let mut settings = Config::default();
+        (settings.io, settings.cpus) = (Io::Xdp, vec![2, 3]);
+        let fixes = |change: fn(&mut Host, &mut Interface)| {
+            let (mut host, mut interface) = (sound.clone(), sound.interface.clone().unwrap());
+            change(&mut host, &mut interface);
+            judge(&Host { interface: Some(interface), ..host }, &settings)
+                .into_iter()
+                .filter_map(|finding| finding.fix)
+                .collect::<Vec<_>>()
+                .join("\n")
+        };
+        assert_eq!(fixes(|_, _| {}), "");
+        assert!(fixes(|host, _| host.kernel = "5.4.0".into()).starts_with("upgrade the kernel"));
+        assert_eq!(
+            fixes(|host, _| host.missing_capabilities = vec![Capability::CAP_IPC_LOCK]),
+            "ulimit -l 24576"
+        );
+        let unprivileged = fixes(|host, _| {
+            (host.missing_capabilities, host.socket_buffer) =
+                (vec![Capability::CAP_NET_ADMIN], Some(212_992))
+        });
+        assert!(
+            unprivileged.starts_with("setcap ")
+                && unprivileged.contains("sysctl -w net.core.rmem_max=8388608")
+        );
+        assert_eq!(fixes(|_, interface| interface.queues = 1), "ethtool -L eth1 combined 2");
+        assert_eq!(fixes(|_, interface| interface.mtu = 1280), "ip link set eth1 mtu 1428");
+        assert_eq!(fixes(|_, interface| interface.mtu = 9000), "ip link set eth1 mtu 3498");
+        assert_eq!(fixes(|_, interface| interface.gro = Some(false)), "ethtool -K eth1 gro on");
+        assert_eq!(
+            fixes(|host, _| host.local_cpus = Some(vec![8, 9, 10])),
+            "wsmp serve --cpus 8,9"
+        );
+        let far = fixes(|host, _| host.interrupts = vec![(40, vec![0]), (41, vec![9])]);
+        assert_eq!(far, "for irq in 41; do echo 0,1,2,3 > /proc/irq/$irq/smp_affinity_list; done");
+    }
+}

@@ -1,0 +1,82 @@
+//! Reading the state of the host.
+
+use std::fs;
+use std::path::Path;
+
+use nix::sys::resource::{Resource, getrlimit};
+use wsmp_config::{Config, values};
+use wsmp_datapath::Interface;
+use wsmp_datapath::privileges::{self, Capability};
+
+use crate::failure::Outcome;
+
+#[derive(Clone, Default)]
+pub struct Host {
+    pub kernel: String,
+    pub executable: String,
+    pub missing_capabilities: Vec<Capability>,
+    pub locked_memory: u64,
+    /// `net.core.rmem_max` and `wmem_max`, the lesser.
+    pub socket_buffer: Option<u64>,
+    pub interface: Option<Interface>,
+    /// This node is running, and the program on the interface is its own.
+    pub runs_on_xdp: bool,
+    /// The CPUs on the device's NUMA node.
+    pub local_cpus: Option<Vec<usize>>,
+    /// Each of the device's interrupts, with the CPUs that may take it.
+    pub interrupts: Vec<(u32, Vec<usize>)>,
+}
+
+fn read(path: impl AsRef<Path>) -> Option<String> {
+    fs::read_to_string(path).ok().map(|text| text.trim().to_owned())
+}
+
+fn cpu_list(path: impl AsRef<Path>) -> Option<Vec<usize>> {
+    values::cpu_list(&read(path)?)
+}
+
+impl Host {
+    pub fn examine(settings: &Config, runs_on_xdp: bool) -> Outcome<Self> {
+        let interface = Interface::of(settings).map_err(wsmp::Error::from)?;
+        // /sys may show another network namespace than ours, with another interface of this name.
+        let device = interface.as_ref().and_then(|interface| {
+            let (folder, mac) =
+                (Path::new("/sys/class/net").join(&interface.name), hex::encode(interface.mac?));
+            let device = folder.join("device").canonicalize().ok().filter(|_| {
+                read(folder.join("address")).is_some_and(|text| text.replace(':', "") == mac)
+            })?;
+            // A virtio interface's PCI device is one level up.
+            device
+                .ancestors()
+                .take(2)
+                .find(|device| device.join("local_cpulist").exists())
+                .map(Path::to_owned)
+        });
+        let numbers = device.iter().flat_map(|device| {
+            fs::read_dir(device.join("msi_irqs")).into_iter().flatten().flatten()
+        });
+        let numbers = numbers.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        let mut interrupts: Vec<_> = numbers
+            .filter_map(|irq: u32| {
+                Some((irq, cpu_list(format!("/proc/irq/{irq}/smp_affinity_list"))?))
+            })
+            .collect();
+        interrupts.sort();
+        let buffers = ["rmem_max", "wmem_max"]
+            .map(|name| read(format!("/proc/sys/net/core/{name}"))?.parse().ok());
+        Ok(Self {
+            kernel: read("/proc/sys/kernel/osrelease").unwrap_or_default(),
+            executable: std::env::current_exe()?.display().to_string(),
+            missing_capabilities: privileges::XDP
+                .into_iter()
+                .filter(|&capability| !privileges::has(capability))
+                .collect(),
+            locked_memory: getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |limits| limits.0),
+            socket_buffer: buffers.into_iter().min().flatten(),
+            interface,
+            runs_on_xdp,
+            local_cpus: device.and_then(|device| cpu_list(device.join("local_cpulist"))),
+            interrupts,
+        })
+    }
+}

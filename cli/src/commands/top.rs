@@ -1,0 +1,232 @@
+//! `wsmp top`.
+
+use std::collections::BTreeMap;
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use ratatui::Frame;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use ratatui::layout::{Constraint, Layout};
+use ratatui::style::Stylize;
+use ratatui::text::Line;
+use ratatui::widgets::{Block, Row, Sparkline, Table};
+use serde::Serialize;
+use wsmp_control::{Command, Status, WorkerStatus};
+
+use crate::failure::{Failure, Outcome};
+use crate::output::Format;
+use crate::setup::{self, Remote, positive_duration};
+
+/// More samples than any terminal is wide.
+const HISTORY: usize = 1024;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The time between samples
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = positive_duration)]
+    interval: Duration,
+    /// Stop after this many samples
+    #[arg(long, value_name = "N")]
+    count: Option<usize>,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+struct Rates {
+    sessions: usize,
+    requests_per_second: f64,
+    received_bits_per_second: f64,
+    sent_bits_per_second: f64,
+    resent_percent: f64,
+    /// The mean; none if none was measured.
+    round_trip_us: Option<f64>,
+    drops_per_second: f64,
+}
+
+/// What happened between two looks at the node.
+#[derive(Serialize)]
+struct Sample {
+    total: Rates,
+    workers: Vec<Rates>,
+    drops_per_second: BTreeMap<String, f64>,
+}
+
+fn rates(before: &[WorkerStatus], after: &[WorkerStatus], seconds: f64) -> Rates {
+    // A node that was restarted counts from zero again.
+    let grew = |field: fn(&WorkerStatus) -> u64| {
+        after.iter().map(field).sum::<u64>().saturating_sub(before.iter().map(field).sum()) as f64
+    };
+    let (sent, round_trips) = (grew(|worker| worker.bytes_sent), grew(|worker| worker.round_trips));
+    Rates {
+        sessions: after.iter().map(|worker| worker.sessions).sum(),
+        requests_per_second: grew(|worker| worker.requests) / seconds,
+        received_bits_per_second: 8.0 * grew(|worker| worker.bytes_received) / seconds,
+        sent_bits_per_second: 8.0 * sent / seconds,
+        resent_percent: 100.0 * grew(|worker| worker.bytes_resent) / sent.max(1.0),
+        round_trip_us: (round_trips > 0.0)
+            .then(|| grew(|worker| worker.round_trip_nanos) / round_trips / 1000.0),
+        drops_per_second: grew(|worker| worker.drops) / seconds,
+    }
+}
+
+struct Watch {
+    node: Remote,
+    status: Status,
+    at: Instant,
+}
+
+impl Watch {
+    fn sample(&mut self) -> Outcome<Sample> {
+        let before = std::mem::replace(&mut self.status, self.node.ask(&Command::Status)?);
+        let (after, seconds) =
+            (&self.status, std::mem::replace(&mut self.at, Instant::now()).elapsed().as_secs_f64());
+        let drop_rate = |(name, count): (&String, &u64)| {
+            (
+                name.clone(),
+                count.saturating_sub(*before.drops.get(name).unwrap_or(&0)) as f64 / seconds,
+            )
+        };
+        let drops_per_second: BTreeMap<_, _> =
+            after.drops.iter().filter(|drop| *drop.1 > 0).map(drop_rate).collect();
+        // The XDP program's and the bridges' drops belong to no worker.
+        let total = Rates {
+            drops_per_second: drops_per_second.values().fold(0.0, |sum, rate| sum + rate),
+            ..rates(&before.workers, &after.workers, seconds)
+        };
+        let workers = before
+            .workers
+            .chunks(1)
+            .zip(after.workers.chunks(1))
+            .map(|(before, after)| rates(before, after, seconds));
+        Ok(Sample { total, workers: workers.collect(), drops_per_second })
+    }
+}
+
+pub fn run(config: Option<&Path>, args: &Args) -> Outcome {
+    let node = Remote::find(config)?;
+    let mut watch = Watch { status: node.ask(&Command::Status)?, node, at: Instant::now() };
+    if args.format.json {
+        return (0..args.count.unwrap_or(usize::MAX)).try_for_each(|_| {
+            std::thread::sleep(args.interval);
+            // Unlike the other commands, this one must end when its reader has gone.
+            let line = serde_json::to_string(&watch.sample()?).map_err(io::Error::from)?;
+            Ok(io::Write::write_all(&mut io::stdout(), format!("{line}\n").as_bytes())?)
+        });
+    }
+    if !io::stdout().is_terminal() {
+        return Err(Failure::usage(
+            "`wsmp top` needs a terminal; `--json` prints a line for each sample",
+        ));
+    }
+    let result = show(&mut ratatui::try_init()?, &mut watch, args);
+    ratatui::restore();
+    result
+}
+
+fn show(terminal: &mut ratatui::DefaultTerminal, watch: &mut Watch, args: &Args) -> Outcome {
+    let (stopping, mut history) = (setup::stop_flag()?, Vec::new());
+    std::thread::sleep(args.interval.min(Duration::from_millis(100)));
+    for _ in 0..args.count.unwrap_or(usize::MAX) {
+        let sample = watch.sample()?;
+        history.insert(0, sample.total.requests_per_second as u64);
+        history.truncate(HISTORY);
+        while let Some(left) = args.interval.checked_sub(watch.at.elapsed()) {
+            terminal.draw(|frame| draw(frame, &watch.status, &sample, &history))?;
+            let quit = event::poll(left.min(Duration::from_millis(250)))?
+                && matches!(event::read()?, Event::Key(key) if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
+                    || (key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL)));
+            if quit || stopping.load(Ordering::Relaxed) {
+                return Ok(());
+            }
+        }
+    }
+    Ok(())
+}
+
+fn scaled(value: f64) -> String {
+    let step = [(1e9, "G"), (1e6, "M"), (1e3, "k")].into_iter().find(|step| value >= step.0);
+    step.map_or(format!("{value:.0}"), |(size, unit)| format!("{:.1} {unit}", value / size))
+}
+
+fn row<const N: usize>(cells: [String; N]) -> Row<'static> {
+    Row::new(cells.into_iter().enumerate().map(|(column, text)| {
+        if column == 0 { Line::from(text) } else { Line::from(text).right_aligned() }
+    }))
+}
+
+fn draw(frame: &mut Frame<'_>, status: &Status, sample: &Sample, history: &[u64]) {
+    let heights = [
+        Constraint::Length(1),
+        Constraint::Length(6),
+        Constraint::Max(sample.workers.len() as u16 + 4),
+        Constraint::Min(4),
+    ];
+    let [title, chart, workers, drops] = Layout::vertical(heights).areas(frame.area());
+    frame.render_widget(
+        Line::from(format!("{}    q quits", super::status::headline(status))).bold(),
+        title,
+    );
+
+    let peak = history.iter().take(chart.width.into()).max().copied().unwrap_or(0);
+    let block =
+        Block::bordered().title(format!(" requests per second, peak {} ", scaled(peak as f64)));
+    frame.render_widget(
+        Sparkline::default()
+            .block(block)
+            .data(history)
+            .max(peak)
+            .direction(ratatui::widgets::RenderDirection::RightToLeft),
+        chart,
+    );
+
+    let worker_row = |name: String, rates: &Rates| {
+        row([
+            name,
+            rates.sessions.to_string(),
+            scaled(rates.requests_per_second),
+            scaled(rates.received_bits_per_second),
+            scaled(rates.sent_bits_per_second),
+            format!("{:.1}%", rates.resent_percent),
+            rates.round_trip_us.map_or("-".to_owned(), |micros| format!("{micros:.0} µs")),
+            scaled(rates.drops_per_second),
+        ])
+    };
+    let each = sample
+        .workers
+        .iter()
+        .enumerate()
+        .map(|(index, rates)| worker_row(index.to_string(), rates));
+    let head = [
+        "worker",
+        "sessions",
+        "requests/s",
+        "in bit/s",
+        "out bit/s",
+        "resent",
+        "round trip",
+        "drops/s",
+    ];
+    let table = Table::new(
+        [worker_row("all".to_owned(), &sample.total).bold()].into_iter().chain(each),
+        head.map(|name| name.len() as u16),
+    );
+    frame.render_widget(
+        table
+            .header(row(head.map(str::to_owned)))
+            .block(Block::bordered())
+            .flex(ratatui::layout::Flex::SpaceBetween),
+        workers,
+    );
+
+    let mut reasons: Vec<_> = sample.drops_per_second.iter().collect();
+    reasons.sort_by(|one, other| other.1.total_cmp(one.1));
+    let rows = reasons
+        .into_iter()
+        .map(|(name, &rate)| row([name.clone(), scaled(rate), status.drops[name].to_string()]));
+    let head = row(["drop reason", "per second", "in all"].map(str::to_owned));
+    frame
+        .render_widget(Table::new(rows, [28, 12, 16]).header(head).block(Block::bordered()), drops);
+}

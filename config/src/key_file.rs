@@ -1,0 +1,196 @@
+//! The key file's format, and changing it so that a crash or a second writer loses nothing.
+
+use std::fmt::Write;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use std::time::SystemTime;
+
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use crate::key_store::{KeyStore, StoredKey};
+use crate::keys::{format_secret, parse_secret, read_private};
+use crate::{Error, text, validate};
+
+/// The key file's format.
+const VERSION: u32 = 1;
+
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct KeyFile {
+    #[serde(rename = "version")]
+    _version: u32,
+    #[serde(default)]
+    key: Vec<toml::Spanned<Entry>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Entry {
+    name: String,
+    secret: Option<String>,
+    expires: Option<String>,
+    /// The fingerprint that a revoked key had.
+    revoked: Option<String>,
+}
+
+impl Entry {
+    fn check(self) -> Result<StoredKey, String> {
+        let Self { name, secret, expires, revoked } = self;
+        validate::check_name(&name)?;
+        let time = |text: String| humantime::parse_rfc3339_weak(&text.trim().to_ascii_uppercase());
+        let expires = expires
+            .map(time)
+            .transpose()
+            .map_err(|_| "`expires` must be a UTC time such as \"2030-01-31T00:00:00Z\"")?;
+        match (secret.map(Zeroizing::new), revoked) {
+            (Some(secret), None) => Ok(StoredKey::new(
+                name,
+                parse_secret(&secret).ok_or("`secret` must be 64 hex digits")?,
+                expires,
+            )),
+            (None, Some(fingerprint)) => {
+                let mut id = [0; 8];
+                hex::decode_to_slice(fingerprint.trim(), &mut id)
+                    .map_err(|_| "`revoked` must be 16 hex digits")?;
+                Ok(StoredKey { name, id, secret: None, expires: None })
+            }
+            _ => Err("a key needs either `secret` or `revoked`".to_owned()),
+        }
+    }
+}
+
+impl KeyStore {
+    /// Reads a key file.
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        Self::parse(path, &read_private(path)?)
+    }
+
+    /// Reads what `wsmp keys export` prints or, given a `name` for it, a secret in hex alone.
+    pub fn read_export(
+        origin: &Path,
+        source: impl Read,
+        name: Option<&str>,
+    ) -> Result<Self, Error> {
+        let text = text::decode(origin, source)?;
+        let mut store = match (parse_secret(&text), name) {
+            (Some(secret), Some(name)) => Self(vec![StoredKey::new(name.to_owned(), secret, None)]),
+            (Some(_), None) => {
+                return Err(Error::new(
+                    origin,
+                    "a secret on its own needs a name: `wsmp keys import NAME`",
+                ));
+            }
+            (None, _) => Self::parse(origin, &text)?,
+        };
+        if let Some(name) = name {
+            validate::check_name(name).map_err(|problem| Error::new(origin, problem))?;
+            if store.0.iter().any(|key| key.name != store.0[0].name) {
+                return Err(Error::new(
+                    origin,
+                    "it holds keys of several names, so it cannot be given one",
+                ));
+            }
+            store.0.iter_mut().for_each(|key| key.name = name.to_owned());
+        }
+        Ok(store)
+    }
+
+    fn parse(path: &Path, text: &str) -> Result<Self, Error> {
+        // The parser's own message could quote a secret.
+        let invalid = |error: toml::de::Error| {
+            let expected = "a key file holds `version = 1`, then a [[key]] with `name` and `secret` for each key";
+            Error::new(path, expected).at(text, error.span().map(|span| span.start))
+        };
+        let Versioned { version } = toml::from_str(text).map_err(invalid)?;
+        if version != VERSION {
+            return Err(Error::new(
+                path,
+                format_args!("it has format {version}, and this wsmp reads format {VERSION}"),
+            ));
+        }
+        let (mut keys, mut ids) = (Vec::new(), std::collections::HashSet::new());
+        for entry in toml::from_str::<KeyFile>(text).map_err(invalid)?.key {
+            let start = entry.span().start;
+            let unique = |key: StoredKey| {
+                if ids.insert(key.id) {
+                    Ok(key)
+                } else {
+                    Err("this key is in the file twice".to_owned())
+                }
+            };
+            keys.push(
+                entry
+                    .into_inner()
+                    .check()
+                    .and_then(unique)
+                    .map_err(|problem| Error::new(path, problem).at(text, Some(start)))?,
+            );
+        }
+        if keys.is_empty() { Err(Error::new(path, "it holds no key")) } else { Ok(Self(keys)) }
+    }
+
+    /// The file's text, secrets included.
+    pub fn to_text(&self) -> Zeroizing<String> {
+        let mut text = Zeroizing::new(String::with_capacity(256 * (1 + self.0.len())));
+        // Names, hex and times need no escaping, and writing to a string cannot fail.
+        let _ =
+            writeln!(text, "# Pre-shared keys. Change them with `wsmp keys`.\nversion = {VERSION}");
+        for key in &self.0 {
+            let _ = match &key.secret {
+                Some(secret) => writeln!(
+                    text,
+                    "\n[[key]]\nname = \"{}\"\nsecret = \"{}\"",
+                    key.name,
+                    *format_secret(secret)
+                ),
+                None => writeln!(
+                    text,
+                    "\n[[key]]\nname = \"{}\"\nrevoked = \"{}\"",
+                    key.name,
+                    key.fingerprint()
+                ),
+            };
+            if let Some(expires) = key.expires {
+                let _ =
+                    writeln!(text, "expires = \"{}\"", humantime::format_rfc3339_seconds(expires));
+            }
+        }
+        text
+    }
+
+    /// Creates a key file with one fresh key, named `default`.
+    pub(crate) fn create(path: &Path) -> Result<(), Error> {
+        let mut store = Self(Vec::new());
+        store
+            .add("default", None, SystemTime::now())
+            .map_err(|problem| Error::new(path, problem))?;
+        text::create(path, 0o600, &store.to_text())
+    }
+
+    /// Reads, changes and rewrites the file, with other writers locked out.
+    pub fn update<T>(
+        path: &Path,
+        change: impl FnOnce(&mut Self) -> Result<T, String>,
+    ) -> Result<T, Error> {
+        let real = path
+            .canonicalize()
+            .map_err(|error| Error::new(path, format_args!("cannot read it: {error}")))?;
+        // The file itself gets replaced, so the lock is on its directory.
+        let directory = File::open(real.with_file_name(""))
+            .and_then(|directory| directory.lock().map(|()| directory));
+        let directory = directory.map_err(|error| Error::writing(path, &error))?;
+        let mut store = Self::read(path)?;
+        let result = change(&mut store).map_err(|problem| Error::new(path, problem))?;
+        text::replace(&real, &store.to_text())
+            .and_then(|()| directory.sync_all())
+            .map_err(|error| Error::writing(path, &error))?;
+        Ok(result)
+    }
+}

@@ -1,0 +1,201 @@
+//! A node's pre-shared keys, and what an operator can do to them.
+//!
+//! Several versions may share a name. All valid ones are accepted, and the first is called with.
+
+use std::time::{Duration, SystemTime};
+
+use wsmp_protocol::{Key, Secret};
+
+use crate::{keys, validate};
+
+/// Times in the file have four-digit years.
+const MAX_LIFETIME: Duration = Duration::from_secs(100 * 366 * 86_400);
+
+/// One version of a key.
+#[derive(Clone)]
+pub struct StoredKey {
+    /// This node's name for it.
+    pub name: String,
+    /// When it stops being accepted.
+    pub expires: Option<SystemTime>,
+    pub(crate) id: [u8; 8],
+    /// A revoked key keeps only its name and id: settings may still name it, and it cannot be
+    /// imported again by accident.
+    pub(crate) secret: Option<Secret>,
+}
+
+impl StoredKey {
+    pub(crate) fn new(name: String, secret: Secret, expires: Option<SystemTime>) -> Self {
+        Self { id: Key::new(&name, &secret).id(), name, secret: Some(secret), expires }
+    }
+
+    /// It is the same on every node, and safe to show.
+    pub fn fingerprint(&self) -> String {
+        hex::encode(self.id)
+    }
+
+    fn is_valid(&self, now: SystemTime) -> bool {
+        self.secret.is_some() && self.expires.is_none_or(|expires| now < expires)
+    }
+}
+
+/// The contents of a key file, in order.
+#[derive(Clone)]
+pub struct KeyStore(pub(crate) Vec<StoredKey>);
+
+impl KeyStore {
+    /// Each key with its state: `active`, `next`, `retiring`, `expired` or `revoked`.
+    pub fn list(&self, now: SystemTime) -> impl Iterator<Item = (&StoredKey, &'static str)> {
+        let mut names = std::collections::HashSet::new();
+        self.0.iter().map(move |key| match key {
+            StoredKey { secret: None, .. } => (key, "revoked"),
+            _ if !key.is_valid(now) => (key, "expired"),
+            _ if names.insert(&key.name) => (key, "active"),
+            StoredKey { expires: None, .. } => (key, "next"),
+            _ => (key, "retiring"),
+        })
+    }
+
+    pub(crate) fn valid_at(&self, now: SystemTime) -> impl Iterator<Item = Key> {
+        self.0
+            .iter()
+            .filter(move |key| key.is_valid(now))
+            .filter_map(|key| Some(Key::new(&key.name, key.secret.as_ref()?)))
+    }
+
+    /// When the next valid key expires.
+    pub fn next_expiry(&self, now: SystemTime) -> Option<SystemTime> {
+        self.0.iter().filter(|key| key.is_valid(now)).filter_map(|key| key.expires).min()
+    }
+
+    pub(crate) fn knows(&self, name: &str) -> bool {
+        self.0.iter().any(|key| key.name == name)
+    }
+
+    /// The places of the valid versions of `name`, of which there is at least one.
+    fn versions(&self, name: &str, now: SystemTime) -> Result<Vec<usize>, String> {
+        let places: Vec<_> = (0..self.0.len())
+            .filter(|&at| self.0[at].name == name && self.0[at].is_valid(now))
+            .collect();
+        if places.is_empty() {
+            Err(format!("it has no valid key {name:?}; `wsmp keys list` shows what it has"))
+        } else {
+            Ok(places)
+        }
+    }
+
+    fn generate(&mut self, name: &str, expires: Option<SystemTime>) -> Result<String, String> {
+        let key = StoredKey::new(
+            name.to_owned(),
+            keys::random_secret().map_err(|error| error.to_string())?,
+            expires,
+        );
+        let fingerprint = key.fingerprint();
+        self.insert(key);
+        Ok(fingerprint)
+    }
+
+    /// A name's versions stay together, so the node's first key remains its first.
+    fn insert(&mut self, key: StoredKey) {
+        let last = self.0.iter().rposition(|other| other.name == key.name);
+        self.0.insert(last.map_or(self.0.len(), |last| last + 1), key);
+    }
+
+    /// Adds a fresh key, and returns its fingerprint.
+    pub fn add(
+        &mut self,
+        name: &str,
+        lifetime: Option<Duration>,
+        now: SystemTime,
+    ) -> Result<String, String> {
+        validate::check_name(name)?;
+        if self.versions(name, now).is_ok() {
+            return Err(format!(
+                "it already has a key {name:?}; `wsmp keys rotate {name}` replaces it"
+            ));
+        }
+        self.generate(name, lifetime.map(|lifetime| now + lifetime.min(MAX_LIFETIME)))
+    }
+
+    fn next_version(&self, name: &str, now: SystemTime) -> Result<Option<usize>, String> {
+        Ok(self.versions(name, now)?.into_iter().skip(1).rfind(|&at| self.0[at].expires.is_none()))
+    }
+
+    /// Adds a fresh version that is accepted and not yet called with. Returns its fingerprint.
+    pub fn begin_rotation(&mut self, name: &str, now: SystemTime) -> Result<String, String> {
+        match self.next_version(name, now)? {
+            Some(_) => Err(format!(
+                "a rotation of {name:?} is under way; end it with `wsmp keys rotate {name} --finish`"
+            )),
+            None => self.generate(name, None),
+        }
+    }
+
+    /// Makes the next version the one called with, and has the others expire after `overlap`.
+    pub fn finish_rotation(
+        &mut self,
+        name: &str,
+        overlap: Duration,
+        now: SystemTime,
+    ) -> Result<String, String> {
+        let none = || {
+            format!(
+                "{name:?} has no next version; make one with `wsmp keys rotate {name}`, or import it"
+            )
+        };
+        let (next, versions) =
+            (self.next_version(name, now)?.ok_or_else(none)?, self.versions(name, now)?);
+        let end = now + overlap.min(MAX_LIFETIME);
+        for &old in versions.iter().filter(|&&at| at != next) {
+            self.0[old].expires = Some(self.0[old].expires.map_or(end, |expires| expires.min(end)));
+        }
+        self.0[versions[0]..=next].rotate_right(1);
+        Ok(self.0[versions[0]].fingerprint())
+    }
+
+    /// Erases the secrets of every version of a name, or of the key with a fingerprint. Returns how many.
+    pub fn revoke(&mut self, which: &str) -> Result<usize, String> {
+        let named = self
+            .0
+            .iter_mut()
+            .filter(|key| key.name == which || key.fingerprint().eq_ignore_ascii_case(which));
+        match named.map(|key| (key.secret, key.expires) = (None, None)).count() {
+            0 => Err(format!("it has no key with the name or fingerprint {which:?}")),
+            count => Ok(count),
+        }
+    }
+
+    /// The valid versions of one name.
+    pub fn export(&self, name: &str, now: SystemTime) -> Result<Self, String> {
+        Ok(Self(self.versions(name, now)?.into_iter().map(|at| self.0[at].clone()).collect()))
+    }
+
+    /// Adds the valid keys of `other` that are not here yet, behind any of the same name. Returns how many.
+    pub fn import(&mut self, other: Self, now: SystemTime) -> Result<usize, String> {
+        let (before, valid) =
+            (self.0.len(), other.0.into_iter().filter(|key| key.is_valid(now)).collect::<Vec<_>>());
+        if valid.is_empty() {
+            return Err("every key to import has expired or been revoked".to_owned());
+        }
+        for key in valid {
+            match self.0.iter().find(|known| known.id == key.id) {
+                None => self.insert(key),
+                Some(known) if known.secret.is_none() => {
+                    return Err(format!(
+                        "key {} was revoked here, and is not taken back",
+                        key.fingerprint()
+                    ));
+                }
+                Some(known) if known.name != key.name => {
+                    return Err(format!(
+                        "key {} is already here, as {:?}",
+                        key.fingerprint(),
+                        known.name
+                    ));
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(self.0.len() - before)
+    }
+}

@@ -1,0 +1,113 @@
+//! What a node can be asked, and what it answers. Scripts rely on the answers' field names.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+/// What a node can be asked.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Command {
+    /// Answered with a [`Status`].
+    Status,
+    /// Answered with the [`SessionPage`] at this place; the first is at `(0, 0)`.
+    Sessions((usize, usize)),
+    /// Answered with how many of these sessions there were.
+    Close(Vec<u64>),
+    /// Read the configuration and keys again. Answered with [`Reloaded`].
+    Reload,
+    /// Read only the keys again, so that a mistake in the configuration cannot hold up a revocation.
+    ReloadKeys,
+    /// Finish accepted work and exit.
+    Drain,
+    /// Switch to this back end. Answered with a [`Status`].
+    Io(String),
+}
+
+/// A running node's state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// The node's version.
+    pub version: String,
+    /// The address that it is bound to.
+    pub listen: SocketAddr,
+    /// The address of its metrics endpoint.
+    pub metrics: Option<SocketAddr>,
+    /// `"xdp"` or `"socket"`.
+    pub io: String,
+    /// `"zero-copy"`, `"native copy"` or `"generic"`; null on sockets.
+    pub xdp_mode: Option<String>,
+    /// Whether every thread runs.
+    pub healthy: bool,
+    /// Whether it is finishing its work in order to exit.
+    pub draining: bool,
+    /// The time since it started.
+    pub uptime_seconds: u64,
+    /// Established sessions, incoming and outgoing.
+    pub sessions: usize,
+    /// Requests and one-way messages executed so far.
+    pub requests: u64,
+    /// Packets that the XDP program sent to a ring.
+    pub xdp_redirected: u64,
+    /// Each worker's part.
+    pub workers: Vec<WorkerStatus>,
+    /// How much of each limit is in use.
+    pub usage: BTreeMap<String, usize>,
+    /// Counts of ordinary activity.
+    pub counters: BTreeMap<String, u64>,
+    /// Counts of everything discarded or refused, by reason.
+    pub drops: BTreeMap<String, u64>,
+    /// What each counter means, for the metrics.
+    #[serde(skip)]
+    pub help: BTreeMap<&'static str, &'static str>,
+}
+
+/// One worker's part of a [`Status`]. All but `sessions` count from the start.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "they are the counters of the same names")]
+pub struct WorkerStatus {
+    pub sessions: usize,
+    pub requests: u64,
+    pub bytes_received: u64,
+    pub bytes_sent: u64,
+    pub bytes_resent: u64,
+    pub round_trips: u64,
+    pub round_trip_nanos: u64,
+    pub drops: u64,
+}
+
+/// Some of a node's sessions.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SessionPage {
+    /// Perhaps none, even if more follow.
+    pub sessions: Vec<Session>,
+    /// The place of the next page.
+    pub next: Option<(usize, usize)>,
+}
+
+/// One session.
+#[derive(Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "docs/operations.md describes the fields")]
+pub struct Session {
+    pub id: String,
+    pub peer: SocketAddr,
+    pub direction: String,
+    pub key: String,
+    pub fingerprint: String,
+    pub worker: u8,
+    pub age_seconds: u64,
+    pub round_trip_us: f64,
+    pub paced: bool,
+    pub requests: u64,
+    pub bytes_received: u64,
+    pub bytes_sent: u64,
+    pub bytes_resent: u64,
+}
+
+/// The outcome of a reload that was applied.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reloaded {
+    /// Settings that differ in the file, and keep their old value until the node is restarted.
+    pub needs_restart: Vec<String>,
+}

@@ -1,0 +1,96 @@
+//! The control socket: one line of JSON to a running node, and one line back.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::{Command, SocketFile, connect};
+
+/// The longest line in either direction.
+const MAX_LINE: u64 = 4 << 20;
+/// Commands are served one at a time, so a silent client is given this long and no more.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
+const NODE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A node's end of the control socket.
+pub struct Control {
+    _file: SocketFile,
+    listener: UnixListener,
+    stopping: AtomicBool,
+}
+
+impl Control {
+    /// Listens at `path`, for the owner, root and the members of `group` alone.
+    pub fn bind(path: &Path, group: Option<u32>) -> io::Result<Self> {
+        let (file, listener) =
+            SocketFile::bind(path, if group.is_some() { 0o660 } else { 0o600 }, group)?;
+        Ok(Self { _file: file, listener, stopping: AtomicBool::new(false) })
+    }
+
+    /// Answers commands until [`Control::stop`].
+    pub fn serve(&self, mut handle: impl FnMut(Command) -> Result<Value, String>) {
+        while !self.stopping.load(Ordering::Acquire) {
+            let Ok((stream, _)) = self.listener.accept() else {
+                // Out of descriptors, most likely; they may come back.
+                std::thread::sleep(Duration::from_millis(20));
+                continue;
+            };
+            let command = read_line(&stream, CLIENT_PATIENCE)
+                .map_err(|error| format!("the node cannot read the command: {error}"));
+            // A client that has left needs no answer.
+            let _ = write_line(&stream, &command.and_then(&mut handle));
+        }
+    }
+
+    /// Makes [`Control::serve`] return.
+    pub fn stop(&self) {
+        self.stopping.store(true, Ordering::Release);
+        // This works even if someone has deleted the file, which a connection would not.
+        let _ = socket2::SockRef::from(&self.listener).shutdown(std::net::Shutdown::Both);
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused)
+}
+
+/// Whether a node may be listening at `path`.
+pub fn is_running(path: &Path) -> bool {
+    !connect(path).is_err_and(|error| is_absent(&error))
+}
+
+/// Gives `command` to the node that listens at `path`. The inner error is the node's refusal.
+pub fn ask<T: DeserializeOwned>(path: &Path, command: &Command) -> io::Result<Result<T, String>> {
+    let place = path.display();
+    let stream = connect(path).map_err(|error| {
+        io::Error::other(match error.kind() {
+            _ if is_absent(&error) => {
+                format!("no node is running at {place}; start one with `wsmp serve`")
+            }
+            io::ErrorKind::PermissionDenied => {
+                format!("only the node's user, root and `control_group` may use {place}")
+            }
+            _ => format!("cannot connect to {place}: {error}"),
+        })
+    })?;
+    let answer = write_line(&stream, command).and_then(|()| read_line(&stream, NODE_PATIENCE));
+    answer.map_err(|error| io::Error::other(format!("the node at {place} gave no answer: {error}")))
+}
+
+fn read_line<T: DeserializeOwned>(stream: &UnixStream, patience: Duration) -> io::Result<T> {
+    stream.set_read_timeout(Some(patience))?;
+    let mut line = Vec::new();
+    BufReader::new(stream.take(MAX_LINE)).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+fn write_line(mut stream: &UnixStream, value: &impl Serialize) -> io::Result<()> {
+    stream.set_write_timeout(Some(CLIENT_PATIENCE))?;
+    stream.write_all(&[serde_json::to_vec(value)?, vec![b'\n']].concat())
+}

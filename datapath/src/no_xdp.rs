@@ -1,0 +1,74 @@
+//! The `xdp` module of a build without that feature. Nothing can be opened, so its types have no values.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
+
+use wsmp_config::{Config, Io, Prefixes};
+use wsmp_protocol::Metric;
+
+use crate::ring::hops::{Destination, Hop, Resolver};
+use crate::ring::{Queues, Rings};
+use crate::{Error, Interface, IoCounters, Mode, Role};
+
+const ABSENT: &str = "this build has no XDP; it needs the `xdp` feature";
+
+pub enum Absent {}
+
+pub use Absent as Xsk;
+pub use Absent as Asker;
+pub(crate) use Absent as Opened;
+pub(crate) use Absent as Running;
+
+pub(crate) fn choose(
+    config: &Config,
+    _: Role<'_>,
+    _: SocketAddr,
+) -> Result<(Option<Opened>, String), Error> {
+    if config.io == Io::Xdp {
+        Err(Error::Setting(ABSENT.to_owned()))
+    } else {
+        Ok((None, ABSENT.to_owned()))
+    }
+}
+
+pub(crate) fn inspect(_: &Config) -> Result<Option<Interface>, Error> {
+    Ok(None)
+}
+
+/// Methods that can never be called.
+macro_rules! impossible {
+    ($($visibility:vis fn $name:ident($($arguments:tt)*) $(-> $result:ty)?;)*) => {
+        $($visibility fn $name($($arguments)*) $(-> $result)? { unreachable!("this type has no values") })*
+    };
+}
+
+impl Absent {
+    impossible! {
+        pub(crate) fn queues(&self) -> usize;
+        pub(crate) fn start(self, _: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)>;
+        pub(crate) fn mode(&self) -> Mode;
+        pub(crate) fn verdicts(&self) -> Vec<(Metric, u64)>;
+        pub(crate) fn set_prefixes(&self, _: &Prefixes) -> io::Result<()>;
+    }
+}
+
+impl Rings for Absent {
+    impossible! {
+        fn receive(&mut self, _: impl FnMut(&mut [u8])) -> usize;
+        fn max_packet(&self) -> usize;
+        fn has_frames(&mut self, _: usize) -> bool;
+        fn send(&mut self, _: usize, _: impl FnOnce(&mut [u8])) -> bool;
+        fn flush(&mut self) -> bool;
+        fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+        fn add_counters(&self, _: &mut IoCounters);
+    }
+}
+
+impl Resolver for Absent {
+    impossible! {
+        fn ask(&mut self, _: Destination);
+        fn answer(&mut self) -> Option<(Destination, Option<Hop>)>;
+        fn generation(&self) -> u64;
+    }
+}

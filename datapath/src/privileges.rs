@@ -1,0 +1,33 @@
+//! Giving up capabilities. Linux keeps them for each thread, so each keeps only what it uses.
+
+use caps::CapSet;
+pub use caps::Capability;
+
+/// What setting XDP up takes. The last is not needed if the locked-memory limit is high enough.
+pub const XDP: [Capability; 5] = [
+    Capability::CAP_NET_ADMIN,
+    Capability::CAP_NET_RAW,
+    Capability::CAP_BPF,
+    Capability::CAP_PERFMON,
+    Capability::CAP_IPC_LOCK,
+];
+
+/// Whether this thread has `capability`.
+pub fn has(capability: Capability) -> bool {
+    caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
+/// Drops, for good, all of this thread's capabilities but `needed`.
+pub fn keep_only(needed: &[Capability]) {
+    let kept = needed.iter().copied().filter(|&capability| has(capability)).collect();
+    let dropped = caps::clear(None, CapSet::Inheritable)
+        .and_then(|()| caps::set(None, CapSet::Effective, &kept))
+        .and_then(|()| caps::set(None, CapSet::Permitted, &kept));
+    // Otherwise root would get them all back by running a program.
+    let sealed = nix::sys::prctl::set_no_new_privs();
+    if let Err(error) =
+        dropped.map_err(|error| error.to_string()).and(sealed.map_err(|error| error.to_string()))
+    {
+        tracing::warn!(error, "cannot drop capabilities");
+    }
+}

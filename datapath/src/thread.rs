@@ -1,0 +1,87 @@
+//! A worker's thread, and its queue of commands.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::Pid;
+
+use crate::ring::RingBackend;
+use crate::socket::SocketBackend;
+use crate::worker::Command;
+use crate::{Application, Waker, Worker, xdp};
+
+type NodeBackend = RingBackend<xdp::Xsk, xdp::Asker, SocketBackend>;
+
+/// A node's worker, as its commands see it.
+pub type Context<A> = Worker<NodeBackend, A>;
+
+fn pin_to(cpu: usize) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu)?;
+    sched_setaffinity(Pid::from_raw(0), &set)
+}
+
+/// An isolated CPU is outside a process's affinity and can still be used, so only trying tells.
+pub(crate) fn can_run_on(cpu: usize) -> bool {
+    std::thread::spawn(move || pin_to(cpu).is_ok()).join().unwrap_or(false)
+}
+
+pub(crate) struct Thread<A> {
+    commands: Arc<ArrayQueue<Command<NodeBackend, A>>>,
+    pub waker: Waker,
+    pub handle: JoinHandle<()>,
+}
+
+impl<A: Application + Send + 'static> Thread<A> {
+    pub fn spawn(
+        worker: Context<A>,
+        index: usize,
+        cpu: Option<usize>,
+        spin: Duration,
+    ) -> io::Result<Self> {
+        let (commands, waker) = (worker.commands.clone(), worker.waker().clone());
+        let handle =
+            std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {
+                if let Some(Err(error)) = cpu.map(pin_to) {
+                    tracing::warn!(worker = index, %error, "the worker runs unpinned");
+                }
+                // The default slack of 50 µs is longer than a round trip.
+                let _ = nix::sys::prctl::set_timerslack(2000);
+                worker.run(spin);
+            })?;
+        Ok(Self { commands, waker, handle })
+    }
+}
+
+impl<A: 'static> Thread<A> {
+    pub fn post(&self, command: impl FnOnce(&mut Context<A>) + Send + 'static) {
+        let mut command: Command<_, _> = Box::new(command);
+        while let Err(refused) = self.commands.push(command) {
+            if self.handle.is_finished() {
+                return;
+            }
+            command = refused;
+            std::thread::yield_now();
+        }
+        self.waker.wake();
+    }
+
+    /// Posts `command`, and returns what waits for its result; that is `None` if the worker ends first.
+    pub fn ask<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Context<A>) -> T + Send + 'static,
+    ) -> impl FnOnce() -> Option<T> {
+        let (sender, receiver) = std::sync::mpsc::sync_channel(1);
+        self.post(move |context| drop(sender.send(command(context))));
+        move || loop {
+            match receiver.recv_timeout(Duration::from_millis(100)) {
+                Err(std::sync::mpsc::RecvTimeoutError::Timeout) if !self.handle.is_finished() => {}
+                result => return result.ok(),
+            }
+        }
+    }
+}

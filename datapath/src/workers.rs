@@ -1,0 +1,141 @@
+//! A node's running workers, as other threads reach them.
+
+use std::net::SocketAddr;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use wsmp_config::{Config, Prefixes};
+use wsmp_protocol::Metric;
+
+use crate::thread::Thread;
+use crate::{Context, Error, Mode, Role, Waker, xdp};
+
+/// The workers. Dropping this closes their sessions and ends them.
+pub struct Workers<A: 'static> {
+    /// The address that the node is bound to.
+    pub address: SocketAddr,
+    pub(crate) threads: Vec<Thread<A>>,
+    steering: Mutex<Steering>,
+}
+
+struct Steering {
+    xdp: Option<xdp::Running>,
+    prefixes: Prefixes,
+    /// The counts of programs since detached, so that no counter ever goes down.
+    earlier: Vec<(Metric, u64)>,
+}
+
+impl Steering {
+    fn verdicts(&self) -> Vec<(Metric, u64)> {
+        let Some(xdp) = &self.xdp else { return self.earlier.clone() };
+        let mut verdicts = xdp.verdicts();
+        verdicts.iter_mut().zip(&self.earlier).for_each(|(now, earlier)| now.1 += earlier.1);
+        verdicts
+    }
+}
+
+impl<A> Workers<A> {
+    pub(crate) fn new(address: SocketAddr, prefixes: Prefixes) -> Self {
+        Self {
+            address,
+            threads: Vec::new(),
+            steering: Mutex::new(Steering { xdp: None, prefixes, earlier: Vec::new() }),
+        }
+    }
+
+    fn steering(&self) -> MutexGuard<'_, Steering> {
+        self.steering.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.threads.len()
+    }
+
+    /// Whether all of them still run. Only a fault in this program ends one early.
+    pub fn healthy(&self) -> bool {
+        self.threads.iter().all(|thread| !thread.handle.is_finished())
+    }
+
+    /// What wakes worker `index`.
+    pub fn waker(&self, index: usize) -> &Waker {
+        &self.threads[index].waker
+    }
+
+    /// Has worker `index` run `command` between two turns, and does not wait for it.
+    pub fn post(&self, index: usize, command: impl FnOnce(&mut Context<A>) + Send + 'static) {
+        self.threads[index].post(command);
+    }
+
+    /// Runs `command` on worker `index`, if there is one and it still runs.
+    pub fn ask<T: Send + 'static>(
+        &self,
+        index: usize,
+        command: impl FnOnce(&mut Context<A>) -> T + Send + 'static,
+    ) -> Option<T> {
+        self.threads.get(index)?.ask(command)()
+    }
+
+    /// Runs `command` on every worker that still runs, and returns the results in order.
+    pub fn each<T: Send + 'static>(
+        &self,
+        command: impl Fn(&mut Context<A>) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        let asked: Vec<_> = self.threads.iter().map(|thread| thread.ask(command.clone())).collect();
+        asked.into_iter().filter_map(|wait| wait()).collect()
+    }
+
+    /// The back end in use.
+    pub fn mode(&self) -> Mode {
+        self.steering().xdp.as_ref().map_or(Mode::Socket, xdp::Running::mode)
+    }
+
+    /// The XDP program's counters; none if it has never been attached.
+    pub fn verdicts(&self) -> Vec<(Metric, u64)> {
+        self.steering().verdicts()
+    }
+
+    /// Changes which sources are listened to, in the workers and in the XDP program.
+    pub fn set_prefixes(&self, prefixes: Prefixes) -> Result<(), Error> {
+        let mut steering = self.steering();
+        steering.xdp.iter().try_for_each(|xdp| xdp.set_prefixes(&prefixes))?;
+        steering.prefixes = prefixes.clone();
+        self.each(move |worker| worker.prefixes = prefixes.clone());
+        Ok(())
+    }
+
+    /// Moves a server to the back end of `config`, and says why it got the mode that it has.
+    /// Sessions carry on; packets that lay in a ring are lost and sent again. On an error, nothing changes.
+    pub fn switch(&self, config: &Config) -> Result<String, Error> {
+        if config.io == self.mode().io() {
+            return Ok("it was in use already".to_owned());
+        }
+        let (opened, reason) = xdp::choose(config, Role::Server, self.address)?;
+        self.use_xdp(opened).map(|()| reason)
+    }
+
+    pub(crate) fn use_xdp(&self, opened: Option<xdp::Opened>) -> Result<(), Error> {
+        let mut steering = self.steering();
+        let (xdp, queues) = opened.map(|opened| opened.start(self.count())).transpose()?.unzip();
+        xdp.iter().try_for_each(|xdp| xdp.set_prefixes(&steering.prefixes))?;
+        // The old program goes before its rings, so packets reach the socket from now on.
+        (steering.earlier, steering.xdp) = (steering.verdicts(), xdp);
+        let mut queues = queues.unwrap_or_default().into_iter();
+        for thread in &self.threads {
+            let share = queues.next();
+            // The old rings come back here, because closing them takes the kernel some time.
+            drop(thread.ask(move |worker| worker.backend.set_queues(share))());
+        }
+        Ok(())
+    }
+}
+
+impl<A> Drop for Workers<A> {
+    fn drop(&mut self) {
+        self.threads.iter().for_each(|thread| thread.post(|worker| worker.stop = true));
+        // The last owner may be a service, and a worker cannot wait for itself.
+        let own = std::thread::current().id();
+        for thread in self.threads.drain(..).filter(|thread| thread.handle.thread().id() != own) {
+            let _ = thread.handle.join();
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Asking an interface's driver about itself.
+
+#![expect(unsafe_code, reason = "ethtool requests are ioctls")]
+
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+
+/// Room for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
+type Answer = [u32; 49];
+
+#[derive(Clone, Copy)]
+enum Question {
+    Driver = 0x03,
+    ChecksumOffload = 0x16,
+    Gro = 0x2b,
+    Channels = 0x3c,
+}
+
+fn ask(interface: &str, question: Question) -> Option<Answer> {
+    let mut answer: Answer = [0; _];
+    answer[0] = question as u32;
+    let data = libc::__c_anonymous_ifr_ifru { ifru_data: answer.as_mut_ptr().cast() };
+    let mut request = libc::ifreq { ifr_name: [0; _], ifr_ifru: data };
+    let name = request.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
+    name.zip(interface.bytes()).for_each(|(place, byte)| *place = byte as _);
+    let socket = UdpSocket::bind("0.0.0.0:0").ok()?;
+    // SAFETY: the name ends in a zero, and the data has room for what each of these commands writes.
+    (unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) } == 0)
+        .then_some(answer)
+}
+
+/// The active count, not the most that the device could have. One if the driver does not say.
+pub(super) fn queues(interface: &str) -> u32 {
+    // After the command come four maximums, and then the RX, TX, other and combined counts.
+    ask(interface, Question::Channels).map_or(1, |channels| (channels[5] + channels[8]).max(1))
+}
+
+pub(super) fn driver(interface: &str) -> Option<String> {
+    let name =
+        ask(interface, Question::Driver)?.into_iter().skip(1).take(8).flat_map(u32::to_ne_bytes);
+    Some(name.take_while(u8::is_ascii_graphic).map(char::from).collect())
+}
+
+pub(super) fn checksum_offload(interface: &str) -> Option<bool> {
+    Some(ask(interface, Question::ChecksumOffload)?[1] != 0)
+}
+
+pub(super) fn gro(interface: &str) -> Option<bool> {
+    Some(ask(interface, Question::Gro)?[1] != 0)
+}
