@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Path, Reply, Request,
-    Secret, Settings, Sink, Time,
+    Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Path,
+    Reply, Request, Secret, Settings, Sink, Time,
 };
 
 #[derive(Default)]
@@ -56,10 +56,13 @@ fn path() -> Path {
 impl Pair {
     pub fn connected() -> Self {
         let keys = Keyring::new([Key::new("fuzz", &Secret::new([0; 32]))], None);
-        let mut ends = [1, 2].map(|seed| Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32])));
+        let mut ends = [1, 2].map(|seed| {
+            Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
+        });
         ends[SERVER].listen();
         let link = ends[CLIENT].add_link(LinkSettings::to(vec![path().remote]));
-        let mut pair = Self { ends, wires: Default::default(), link, now: Time::default(), handler: Echo(0) };
+        let mut pair =
+            Self { ends, wires: Default::default(), link, now: Time::default(), handler: Echo(0) };
         pair.call(8);
         (0..2).for_each(|_| pair.exchange());
         pair
@@ -67,7 +70,14 @@ impl Pair {
 
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
-        let call = Call { token: 0, kind: CallKind::Request, service: 0, priority: 0, deadline, retries: 2 };
+        let call = Call {
+            token: 0,
+            kind: CallKind::Request,
+            service: 0,
+            priority: 0,
+            deadline,
+            retries: 2,
+        };
         self.ends[CLIENT].call(self.link, &call, vec![0; len][..].into()).unwrap();
         self.handler.0 += 1;
     }
@@ -78,7 +88,9 @@ impl Pair {
 
     /// Delivers what `from` has sent.
     pub fn carry(&mut self, from: usize) {
-        std::mem::take(&mut self.wires[from].0).iter_mut().for_each(|datagram| self.deliver(1 - from, datagram));
+        std::mem::take(&mut self.wires[from].0)
+            .iter_mut()
+            .for_each(|datagram| self.deliver(1 - from, datagram));
     }
 
     fn transmit(&mut self, end: usize) {
@@ -99,7 +111,8 @@ impl Pair {
         let mut pair = Self::connected();
         while let Some((&[control, len], rest)) = input.split_first_chunk() {
             let (bytes, end);
-            ((bytes, input), end) = (rest.split_at(rest.len().min(len.into())), usize::from(control & 1));
+            ((bytes, input), end) =
+                (rest.split_at(rest.len().min(len.into())), usize::from(control & 1));
             match control >> 1 & 7 {
                 0 => pair.call(usize::from(control >> 4) * 200),
                 1 => pair.exchange(),
@@ -115,7 +128,10 @@ impl Pair {
         [CLIENT, SERVER].into_iter().for_each(|end| pair.transmit(end));
         assert_eq!(pair.handler.0, 0, "a call has no outcome");
         for usage in pair.ends.each_ref().map(Endpoint::usage) {
-            assert_eq!(usage.request_bytes + usage.reply_bytes + usage.reassembly_bytes + usage.running, 0);
+            assert_eq!(
+                usage.request_bytes + usage.reply_bytes + usage.reassembly_bytes + usage.running,
+                0
+            );
         }
     }
 }

@@ -52,9 +52,18 @@ impl Arena {
     }
 
     /// Everything at one end, every thread of it, runs on that end's core.
-    fn command(&self, host: &Host, end: usize, program: impl AsRef<OsStr>, arguments: &str) -> Command {
+    fn command(
+        &self,
+        host: &Host,
+        end: usize,
+        program: impl AsRef<OsStr>,
+        arguments: &str,
+    ) -> Command {
         let mut command = host.command("taskset");
-        command.args(["-c", &self.cpus[end].to_string()]).arg(program).args(arguments.split_whitespace());
+        command
+            .args(["-c", &self.cpus[end].to_string()])
+            .arg(program)
+            .args(arguments.split_whitespace());
         command.current_dir(self.directory.path()).env_remove("WSMP_CONFIG").stdin(Stdio::null());
         command
     }
@@ -64,7 +73,8 @@ impl Arena {
     }
 
     pub fn serve_wsmp(&self, lan: &Lan, arguments: &str) -> Result<Process> {
-        let line = format!("serve --interface {INTERFACE} --cpus {} {arguments}", self.cpus[SERVER]);
+        let line =
+            format!("serve --interface {INTERFACE} --cpus {} {arguments}", self.cpus[SERVER]);
         let server = Process::spawn(self.wsmp(lan, SERVER, &line)?.stderr(Stdio::null()))?;
         let mut status = self.wsmp(lan, SERVER, "status")?;
         wait_for("wsmp serve", || run(&mut status).is_ok())?;
@@ -73,8 +83,13 @@ impl Arena {
 
     /// Starts a server that prints a line when it is ready.
     fn serve_other(&self, lan: &Lan, program: PathBuf, arguments: &str) -> Result<Process> {
-        let mut server = Process::spawn(self.command(&lan.hosts[SERVER], SERVER, program, arguments).stdout(Stdio::piped()))?;
-        BufReader::new(server.0.stdout.as_mut().context("no pipe")?).lines().next().context("the server ended")??;
+        let mut server = Process::spawn(
+            self.command(&lan.hosts[SERVER], SERVER, program, arguments).stdout(Stdio::piped()),
+        )?;
+        BufReader::new(server.0.stdout.as_mut().context("no pipe")?)
+            .lines()
+            .next()
+            .context("the server ended")??;
         Ok(server)
     }
 
@@ -85,28 +100,44 @@ impl Arena {
             _ => &self.offloads_on,
         };
         let rate = case.rate.map_or(String::new(), |rate| format!("--rate {rate}"));
-        let load = format!("{} --size {} --inflight {} {rate}", Lan::v4(SERVER), case.size, case.in_flight);
+        let load = format!(
+            "{} --size {} --inflight {} {rate}",
+            Lan::v4(SERVER),
+            case.size,
+            case.in_flight
+        );
         let name = contestant.to_possible_value().context("a contestant has a name")?;
         let job = format!("{} {load} --seconds {}", name.get_name(), self.seconds);
         let bench = |options: &str| {
             let (millis, cpu) = ((self.seconds * 1000.0) as u64, self.cpus[CLIENT]);
-            self.wsmp(lan, CLIENT, &format!("bench {load} --duration {millis}ms --cpus {cpu} --json {options}"))
+            self.wsmp(
+                lan,
+                CLIENT,
+                &format!("bench {load} --duration {millis}ms --cpus {cpu} --json {options}"),
+            )
         };
         let own = std::env::current_exe()?;
         let own_client = || self.command(&lan.hosts[CLIENT], CLIENT, &own, &format!("load {job}"));
         let (servers, mut client) = match contestant {
             Contestant::Xdp => (vec![self.serve_wsmp(lan, "--io xdp")?], bench("--io xdp")?),
-            Contestant::Socket => (vec![self.serve_wsmp(lan, "--io socket")?], bench("--io socket")?),
+            Contestant::Socket => {
+                (vec![self.serve_wsmp(lan, "--io socket")?], bench("--io socket")?)
+            }
             Contestant::AsyncClient => (vec![self.serve_wsmp(lan, "--io socket")?], own_client()),
             Contestant::LibraNet => {
-                let application = self.serve_other(lan, sibling("examples/libranet_echo")?, "app.sock")?;
-                (vec![self.serve_wsmp(lan, "--io socket --config app.toml")?, application], bench("--io socket --service 1")?)
+                let application =
+                    self.serve_other(lan, sibling("examples/libranet_echo")?, "app.sock")?;
+                (
+                    vec![self.serve_wsmp(lan, "--io socket --config app.toml")?, application],
+                    bench("--io socket --service 1")?,
+                )
             }
             _ => (vec![self.serve_other(lan, own.clone(), &format!("serve {job}"))?], own_client()),
         };
         let cpu_seconds = || -> Result<f64> {
             let children = getrusage(UsageWho::RUSAGE_CHILDREN)?;
-            let clients = (children.user_time() + children.system_time()).num_microseconds() as f64 / 1e6;
+            let clients =
+                (children.user_time() + children.system_time()).num_microseconds() as f64 / 1e6;
             Ok(clients + servers.iter().map(cpu_seconds_of).sum::<Result<f64>>()?)
         };
         let before = cpu_seconds()?;
@@ -116,7 +147,12 @@ impl Arena {
 
     pub fn in_memory(&self) -> Result<BTreeMap<String, f64>> {
         let arguments = format!("memory --seconds {}", self.seconds / 2.0);
-        let mut command = self.command(&self.offloads_on.hosts[SERVER], SERVER, std::env::current_exe()?, &arguments);
+        let mut command = self.command(
+            &self.offloads_on.hosts[SERVER],
+            SERVER,
+            std::env::current_exe()?,
+            &arguments,
+        );
         Ok(serde_json::from_str(&run(&mut command)?)?)
     }
 }

@@ -42,7 +42,8 @@ impl Job {
 
     /// Runs `work` on a single-threaded runtime, which polls without sleeping if latency is the point.
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let (runtime, tasks) = (tokio::runtime::Builder::new_current_thread().enable_all().build()?, LocalSet::new());
+        let (runtime, tasks) =
+            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, LocalSet::new());
         if self.in_flight == 1 || self.rate.is_some() {
             runtime.spawn(async {
                 loop {
@@ -67,13 +68,16 @@ struct Meter {
 impl Meter {
     fn new(job: &Job) -> Result<Self> {
         let (latency, origin) = (Histogram::new_with_max(60_000_000_000, 3)?, Instant::now());
-        let (start, end) = (origin + WARM_UP, origin + WARM_UP + Duration::from_secs_f64(job.seconds));
+        let (start, end) =
+            (origin + WARM_UP, origin + WARM_UP + Duration::from_secs_f64(job.seconds));
         Ok(Self { rate: job.rate, origin, start, end, sent: 0, completed: 0, latency })
     }
 
     /// When the next request should leave, or should have left.
     fn due(&self, now: Instant) -> Instant {
-        self.rate.map_or(now, |rate| self.origin + Duration::from_nanos((self.sent as f64 * 1e9 / rate) as u64))
+        self.rate.map_or(now, |rate| {
+            self.origin + Duration::from_nanos((self.sent as f64 * 1e9 / rate) as u64)
+        })
     }
 
     fn record(&mut self, started: Instant, now: Instant, count: u64) {
@@ -87,7 +91,13 @@ impl Meter {
         ensure!(!self.latency.is_empty(), "no request completed");
         let micros = |quantile| self.latency.value_at_quantile(quantile) as f64 / 1000.0;
         let requests_per_second = self.latency.len() as f64 / (self.end - self.start).as_secs_f64();
-        Ok(Sample { requests_per_second, p50_us: micros(0.5), p99_us: micros(0.99), completed: self.completed, cpu_us: 0.0 })
+        Ok(Sample {
+            requests_per_second,
+            p50_us: micros(0.5),
+            p99_us: micros(0.99),
+            completed: self.completed,
+            cpu_us: 0.0,
+        })
     }
 }
 
@@ -106,8 +116,12 @@ pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
     let (mut meter, mut open) = (Meter::new(job)?, VecDeque::new());
     let (mut now, mut heard) = (Instant::now(), Instant::now());
     while now < meter.end {
-        let due = meter.rate.map_or(u64::MAX, |rate| ((now - meter.origin).as_secs_f64() * rate) as u64 + 1);
-        for _ in 0..peer.send((job.in_flight - open.len()).min(due.saturating_sub(meter.sent) as usize))? {
+        let due = meter
+            .rate
+            .map_or(u64::MAX, |rate| ((now - meter.origin).as_secs_f64() * rate) as u64 + 1);
+        for _ in 0..peer
+            .send((job.in_flight - open.len()).min(due.saturating_sub(meter.sent) as usize))?
+        {
             open.push_back(meter.due(now));
             meter.sent += 1;
         }
@@ -130,12 +144,16 @@ pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
 }
 
 /// Runs a task for each request in flight. `call` makes one request and checks its reply.
-pub async fn drive_tasks(job: &Job, call: impl AsyncFnMut() -> Result<()> + Clone + 'static) -> Result<Sample> {
+pub async fn drive_tasks(
+    job: &Job,
+    call: impl AsyncFnMut() -> Result<()> + Clone + 'static,
+) -> Result<Sample> {
     let meter = Rc::new(RefCell::new(Meter::new(job)?));
     // One task at a time watches the clock for the next request that is due.
     let (end, watch) = (meter.borrow().end, Rc::new(tokio::sync::Mutex::new(())));
     let task = |_| {
-        let (meter, watch, mut call, paced) = (meter.clone(), watch.clone(), call.clone(), job.rate.is_some());
+        let (meter, watch, mut call, paced) =
+            (meter.clone(), watch.clone(), call.clone(), job.rate.is_some());
         spawn_local(async move {
             let mut now = Instant::now();
             while now < end {

@@ -17,15 +17,20 @@ pub fn measure(arena: &Arena) -> Result<[(&'static str, f64); 2]> {
     let server = arena.serve_wsmp(lan, "--io socket")?;
     let resident = || -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", server.0.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB"));
+        let line =
+            status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB"));
         Ok(line.context("no resident size")?.parse::<f64>()? * 1024.0)
     };
     let sessions = || -> Result<u64> {
-        let status: serde_json::Value = serde_json::from_str(&run(&mut arena.wsmp(lan, SERVER, "status --json")?)?)?;
+        let status: serde_json::Value =
+            serde_json::from_str(&run(&mut arena.wsmp(lan, SERVER, "status --json")?)?)?;
         status["sessions"].as_u64().context("the status has no sessions")
     };
     let empty = resident()?;
-    let hold = format!("bench {} --sessions {SESSIONS} --inflight 1 --rate 1 --duration 5m", Lan::v4(SERVER));
+    let hold = format!(
+        "bench {} --sessions {SESSIONS} --inflight 1 --rate 1 --duration 5m",
+        Lan::v4(SERVER)
+    );
     let mut client = Process::spawn(arena.wsmp(lan, CLIENT, &hold)?.stdout(Stdio::null()))?;
     while sessions()? < SESSIONS {
         ensure!(client.is_running(), "the client ended");

@@ -47,27 +47,49 @@ enum Command {
         filter: String,
     },
     /// Be a peer's server
-    Serve { contestant: Contestant, #[command(flatten)] job: driver::Job },
+    Serve {
+        contestant: Contestant,
+        #[command(flatten)]
+        job: driver::Job,
+    },
     /// Be a peer's client
-    Load { contestant: Contestant, #[command(flatten)] job: driver::Job },
+    Load {
+        contestant: Contestant,
+        #[command(flatten)]
+        job: driver::Job,
+    },
 }
 
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Run { only, rounds, seconds, out } => {
             if let Some(unknown) = only.iter().find(|name| !plan::GROUPS.contains(&name.as_str())) {
-                anyhow::bail!("there is no group {unknown:?}; they are {}", plan::GROUPS.join(", "));
+                anyhow::bail!(
+                    "there is no group {unknown:?}; they are {}",
+                    plan::GROUPS.join(", ")
+                );
             }
             let out = out.map_or_else(|| sibling("../bench"), Ok)?;
-            let results = run(|group| only.is_empty() || only.iter().any(|name| name == group), rounds, seconds)?;
+            let results = run(
+                |group| only.is_empty() || only.iter().any(|name| name == group),
+                rounds,
+                seconds,
+            )?;
             std::fs::create_dir_all(&out)?;
             std::fs::write(out.join("results.json"), serde_json::to_string(&results)?)?;
             report(&results, &out)
         }
-        Command::Report { directory } => report(&serde_json::from_slice(&std::fs::read(directory.join("results.json"))?)?, &directory),
-        Command::Memory { seconds, filter } => Ok(println!("{}", serde_json::to_string(&memory::measure(seconds, &filter))?)),
+        Command::Report { directory } => report(
+            &serde_json::from_slice(&std::fs::read(directory.join("results.json"))?)?,
+            &directory,
+        ),
+        Command::Memory { seconds, filter } => {
+            Ok(println!("{}", serde_json::to_string(&memory::measure(seconds, &filter))?))
+        }
         Command::Serve { contestant, job } => peers::serve(contestant, &job),
-        Command::Load { contestant, job } => Ok(println!("{}", serde_json::to_string(&peers::load(contestant, &job)?)?)),
+        Command::Load { contestant, job } => {
+            Ok(println!("{}", serde_json::to_string(&peers::load(contestant, &job)?)?))
+        }
     }
 }
 
@@ -77,17 +99,26 @@ fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Resul
     let mut results = Results::new(seconds)?;
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
-        for (case, contestant) in plan::matches().into_iter().filter(|(case, _)| wanted(&case.group)) {
-            let sample = arena.measure(&case, contestant).with_context(|| format!("{contestant:?} in {case:?}"))?;
+        for (case, contestant) in
+            plan::matches().into_iter().filter(|(case, _)| wanted(&case.group))
+        {
+            let sample = arena
+                .measure(&case, contestant)
+                .with_context(|| format!("{contestant:?} in {case:?}"))?;
             results.add(case, contestant, sample);
         }
         if wanted("memory") {
-            arena.in_memory()?.into_iter().for_each(|(name, value)| results.figures.entry(name).or_default().push(value));
+            arena
+                .in_memory()?
+                .into_iter()
+                .for_each(|(name, value)| results.figures.entry(name).or_default().push(value));
         }
     }
     if wanted("idle") {
         eprintln!("100,000 idle sessions, for one keepalive period");
-        results.figures.extend(idle::measure(&arena)?.map(|(name, value)| (name.to_owned(), vec![value])));
+        results
+            .figures
+            .extend(idle::measure(&arena)?.map(|(name, value)| (name.to_owned(), vec![value])));
     }
     Ok(results)
 }

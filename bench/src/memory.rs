@@ -38,7 +38,11 @@ impl Shape {
 
     pub fn name(self) -> String {
         let Self { size, in_flight, sessions, depth } = self;
-        let many = if sessions > 1 { format!(", {sessions} sessions, {depth} to an envelope") } else { String::new() };
+        let many = if sessions > 1 {
+            format!(", {sessions} sessions, {depth} to an envelope")
+        } else {
+            String::new()
+        };
         format!("{size} B × {in_flight}{many}")
     }
 
@@ -78,7 +82,10 @@ pub fn measure(seconds: f64, filter: &str) -> BTreeMap<String, f64> {
         figures.entry(aes_name(shape.size)).or_insert_with(|| bare_aes(shape.size, span / 4));
     }
     if HANDSHAKE.contains(filter) {
-        figures.insert(HANDSHAKE.to_owned(), Ends::connect(Shape::many(3000, 1)).1.as_nanos() as f64 / 3000.0);
+        figures.insert(
+            HANDSHAKE.to_owned(),
+            Ends::connect(Shape::many(3000, 1)).1.as_nanos() as f64 / 3000.0,
+        );
         figures.insert(X25519.to_owned(), bare_x25519(span / 4));
     }
     figures
@@ -94,12 +101,27 @@ impl Ends {
     fn connect(Shape { size, in_flight, sessions, depth }: Shape) -> (Self, Duration) {
         let addresses = [1, 2].map(|host| SocketAddr::from(([198, 18, 0, host], 9767)));
         let keys = Keyring::new([Key::new("bench", &Secret::new([0; 32]))], None);
-        let [mut client, mut server] = [1, 2].map(|seed| Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32])));
+        let [mut client, mut server] = [1, 2].map(|seed| {
+            Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
+        });
         server.listen();
-        let links = (0..sessions).map(|_| client.add_link(LinkSettings::to(vec![addresses[1]]))).collect();
-        let plan = Plan { service: 0, size, in_flight, rate: None, run: depth, timeout: Duration::from_secs(10), retries: 32 };
-        let ([near, far], [near_waker, far_waker]) = (link(addresses), [(); 2].map(|()| Waker::new().expect("an eventfd")));
-        let services = Dispatcher::new([Entry { id: 0, service: Box::new(echo), allow: None, compress: false }], &far_waker);
+        let links =
+            (0..sessions).map(|_| client.add_link(LinkSettings::to(vec![addresses[1]]))).collect();
+        let plan = Plan {
+            service: 0,
+            size,
+            in_flight,
+            rate: None,
+            run: depth,
+            timeout: Duration::from_secs(10),
+            retries: 32,
+        };
+        let ([near, far], [near_waker, far_waker]) =
+            (link(addresses), [(); 2].map(|()| Waker::new().expect("an eventfd")));
+        let services = Dispatcher::new(
+            [Entry { id: 0, service: Box::new(echo), allow: None, compress: false }],
+            &far_waker,
+        );
         let mut ends = Self {
             client: Worker::alone(client, near, Load::new(plan, links), near_waker),
             server: Worker::alone(server, far, services, far_waker),
@@ -108,7 +130,11 @@ impl Ends {
         while ends.client.application.tally.connected < sessions {
             let turn = ends.turn();
             // Until the first hello is through, the server only waits.
-            spent += if ends.server.endpoint.usage() == Default::default() { Duration::ZERO } else { turn };
+            spent += if ends.server.endpoint.usage() == Default::default() {
+                Duration::ZERO
+            } else {
+                turn
+            };
         }
         (ends, spent)
     }
@@ -118,7 +144,10 @@ impl Ends {
         self.client.turn(now());
         let start = now();
         self.server.turn(start);
-        assert_eq!(self.client.application.tally.failed + self.client.application.tally.mismatched, 0);
+        assert_eq!(
+            self.client.application.tally.failed + self.client.application.tally.mismatched,
+            0
+        );
         now() - start
     }
 
@@ -130,9 +159,17 @@ impl Ends {
             while now() < end {
                 spent += self.turn();
                 let (client, server) = (self.client.endpoint.usage(), self.server.endpoint.usage());
-                peak = peak.max(client.request_bytes + client.reassembly_bytes + server.reply_bytes + server.reassembly_bytes);
+                peak = peak.max(
+                    client.request_bytes
+                        + client.reassembly_bytes
+                        + server.reply_bytes
+                        + server.reassembly_bytes,
+                );
             }
-            (spent.as_nanos() as f64 / (self.client.application.tally.completed - before) as f64, peak)
+            (
+                spent.as_nanos() as f64 / (self.client.application.tally.completed - before) as f64,
+                peak,
+            )
         };
         stretch(span / 4);
         stretch(span)
@@ -150,7 +187,8 @@ fn time_each(span: Duration, mut work: impl FnMut()) -> f64 {
 
 /// A server's two calls for one request: one seal and one open, in place.
 fn bare_aes(size: usize, span: Duration) -> f64 {
-    let (key, mut bytes) = (LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[0; 32]).unwrap()), vec![0; size]);
+    let (key, mut bytes) =
+        (LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[0; 32]).unwrap()), vec![0; size]);
     let (nonce, associated) = (|| Nonce::assume_unique_for_key([0; 12]), || Aad::from([0; 13]));
     time_each(span, || {
         let tag = key.seal_in_place_separate_tag(nonce(), associated(), &mut bytes).unwrap();

@@ -65,14 +65,20 @@ impl Case {
             size if size % 1024 == 0 => format!("{} KiB", size / 1024),
             size => format!("{size} B"),
         };
-        format!("{size} × {}{}", self.in_flight, if self.group == "loss" { ", 1% loss" } else { "" })
+        format!(
+            "{size} × {}{}",
+            self.in_flight,
+            if self.group == "loss" { ", 1% loss" } else { "" }
+        )
     }
 }
 
 /// One round, in order. The contestants of a case follow one another, so they meet the same machine.
 pub fn matches() -> Vec<(Case, Contestant)> {
     let mut matches = Vec::new();
-    let mut add = |case: Case, contestants: &[Contestant]| matches.extend(contestants.iter().map(|&who| (case.clone(), who)));
+    let mut add = |case: Case, contestants: &[Contestant]| {
+        matches.extend(contestants.iter().map(|&who| (case.clone(), who)))
+    };
     for group in ["on", "off"] {
         for shape in SHAPES {
             add(Case::new(group, shape), &PROTOCOLS);

@@ -41,21 +41,41 @@ pub struct Results {
 impl Results {
     pub fn new(seconds: f64) -> Result<Self> {
         let cpus = std::fs::read_to_string("/proc/cpuinfo")?;
-        let cpu = cpus.lines().find_map(|line| Some(line.strip_prefix("model name")?.split_once(": ")?.1));
+        let cpu = cpus
+            .lines()
+            .find_map(|line| Some(line.strip_prefix("model name")?.split_once(": ")?.1));
         let release = std::fs::read_to_string("/proc/sys/kernel/osrelease")?;
         let kernel = release.trim().split('-').next().unwrap_or_default().to_owned();
-        Ok(Self { cpu: cpu.unwrap_or("unknown").to_owned(), kernel, seconds, series: Vec::new(), figures: BTreeMap::new() })
+        Ok(Self {
+            cpu: cpu.unwrap_or("unknown").to_owned(),
+            kernel,
+            seconds,
+            series: Vec::new(),
+            figures: BTreeMap::new(),
+        })
     }
 
     pub fn add(&mut self, case: Case, contestant: Contestant, sample: Sample) {
-        match self.series.iter_mut().find(|series| series.case == case && series.contestant == contestant) {
+        match self
+            .series
+            .iter_mut()
+            .find(|series| series.case == case && series.contestant == contestant)
+        {
             Some(series) => series.samples.push(sample),
             None => self.series.push(Series { case, contestant, samples: vec![sample] }),
         }
     }
 
-    pub fn rounds(&self, case: &Case, contestant: Contestant, field: fn(&Sample) -> f64) -> Option<Rounds> {
-        let series = self.series.iter().find(|series| series.case == *case && series.contestant == contestant)?;
+    pub fn rounds(
+        &self,
+        case: &Case,
+        contestant: Contestant,
+        field: fn(&Sample) -> f64,
+    ) -> Option<Rounds> {
+        let series = self
+            .series
+            .iter()
+            .find(|series| series.case == *case && series.contestant == contestant)?;
         Some(Rounds(series.samples.iter().map(field).collect()))
     }
 
@@ -82,7 +102,11 @@ impl Rounds {
     pub fn spread(&self) -> [f64; 3] {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
-        [sorted[0], sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2]), sorted[sorted.len() - 1]]
+        [
+            sorted[0],
+            sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2]),
+            sorted[sorted.len() - 1],
+        ]
     }
 
     pub fn median(&self) -> f64 {

@@ -9,7 +9,12 @@ use wsmp_protocol::wire::record::{Records, Step};
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     wsmp_protocol::wire::route(input);
     Records::parse(input).map(|records| records.message(Step::CLIENT_HELLO).is_some());
-    let _ = (ClientHello::parse(input), ServerHello::parse(input), KeyExchange::parse(input), Notice::parse(input));
+    let _ = (
+        ClientHello::parse(input),
+        ServerHello::parse(input),
+        KeyExchange::parse(input),
+        Notice::parse(input),
+    );
     Pair::run(input, |pair, end, bytes| {
         // Laid over a genuine datagram, the bytes get past the session id that they cannot guess.
         let mut datagram = pair.wires[end].0.pop().unwrap_or_default();

@@ -167,6 +167,15 @@ impl Inbox {
         owed.responder.send(content);
     }
 
+    pub fn answer_all(&self, answers: impl Iterator<Item = (Owed, Vec<u8>)>) {
+        let mut weight = 0;
+        Responder::send_all(answers.map(|(owed, content)| {
+            weight += owed.weight;
+            (owed.responder, content)
+        }));
+        self.weight.fetch_sub(weight, Ordering::Relaxed);
+    }
+
     pub fn fail(&self, owed: Owed, fault: Fault, message: &str) {
         self.weight.fetch_sub(owed.weight, Ordering::Relaxed);
         owed.responder.fail(fault, message);

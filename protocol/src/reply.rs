@@ -64,7 +64,7 @@ impl<'a> Reply<'a> {
     }
 
     /// Answers with `content`.
-    #[inline]
+    #[inline(always)]
     pub fn send(mut self, content: Content<'_>) {
         let content = if self.ticket.one_way { Content::default() } else { content };
         if self.admit(content.bytes.len()) {
@@ -122,12 +122,13 @@ impl<'a> Reply<'a> {
         self.push_error(ErrorCode::REPLY_DROPPED, text);
     }
 
+    #[cold]
     fn push_error(&mut self, code: ErrorCode, text: &str) {
         let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
         self.push(Body::Error { code, text });
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, body: Body<'_>) {
         self.outbox.push(&Message { id: self.ticket.id, body }, self.ticket.priority, self.shared);
         self.answered = true;

@@ -54,7 +54,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             frame_size: 1400,
-            batch_bytes: 32 << 10,
+            // With its frames' headers, such an envelope still fits one GSO burst.
+            batch_bytes: 60 << 10,
             window: 1 << 20,
             keepalive: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(120),

@@ -9,6 +9,7 @@ use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{CallKind, Failure};
 
 use crate::caller::{Options, Outcome};
+use crate::relay::Delivery;
 use crate::{Client, Error, ErrorKind, MAX_CONTENT};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.
@@ -64,7 +65,7 @@ impl<'a> Call<'a> {
         let Self { client, content, options } = self;
         let (sender, receiver) = oneshot::channel();
         if content.len() > MAX_CONTENT || options.service > MAX_SERVICE {
-            let _ = sender.send(Outcome::Invalid(Box::new(match options.service {
+            let error = match options.service {
                 0..=MAX_SERVICE => Error::new(
                     ErrorKind::TooLarge,
                     format_args!("the request is larger than the limit of {MAX_CONTENT} bytes"),
@@ -73,7 +74,8 @@ impl<'a> Call<'a> {
                     ErrorKind::Config,
                     format_args!("service id {id} is not from 0 to {MAX_SERVICE}"),
                 ),
-            })));
+            };
+            let _ = sender.send((Outcome::Invalid(Box::new(error)), None));
         } else {
             let packed = options.compressed.then(|| compress::deflate(content)).flatten();
             let options = Options { compressed: packed.is_some(), ..options };
@@ -98,7 +100,7 @@ impl IntoFuture for Call<'_> {
 /// server that already has the request still executes it.
 #[must_use = "dropping a call cancels it"]
 pub struct Pending {
-    receiver: Option<oneshot::Receiver<Outcome>>,
+    receiver: Option<oneshot::Receiver<Delivery>>,
     client: Client,
 }
 
@@ -151,7 +153,7 @@ impl Future for Pending {
         let receiver = self.receiver.as_mut().expect("a call was polled after it ended");
         let outcome = std::task::ready!(Pin::new(receiver).poll(context));
         self.receiver = None;
-        Poll::Ready(self.finish(outcome.ok()))
+        Poll::Ready(self.finish(outcome.ok().map(|(outcome, _baton)| outcome)))
     }
 }
 

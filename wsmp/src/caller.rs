@@ -11,6 +11,7 @@ use wsmp_protocol::{
 };
 
 use crate::Error;
+use crate::relay::{Relay, Sender};
 
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;
@@ -38,8 +39,6 @@ pub(crate) enum Outcome {
     QueueFull,
     Invalid(Box<Error>),
 }
-
-type Sender = oneshot::Sender<Outcome>;
 
 #[derive(Default)]
 struct Batch {
@@ -76,7 +75,7 @@ impl Channel {
         let mut guard = self.batch.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(batch) = &mut *guard else { return };
         if batch.calls.len() >= MAX_CALLS || batch.bytes.len() > MAX_BYTES {
-            let _ = sender.send(Outcome::QueueFull);
+            let _ = sender.send((Outcome::QueueFull, None));
             return;
         }
         batch.calls.push((options, content.len(), sender));
@@ -124,6 +123,7 @@ pub(crate) struct Callers {
     batch: Batch,
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
     ended: Vec<(Sender, Outcome)>,
+    relay: Relay,
     /// When the channels must be looked at although no wake says so.
     look_at: Time,
     next_cancel_pass: Time,
@@ -131,8 +131,8 @@ pub(crate) struct Callers {
 
 impl Default for Callers {
     fn default() -> Self {
-        let (callers, open, batch, ended, next_cancel_pass) = Default::default();
-        Self { callers, open, batch, ended, look_at: Time::NEVER, next_cancel_pass }
+        let (callers, open, batch, ended, relay, next_cancel_pass) = Default::default();
+        Self { callers, open, batch, ended, relay, look_at: Time::NEVER, next_cancel_pass }
     }
 }
 
@@ -146,7 +146,7 @@ impl Callers {
     }
 
     pub fn deadline(&self) -> Time {
-        self.look_at
+        self.look_at.min(self.relay.deadline())
     }
 
     #[inline]
@@ -161,13 +161,13 @@ impl Callers {
 
     #[inline]
     pub fn deliver(&mut self) {
-        // A caller that has gone away needs no outcome.
-        self.ended.drain(..).for_each(|(sender, outcome)| drop(sender.send(outcome)));
+        self.relay.deliver(&mut self.ended);
     }
 
     /// Returns whether calls started or ended.
     #[inline]
     pub fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> bool {
+        self.relay.check(now);
         let mut busy = !self.ended.is_empty();
         if woken || now >= self.look_at {
             self.look_at = Time::NEVER;

@@ -34,6 +34,7 @@ mod client;
 mod config;
 mod error;
 mod node;
+mod relay;
 mod server;
 mod stats;
 
@@ -47,6 +48,11 @@ pub use server::{Access, Server, ServerBuilder};
 pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;
 pub use wsmp_datapath::service::{Fault, Reply, Request, Responder, Service};
+
+/// Compiles the programs in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/applications.md")]
+struct Manual;
 
 /// The most bytes in a request or a reply. It may grow in later versions.
 pub const MAX_CONTENT: usize = wsmp_protocol::MAX_CONTENT;

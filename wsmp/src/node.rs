@@ -19,7 +19,7 @@ impl Node {
 }
 
 impl Handler for Node {
-    #[inline]
+    #[inline(always)]
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
         self.services.request(request, reply);
     }

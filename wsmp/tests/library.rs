@@ -99,6 +99,14 @@ async fn async_callers_and_async_handlers_get_their_own_replies() {
 }
 
 #[test]
+fn a_call_that_nobody_waits_for_holds_up_no_other() {
+    let (_server, client, responders) = deferring();
+    let [_ignored, awaited] = [(); 2].map(|()| client.call(1, b"").start());
+    Responder::send_all(responders.iter().take(2).zip([b"first".to_vec(), b"second".to_vec()]));
+    assert_eq!(awaited.wait().unwrap(), b"second");
+}
+
+#[test]
 fn threads_share_a_client() {
     let (server, client) = start(|server| server);
     std::thread::scope(|scope| {

@@ -7,7 +7,9 @@ use std::os::fd::AsRawFd;
 
 use anyhow::Result;
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessage, MsgFlags, MultiHeaders, recvmmsg, sendmmsg, setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessage, MsgFlags, MultiHeaders, recvmmsg, sendmmsg, setsockopt, sockopt,
+};
 
 use super::{check, enlarge_buffers, ready};
 use crate::driver::{Job, Pipeline};
@@ -34,13 +36,29 @@ impl Port {
         }
         let burst = if offload { (65_507 / size).min(64) * size } else { size };
         let [incoming, outgoing] = [(); 2].map(|()| MultiHeaders::preallocate(BATCH, None));
-        Ok(Self { socket, burst, buffers: std::array::from_fn(|_| vec![0; burst]), lengths: [0; BATCH], incoming, outgoing })
+        Ok(Self {
+            socket,
+            burst,
+            buffers: std::array::from_fn(|_| vec![0; burst]),
+            lengths: [0; BATCH],
+            incoming,
+            outgoing,
+        })
     }
 
     fn receive(&mut self) -> Result<usize> {
         let mut slices = self.buffers.each_mut().map(|buffer| [IoSliceMut::new(buffer)]);
-        match recvmmsg(self.socket.as_raw_fd(), &mut self.incoming, &mut slices, MsgFlags::empty(), None) {
-            Ok(messages) => Ok(messages.zip(&mut self.lengths).map(|(message, len)| *len = message.bytes).count()),
+        match recvmmsg(
+            self.socket.as_raw_fd(),
+            &mut self.incoming,
+            &mut slices,
+            MsgFlags::empty(),
+            None,
+        ) {
+            Ok(messages) => Ok(messages
+                .zip(&mut self.lengths)
+                .map(|(message, len)| *len = message.bytes)
+                .count()),
             Err(Errno::EAGAIN | Errno::ECONNREFUSED) => Ok(0),
             Err(error) => Err(error.into()),
         }
@@ -50,7 +68,14 @@ impl Port {
 fn send(socket: &UdpSocket, headers: &mut MultiHeaders<()>, slices: &[[IoSlice<'_>; 1]]) {
     if !slices.is_empty() {
         // What the kernel refuses is lost, and the driver notices.
-        let _ = sendmmsg(socket.as_raw_fd(), headers, slices, [None; BATCH], [] as [ControlMessage<'_>; 0], MsgFlags::empty());
+        let _ = sendmmsg(
+            socket.as_raw_fd(),
+            headers,
+            slices,
+            [None; BATCH],
+            [] as [ControlMessage<'_>; 0],
+            MsgFlags::empty(),
+        );
     }
 }
 
@@ -63,7 +88,9 @@ pub fn serve(job: &Job, offload: bool) -> Result<()> {
     let mut port = Port::new(socket, job.size, offload)?;
     loop {
         let count = port.receive()?;
-        let slices: [_; BATCH] = std::array::from_fn(|index| [IoSlice::new(&port.buffers[index][..port.lengths[index]])]);
+        let slices: [_; BATCH] = std::array::from_fn(|index| {
+            [IoSlice::new(&port.buffers[index][..port.lengths[index]])]
+        });
         send(&port.socket, &mut port.outgoing, &slices[..count]);
     }
 }
@@ -89,7 +116,9 @@ impl Pipeline for Client {
 
     fn send(&mut self, count: usize) -> Result<usize> {
         let (burst, bytes) = (self.port.burst, (count * self.size).min(BATCH * self.port.burst));
-        let slices: [_; BATCH] = std::array::from_fn(|index| [IoSlice::new(&self.requests[..bytes.saturating_sub(index * burst).min(burst)])]);
+        let slices: [_; BATCH] = std::array::from_fn(|index| {
+            [IoSlice::new(&self.requests[..bytes.saturating_sub(index * burst).min(burst)])]
+        });
         send(&self.port.socket, &mut self.port.outgoing, &slices[..bytes.div_ceil(burst)]);
         Ok(bytes / self.size)
     }

@@ -41,12 +41,19 @@ impl Port {
             .bind_flags(BindFlags::XDP_COPY | BindFlags::XDP_USE_NEED_WAKEUP)
             .build();
         let bind = || {
-            let (umem, frames) = Umem::new(UmemConfig::default(), (2 * FRAMES as u32).try_into()?, false)?;
+            let (umem, frames) =
+                Umem::new(UmemConfig::default(), (2 * FRAMES as u32).try_into()?, false)?;
             // SAFETY: the UMEM has this one socket.
-            anyhow::Ok((unsafe { Socket::new(settings, &umem, &INTERFACE.parse()?, 0) }?, umem, frames))
+            anyhow::Ok((
+                unsafe { Socket::new(settings, &umem, &INTERFACE.parse()?, 0) }?,
+                umem,
+                frames,
+            ))
         };
         // The queue's last owner lets go of it a little late.
-        let patient = (0..300).find_map(|_| bind().inspect_err(|_| std::thread::sleep(Duration::from_millis(10))).ok());
+        let patient = (0..300).find_map(|_| {
+            bind().inspect_err(|_| std::thread::sleep(Duration::from_millis(10))).ok()
+        });
         let ((tx, rx, rings), umem, mut spare) = patient.map_or_else(bind, Ok)?;
         let (mut fill, completion) = rings.context("no fill ring")?;
         // SAFETY: the frames are this UMEM's, and we keep no descriptor of them.
@@ -66,7 +73,8 @@ impl Port {
 }
 
 pub fn serve(job: &Job) -> Result<()> {
-    let (mut port, mut batch) = (Port::open(job.server, job.address().port())?, [FrameDesc::default(); BATCH]);
+    let (mut port, mut batch) =
+        (Port::open(job.server, job.address().port())?, [FrameDesc::default(); BATCH]);
     ready();
     loop {
         // SAFETY: each frame goes from the RX ring to the TX ring, and once completed to the fill ring.
@@ -75,7 +83,9 @@ pub fn serve(job: &Job) -> Result<()> {
             for frame in &mut batch[..count] {
                 let mut packet = port.umem.data_mut(frame);
                 // MAC addresses, IP addresses, ports. Swapping changes no checksum.
-                [0..12, 26..34, 34..38].into_iter().for_each(|pair| packet[pair.clone()].rotate_left(pair.len() / 2));
+                [0..12, 26..34, 34..38]
+                    .into_iter()
+                    .for_each(|pair| packet[pair.clone()].rotate_left(pair.len() / 2));
             }
             port.send(&batch[..count])?;
             let count = port.completion.consume(&mut batch);
@@ -93,7 +103,10 @@ impl Client {
     pub fn new(job: &Job) -> Result<Self> {
         let (source, port) = (Lan::v4(crate::arena::CLIENT).into(), job.address().port());
         // XDP on veth does not look at MAC addresses.
-        let (hop, mut packet) = (Hop { to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 }, vec![0; HEADERS + job.size]);
+        let (hop, mut packet) = (
+            Hop { to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 },
+            vec![0; HEADERS + job.size],
+        );
         headers::write(&mut packet, &hop, port, job.address(), &[], &job.content());
         Ok(Self { port: Port::open(source, port)?, packet })
     }
@@ -107,7 +120,8 @@ impl Pipeline for Client {
         let count = count.min(BATCH).min(port.spare.len());
         // SAFETY: each frame goes from `spare` to the TX ring, and once completed back to `spare`.
         unsafe {
-            for (frame, spare) in batch.iter_mut().zip(port.spare.drain(port.spare.len() - count..)) {
+            for (frame, spare) in batch.iter_mut().zip(port.spare.drain(port.spare.len() - count..))
+            {
                 *frame = spare;
                 let mut data = port.umem.data_mut(frame);
                 data.cursor().set_pos(self.packet.len());
@@ -125,7 +139,9 @@ impl Pipeline for Client {
         // SAFETY: each frame goes from the RX ring to the fill ring.
         unsafe {
             let count = port.rx.consume(&mut batch);
-            batch[..count].iter().try_for_each(|frame| check(&port.umem.data(frame)[HEADERS..], &self.packet[HEADERS..]))?;
+            batch[..count].iter().try_for_each(|frame| {
+                check(&port.umem.data(frame)[HEADERS..], &self.packet[HEADERS..])
+            })?;
             port.fill.produce(&batch[..count]);
             Ok(count)
         }

@@ -27,7 +27,9 @@ type Codec = ProstCodec<Payload, Payload>;
 pub async fn serve(job: &Job) -> Result<()> {
     // What tonic's generated code does for a unary method.
     let service = tower::service_fn(async |request: http::Request<tonic::body::Body>| {
-        let echo = tower::service_fn(async |request: tonic::Request<Payload>| Ok(tonic::Response::new(request.into_inner())));
+        let echo = tower::service_fn(async |request: tonic::Request<Payload>| {
+            Ok(tonic::Response::new(request.into_inner()))
+        });
         Ok::<_, Infallible>(tonic::server::Grpc::new(Codec::default()).unary(echo, request).await)
     });
     let identity = Identity::from_pem(std::fs::read(CERTIFICATE)?, std::fs::read(PRIVATE_KEY)?);
@@ -43,18 +45,31 @@ pub async fn serve(job: &Job) -> Result<()> {
 }
 
 pub async fn load(job: &Job) -> Result<Sample> {
-    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(std::fs::read(CERTIFICATE)?)).domain_name(NAME);
+    let tls = ClientTlsConfig::new()
+        .ca_certificate(Certificate::from_pem(std::fs::read(CERTIFICATE)?))
+        .domain_name(NAME);
     let endpoint = Channel::from_shared(format!("https://{}", job.address()))?
         .tls_config(tls)?
         .tcp_nodelay(true)
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(MAX_FRAME);
-    let (mut client, content) = (tonic::client::Grpc::new(endpoint.connect().await?), Bytes::from(job.content()));
+    let (mut client, content) =
+        (tonic::client::Grpc::new(endpoint.connect().await?), Bytes::from(job.content()));
     drive_tasks(job, async move || {
         client.ready().await?;
-        let (request, path) = (Payload { content: content.clone() }, http::uri::PathAndQuery::from_static("/bench.Echo/Echo"));
-        check(&client.unary(tonic::Request::new(request), path, Codec::default()).await?.into_inner().content, &content)
+        let (request, path) = (
+            Payload { content: content.clone() },
+            http::uri::PathAndQuery::from_static("/bench.Echo/Echo"),
+        );
+        check(
+            &client
+                .unary(tonic::Request::new(request), path, Codec::default())
+                .await?
+                .into_inner()
+                .content,
+            &content,
+        )
     })
     .await
 }

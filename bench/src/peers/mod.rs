@@ -31,7 +31,9 @@ pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
         Contestant::Grpc => job.block_on(grpc::serve(job)),
         Contestant::Tls => tls::serve(job),
         Contestant::XdpFloor => floor_xdp::serve(job),
-        Contestant::MmsgFloor | Contestant::GsoFloor => floor_socket::serve(job, contestant == Contestant::GsoFloor),
+        Contestant::MmsgFloor | Contestant::GsoFloor => {
+            floor_socket::serve(job, contestant == Contestant::GsoFloor)
+        }
         _ => bail!("that is `wsmp serve`"),
     }
 }
@@ -42,14 +44,17 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
         Contestant::Grpc => job.block_on(grpc::load(job)),
         Contestant::Tls => drive(job, tls::Client::connect(job)?),
         Contestant::XdpFloor => drive(job, floor_xdp::Client::new(job)?),
-        Contestant::MmsgFloor | Contestant::GsoFloor => drive(job, floor_socket::Client::new(job, contestant == Contestant::GsoFloor)?),
+        Contestant::MmsgFloor | Contestant::GsoFloor => {
+            drive(job, floor_socket::Client::new(job, contestant == Contestant::GsoFloor)?)
+        }
         Contestant::AsyncClient => job.block_on(async_client(job)),
         _ => bail!("that is `wsmp bench`"),
     }
 }
 
 async fn async_client(job: &Job) -> Result<Sample> {
-    let (client, content) = (wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content());
+    let (client, content) =
+        (wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content());
     drive_tasks(job, async move || check(&client.call(0, &content).await?, &content)).await
 }
 
@@ -78,12 +83,21 @@ fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }
 fn server_tls() -> Result<rustls::ServerConfig> {
-    let (chain, key) = (vec![CertificateDer::from_pem_file(CERTIFICATE)?], PrivateKeyDer::from_pem_file(PRIVATE_KEY)?);
-    Ok(rustls::ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key)?)
+    let (chain, key) = (
+        vec![CertificateDer::from_pem_file(CERTIFICATE)?],
+        PrivateKeyDer::from_pem_file(PRIVATE_KEY)?,
+    );
+    Ok(rustls::ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)?)
 }
 
 fn client_tls() -> Result<rustls::ClientConfig> {
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(CERTIFICATE)?)?;
-    Ok(rustls::ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?.with_root_certificates(roots).with_no_client_auth())
+    Ok(rustls::ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth())
 }

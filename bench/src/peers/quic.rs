@@ -13,7 +13,8 @@ use crate::driver::{Job, drive_tasks};
 use crate::results::Sample;
 
 fn transport() -> Arc<TransportConfig> {
-    let (mut congestion, mut acks) = (quinn::congestion::CubicConfig::default(), quinn::AckFrequencyConfig::default());
+    let (mut congestion, mut acks) =
+        (quinn::congestion::CubicConfig::default(), quinn::AckFrequencyConfig::default());
     congestion.initial_window(1 << 20);
     // The default of 25 ms would add as much to every probe timeout.
     acks.max_ack_delay(Some(Duration::from_millis(1)));
@@ -37,7 +38,8 @@ fn endpoint(address: SocketAddr, server: Option<ServerConfig>) -> Result<Endpoin
 }
 
 pub async fn serve(job: &Job) -> Result<()> {
-    let mut config = ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server_tls()?)?));
+    let mut config =
+        ServerConfig::with_crypto(Arc::new(QuicServerConfig::try_from(server_tls()?)?));
     config.transport_config(transport());
     let endpoint = endpoint(job.address(), Some(config))?;
     ready();
@@ -57,7 +59,8 @@ pub async fn serve(job: &Job) -> Result<()> {
 pub async fn load(job: &Job) -> Result<Sample> {
     let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client_tls()?)?));
     config.transport_config(transport());
-    let connection = endpoint(([0; 4], 0).into(), None)?.connect_with(config, job.address(), NAME)?.await?;
+    let connection =
+        endpoint(([0; 4], 0).into(), None)?.connect_with(config, job.address(), NAME)?.await?;
     let content = bytes::Bytes::from(job.content());
     drive_tasks(job, async move || {
         let (mut send, mut receive) = connection.open_bi().await?;

@@ -20,7 +20,9 @@ struct Stream {
 }
 
 fn unless_blocked<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    result.map(Some).or_else(|error| if error.kind() == io::ErrorKind::WouldBlock { Ok(None) } else { Err(error) })
+    result.map(Some).or_else(|error| {
+        if error.kind() == io::ErrorKind::WouldBlock { Ok(None) } else { Err(error) }
+    })
 }
 
 impl Stream {
@@ -39,13 +41,17 @@ impl Stream {
         if !bytes.is_empty() {
             self.tls.writer().write_all(bytes)?;
         }
-        while self.tls.wants_write() && unless_blocked(self.tls.write_tls(&mut self.socket))?.is_some() {}
+        while self.tls.wants_write()
+            && unless_blocked(self.tls.write_tls(&mut self.socket))?.is_some()
+        {}
         Ok(())
     }
 
     /// rustls asks for a few kilobytes at a time, so one large read feeds it from `raw`.
     fn read(&mut self, raw: &mut [u8], mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        let Some(len) = unless_blocked(io::Read::read(&mut self.socket, raw))? else { return Ok(()) };
+        let Some(len) = unless_blocked(io::Read::read(&mut self.socket, raw))? else {
+            return Ok(());
+        };
         ensure!(len > 0, "the connection closed");
         let mut rest = &raw[..len];
         while !rest.is_empty() {
@@ -66,7 +72,8 @@ pub fn serve(job: &Job) -> Result<()> {
     let listener = TcpListener::bind(job.address())?;
     enlarge_buffers(&listener)?;
     ready();
-    let mut stream = Stream::new(listener.accept()?.0, ServerConnection::new(Arc::new(server_tls()?))?.into())?;
+    let mut stream =
+        Stream::new(listener.accept()?.0, ServerConnection::new(Arc::new(server_tls()?))?.into())?;
     let (mut raw, mut held) = (vec![0; 2 * TURN_BYTES], Vec::new());
     let mut turn = || {
         stream.read(&mut raw, |plaintext| Ok(held.extend_from_slice(plaintext)))?;
@@ -96,7 +103,10 @@ pub struct Client {
 impl Client {
     pub fn connect(job: &Job) -> Result<Self> {
         let tls = ClientConnection::new(Arc::new(client_tls()?), NAME.try_into()?)?;
-        let (stream, requests) = (Stream::new(TcpStream::connect(job.address())?, tls.into())?, job.content().repeat(TURN_BYTES / job.size + 2));
+        let (stream, requests) = (
+            Stream::new(TcpStream::connect(job.address())?, tls.into())?,
+            job.content().repeat(TURN_BYTES / job.size + 2),
+        );
         Ok(Self { stream, size: job.size, requests, raw: vec![0; 2 * TURN_BYTES], partial: 0 })
     }
 }

@@ -37,6 +37,8 @@ pub struct Dispatcher {
     entries: Vec<Option<Entry>>,
     /// A bit for each service that was called since the last flush.
     called: u128,
+    /// A request was answered on the worker. Deferred ones do not keep it spinning: the thread that
+    /// is to answer them may need this core.
     busy: bool,
     answers: Arc<Answers>,
     /// What it has counted.
@@ -71,7 +73,7 @@ impl Dispatcher {
 }
 
 impl Handler for Dispatcher {
-    #[inline]
+    #[inline(always)]
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
         let id = request.service;
         let mut refuse = |reply: wsmp_protocol::Reply<'_>, counter, code, text: String| {
@@ -116,11 +118,18 @@ impl Handler for Dispatcher {
             inner: &request,
             content: inflated.as_deref().unwrap_or(request.content.bytes),
         };
-        let reply = Reply { inner: reply, answers: &self.answers, compress: entry.compress };
+        let mut deferred = false;
+        let reply = Reply {
+            inner: reply,
+            answers: &self.answers,
+            compress: entry.compress,
+            deferred: &mut deferred,
+        };
         // Unwinding drops the reply, which answers with an error.
         if catch_unwind(AssertUnwindSafe(|| entry.service.call(request, reply))).is_err() {
             self.counters.count(ServiceCounter::Panics);
         }
+        self.busy |= !deferred;
     }
 
     fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
@@ -135,10 +144,9 @@ impl Application for Dispatcher {
                 && let Some(reply) = endpoint.resume(ticket)
             {
                 answer.give(reply);
-                self.busy = true;
             }
         }
-        std::mem::take(&mut self.busy) || self.called != 0
+        std::mem::take(&mut self.busy)
     }
 
     #[inline]

@@ -31,6 +31,7 @@ impl<F: FnMut(Request<'_>, Reply<'_>) + Send + 'static> Service for F {
 }
 
 /// Service 0: answers with the request's bytes.
+#[inline(always)]
 pub fn echo(request: Request<'_>, reply: Reply<'_>) {
     reply.send(request.content());
 }

@@ -64,16 +64,24 @@ pub struct Reply<'a> {
     pub(super) inner: wsmp_protocol::Reply<'a>,
     pub(super) answers: &'a Arc<Answers>,
     pub(super) compress: bool,
+    /// Set if the answer is left for later.
+    pub(super) deferred: &'a mut bool,
 }
 
 impl Reply<'_> {
     /// Answers with `content`. If that is longer than the limit, the caller gets an error instead.
-    #[inline]
+    #[inline(always)]
     pub fn send(self, content: &[u8]) {
-        match self.compress.then(|| compress::deflate(content)).flatten() {
-            Some(bytes) => self.inner.send(Content { bytes: &bytes, compressed: true }),
-            None => self.inner.send(content.into()),
-        }
+        if self.compress { self.send_compressed(content) } else { self.inner.send(content.into()) }
+    }
+
+    #[cold]
+    fn send_compressed(self, content: &[u8]) {
+        let packed = compress::deflate(content);
+        self.inner.send(Content {
+            bytes: packed.as_deref().unwrap_or(content),
+            compressed: packed.is_some(),
+        });
     }
 
     /// Answers with `len` bytes that `write` fills in, in the buffer that they are encrypted in.
@@ -90,6 +98,7 @@ impl Reply<'_> {
 
     /// Leaves the answer to another thread or task.
     pub fn later(self) -> Responder {
+        *self.deferred = true;
         Responder {
             ticket: Some(self.inner.defer()),
             answers: self.answers.clone(),
@@ -108,7 +117,19 @@ pub struct Responder {
 impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
-        let content = content.into();
+        self.post_content(content.into());
+    }
+
+    /// Gives several answers before it wakes any worker, so that they can share envelopes.
+    pub fn send_all(answers: impl IntoIterator<Item = (Self, Vec<u8>)>) {
+        let post = |(mut responder, content): (Self, _)| {
+            responder.post_content(content);
+            responder
+        };
+        drop(answers.into_iter().map(post).collect::<Vec<_>>());
+    }
+
+    fn post_content(&mut self, content: Vec<u8>) {
         self.post(match self.compress.then(|| compress::deflate(&content)).flatten() {
             Some(bytes) => Answer::Content { bytes, compressed: true },
             None => Answer::Content { bytes: content, compressed: false },
@@ -123,7 +144,6 @@ impl Responder {
     fn post(&mut self, answer: Answer) {
         if let Some(ticket) = self.ticket.take() {
             self.answers.queue.push((ticket, answer));
-            self.answers.waker.wake();
         }
     }
 }
@@ -133,5 +153,6 @@ impl Drop for Responder {
         if self.ticket.is_some() {
             self.post(Answer::Error(Fault::Failed, "the handler gave no reply".to_owned()));
         }
+        self.answers.waker.wake();
     }
 }

@@ -12,7 +12,9 @@ const MAX_BURSTS: usize = 256;
 /// The most bytes that an envelope's frames take, with padding before and after.
 const ENVELOPE_BYTES: usize = MAX_ENVELOPE + 16 * ENVELOPE_FRAMES + 2 * MAX_FRAME;
 /// Sending starts once this much waits, while it is still in the cache and the peer can begin.
-const EAGER_BYTES: usize = 24 << 10;
+const EAGER_BYTES: usize = 32 << 10;
+/// The same after an envelope of several frames, which the peer can work on by itself.
+const EAGER_ENVELOPE_BYTES: usize = 8 << 10;
 
 /// Datagrams to one address. All but the last have `segment_len` bytes.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +34,8 @@ pub(super) struct Bursts {
     /// How many of the list have left.
     sent: usize,
     gso: bool,
+    /// What may wait before another envelope is added.
+    eager: usize,
 }
 
 impl Bursts {
@@ -40,6 +44,7 @@ impl Bursts {
             bytes: Vec::with_capacity(EAGER_BYTES + ENVELOPE_BYTES),
             list: Vec::with_capacity(MAX_BURSTS),
             sent: 0,
+            eager: EAGER_BYTES,
             gso,
         }
     }
@@ -54,7 +59,7 @@ impl Bursts {
 
     #[inline]
     pub fn fits_an_envelope(&self) -> bool {
-        self.bytes.len() <= EAGER_BYTES && self.list.len() + ENVELOPE_FRAMES <= MAX_BURSTS
+        self.bytes.len() <= self.eager && self.list.len() + ENVELOPE_FRAMES <= MAX_BURSTS
     }
 
     /// Returns whether there was room.
@@ -66,6 +71,8 @@ impl Bursts {
         {
             return false;
         }
+        let one_of_several = head.get(3).is_some_and(|&frame_count| frame_count > 1);
+        self.eager = if one_of_several { EAGER_ENVELOPE_BYTES } else { EAGER_BYTES };
         let is_frame = self.gso && !head.is_empty();
         match self.list.last_mut().filter(|burst| is_frame && burst.takes(path, len)) {
             Some(burst) => {
@@ -73,7 +80,7 @@ impl Bursts {
                 burst.len = burst.segments * burst.segment_len + len;
                 burst.segments += 1;
                 // A small frame may be a report, which has to pass a path that drops large ones.
-                burst.open = len > MIN_FRAME || burst.segment_len <= MIN_FRAME || head[3] > 1;
+                burst.open = len > MIN_FRAME || burst.segment_len <= MIN_FRAME || one_of_several;
             }
             None => {
                 let start = self.bytes.len();

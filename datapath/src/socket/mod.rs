@@ -21,7 +21,7 @@ use crate::{Backend, IoCounter, IoCounters};
 
 /// A receive aims at this many bytes. Taking a whole window at once would leave the peer idle
 /// while this end works through it.
-const BATCH_BYTES: usize = 64 << 10;
+const BATCH_BYTES: usize = 16 << 10;
 
 pub struct SocketBackend {
     socket: UdpSocket,

@@ -28,6 +28,8 @@ pub(super) const TX_FRAMES: usize = 2048;
 pub(super) const HEADROOM: usize = 256;
 /// The most packets in one receive.
 const BATCH: usize = 64;
+/// A receive aims at this many bytes, so that one envelope is answered before the next is begun.
+const BATCH_BYTES: usize = 8 << 10;
 /// Queued packets are handed over once there are this many, so that the peer can start on them.
 const EAGER_PACKETS: usize = 16;
 
@@ -41,6 +43,8 @@ pub struct Xsk {
     zero_copy: bool,
     busy_poll: bool,
     batch: [FrameDesc; BATCH],
+    /// How many packets the next receive asks for.
+    wanted: usize,
     free: Vec<FrameDesc>,
     queued: Vec<FrameDesc>,
     /// Packets are in the TX ring that the kernel has yet to be told of.
@@ -100,6 +104,7 @@ impl Xsk {
             frame_len,
             zero_copy,
             busy_poll: false,
+            wanted: BATCH,
             batch,
             free,
             queued,
@@ -152,7 +157,11 @@ impl Rings for Xsk {
     #[inline]
     fn receive(&mut self, mut each: impl FnMut(&mut [u8])) -> usize {
         // SAFETY: the RX ring holds only frames of this UMEM, which are ours until we give them back.
-        let count = unsafe { self.rx.consume(&mut self.batch) };
+        let count = unsafe { self.rx.consume(&mut self.batch[..self.wanted]) };
+        if count > 0 {
+            let bytes: usize = self.batch[..count].iter().map(|frame| frame.lengths().data()).sum();
+            self.wanted = (BATCH_BYTES * count / bytes.max(1)).clamp(1, BATCH);
+        }
         for frame in &mut self.batch[..count] {
             // SAFETY: as above; and this is the frame's only descriptor.
             each(unsafe { self.umem.data_mut(frame) }.contents_mut());

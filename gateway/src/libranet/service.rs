@@ -74,6 +74,8 @@ struct Bridge {
     unanswered: HashMap<u32, Owed, foldhash::fast::RandomState>,
     /// One-way messages, whose receipt is given once the socket has taken them.
     unwritten: Vec<Owed>,
+    /// The responses of one read, which go to the workers together.
+    answered: Vec<(Owed, Vec<u8>)>,
 }
 
 impl Bridge {
@@ -84,6 +86,7 @@ impl Bridge {
             next_id: 0,
             unanswered: HashMap::default(),
             unwritten: Vec::new(),
+            answered: Vec::new(),
         }
     }
 
@@ -110,7 +113,9 @@ impl Bridge {
                     continue;
                 }
             };
-            if let Err(error) = event.and_then(|event| self.on_event(event, inbox)) {
+            let handled = event.and_then(|event| self.on_event(event, inbox));
+            inbox.answer_all(self.answered.drain(..));
+            if let Err(error) = handled {
                 break error;
             }
         };
@@ -152,7 +157,7 @@ impl Bridge {
             Event::Ended => Err(io::Error::other("it closed the connection")),
             Event::Deaf(error) => Err(error),
             Event::Drained => {
-                self.unwritten.drain(..).for_each(|owed| inbox.answer(owed, []));
+                self.answered.extend(self.unwritten.drain(..).map(|owed| (owed, Vec::new())));
                 Ok(())
             }
             Event::Read => self.connection.messages(|message| {
@@ -177,7 +182,7 @@ impl Bridge {
                     _ => return false,
                 };
                 match (self.unanswered.remove(&request_id), answer) {
-                    (Some(owed), Ok(content)) => inbox.answer(owed, content),
+                    (Some(owed), Ok(content)) => self.answered.push((owed, content.to_vec())),
                     (Some(owed), Err((fault, message))) => inbox.fail(owed, fault, message),
                     (None, _) => inbox.tally.count(GatewayCounter::LateReplies),
                 }

@@ -35,7 +35,8 @@ pub(super) struct Acceptor {
     cookies: Cookies,
     waiting: VecDeque<(Path, Verified)>,
     /// By the hello's binder and source, so that a repeated hello costs no second key exchange.
-    half_open: Map<([u8; 32], SocketAddr), usize>,
+    /// Each has its session's slot, or none while it waits.
+    hellos: Map<([u8; 32], SocketAddr), Option<usize>>,
     rates: Rates<Peer>,
 }
 
@@ -48,7 +49,7 @@ impl Acceptor {
             last_hinted: None,
             cookies: Cookies::new(&Secret::new(entropy.bytes())),
             waiting: VecDeque::new(),
-            half_open: Map::default(),
+            hellos: Map::default(),
             rates: Rates::default(),
         }
     }
@@ -58,11 +59,11 @@ impl Acceptor {
     }
 
     pub fn half_open(&self) -> usize {
-        self.half_open.len()
+        self.hellos.len() - self.waiting.len()
     }
 
     pub fn forget(&mut self, half_open: &HalfOpen, remote: SocketAddr) {
-        self.half_open.remove(&(half_open.binder, remote));
+        self.hellos.remove(&(half_open.binder, remote));
     }
 }
 
@@ -83,7 +84,11 @@ impl Endpoint {
             return Err(Counter::Malformed);
         }
         let verified = Verified::check(records, &self.keys)?;
-        if self.repeat_flight(path, &verified) {
+        let name = (verified.hello.binder, path.remote);
+        if let Some(&slot) = self.acceptor.hellos.get(&name) {
+            if let Some(Role::HalfOpen(half_open)) = slot.map(|slot| &self.sessions[slot].role) {
+                self.queue_records(*path, half_open.flight.clone());
+            }
             return Ok(());
         }
         if let Some((notice, counter)) = self.objection(now, path, &verified) {
@@ -103,6 +108,7 @@ impl Endpoint {
                 return Err(Counter::HandshakeLimited);
             }
         }
+        self.acceptor.hellos.insert(name, None);
         self.acceptor.waiting.push_back((*path, verified));
         Ok(())
     }
@@ -134,24 +140,15 @@ impl Endpoint {
         waiting >= WAITING_UNDER_LOAD || waiting + self.acceptor.half_open() >= limits.half_open / 8
     }
 
-    fn repeat_flight(&mut self, path: &Path, verified: &Verified) -> bool {
-        let slot = self.acceptor.half_open.get(&(verified.hello.binder, path.remote));
-        let Some(Role::HalfOpen(half_open)) = slot.map(|&slot| &self.sessions[slot].role) else {
-            return false;
-        };
-        self.queue_records(*path, half_open.flight.clone());
-        true
-    }
-
     /// Does one key exchange. At one to a turn, established sessions are served between any two.
     pub(super) fn accept_waiting(&mut self, now: Time, sink: &mut impl Sink) {
         let Some((path, verified)) = self.acceptor.waiting.pop_front() else { return };
+        let binder = verified.hello.binder;
+        self.acceptor.hellos.remove(&(binder, path.remote));
         let Some(key) = self.keys.by_id(verified.key.id()).cloned() else {
             return self.shared.counters.count(Counter::UnknownKey);
         };
-        if self.repeat_flight(&path, &verified) {
-            return;
-        }
+
         let hello =
             ServerHello { random: self.shared.entropy.bytes(), session: self.fresh_id(&key) };
         let secret = StaticSecret::from(self.shared.entropy.bytes());
@@ -160,7 +157,6 @@ impl Endpoint {
             return self.shared.counters.count(Counter::BadHandshake);
         };
         sink.send(&path, &[], &flight);
-        let binder = verified.hello.binder;
         let role = Role::HalfOpen(Box::new(HalfOpen {
             binder,
             flight,
@@ -176,7 +172,7 @@ impl Endpoint {
             backoff: Backoff::SERVER,
         };
         let slot = self.insert_session(Session::new(now, origin, role, Outbox::for_replies()));
-        self.acceptor.half_open.insert((binder, path.remote), slot);
+        self.acceptor.hellos.insert((binder, path.remote), Some(slot));
         self.acceptor.sessions += 1;
     }
 

@@ -25,6 +25,10 @@ pub(crate) const MAX_CALLS: usize = 32_768;
 /// server's deduplication window; the rest is room for calls that move in from a lost session.
 const MAX_ID_SPAN: u64 = 1 << 17;
 
+/// A client with nothing under way closes its first parcel at this size. The server then works on
+/// that one while the client fills the next, and from there on the two ends take turns on each.
+const LEAD_BYTES: usize = 10 << 10;
+
 /// A parcel in an outbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Handle(u32);
@@ -74,12 +78,13 @@ impl Outbox {
         self.calls.scan_at()
     }
 
+    #[inline]
     pub fn parcel(&mut self, handle: Handle) -> &mut Parcel {
         &mut self.parcels[handle.0 as usize]
     }
 
     /// Queues a batch entry of `len` bytes, which `write` fills.
-    #[inline]
+    #[inline(always)]
     pub fn append(
         &mut self,
         id: u64,
@@ -87,33 +92,43 @@ impl Outbox {
         len: usize,
         shared: &mut Shared,
         write: impl FnOnce(&mut [u8]),
-    ) -> Handle {
-        let handle = match self.queue.back() {
-            Some(&back)
-                if takes(&self.parcels[back.0 as usize], priority, len, shared)
-                    && self.parcels[back.0 as usize].has_room(len) =>
-            {
-                back
-            }
-            _ => self.make_room(priority, len, shared),
-        };
-        self.parcel(handle).append(id, len, write);
-        handle
+    ) -> (Handle, &mut Parcel) {
+        let open = self
+            .queue
+            .back()
+            .copied()
+            .filter(|back| self.parcels[back.0 as usize].has_room(priority, len));
+        let handle = open.unwrap_or_else(|| self.make_room(priority, len, shared));
+        let parcel = self.parcel(handle);
+        parcel.append(id, len, write);
+        (handle, parcel)
     }
 
-    #[inline]
-    pub fn push(&mut self, message: &Message<'_>, priority: u8, shared: &mut Shared) -> Handle {
-        let write = |entry: &mut [u8]| message.write_entry(&mut Writer::new(entry));
-        self.append(message.id, priority, message.entry_len(), shared, write)
+    #[inline(always)]
+    pub fn push(
+        &mut self,
+        message: &Message<'_>,
+        priority: u8,
+        shared: &mut Shared,
+    ) -> (Handle, &mut Parcel) {
+        self.append(
+            message.id,
+            priority,
+            message.entry_len(),
+            shared,
+            #[inline(always)]
+            |entry| message.write_entry(&mut Writer::new(entry)),
+        )
     }
 
+    #[inline(never)]
     fn make_room(&mut self, priority: u8, len: usize, shared: &mut Shared) -> Handle {
         let ahead =
             self.queue.iter().rposition(|at| self.parcels[at.0 as usize].priority >= priority);
         if let Some(handle) = ahead.map(|index| self.queue[index]) {
             let parcel = &mut self.parcels[handle.0 as usize];
-            if takes(parcel, priority, len, shared) {
-                if !parcel.has_room(len) {
+            if parcel.takes(priority, len) {
+                if !parcel.has_room(priority, len) {
                     self.bytes -= parcel.capacity();
                     parcel.grow(len, pool(self.holds, shared));
                     self.bytes += parcel.capacity();
@@ -124,7 +139,9 @@ impl Outbox {
         // A guess that is too large wastes memory, so it is trusted only while little is held.
         let guess = if self.parcels.len() < 4 { self.last_len } else { 0 };
         let expected = guess.max(HEADER_LEN + len);
-        let parcel = Parcel::new(priority, expected, pool(self.holds, shared));
+        let leads = self.holds == Holds::Requests && self.parcels.is_empty();
+        let limit = shared.settings.batch_bytes.min(if leads { LEAD_BYTES } else { MAX_END });
+        let parcel = Parcel::new(priority, expected, limit, pool(self.holds, shared));
         self.bytes += parcel.capacity();
         let handle = Handle(self.parcels.insert(parcel) as u32);
         self.queue.insert(ahead.map_or(0, |index| index + 1), handle);
@@ -155,10 +172,10 @@ impl Outbox {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn adopt(&mut self, call: Pending, message: &Message<'_>, priority: u8, shared: &mut Shared) {
-        let handle = self.push(message, priority, shared);
-        self.parcel(handle).calls += 1;
+        let (handle, parcel) = self.push(message, priority, shared);
+        parcel.calls += 1;
         self.calls.insert(Pending { id: message.id, parcel: handle.0, ..call });
     }
 
@@ -328,13 +345,6 @@ impl Outbox {
         self.bytes -= parcel.capacity();
         parcel.release(pool(self.holds, shared));
     }
-}
-
-/// Whether an entry of `len` bytes belongs in `parcel`.
-#[inline]
-fn takes(parcel: &Parcel, priority: u8, len: usize, shared: &Shared) -> bool {
-    let limit = shared.settings.batch_bytes.min(MAX_END);
-    parcel.priority == priority && !parcel.sent_before && parcel.end + len <= limit
 }
 
 fn pool(holds: Holds, shared: &mut Shared) -> &mut Pool {

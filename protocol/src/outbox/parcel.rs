@@ -32,6 +32,8 @@ pub(crate) struct Parcel {
     seal: Option<Seal>,
     /// Where the messages end.
     pub(super) end: usize,
+    /// No message is added that would end beyond this, unless it is the first.
+    limit: usize,
     pub(super) priority: u8,
     pub(super) place: Place,
     pub(super) sent_before: bool,
@@ -48,11 +50,12 @@ struct Seal {
 }
 
 impl Parcel {
-    pub(super) fn new(priority: u8, expected: usize, pool: &mut Pool) -> Self {
+    pub(super) fn new(priority: u8, expected: usize, limit: usize, pool: &mut Pool) -> Self {
         Self {
             buffer: pool.take(expected + TRAILER),
             seal: None,
             end: HEADER_LEN,
+            limit,
             priority,
             place: Place::Queued,
             sent_before: false,
@@ -70,9 +73,15 @@ impl Parcel {
         pool.give(self.buffer);
     }
 
-    #[inline]
-    pub(super) fn has_room(&self, len: usize) -> bool {
-        self.end + len + TRAILER <= self.buffer.len()
+    /// Whether an entry of `len` bytes belongs here, even if the buffer must grow for it.
+    #[inline(always)]
+    pub(super) fn takes(&self, priority: u8, len: usize) -> bool {
+        self.priority == priority && !self.sent_before && self.end + len <= self.limit
+    }
+
+    #[inline(always)]
+    pub(super) fn has_room(&self, priority: u8, len: usize) -> bool {
+        self.takes(priority, len) && self.end + len + TRAILER <= self.buffer.len()
     }
 
     pub(super) fn grow(&mut self, len: usize, pool: &mut Pool) {
@@ -82,7 +91,7 @@ impl Parcel {
     }
 
     /// Has `write` fill the next `len` bytes. If it panics, the parcel is as it was.
-    #[inline]
+    #[inline(always)]
     pub(super) fn append(&mut self, id: u64, len: usize, write: impl FnOnce(&mut [u8])) {
         write(&mut self.buffer[self.end..self.end + len]);
         self.end += len;

@@ -11,9 +11,7 @@ use crate::wire::advisory::{MAX_BITMAP, Missing};
 use crate::wire::frame::{EnvelopeId, Frame, Sequence};
 use crate::{Counter, Secret, Time};
 
-/// How long a client holds an acknowledgement back in the hope of a request to carry it.
-pub(super) const ACK_DELAY_NANOS: u64 = 1_000_000;
-/// It waits for no more than this many envelopes.
+/// An acknowledgement is held back for no more than this many envelopes.
 const ACK_EVERY: u32 = 32;
 
 /// An envelope's ciphertext, still unauthenticated.
@@ -140,12 +138,12 @@ impl Inbound {
     }
 
     /// Schedules the acknowledgement of an envelope that its sender keeps.
-    pub(super) fn owe_ack(&mut self, now: Time, len: usize, delay: bool, window: usize) {
+    pub(super) fn owe_ack(&mut self, now: Time, len: usize, delay: u64, window: usize) {
         self.elicited_at = now;
         self.unacked_bytes += len;
         self.unacked_envelopes += 1;
-        let delay = delay && self.unacked_bytes < window / 4 && self.unacked_envelopes < ACK_EVERY;
-        self.ack_at = self.ack_at.min(now.add_nanos(if delay { ACK_DELAY_NANOS } else { 0 }));
+        let may_wait = self.unacked_bytes < window / 4 && self.unacked_envelopes < ACK_EVERY;
+        self.ack_at = self.ack_at.min(now.add_nanos(if may_wait { delay } else { 0 }));
     }
 
     /// The fields of an acknowledgement that is about to leave: `next`, the delay and the bitmap.

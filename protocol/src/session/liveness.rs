@@ -3,7 +3,6 @@
 //! A timeout never resends data. It sends a ping, whose answer says exactly what is missing, so a
 //! timer that fires early costs two small datagrams and can be set close to the round trip.
 
-use super::inbound::ACK_DELAY_NANOS;
 use super::receive::OWN_PING;
 use super::{Doubt, Role, Session};
 use crate::endpoint::Shared;
@@ -25,9 +24,7 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
-    /// A server's probes allow for the client's delayed acknowledgement.
-    pub const SERVER: Self =
-        Self { min: 3 * ACK_DELAY_NANOS, max: 250_000_000, failover: u64::MAX };
+    pub const SERVER: Self = Self { min: 0, max: 250_000_000, failover: u64::MAX };
 }
 
 pub(super) struct Liveness {
@@ -46,6 +43,8 @@ pub(super) struct Liveness {
     pub probe_due: bool,
     /// The server has said that it is working on a request.
     pub busy: bool,
+    /// It has said so at some time in this session.
+    pub defers: bool,
 }
 
 impl Liveness {
@@ -61,12 +60,20 @@ impl Liveness {
             keeping_alive: false,
             probe_due: false,
             busy: false,
+            defers: false,
         }
     }
 
     pub fn heard(&mut self, now: Time) {
         (self.heard_at, self.probe_base, self.silent_since, self.keeping_alive) =
             (now, now, None, false);
+    }
+
+    /// How long a client holds an acknowledgement back in the hope of a request to carry it. The
+    /// server's probes wait that out. A client finds a lost reply by its own probes, unless it was
+    /// told "busy"; only then does the server's timer matter, and so only then is this short.
+    pub fn ack_delay(&self) -> u64 {
+        if self.defers { 1_000_000 } else { 25_000_000 }
     }
 
     pub fn worked(&mut self, now: Time) {
@@ -195,7 +202,9 @@ impl Session {
 
     fn probe_at(&self, shared: &Shared) -> Time {
         let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
-        let first = self.flight.rtt.timeout().max(backoff.min);
+        let held_back =
+            if matches!(self.role, Role::Server(_)) { 2 * self.liveness.ack_delay() } else { 0 };
+        let first = self.flight.rtt.timeout().max(backoff.min) + held_back;
         // Once the server is known to be working, a probe only checks that it is still there.
         let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
         // A peer is never given up for a silence in which it was not asked.

@@ -80,7 +80,8 @@ impl Session {
             self.traffic.requests += tally.admitted;
         }
         if tally.elicits_ack {
-            let delay = matches!(self.role, Role::Client(_));
+            let delay =
+                if matches!(self.role, Role::Client(_)) { self.liveness.ack_delay() } else { 0 };
             self.inbound.owe_ack(now, plaintext.len(), delay, shared.settings.window);
             self.liveness.worked(now);
         }
@@ -196,7 +197,7 @@ impl Session {
                 self.on_missing(now, report, shared)
             }
             Advisory::Missing(_) => {}
-            Advisory::Busy => self.liveness.busy = true,
+            Advisory::Busy => (self.liveness.busy, self.liveness.defers) = (true, true),
             Advisory::Ping => {
                 if self.pongs.len() < MAX_PONGS {
                     self.pongs.push(id);

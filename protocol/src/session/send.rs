@@ -190,6 +190,7 @@ impl Session {
                 serving.asked_about.take().or_else(|| serving.running.iter().next().copied())
         {
             advisory(id, Advisory::Busy).write_entry(&mut writer);
+            self.liveness.defers = true;
             shared.counters.count(Counter::BusySent);
         }
         if let Some(id) = self.liveness.take_probe(now) {

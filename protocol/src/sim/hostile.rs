@@ -13,7 +13,7 @@ fn recorded(settings: &Settings) -> (World, Vec<Packet>) {
     let mut world = World::pair(settings);
     world.network.tape = Some(Vec::new());
     [64, 3000, 64].into_iter().for_each(|len| world.round_trip(1, len, PATIENT).unwrap());
-    world.run_for(millis(10));
+    world.run_for(millis(30));
     let mut tape = world.network.tape.replace(Vec::new()).unwrap();
     tape.retain(|packet| packet.to == world.nodes[0].address);
     (world, tape)
