@@ -51,6 +51,8 @@ pub(super) struct Flight {
     pub envelopes: VecDeque<Flying>,
     /// How many of them have frames waiting to leave.
     pub with_unsent: usize,
+    /// Something was lost, and nothing has been acknowledged since.
+    pub repairing: bool,
     bytes: usize,
     window: usize,
     pub rtt: Rtt,
@@ -63,6 +65,7 @@ impl Flight {
         Self {
             envelopes: VecDeque::new(),
             with_unsent: 0,
+            repairing: false,
             bytes: 0,
             window: INITIAL_WINDOW,
             rtt,
@@ -130,6 +133,7 @@ impl Flight {
         {
             self.sample_round_trip(sample, shared);
         }
+        self.repairing &= !progress;
         progress
     }
 
@@ -180,6 +184,7 @@ impl Flight {
             }
         }
         shared.counters.add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
+        self.repairing |= any;
         any
     }
 

@@ -24,7 +24,7 @@ pub(crate) struct Backoff {
 }
 
 impl Backoff {
-    pub const SERVER: Self = Self { min: 0, max: 250_000_000, failover: u64::MAX };
+    pub const SERVER: Self = Self { min: 100_000, max: 250_000_000, failover: u64::MAX };
 }
 
 pub(super) struct Liveness {
@@ -202,8 +202,8 @@ impl Session {
 
     fn probe_at(&self, shared: &Shared) -> Time {
         let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
-        let held_back =
-            if matches!(self.role, Role::Server(_)) { 2 * self.liveness.ack_delay() } else { 0 };
+        let patient = matches!(self.role, Role::Server(_)) && !self.flight.repairing;
+        let held_back = if patient { 2 * self.liveness.ack_delay() } else { 0 };
         let first = self.flight.rtt.timeout().max(backoff.min) + held_back;
         // Once the server is known to be working, a probe only checks that it is still there.
         let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
