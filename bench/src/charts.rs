@@ -120,12 +120,15 @@ fn curve(results: &Results, path: &Path) -> Result<()> {
                 PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(3))
             });
         }
-        chart
-            .configure_series_labels()
-            .position(SeriesLabelPosition::UpperRight)
-            .label_font((FONT, 15))
-            .background_style(WHITE)
-            .draw()?;
+        // The right-hand panel has no free corner.
+        if title.ends_with("median") {
+            let mut legend = chart.configure_series_labels();
+            legend
+                .position(SeriesLabelPosition::UpperRight)
+                .label_font((FONT, 15))
+                .background_style(WHITE)
+                .draw()?;
+        }
     }
     Ok(root.present()?)
 }

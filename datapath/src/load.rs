@@ -174,7 +174,10 @@ impl Load {
                 self.due = if started < end { started } else { Time::NEVER };
                 return;
             }
-            let Some(&slot) = self.free.last().filter(|_| now < end) else { return };
+            // However late the worker gets its core, a run makes at least one call.
+            let Some(&slot) = self.free.last().filter(|_| now < end || self.sent == 0) else {
+                return;
+            };
             let serial = self.tally.completed
                 + self.tally.failed
                 + self.tally.mismatched
