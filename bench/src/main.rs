@@ -83,14 +83,15 @@ fn main() -> Result<()> {
             &serde_json::from_slice(&std::fs::read(directory.join("results.json"))?)?,
             &directory,
         ),
-        Command::Memory { seconds, filter } => {
-            Ok(println!("{}", serde_json::to_string(&memory::measure(seconds, &filter))?))
-        }
+        Command::Memory { seconds, filter } => print(&memory::measure(seconds, &filter)),
         Command::Serve { contestant, job } => peers::serve(contestant, &job),
-        Command::Load { contestant, job } => {
-            Ok(println!("{}", serde_json::to_string(&peers::load(contestant, &job)?)?))
-        }
+        Command::Load { contestant, job } => print(&peers::load(contestant, &job)?),
     }
+}
+
+fn print(value: &impl serde::Serialize) -> Result<()> {
+    println!("{}", serde_json::to_string(value)?);
+    Ok(())
 }
 
 fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Results> {

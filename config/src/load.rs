@@ -38,6 +38,13 @@ impl Config {
     /// Reads and validates a file. The paths in it become relative to its directory.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let text = text::read(path)?;
+        // What a failed copy leaves behind. Reloading it would remove every service and prefix.
+        if text.trim().is_empty() {
+            return Err(Error::new(
+                path,
+                "it is empty; for the defaults alone, leave a comment in it",
+            ));
+        }
         let mut config: Self = toml::from_str(&text).map_err(|error| {
             Error::new(path, explain::suggest(error.message()))
                 .at(&text, error.span().map(|span| span.start))

@@ -68,6 +68,7 @@ fn mistakes_are_named() {
             "\n\nlisen = \"::\"".to_owned(),
             "wsmp.toml:3: unknown setting `lisen`; did you mean `listen`?",
         ),
+        ("\n".to_owned(), "it is empty"),
         ("[Client]".to_owned(), "did you mean `client`?"),
         ("[client]\nio = \"xdp\"".to_owned(), "belongs to the nearest [table] above it"),
         ("busy_poll = True".to_owned(), "wsmp.toml:1: invalid boolean"),

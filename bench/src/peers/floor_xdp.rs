@@ -68,7 +68,10 @@ impl Port {
         // SAFETY: the caller's promise.
         unsafe { self.tx.produce(frames) };
         // A batch is no more than the kernel sends for one kick.
-        Ok(if frames.is_empty() { () } else { self.tx.wakeup()? })
+        if !frames.is_empty() {
+            self.tx.wakeup()?;
+        }
+        Ok(())
     }
 }
 

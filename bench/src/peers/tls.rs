@@ -76,7 +76,7 @@ pub fn serve(job: &Job) -> Result<()> {
         Stream::new(listener.accept()?.0, ServerConnection::new(Arc::new(server_tls()?))?.into())?;
     let (mut raw, mut held) = (vec![0; 2 * TURN_BYTES], Vec::new());
     let mut turn = || {
-        stream.read(&mut raw, |plaintext| Ok(held.extend_from_slice(plaintext)))?;
+        stream.read(&mut raw, |plaintext| Ok(held.write_all(plaintext)?))?;
         // A request is answered once it is whole.
         let whole = held.len() / job.size * job.size;
         stream.write(&held[..whole])?;

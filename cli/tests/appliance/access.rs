@@ -11,7 +11,7 @@ use crate::harness::{BINARY, Node, assert_fails};
 #[test]
 fn only_the_owner_root_and_the_group_can_use_the_control_socket() {
     needs_root!();
-    for (settings, group_may) in [("", false), ("control_group = \"4242\"", true)] {
+    for (settings, group_may) in [("# the defaults", false), ("control_group = \"4242\"", true)] {
         let mut node = Node::new().configure(settings);
         fs::set_permissions(node.path(""), Permissions::from_mode(0o755)).unwrap();
         node.serve_on_loopback();

@@ -124,7 +124,7 @@ fn prefixes_are_enforced_alike_by_both_back_ends() {
                 "allow_from = [\"::/0\", \"198.18.0.2\"]\ndeny_from = [\"198.18.0.2/32\"]",
                 [false, true],
             ),
-            ("", [true, true]),
+            ("deny_from = []", [true, true]),
         ];
         for (text, allowed) in cases {
             fs::write(server.path("wsmp.toml"), text).unwrap();

@@ -242,7 +242,10 @@ impl Session {
     pub fn skip_to_epoch_end(&mut self) {
         // The peer follows one epoch at a time, so it must have heard from this one.
         let next = self.sealer.peek().0;
-        if self.flight.is_empty() && self.outbox.calls() == 0 && next % Sequence::PER_EPOCH > 0 {
+        if self.flight.is_empty()
+            && self.outbox.calls() == 0
+            && !next.is_multiple_of(Sequence::PER_EPOCH)
+        {
             self.sealer.skip_to(Sequence((next | (Sequence::PER_EPOCH - 1)) - 3));
         }
     }
