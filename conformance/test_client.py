@@ -5,6 +5,7 @@ import os
 import random
 import re
 import shutil
+import struct
 import subprocess
 import tempfile
 import time
@@ -82,6 +83,12 @@ class Vectors(unittest.TestCase):
         (frame,) = sealer.seal(self.HELLO)
         return frame
 
+    def batch(self):
+        ack = struct.pack(">IIIHB", 2, 3, 65_536, 10, 0) + env.bitmap([4 - 3], 2)
+        missing = struct.pack(">IIIB", 5, 5, 3, 10) + env.bitmap([1, 9], 10)
+        reports = [env.advisory(env.ACK, fields=ack), env.advisory(env.MISSING, fields=missing)]
+        return env.batch(0, [env.Message(env.RESPONSE, 7, b"hi"), *reports]).pack()
+
     def test_every_vector_is_reproduced(self):
         established = self.handshake.receive(self.flight_2())
         hello = hs.reassemble(hs.parse_records(self.handshake.flight_1()), 0, hs.CLIENT_HELLO)
@@ -97,6 +104,7 @@ class Vectors(unittest.TestCase):
             "server_secret": established.server_secret,
             "frame_0": self.frame(0),
             "frame_4194304": self.frame(4_194_304),
+            "batch": self.batch(),
             "skew_notice": hs.pack_records(
                 [(hs.RECIPIENT, self.handshake.client_id), (hs.NOTICE, notice)]
             ),
