@@ -309,6 +309,18 @@ class Calls(ServerTest):
         self.client.close()
         self.assert_count("sessions_closed", 1)
 
+    def test_a_repeated_request_is_answered_with_a_probe_while_its_reply_is_out(self):
+        self.assert_echo(1)
+        session = self.client.session
+        request = env.Message(env.REQUEST, session.next_id, b"\x00\x00hi")
+        # Asking this often holds the server's own timer off.
+        for _ in range(1000):
+            session.send(request)
+            for datagram in self.link.receive(time.monotonic() + 0.005):
+                if any(m.is_advisory(env.PING) for m in session.opener.receive(datagram)):
+                    return
+        self.fail("the server never asked what had become of its reply")
+
     def test_exact_replies_under_loss(self):
         outward, inward = random.Random(1), random.Random(2)
         self.link.lose_sent = lambda _: outward.random() < 0.1

@@ -109,6 +109,8 @@ impl Session {
         let new = new || shared.sabotage == Some(crate::sim::Sabotage::Deduplication);
         if !new {
             // Its reply is running, or in the outbox, which resends it until it is acknowledged.
+            // A client that keeps asking would hold the probe timer off, so the probe goes now.
+            self.liveness.probe_due |= !self.flight.is_empty();
             serving.asked_about = Some(ticket.id).filter(|id| serving.running.contains(id));
             return shared.counters.count(Counter::DuplicateRequest);
         }
