@@ -69,8 +69,6 @@ pub(crate) struct Link {
     pub rest_until: Time,
     /// The last try at renewal was for the preferred address, and failed.
     pub preferred_failed: bool,
-    /// Make a session even though no call waits.
-    pub eager: bool,
     pub dirty: bool,
 }
 
@@ -97,7 +95,6 @@ impl Link {
             obstacle: None,
             rest_until: Time::default(),
             preferred_failed: false,
-            eager: false,
             dirty: false,
         }
     }

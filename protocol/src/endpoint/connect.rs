@@ -42,14 +42,6 @@ impl Endpoint {
         LinkId(self.links.insert(Link::new(settings)))
     }
 
-    /// Makes the link's session now.
-    pub fn connect(&mut self, link: LinkId) {
-        if let Some(state) = self.links.get_mut(link.0) {
-            state.eager = true;
-            self.touch_link(link.0);
-        }
-    }
-
     /// Ends, with no outcome, each call of `link` for whose token `cancelled` returns true.
     pub fn cancel_calls(
         &mut self,
@@ -130,7 +122,7 @@ impl Endpoint {
         let Some((session, Role::Client(calling))) =
             session.map(|session| (session, &session.role))
         else {
-            let wanted = link.eager || link.waiting.calls() > 0;
+            let wanted = link.waiting.calls() > 0;
             return (Need::Urgent(link.start), if wanted { Time::default() } else { Time::NEVER });
         };
         let key = self.keys.outgoing(link.settings.key.as_deref());
@@ -191,7 +183,6 @@ impl Endpoint {
     /// Fails the waiting calls at once: waiting would not remove the obstacle.
     fn give_up(&mut self, index: usize, obstacle: Obstacle) {
         let link = &mut self.links[index];
-        link.eager = false;
         std::mem::take(&mut link.waiting).discard(Failure::Blocked(obstacle), &mut self.shared);
     }
 
@@ -260,7 +251,7 @@ impl Endpoint {
         self.shared.counters.count(Counter::Handshakes);
 
         let link = &mut self.links[index];
-        (link.start, link.eager, link.obstacle, link.failures) = (attempt.address, false, None, 0);
+        (link.start, link.obstacle, link.failures) = (attempt.address, None, 0);
         (link.rest_until, link.preferred_failed) = (now.add_nanos(REST_NANOS), false);
         if let Some(old) = link.current.replace(slot) {
             link.retired.push(old);
