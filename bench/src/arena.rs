@@ -113,7 +113,7 @@ impl Arena {
             self.wsmp(
                 lan,
                 CLIENT,
-                &format!("bench {load} --duration {millis}ms --cpus {cpu} --json {options}"),
+                &format!("bench {load} --warm-up 100ms --duration {millis}ms --cpus {cpu} --json {options}"),
             )
         };
         let own = std::env::current_exe()?;
@@ -123,7 +123,9 @@ impl Arena {
             Contestant::Socket => {
                 (vec![self.serve_wsmp(lan, "--io socket")?], bench("--io socket")?)
             }
-            Contestant::AsyncClient => (vec![self.serve_wsmp(lan, "--io socket")?], own_client()),
+            Contestant::AsyncClient | Contestant::AsyncTasks => {
+                (vec![self.serve_wsmp(lan, "--io socket")?], own_client())
+            }
             Contestant::LibraNet => {
                 let application =
                     self.serve_other(lan, sibling("examples/libranet_echo")?, "app.sock")?;

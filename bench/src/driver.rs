@@ -3,7 +3,9 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
@@ -139,6 +141,37 @@ pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
             open.drain(..together);
             replies -= together;
         }
+    }
+    meter.sample()
+}
+
+/// Keeps the requests open in one task, which awaits the oldest and starts the next. Like
+/// [`drive`], it reads the clock once for all the replies that have come together.
+pub async fn drive_window<F: Future + Unpin>(
+    job: &Job,
+    start: impl Fn() -> F,
+    check: impl Fn(F::Output) -> Result<()>,
+) -> Result<Sample> {
+    let (mut meter, mut now) = (Meter::new(job)?, Instant::now());
+    let mut open: VecDeque<_> = (0..job.in_flight).map(|_| (now, start())).collect();
+    let mut ended = Vec::with_capacity(job.in_flight);
+    while now < meter.end {
+        std::future::poll_fn(|context| {
+            while ended.len() < job.in_flight
+                && let Poll::Ready(reply) = Pin::new(&mut open[0].1).poll(context)
+            {
+                now = if ended.is_empty() { Instant::now() } else { now };
+                check(reply)?;
+                ended.extend(open.pop_front().map(|call| call.0));
+                open.push_back((now, start()));
+            }
+            if ended.is_empty() { Poll::Pending } else { Poll::Ready(anyhow::Ok(())) }
+        })
+        .await?;
+        for same in ended.chunk_by(|one, next| one == next) {
+            meter.record(same[0], now, same.len() as u64);
+        }
+        ended.clear();
     }
     meter.sample()
 }

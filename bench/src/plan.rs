@@ -20,6 +20,7 @@ pub enum Contestant {
     MmsgFloor,
     GsoFloor,
     AsyncClient,
+    AsyncTasks,
     LibraNet,
 }
 
@@ -39,7 +40,8 @@ impl Contestant {
             XdpFloor => "AF_XDP floor",
             MmsgFloor => "sendmmsg floor",
             GsoFloor => "GSO floor",
-            AsyncClient => "async client",
+            AsyncClient => "async client, one task",
+            AsyncTasks => "async client, a task for each call",
             LibraNet => "LibraNet echo",
         }
     }
@@ -87,7 +89,7 @@ pub fn matches() -> Vec<(Case, Contestant)> {
         }
     }
     add(Case::new("loss", (1024, 32)), &PROTOCOLS);
-    add(Case::new("apps", (64, 256)), &[Socket, AsyncClient, LibraNet]);
+    add(Case::new("apps", (64, 256)), &[Socket, AsyncClient, AsyncTasks, LibraNet]);
     for rate in RATES {
         let contestants = if rate <= 300_000 { &PROTOCOLS[..] } else { &[Xdp, Socket, Tls] };
         add(Case { rate: Some(rate), ..Case::new("curve", (64, 1024)) }, contestants);

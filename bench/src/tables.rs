@@ -139,10 +139,11 @@ fn other_targets(results: &Results) -> String {
             to_best_peer(RATE, f64::max),
         ),
         (
-            "64 B × 256: rate of the async client ÷ `wsmp bench`",
+            "64 B × 256: rate of the async client in one task ÷ `wsmp bench`",
             AtLeast(0.5),
             to_bench(AsyncClient),
         ),
+        ("64 B × 256: the same with a task for each call", AtLeast(0.5), to_bench(AsyncTasks)),
         (
             "64 B × 256: rate of a LibraNet echo ÷ the built-in one",
             AtLeast(0.25),

@@ -1,6 +1,6 @@
 //! Secrets in files. No error from here quotes a file's contents.
 
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::SystemTime;
 
@@ -34,9 +34,11 @@ pub(crate) fn parse_public_identity(text: &str) -> Result<PublicIdentity, String
 
 pub(crate) fn read_private(path: &Path) -> Result<Zeroizing<String>, Error> {
     let text = text::read(path)?;
-    let mode =
-        path.metadata().map_err(|error| Error::new(path, error))?.permissions().mode() & 0o777;
-    if mode & 0o077 != 0 {
+    let file = path.metadata().map_err(|error| Error::new(path, error))?;
+    // Root may let a service's group read it, which is how Kubernetes hands a pod its secrets.
+    let granted = file.uid() == 0 && !nix::unistd::geteuid().is_root();
+    let mode = file.mode() & 0o777;
+    if mode & if granted { 0o037 } else { 0o077 } != 0 {
         let problem = format!(
             "others can use this secret file (mode {mode:o}); run: chmod 600 {}",
             path.display()

@@ -122,6 +122,7 @@ pub struct Config {
     pub(crate) allow_from: Vec<Prefix>,
     #[serde(deserialize_with = "prefix_list")]
     pub(crate) deny_from: Vec<Prefix>,
+    pub hellos_per_source: u32,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
     #[serde(with = "Transport")]
@@ -133,6 +134,7 @@ pub struct Config {
     pub services: Vec<Service>,
     #[serde(rename = "outbound")]
     pub outbounds: Vec<Outbound>,
+    pub yx: Option<Yx>,
 }
 
 #[derive(Deserialize)]
@@ -236,6 +238,14 @@ pub struct Outbound {
     pub strict: bool,
 }
 
+/// The `[yx]` table.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Yx {
+    /// Where it listens.
+    pub listen: SocketAddr,
+}
+
 /// A stream socket.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum SocketAddress {
@@ -336,12 +346,14 @@ impl Default for Config {
             log_level: "info".to_owned(),
             allow_from: Vec::new(),
             deny_from: Vec::new(),
+            hellos_per_source: 50_000,
             drain_timeout: Duration::from_secs(10),
             transport: Settings::default(),
             limits: wsmp_protocol::Limits::default(),
             client: Client::default(),
             services: Vec::new(),
             outbounds: Vec::new(),
+            yx: None,
         }
     }
 }

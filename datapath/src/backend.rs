@@ -12,6 +12,9 @@ pub trait Backend: Sink {
     /// Gives one batch of UDP payloads to `each`, without blocking. Returns whether there were any.
     fn receive(&mut self, now: Time, each: impl FnMut(&Path, &mut [u8])) -> bool;
 
+    /// Shows `each` the payloads that the next receive will give, if it can know them.
+    fn peek(&mut self, _each: impl FnMut(&[u8])) {}
+
     /// Sends what is queued. Returns `false` if some of it has to wait.
     fn flush(&mut self) -> bool;
 

@@ -1,5 +1,31 @@
 //! What is known about a network interface, for `wsmp doctor`. Finding it out changes nothing.
 
+use std::fs;
+use std::path::{Path, PathBuf};
+
+/// Most drivers refuse a native program above this MTU, because a packet must fit one page.
+pub const NATIVE_MTU: usize = 3498;
+
+/// The folder in `/sys` of the PCI device behind an interface.
+pub fn device(name: &str, mac: Option<[u8; 6]>) -> Option<PathBuf> {
+    let (folder, mac) =
+        (Path::new("/sys/class/net").join(name), mac?.map(|byte| format!("{byte:02x}")));
+    // /sys may show another network namespace than ours, with another interface of this name.
+    fs::read_to_string(folder.join("address")).ok().filter(|text| text.trim() == mac.join(":"))?;
+    // A virtio interface's PCI device is one level up.
+    let device = folder.join("device").canonicalize().ok()?;
+    device
+        .ancestors()
+        .take(2)
+        .find(|device| device.join("local_cpulist").exists())
+        .map(Path::to_owned)
+}
+
+/// The CPUs on the NUMA node of a [`device`].
+pub fn local_cpus(device: PathBuf) -> Option<Vec<usize>> {
+    wsmp_config::values::cpu_list(&fs::read_to_string(device.join("local_cpulist")).ok()?)
+}
+
 /// An interface's state. A field is `None` where the kernel or the driver does not say.
 #[derive(Clone, Debug, Default)]
 pub struct Interface {

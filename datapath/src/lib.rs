@@ -5,12 +5,15 @@
 
 mod backend;
 mod counters;
+mod cpus;
 mod error;
 mod handoff;
-mod interface;
+mod idle;
+pub mod interface;
 pub mod load;
 pub mod memory;
 mod node;
+mod prefetch;
 pub mod privileges;
 pub mod ring;
 pub mod service;
@@ -25,6 +28,8 @@ mod xdp;
 pub use backend::Backend;
 pub use counters::{IoCounter, IoCounters};
 pub use error::Error;
+pub use handoff::Handoff;
+pub use idle::Activity;
 pub use interface::Interface;
 pub use node::{Datapath, Mode, Role};
 pub use thread::Context;

@@ -7,7 +7,7 @@ use wsmp_protocol::{
     Call, CallKind, Content, Endpoint, Failure, Handler, LinkId, Reply, Request, Time,
 };
 
-use crate::Application;
+use crate::{Activity, Application};
 
 /// The most handshakes under way at once; more would only meet the server's cookie.
 const CONNECTING: usize = 32;
@@ -118,8 +118,9 @@ impl Load {
         }
     }
 
-    /// Sends from `now` until `end`.
+    /// Sends from `now` until `end`, and forgets the latencies so far.
     pub fn start(&mut self, now: Time, end: Time) {
+        self.latency.reset();
         (self.window, self.sent) = ((now, end), 0);
     }
 
@@ -238,7 +239,7 @@ impl Handler for Load {
 }
 
 impl Application for Load {
-    fn turn(&mut self, mut now: Time, _: bool, endpoint: &mut Endpoint) -> bool {
+    fn turn(&mut self, mut now: Time, _: bool, endpoint: &mut Endpoint) -> Activity {
         if !self.ended.is_empty() {
             // The turn's own time is from before the replies were received and decrypted.
             now = crate::now();
@@ -256,7 +257,8 @@ impl Application for Load {
         } else {
             self.due = self.window.0;
         }
-        self.tally.open > 0 || (self.window.0..self.window.1).contains(&now)
+        let working = self.tally.open > 0 || (self.window.0..self.window.1).contains(&now);
+        Activity { working, ..Activity::default() }
     }
 
     fn deadline(&self) -> Time {

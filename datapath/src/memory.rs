@@ -31,8 +31,13 @@ pub fn link(addresses: [SocketAddr; 2]) -> [MemoryBackend; 2] {
     [0, 1].map(|end| {
         let rings = MemoryRings { incoming: wires[end].clone(), outgoing: wires[1 - end].clone() };
         let resolver = OneHop { source: addresses[end].ip(), asked: None };
-        let mut backend = RingBackend::new(NoSocket(0));
-        backend.set_queues(Some(Queues::new(vec![rings], resolver, addresses[end].port(), 1)));
+        let mut backend = RingBackend::new(NoSocket::default(), None);
+        backend.set_queues(Some(Queues::new(
+            vec![vec![rings]],
+            resolver,
+            addresses[end].port(),
+            1,
+        )));
         backend
     })
 }
@@ -59,6 +64,11 @@ impl Rings for MemoryRings {
         count
     }
 
+    fn peek(&mut self, mut each: impl FnMut(&mut [u8])) {
+        let full = &mut self.incoming.borrow_mut().full;
+        full.iter_mut().take(BATCH).for_each(|(frame, len)| each(&mut frame[..*len]));
+    }
+
     fn max_packet(&self) -> usize {
         FRAME_LEN
     }
@@ -77,6 +87,10 @@ impl Rings for MemoryRings {
 
     fn flush(&mut self) -> bool {
         true
+    }
+
+    fn sent(&self) -> u64 {
+        0
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
@@ -98,11 +112,10 @@ impl Resolver for OneHop {
     }
 
     fn answer(&mut self) -> Option<(Destination, Option<Hop>)> {
-        Some((
-            self.asked.take()?,
-            Some(Hop { to_mac: [2; 6], from_mac: [4; 6], source: self.source, mtu: 1500 }),
-        ))
+        Some((self.asked.take()?, Some(Hop::next_door(self.source))))
     }
+
+    fn report_stall(&mut self, _: usize) {}
 
     fn generation(&self) -> u64 {
         0
@@ -110,6 +123,7 @@ impl Resolver for OneHop {
 }
 
 /// Loses what is sent before the first hop is known; the handshake sends it again.
+#[derive(Default)]
 pub struct NoSocket(u64);
 
 impl Sink for NoSocket {

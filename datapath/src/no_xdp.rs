@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 
-use wsmp_config::{Config, Io, Prefixes};
+use wsmp_config::{Config, Io};
 use wsmp_protocol::Metric;
 
 use crate::ring::hops::{Destination, Hop, Resolver};
@@ -45,11 +45,11 @@ macro_rules! impossible {
 
 impl Absent {
     impossible! {
-        pub(crate) fn queues(&self) -> usize;
+        pub(crate) fn cpus(&self) -> &[usize];
         pub(crate) fn start(self, _: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)>;
         pub(crate) fn mode(&self) -> Mode;
         pub(crate) fn verdicts(&self) -> Vec<(Metric, u64)>;
-        pub(crate) fn set_prefixes(&self, _: &Prefixes) -> io::Result<()>;
+        pub(crate) fn set_admission(&self, _: &Config) -> io::Result<()>;
     }
 }
 
@@ -60,6 +60,7 @@ impl Rings for Absent {
         fn has_frames(&mut self, _: usize) -> bool;
         fn send(&mut self, _: usize, _: impl FnOnce(&mut [u8])) -> bool;
         fn flush(&mut self) -> bool;
+        fn sent(&self) -> u64;
         fn descriptor(&self) -> Option<BorrowedFd<'_>>;
         fn add_counters(&self, _: &mut IoCounters);
     }
@@ -69,6 +70,7 @@ impl Resolver for Absent {
     impossible! {
         fn ask(&mut self, _: Destination);
         fn answer(&mut self) -> Option<(Destination, Option<Hop>)>;
+        fn report_stall(&mut self, _: usize);
         fn generation(&self) -> u64;
     }
 }

@@ -4,17 +4,14 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::{fmt, io};
 
-use nix::sched::{CpuSet, sched_getaffinity};
-use nix::unistd::Pid;
-use wsmp_config::values::MAX_WORKERS;
 use wsmp_config::{Config, Io};
 use wsmp_protocol::{Endpoint, Keyring};
 
-use crate::handoff::Handoff;
+use crate::handoff::{Handoff, Siblings};
 use crate::ring::RingBackend;
 use crate::socket::{self, SocketBackend};
-use crate::thread::{self, Thread};
-use crate::{Application, Error, Waker, Worker, Workers, xdp};
+use crate::thread::Thread;
+use crate::{Application, Error, Waker, Worker, Workers, cpus, xdp};
 
 /// What a node is for.
 #[derive(Clone, Copy, Debug)]
@@ -25,8 +22,8 @@ pub enum Role<'a> {
     Client(&'a [SocketAddr]),
 }
 
-/// The back end in use.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The back end in use. XDP's modes are in order, from the fastest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Mode {
     /// UDP sockets.
     Socket,
@@ -76,28 +73,10 @@ pub(crate) fn check_interface(config: &Config) -> Result<(), Error> {
     }
 }
 
-/// Checks `cpus`, and returns the CPUs that this process runs on.
-fn check_cpus(config: &Config) -> Result<Vec<usize>, Error> {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).map_err(io::Error::from)?;
-    let allowed: Vec<_> =
-        (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
-    if config.cpus.len() > MAX_WORKERS {
-        return Err(Error::Setting(format!(
-            "`cpus` lists more than {MAX_WORKERS}, the limit on workers"
-        )));
-    }
-    match config.cpus.iter().find(|&&cpu| !thread::can_run_on(cpu)) {
-        Some(cpu) => Err(Error::Setting(format!(
-            "`cpus` lists CPU {cpu}, which this process cannot use; it runs on {allowed:?}"
-        ))),
-        None => Ok(allowed),
-    }
-}
-
 impl Datapath {
     /// Binds the port and sets up the back end that `config` asks for.
     pub fn open(config: &Config, role: Role<'_>) -> Result<Self, Error> {
-        let allowed = check_cpus(config)?;
+        cpus::check(&config.cpus)?;
         check_interface(config)?;
         let first = socket::bind(match role {
             Role::Server => config.listen,
@@ -108,20 +87,17 @@ impl Datapath {
         })?;
         let (address, listening) = (first.local_addr()?, matches!(role, Role::Server));
         let (xdp, reason) = xdp::choose(config, role, address)?;
-        let cpus = match &xdp {
-            Some(xdp) if listening && config.cpus.is_empty() => {
-                &allowed[..xdp.queues().min(MAX_WORKERS).min(allowed.len())]
-            }
-            _ => &config.cpus,
-        };
+        let mut config = config.clone();
+        config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
+        let cpus = &config.cpus;
         let sockets = socket::share(first, cpus.len().max(1))?.into_iter().enumerate();
         let places = sockets
             .map(|(index, socket)| Ok((SocketBackend::new(socket)?, cpus.get(index).copied())));
         Ok(Self {
-            config: config.clone(),
+            places: places.collect::<io::Result<_>>()?,
+            config,
             listening,
             address,
-            places: places.collect::<io::Result<_>>()?,
             xdp,
             reason,
         })
@@ -148,7 +124,10 @@ impl Datapath {
             .iter()
             .map(|_| Waker::new().map(Handoff::new))
             .collect::<io::Result<Arc<[_]>>>()?;
-        let mut workers = Workers::new(self.address, self.config.prefixes());
+        let side = self.config.yx.as_ref().filter(|_| self.listening).map(|yx| yx.listen.port());
+        let side = side.map(|port| io::Result::Ok((port, Arc::new(Handoff::new(Waker::new()?)))));
+        let side = side.transpose()?;
+        let mut workers = Workers::new(self.address, &self.config, side.clone().map(|side| side.1));
         for (index, (socket, cpu)) in self.places.into_iter().enumerate() {
             let seed = wsmp_config::keys::random_secret()?;
             let mut endpoint =
@@ -157,13 +136,9 @@ impl Datapath {
                 endpoint.listen();
             }
             let application = make(&mut endpoint, &handoffs[index].waker);
-            let mut worker = Worker::new(
-                endpoint,
-                RingBackend::new(socket),
-                application,
-                index,
-                handoffs.clone(),
-            );
+            let (backend, siblings) =
+                (RingBackend::new(socket, side.clone()), Siblings::new(handoffs.clone(), index));
+            let mut worker = Worker::new(endpoint, backend, application, siblings);
             worker.prefixes = self.config.prefixes();
             workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);
         }

@@ -6,29 +6,16 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use nix::sched::{CpuSet, sched_setaffinity};
-use nix::unistd::Pid;
 
 use crate::ring::RingBackend;
 use crate::socket::SocketBackend;
 use crate::worker::Command;
-use crate::{Application, Waker, Worker, xdp};
+use crate::{Application, Waker, Worker, cpus, xdp};
 
 type NodeBackend = RingBackend<xdp::Xsk, xdp::Asker, SocketBackend>;
 
 /// A node's worker, as its commands see it.
 pub type Context<A> = Worker<NodeBackend, A>;
-
-fn pin_to(cpu: usize) -> nix::Result<()> {
-    let mut set = CpuSet::new();
-    set.set(cpu)?;
-    sched_setaffinity(Pid::from_raw(0), &set)
-}
-
-/// An isolated CPU is outside a process's affinity and can still be used, so only trying tells.
-pub(crate) fn can_run_on(cpu: usize) -> bool {
-    std::thread::spawn(move || pin_to(cpu).is_ok()).join().unwrap_or(false)
-}
 
 pub(crate) struct Thread<A> {
     commands: Arc<ArrayQueue<Command<NodeBackend, A>>>,
@@ -46,7 +33,7 @@ impl<A: Application + Send + 'static> Thread<A> {
         let (commands, waker) = (worker.commands.clone(), worker.waker().clone());
         let handle =
             std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {
-                if let Some(Err(error)) = cpu.map(pin_to) {
+                if let Some(Err(error)) = cpu.map(|cpu| cpus::pin_to(&[cpu])) {
                     tracing::warn!(worker = index, %error, "the worker runs unpinned");
                 }
                 // The default slack of 50 µs is longer than a round trip.

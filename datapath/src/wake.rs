@@ -5,7 +5,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
+use std::time::Duration;
+
 use crossbeam_utils::CachePadded;
+use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 const AWAKE: u8 = 0;
@@ -32,11 +35,26 @@ impl Waker {
         }
     }
 
+    #[inline]
+    pub(crate) fn is_pending(&self) -> bool {
+        self.0.0.load(Ordering::Relaxed) == NOTIFIED
+    }
+
     /// Whether there was a wake since the last call. Look at the queues afterwards.
     #[inline]
     pub(crate) fn take(&self) -> bool {
-        self.0.0.load(Ordering::Relaxed) == NOTIFIED
-            && self.0.0.swap(AWAKE, Ordering::AcqRel) == NOTIFIED
+        self.is_pending() && self.0.0.swap(AWAKE, Ordering::AcqRel) == NOTIFIED
+    }
+
+    /// Waits for a wake, for `other` to become readable, or for `timeout`, and then takes the wake.
+    pub fn wait_with(&self, other: BorrowedFd<'_>, timeout: Duration) {
+        self.sleep(|own| {
+            let mut watched =
+                [own, other].map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
+            let _ = ppoll(&mut watched, Some(timeout.min(Duration::from_secs(3600)).into()), None);
+            watched[0].any() == Some(true)
+        });
+        self.take();
     }
 
     /// Runs `wait` unless a wake is pending. It must return once the descriptor is readable, and

@@ -7,11 +7,12 @@ use crossbeam_queue::ArrayQueue;
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::time::TimeSpec;
 use wsmp_config::Prefixes;
-use wsmp_protocol::wire::{Route, route};
-use wsmp_protocol::{Endpoint, Handler, Path, Time};
+use wsmp_protocol::{Endpoint, Handler, Time};
 
-use crate::handoff::Handoff;
-use crate::{Backend, IoCounter, IoCounters, Waker};
+use crate::handoff::{Handoff, Siblings};
+use crate::idle::{Idler, Wait};
+use crate::prefetch::Processor;
+use crate::{Activity, Backend, IoCounter, IoCounters, Waker};
 
 /// The most commands that wait for one worker; their senders wait for room.
 const MAX_COMMANDS: usize = 256;
@@ -32,9 +33,8 @@ pub fn now() -> Time {
 /// What runs on a worker beside the protocol. None of its methods may block.
 pub trait Application: Handler {
     /// Runs after each batch of input, to make calls and give deferred answers. `woken` says that
-    /// another thread has used the worker's [`Waker`]. Returns whether requests are flowing, which
-    /// keeps the worker spinning; keepalives and handshakes alone let it sleep.
-    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> bool;
+    /// another thread has used the worker's [`Waker`].
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> Activity;
 
     /// Runs once the turn's datagrams have left.
     fn end_turn(&mut self) {}
@@ -55,9 +55,7 @@ pub struct Worker<B, A> {
     pub backend: B,
     /// Its services or its load.
     pub application: A,
-    index: usize,
-    /// Every worker's queue, by index.
-    handoffs: Arc<[Handoff]>,
+    siblings: Siblings,
     pub(crate) commands: Arc<ArrayQueue<Command<B, A>>>,
     pub(crate) prefixes: Prefixes,
     counters: IoCounters,
@@ -69,22 +67,15 @@ pub struct Worker<B, A> {
 impl<B: Backend, A: Application> Worker<B, A> {
     /// A worker that has no siblings, for its caller to drive with [`Worker::turn`].
     pub fn alone(endpoint: Endpoint, backend: B, application: A, waker: Waker) -> Self {
-        Self::new(endpoint, backend, application, 0, Arc::new([Handoff::new(waker)]))
+        Self::new(endpoint, backend, application, Siblings::new(Arc::new([Handoff::new(waker)]), 0))
     }
 
-    pub(crate) fn new(
-        endpoint: Endpoint,
-        backend: B,
-        application: A,
-        index: usize,
-        handoffs: Arc<[Handoff]>,
-    ) -> Self {
+    pub(crate) fn new(endpoint: Endpoint, backend: B, application: A, siblings: Siblings) -> Self {
         Self {
             endpoint,
             backend,
             application,
-            index,
-            handoffs,
+            siblings,
             commands: Arc::new(ArrayQueue::new(MAX_COMMANDS)),
             prefixes: Prefixes::default(),
             counters: IoCounters::default(),
@@ -95,47 +86,52 @@ impl<B: Backend, A: Application> Worker<B, A> {
     }
 
     /// One pass: receive, reassemble, decrypt and serve a batch; then seal and send what it caused.
-    /// Returns whether requests are flowing.
-    pub fn turn(&mut self, now: Time) -> bool {
+    pub fn turn(&mut self, now: Time) -> Activity {
         if now >= self.wall_clock_due {
             self.endpoint.set_wall_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
             self.wall_clock_due = now + WALL_CLOCK_PERIOD;
         }
-        let Self { endpoint, backend, application, handoffs, counters, index, prefixes, .. } = self;
+        let Self { endpoint, backend, application, siblings, counters, prefixes, .. } = self;
+        if endpoint.is_crowded() {
+            backend.peek(|datagram| endpoint.expect(datagram));
+            endpoint.prefetch::<Processor>();
+        }
         let received = backend.receive(now, |path, datagram| {
             if !prefixes.allows(path.remote.ip()) {
                 counters.count(IoCounter::Denied);
-            } else if handoffs.len() == 1 || hand_off(handoffs, *index, path, datagram, counters) {
+            } else if siblings.route(now, path, datagram, counters) {
                 endpoint.handle_datagram(now, path, datagram, application);
             }
         });
-        let woken = handoffs[*index].waker.take();
+        let woken = siblings.own().waker.take();
         if woken {
-            handoffs[*index]
+            siblings
+                .own()
                 .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, application));
             while let Some(command) = self.commands.pop() {
                 command(self);
             }
         }
-        let busy = self.application.turn(now, woken, &mut self.endpoint);
+        let activity = self.application.turn(now, woken, &mut self.endpoint);
         if received || self.blocked || self.endpoint.deadline() <= now {
             self.endpoint.handle_timeout(now);
             self.endpoint.transmit(now, &mut self.backend, &mut self.application);
             self.blocked = !self.backend.flush();
         }
         self.application.end_turn();
-        busy
+        activity
     }
 
     /// Turns until it is told to stop. It sleeps once requests have not flowed for `spin`.
     pub(crate) fn run(mut self, spin: Duration) {
-        let mut spin_until = Time::default();
+        let mut idler = Idler::new(spin);
         while !self.stop {
             let now = now();
-            if self.turn(now) {
-                spin_until = now + spin;
-            } else if now >= spin_until && !self.stop {
-                self.sleep();
+            let activity = self.turn(now);
+            match idler.after(now, activity, self.stop || self.waker().is_pending()) {
+                Wait::Spin => {}
+                Wait::Yield => std::thread::yield_now(),
+                Wait::Sleep => self.sleep(),
             }
         }
         self.endpoint.shut_down();
@@ -154,7 +150,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
     }
 
     pub(crate) fn waker(&self) -> &Waker {
-        &self.handoffs[self.index].waker
+        &self.siblings.own().waker
     }
 
     fn sleep(&mut self) {
@@ -163,7 +159,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
         if timeout.is_zero() {
             return;
         }
-        self.handoffs[self.index].waker.sleep(|waker| {
+        self.siblings.own().waker.sleep(|waker| {
             let mut watched: [_; MAX_WATCHED] =
                 std::array::from_fn(|_| PollFd::new(waker, PollFlags::POLLIN));
             let mut count = 1;
@@ -183,30 +179,4 @@ impl<B: Backend, A: Application> Worker<B, A> {
             watched[0].any() == Some(true)
         });
     }
-}
-
-/// Passes a datagram to the other workers that it is for. Returns whether it is for this one.
-fn hand_off(
-    handoffs: &[Handoff],
-    own: usize,
-    path: &Path,
-    datagram: &[u8],
-    counters: &mut IoCounters,
-) -> bool {
-    let mut pass_to = |worker: usize| {
-        let pushed = handoffs[worker].push(path, datagram);
-        counters.count(if pushed { IoCounter::HandedOff } else { IoCounter::HandoffFull });
-    };
-    match route(datagram) {
-        // An id from a node with more workers is unknown to all of ours, and any can say so.
-        Route::Worker(owner)
-            if usize::from(owner) != own && usize::from(owner) < handoffs.len() =>
-        {
-            pass_to(owner.into());
-            return false;
-        }
-        Route::All => (0..handoffs.len()).filter(|&worker| worker != own).for_each(pass_to),
-        _ => {}
-    }
-    true
 }

@@ -1,25 +1,28 @@
 //! A node's running workers, as other threads reach them.
 
 use std::net::SocketAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use wsmp_config::{Config, Prefixes};
+use wsmp_config::{Config, Io};
 use wsmp_protocol::Metric;
 
 use crate::thread::Thread;
-use crate::{Context, Error, Mode, Role, Waker, xdp};
+use crate::{Context, Error, Handoff, Mode, Role, Waker, xdp};
 
 /// The workers. Dropping this closes their sessions and ends them.
 pub struct Workers<A: 'static> {
     /// The address that the node is bound to.
     pub address: SocketAddr,
+    /// What the rings receive on the YX port, if there is one.
+    pub side: Option<Arc<Handoff>>,
     pub(crate) threads: Vec<Thread<A>>,
     steering: Mutex<Steering>,
 }
 
 struct Steering {
     xdp: Option<xdp::Running>,
-    prefixes: Prefixes,
+    /// With the workers' own CPUs, and the admission rules in force.
+    config: Config,
     /// The counts of programs since detached, so that no counter ever goes down.
     earlier: Vec<(Metric, u64)>,
 }
@@ -34,12 +37,9 @@ impl Steering {
 }
 
 impl<A> Workers<A> {
-    pub(crate) fn new(address: SocketAddr, prefixes: Prefixes) -> Self {
-        Self {
-            address,
-            threads: Vec::new(),
-            steering: Mutex::new(Steering { xdp: None, prefixes, earlier: Vec::new() }),
-        }
+    pub(crate) fn new(address: SocketAddr, config: &Config, side: Option<Arc<Handoff>>) -> Self {
+        let steering = Steering { xdp: None, config: config.clone(), earlier: Vec::new() };
+        Self { address, side, threads: Vec::new(), steering: Mutex::new(steering) }
     }
 
     fn steering(&self) -> MutexGuard<'_, Steering> {
@@ -95,28 +95,32 @@ impl<A> Workers<A> {
     }
 
     /// Changes which sources are listened to, in the workers and in the XDP program.
-    pub fn set_prefixes(&self, prefixes: Prefixes) -> Result<(), Error> {
-        let mut steering = self.steering();
-        steering.xdp.iter().try_for_each(|xdp| xdp.set_prefixes(&prefixes))?;
-        steering.prefixes = prefixes.clone();
+    pub fn set_admission(&self, config: &Config) -> Result<(), Error> {
+        let (mut steering, prefixes) = (self.steering(), config.prefixes());
+        steering.xdp.iter().try_for_each(|xdp| xdp.set_admission(config))?;
+        steering.config = steering.config.reloaded(config);
         self.each(move |worker| worker.prefixes = prefixes.clone());
         Ok(())
     }
 
-    /// Moves a server to the back end of `config`, and says why it got the mode that it has.
+    /// Moves a server to another back end, and says why it got the mode that it has.
     /// Sessions carry on; packets that lay in a ring are lost and sent again. On an error, nothing changes.
-    pub fn switch(&self, config: &Config) -> Result<String, Error> {
-        if config.io == self.mode().io() {
+    pub fn switch(&self, io: Io) -> Result<String, Error> {
+        if io == self.mode().io() {
             return Ok("it was in use already".to_owned());
         }
-        let (opened, reason) = xdp::choose(config, Role::Server, self.address)?;
+        // Rings that have failed may still hold their queues.
+        self.use_xdp(None)?;
+        let mut config = self.steering().config.clone();
+        config.io = io;
+        let (opened, reason) = xdp::choose(&config, Role::Server, self.address)?;
         self.use_xdp(opened).map(|()| reason)
     }
 
     pub(crate) fn use_xdp(&self, opened: Option<xdp::Opened>) -> Result<(), Error> {
         let mut steering = self.steering();
         let (xdp, queues) = opened.map(|opened| opened.start(self.count())).transpose()?.unzip();
-        xdp.iter().try_for_each(|xdp| xdp.set_prefixes(&steering.prefixes))?;
+        xdp.iter().try_for_each(|xdp| xdp.set_admission(&steering.config))?;
         // The old program goes before its rings, so packets reach the socket from now on.
         (steering.earlier, steering.xdp) = (steering.verdicts(), xdp);
         let mut queues = queues.unwrap_or_default().into_iter();

@@ -10,10 +10,11 @@ use std::net::IpAddr;
 use std::os::fd::RawFd;
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
-use aya::maps::{HashMap, MapData, PerCpuArray, XskMap};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, XskMap};
 use aya::programs::links::FdLink;
 use aya::programs::{Xdp, XdpMode};
 use aya::{Ebpf, EbpfLoader};
+use wsmp_protocol::mapped_octets;
 
 /// The most queues, and the most local addresses, that the program's maps hold.
 pub const MAX_ENTRIES: usize = 1024;
@@ -28,6 +29,7 @@ wsmp_protocol::counters! {
     Event NoSocket "xdp_passed_no_ring" "Packets on a queue without a ring, left to the UDP socket.",
     Drop Malformed "xdp_malformed" "Packets for this node's port that the XDP program dropped as malformed.",
     Drop Denied "xdp_denied" "Packets that the XDP program dropped for their source address.",
+    Drop Limited "xdp_hello_limited" "Hellos that the XDP program dropped at their source's limit.",
 }
 
 /// Where the program runs.
@@ -45,16 +47,19 @@ pub struct Steering {
     sockets: XskMap<MapData>,
     addresses: HashMap<MapData, [u8; 16], u8>,
     sources: LpmTrie<MapData, [u8; 17], u8>,
+    hello_limit: Array<MapData, u32>,
     verdicts: PerCpuArray<MapData, u64>,
     link: Option<FdLink>,
 }
 
 impl Steering {
-    /// Loads the program for `port`. Packets longer than `max_packet` are left to the kernel.
-    pub fn load(port: u16, max_packet: u32) -> io::Result<Self> {
+    /// Loads the program for WSMP on `port`, and for any datagram on `side_port`. Packets longer
+    /// than `max_packet` are left to the kernel.
+    pub fn load(port: u16, side_port: Option<u16>, max_packet: u32) -> io::Result<Self> {
         let mut ebpf = EbpfLoader::new()
             .btf(None)
             .override_global("port", &port, true)
+            .override_global("side_port", &side_port.unwrap_or(port), true)
             .override_global("max_packet", &max_packet, true)
             .load(aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o")))
             .map_err(os_error)?;
@@ -65,7 +70,8 @@ impl Steering {
         let addresses = map("addresses")?.try_into().map_err(os_error)?;
         let verdicts = map("verdicts")?.try_into().map_err(os_error)?;
         let sources = map("sources")?.try_into().map_err(os_error)?;
-        Ok(Self { ebpf, sockets, addresses, sources, verdicts, link: None })
+        let hello_limit = map("hello_limit")?.try_into().map_err(os_error)?;
+        Ok(Self { ebpf, sockets, addresses, sources, hello_limit, verdicts, link: None })
     }
 
     /// Attaches it by a BPF link, which the kernel refuses if another program is there.
@@ -81,24 +87,36 @@ impl Steering {
         Ok(())
     }
 
+    /// Takes it off the interface. Its counts can still be read.
+    pub fn detach(&mut self) {
+        self.link = None;
+    }
+
+    /// Sets how many hellos one source address may send in a second; zero is no limit.
+    pub fn set_hello_limit(&mut self, limit: u32) -> io::Result<()> {
+        self.hello_limit.set(0, limit, 0).map_err(os_error)
+    }
+
     /// Sends the packets of `queue` to the AF_XDP `socket`.
     pub fn set_socket(&mut self, queue: u32, socket: RawFd) -> io::Result<()> {
         self.sockets.set(queue, socket, 0).map_err(os_error)
     }
 
-    /// Makes these the destination addresses that are steered. Any beyond [`MAX_ENTRIES`] are
-    /// served by the UDP socket.
-    pub fn set_addresses(&mut self, addresses: &[IpAddr]) -> io::Result<()> {
-        let key = |address: &IpAddr| match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        };
-        let wanted: Vec<_> = addresses.iter().take(MAX_ENTRIES).map(key).collect();
+    /// Makes these the destination addresses that are steered, for each of the two ports. Any
+    /// beyond [`MAX_ENTRIES`] are served by the UDP socket.
+    pub fn set_addresses(&mut self, main: &[IpAddr], side: &[IpAddr]) -> io::Result<()> {
+        let mut wanted = BTreeMap::new();
+        for (addresses, bit) in [(main, 1), (side, 2)] {
+            for &address in addresses.iter().take(MAX_ENTRIES - wanted.len()) {
+                *wanted.entry(mapped_octets(address)).or_default() |= bit;
+            }
+        }
         let present: Vec<_> = self.addresses.keys().collect::<Result<_, _>>().map_err(os_error)?;
-        for gone in present.iter().filter(|address| !wanted.contains(address)) {
+        for gone in present.iter().filter(|&address| !wanted.contains_key(address)) {
             self.addresses.remove(gone).map_err(os_error)?;
         }
-        wanted.iter().try_for_each(|address| self.addresses.insert(address, 1, 0)).map_err(os_error)
+        let mut insert = |(address, ports): (&_, &u8)| self.addresses.insert(address, ports, 0);
+        wanted.iter().try_for_each(&mut insert).map_err(os_error)
     }
 
     /// Sets which sources are dropped. Each rule is an address, a length and whether it allows, and
@@ -143,6 +161,7 @@ impl Steering {
             Verdict::NoSocket,
             Verdict::Malformed,
             Verdict::Denied,
+            Verdict::Limited,
         ];
         let mut verdicts = Verdicts::default();
         for verdict in all {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //
-// Redirects this node's WSMP datagrams to the AF_XDP socket of the queue they arrived on.
+// Redirects this node's WSMP and YX datagrams to the AF_XDP socket of the queue they arrived on.
 // Whatever it is unsure of goes to the kernel, where the node's UDP socket is bound to the same
 // port. It includes no headers, so that clang alone builds it.
 
@@ -17,15 +17,17 @@ typedef unsigned long long u64;
 
 // From the kernel's <linux/bpf.h>.
 enum { XDP_DROP = 1, XDP_PASS = 2, XDP_REDIRECT = 4 };
-enum { MAP_HASH = 1, MAP_PERCPU_ARRAY = 6, MAP_LPM_TRIE = 11, MAP_XSKMAP = 17 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PERCPU_ARRAY = 6, MAP_LRU_HASH = 9, MAP_LPM_TRIE = 11, MAP_XSKMAP = 17 };
 struct xdp_md {
 	u32 data, data_end, data_meta, ingress_ifindex, rx_queue_index;
 };
 static void *(*const map_lookup)(void *map, const void *key) = (void *)1;
+static long (*const map_update)(void *map, const void *key, const void *value, u64 flags) = (void *)2;
+static u64 (*const clock_nanos)(void) = (void *)5;
 static long (*const redirect_map)(void *map, u64 key, u64 fallback) = (void *)51;
 
 // In the order of `Verdict` in lib.rs.
-enum verdict { REDIRECTED, OTHER, OVERSIZED, NO_SOCKET, MALFORMED, DENIED, VERDICTS };
+enum verdict { REDIRECTED, OTHER, OVERSIZED, NO_SOCKET, MALFORMED, DENIED, LIMITED, VERDICTS };
 
 enum {
 	ETHERNET = 14,
@@ -37,6 +39,11 @@ enum {
 	FRAME_HEADER = 16,
 	MAX_FRAME = 8972,
 	RECORD_VERSION = 0x81,
+	RECIPIENT_RECORD = 1,
+	UNKNOWN_SESSION_RECORD = 4,
+	// The bits of a value in `addresses`: which of the two ports is steered there.
+	MAIN = 1,
+	SIDE = 2,
 };
 
 // An IPv6 address, or an IPv4 address mapped into one.
@@ -49,6 +56,10 @@ struct prefix {
 	u32 bits;
 	u8 bytes[17];
 } __attribute__((packed));
+
+struct tally {
+	u64 second, count;
+};
 
 #define MAP(name, kind, key_type, value_type, entries, flags) \
 	struct {                                              \
@@ -65,8 +76,13 @@ MAP(verdicts, MAP_PERCPU_ARRAY, u32, u64, VERDICTS, 0);
 // Whether each prefix is allowed, with room for an old and a new list. A trie cannot be preallocated.
 MAP(sources, MAP_LPM_TRIE, struct prefix, u8, 2050, 1);
 
+// The hellos of each source in the current second, and their limit; zero means none.
+MAP(hellos, MAP_LRU_HASH, struct prefix, struct tally, 65536, 0);
+MAP(hello_limit, MAP_ARRAY, u32, u32, 1, 0);
+
 // The loader sets these.
 volatile const u16 port = 0;
+volatile const u16 side_port = 0;
 volatile const u32 max_packet = 0;
 
 INLINE u16 be16(const u8 *bytes)
@@ -74,14 +90,38 @@ INLINE u16 be16(const u8 *bytes)
 	return bytes[0] << 8 | bytes[1];
 }
 
+// CPUs that race at the turn of a second can lose a few counts, which lets a few more hellos in.
+INLINE enum verdict check_hello(const struct prefix *from)
+{
+	u32 only = 0;
+	const u32 *limit = map_lookup(&hello_limit, &only);
+	if (!limit || !*limit)
+		return REDIRECTED;
+	struct tally first = { clock_nanos() / 1000000000, 1 };
+	struct tally *tally = map_lookup(&hellos, from);
+	if (!tally)
+		map_update(&hellos, from, &first, 0);
+	else if (tally->second != first.second)
+		*tally = first;
+	else if (tally->count >= *limit)
+		return LIMITED;
+	else
+		__sync_fetch_and_add(&tally->count, 1);
+	return REDIRECTED;
+}
+
 // `frame` is the UDP payload, of `len` bytes by the UDP header.
-INLINE enum verdict check_payload(const u8 *frame, u32 len, const u8 *end)
+INLINE enum verdict check_payload(const u8 *frame, u32 len, const u8 *end, const struct prefix *from)
 {
 	if (len <= FRAME_HEADER || frame + FRAME_HEADER > end)
 		return MALFORMED;
-	if (frame[0] & 0x80)
-		return frame[0] == RECORD_VERSION ? REDIRECTED : MALFORMED;
-
+	if (frame[0] & 0x80) {
+		if (frame[0] != RECORD_VERSION)
+			return MALFORMED;
+		if (frame[1] == RECIPIENT_RECORD || frame[1] == UNKNOWN_SESSION_RECORD)
+			return REDIRECTED;
+		return check_hello(from);
+	}
 	u64 size = be16(frame);
 	OPAQUE(size);
 	if (size <= FRAME_HEADER || size > MAX_FRAME || size > len || frame[2] >= frame[3])
@@ -128,7 +168,13 @@ INLINE enum verdict classify(const u8 *start, const u8 *end)
 	} else {
 		return OTHER;
 	}
-	if (udp + UDP > end || be16(udp + 2) != port || !map_lookup(&addresses, &to))
+	if (udp + UDP > end)
+		return OTHER;
+	u16 to_port = be16(udp + 2);
+	if (to_port != port && to_port != side_port)
+		return OTHER;
+	const u8 *steered = map_lookup(&addresses, &to);
+	if (!steered || !(*steered & (to_port == port ? MAIN : SIDE)))
 		return OTHER;
 
 	const u8 *allowed = map_lookup(&sources, &from);
@@ -140,7 +186,7 @@ INLINE enum verdict classify(const u8 *start, const u8 *end)
 		return OVERSIZED;
 	if (len < UDP || len > end - udp)
 		return MALFORMED;
-	return check_payload(udp + UDP, len - UDP, end);
+	return to_port == port ? check_payload(udp + UDP, len - UDP, end, &from) : REDIRECTED;
 }
 
 SECTION("xdp")

@@ -9,6 +9,7 @@ use wsmp_protocol::wire::frame::{EnvelopeId, Sequence, SessionId};
 use super::*;
 
 const PORT: u16 = 9767;
+const SIDE_PORT: u16 = 50_000;
 const V4: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const V6: Ipv6Addr = Ipv6Addr::new(0xfd77, 0, 0, 0, 0, 0, 0, 1);
 const DROP: u32 = 1;
@@ -50,8 +51,10 @@ fn expect(steering: &mut Steering, packet: &[u8], verdict: Verdict) {
 }
 
 fn steering() -> Steering {
-    let mut steering = Steering::load(PORT, 1792).unwrap();
-    steering.set_addresses(&[V4.into(), V6.into()]).unwrap();
+    let mut steering = Steering::load(PORT, Some(SIDE_PORT), 1792).unwrap();
+    steering
+        .set_addresses(&[V4.into(), V6.into()], &[V4.into(), Ipv4Addr::BROADCAST.into()])
+        .unwrap();
     steering
 }
 
@@ -110,6 +113,44 @@ fn the_longest_prefix_of_the_source_decides() {
 }
 
 #[test]
+fn the_side_port_takes_any_payload_at_its_own_addresses() {
+    wsmp_testbed::needs_root!();
+    let (mut steering, everyone) = (steering(), Ipv4Addr::BROADCAST.into());
+    let cases = [
+        (V4.into(), SIDE_PORT, Verdict::NoSocket),
+        (everyone, SIDE_PORT, Verdict::NoSocket),
+        (V6.into(), SIDE_PORT, Verdict::Other),
+        (everyone, PORT, Verdict::Other),
+    ];
+    for (to, port, verdict) in cases {
+        expect(&mut steering, &packet(to, false, port, &[0xee; 40]), verdict);
+    }
+}
+
+#[test]
+fn hellos_are_limited_for_each_source_and_nothing_else_is() {
+    wsmp_testbed::needs_root!();
+    let mut steering = steering();
+    steering.set_hello_limit(5).unwrap();
+    let record =
+        |to: IpAddr, kind| packet(to, false, PORT, &[&[0x81, kind][..], &[0; 254]].concat());
+    let hello = record(V4.into(), 2);
+    let flood = TestRunOptions { data_in: Some(&hello), repeat: 1000, ..TestRunOptions::new() };
+    program(&mut steering.ebpf).unwrap().test_run(flood).unwrap();
+    // The flood may straddle the turn of a second.
+    let passed = steering.verdicts().unwrap().get(Verdict::NoSocket);
+    assert!((5..=10).contains(&passed), "{passed}");
+    assert_eq!(steering.verdicts().unwrap().get(Verdict::Limited), 1000 - passed);
+
+    let frame = packet(V4.into(), false, PORT, &frame(100));
+    for other in [record(V4.into(), 1), record(V4.into(), 4), frame, record(V6.into(), 2)] {
+        expect(&mut steering, &other, Verdict::NoSocket);
+    }
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    expect(&mut steering, &hello, Verdict::NoSocket);
+}
+
+#[test]
 fn all_other_traffic_is_left_to_the_kernel() {
     wsmp_testbed::needs_root!();
     let mut steering = steering();
@@ -135,7 +176,7 @@ fn all_other_traffic_is_left_to_the_kernel() {
     (14..42).for_each(|len| expect(&mut steering, &v4[..len], Verdict::Other));
     (42..v4.len()).for_each(|len| expect(&mut steering, &v4[..len], Verdict::Malformed));
 
-    steering.set_addresses(&[V6.into()]).unwrap();
+    steering.set_addresses(&[V6.into()], &[]).unwrap();
     expect(&mut steering, &v4, Verdict::Other);
     expect(&mut steering, &v6, Verdict::NoSocket);
 }

@@ -7,17 +7,17 @@ use wsmp_datapath::ring::hops::Hop;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut packet = input.to_vec();
-    let Some((path, payload)) = headers::parse(&mut packet, 1) else { return };
+    let Some((path, port, payload)) = headers::parse(&mut packet, 1) else { return };
     // Whatever is accepted can be written out again, and then reads the same.
-    let hop = Hop { to_mac: [2; 6], from_mac: [4; 6], source: path.remote.ip(), mtu: 1500 };
-    let mut copy = vec![0; headers::len(hop.source) + payload.len()];
+    let hop = Hop::next_door(path.remote.ip());
+    let mut copy = vec![0; headers::len(&hop) + payload.len()];
     headers::write(
         &mut copy,
         &hop,
         path.remote.port(),
-        (path.local.unwrap(), 1).into(),
+        (path.local.unwrap(), port).into(),
         &[],
         payload,
     );
-    assert_eq!(headers::parse(&mut copy, 1), Some((path, payload)));
+    assert_eq!(headers::parse(&mut copy, 1), Some((path, port, payload)));
 });

@@ -16,6 +16,8 @@ use crate::{GatewayCounter, Tally};
 /// [`REQUEST_WEIGHT`], so this is also a limit of 16,384 requests.
 const MAX_WEIGHT: usize = 64 << 20;
 const REQUEST_WEIGHT: usize = 4096;
+/// A batch starts with room for as much as the last one held, up to this.
+const KEPT_BYTES: usize = 64 << 10;
 
 /// A request that awaits its answer.
 pub(crate) struct Owed {
@@ -113,7 +115,8 @@ impl Service for Feed {
     }
 
     fn flush(&mut self) {
-        let (requests, bytes) = (Vec::with_capacity(self.batch.requests.len()), Vec::new());
+        let requests = Vec::with_capacity(self.batch.requests.len());
+        let bytes = Vec::with_capacity(self.batch.bytes.len().min(KEPT_BYTES));
         let batch =
             std::mem::replace(&mut self.batch, Batch { requests, bytes, weight: 0, shed: 0 });
         self.weight.fetch_add(batch.weight, Ordering::Relaxed);
@@ -167,7 +170,7 @@ impl Inbox {
         owed.responder.send(content);
     }
 
-    pub fn answer_all(&self, answers: impl Iterator<Item = (Owed, Vec<u8>)>) {
+    pub fn answer_all<'a>(&self, answers: impl Iterator<Item = (Owed, &'a [u8])>) {
         let mut weight = 0;
         Responder::send_all(answers.map(|(owed, content)| {
             weight += owed.weight;

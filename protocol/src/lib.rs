@@ -15,12 +15,12 @@ mod handshake;
 mod keys;
 mod link;
 mod outbox;
-mod rate;
 mod reply;
 mod session;
 mod settings;
 #[cfg(test)]
 mod sim;
+pub mod tables;
 mod time;
 mod timers;
 pub mod wire;
@@ -29,7 +29,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use call::{Call, CallKind, Failure, Obstacle, Refusal, Stage};
 pub use counters::{Counter, Counters, Metric, MetricKind};
-pub use endpoint::{Endpoint, SessionInfo, Usage};
+pub use endpoint::{Endpoint, Prefetch, SessionInfo, Usage};
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use link::{LinkId, LinkSettings};
 pub use reply::{Reply, Request, Ticket};
@@ -39,6 +39,15 @@ pub use wire::frame::SessionId;
 pub use wire::message::{Content, ErrorCode, MAX_CONTENT};
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+
+/// The 16 bytes of `ip`, with IPv4 mapped into IPv6.
+#[inline]
+pub fn mapped_octets(ip: IpAddr) -> [u8; 16] {
+    match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    }
+}
 
 /// The two addresses of a datagram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

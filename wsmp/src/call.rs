@@ -79,7 +79,7 @@ impl<'a> Call<'a> {
         } else {
             let packed = options.compressed.then(|| compress::deflate(content)).flatten();
             let options = Options { compressed: packed.is_some(), ..options };
-            client.0.channel.submit(options, packed.as_deref().unwrap_or(content), sender);
+            client.0.channel.submit(options, packed.unwrap_or_else(|| content.to_vec()), sender);
         }
         Pending { receiver: Some(receiver), client: client.clone() }
     }

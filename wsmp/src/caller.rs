@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError, TryLockError};
 use std::time::Duration;
 
 use slab::Slab;
-use wsmp_datapath::Waker;
+use wsmp_datapath::{Activity, Waker};
 use wsmp_protocol::{
     Call, CallKind, Content, Endpoint, Failure, LinkId, LinkSettings, Refusal, Time,
 };
@@ -16,8 +16,9 @@ use crate::relay::{Relay, Sender};
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;
-/// A batch that grew beyond this gives its memory back.
-const KEPT_BYTES: usize = 4 << 20;
+/// A request's buffer of up to this size is kept for its reply. The caller's thread then both
+/// allocates and frees it, which an allocator does fastest.
+const KEPT_BYTES: usize = 2048;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
@@ -42,9 +43,8 @@ pub(crate) enum Outcome {
 
 #[derive(Default)]
 struct Batch {
-    /// Each with the length of its content, which lies end to end in `bytes`.
-    calls: Vec<(Options, usize, Sender)>,
-    bytes: Vec<u8>,
+    calls: Vec<(Options, Vec<u8>, Sender)>,
+    bytes: usize,
 }
 
 /// What a client shares with its worker. The worker swaps the whole batch out, and never waits
@@ -71,15 +71,15 @@ impl Channel {
         WorkerEnd(self.clone())
     }
 
-    pub fn submit(&self, options: Options, content: &[u8], sender: Sender) {
+    pub fn submit(&self, options: Options, content: Vec<u8>, sender: Sender) {
         let mut guard = self.batch.lock().unwrap_or_else(PoisonError::into_inner);
         let Some(batch) = &mut *guard else { return };
-        if batch.calls.len() >= MAX_CALLS || batch.bytes.len() > MAX_BYTES {
+        if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
             let _ = sender.send((Outcome::QueueFull, None));
             return;
         }
-        batch.calls.push((options, content.len(), sender));
-        batch.bytes.extend_from_slice(content);
+        batch.bytes += content.len();
+        batch.calls.push((options, content, sender));
         let first = batch.calls.len() == 1;
         drop(guard);
         if first {
@@ -118,8 +118,8 @@ struct Caller {
 /// The clients that one worker carries.
 pub(crate) struct Callers {
     callers: Vec<Caller>,
-    /// By token.
-    open: Slab<Sender>,
+    /// By token, each with a buffer for its reply.
+    open: Slab<(Sender, Vec<u8>)>,
     batch: Batch,
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
     ended: Vec<(Sender, Outcome)>,
@@ -151,12 +151,17 @@ impl Callers {
 
     #[inline]
     pub fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        let Some((sender, mut buffer)) = self.open.try_remove(token as usize) else { return };
         let outcome = match outcome {
-            Ok(Content { bytes, compressed: false }) => Outcome::Reply(bytes.to_vec()),
+            Ok(Content { bytes, compressed: false }) => {
+                buffer.clear();
+                buffer.extend_from_slice(bytes);
+                Outcome::Reply(buffer)
+            }
             Ok(Content { bytes, compressed: true }) => Outcome::Compressed(bytes.to_vec()),
             Err(failure) => Outcome::Failed(Box::new(failure.split())),
         };
-        self.ended.extend(self.open.try_remove(token as usize).map(|sender| (sender, outcome)));
+        self.ended.push((sender, outcome));
     }
 
     #[inline]
@@ -164,11 +169,9 @@ impl Callers {
         self.relay.deliver(&mut self.ended);
     }
 
-    /// Returns whether calls started or ended.
     #[inline]
-    pub fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> bool {
+    pub fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint, did: &mut Activity) {
         self.relay.check(now);
-        let mut busy = !self.ended.is_empty();
         if woken || now >= self.look_at {
             self.look_at = Time::NEVER;
             self.callers.retain(|caller| {
@@ -181,11 +184,13 @@ impl Callers {
                 !abandoned
             });
             for index in 0..self.callers.len() {
-                busy |= self.pick_up(now, index, endpoint);
+                let any = self.pick_up(now, index, endpoint);
+                (did.working, did.collected) = (did.working | any, did.collected | any);
             }
             self.cancel(now, endpoint);
         }
-        busy
+        did.working |= !self.ended.is_empty();
+        did.handed_over += self.ended.len();
     }
 
     fn pick_up(&mut self, now: Time, index: usize, endpoint: &mut Endpoint) -> bool {
@@ -198,10 +203,10 @@ impl Callers {
             Err(TryLockError::WouldBlock) => self.look_at = now + Duration::from_micros(5),
             Err(TryLockError::Poisoned(_)) => unreachable!("nothing panics under this lock"),
         }
-        let (any, mut bytes) = (!self.batch.calls.is_empty(), &self.batch.bytes[..]);
-        for (options, len, sender) in self.batch.calls.drain(..) {
+        let any = !self.batch.calls.is_empty();
+        for (options, bytes, sender) in self.batch.calls.drain(..) {
             let Options { kind, service, priority, timeout, retries, compressed } = options;
-            let content = Content { bytes: bytes.split_off(..len).unwrap_or_default(), compressed };
+            let content = Content { bytes: &bytes, compressed };
             let call = Call {
                 token: self.open.vacant_key() as u64,
                 kind,
@@ -216,14 +221,16 @@ impl Callers {
             let link = caller.links[caller.next];
             caller.next = if caller.next + 1 < caller.links.len() { caller.next + 1 } else { 0 };
             match endpoint.call(link, &call, content) {
-                Ok(()) => drop(self.open.insert(sender)),
+                Ok(()) => {
+                    let kept = if bytes.len() <= KEPT_BYTES { bytes } else { Vec::new() };
+                    self.open.insert((sender, kept));
+                }
                 // Dropping the sender tells the caller that the worker has stopped.
                 Err(Refusal::NoLink) => {}
                 Err(_) => self.ended.push((sender, Outcome::QueueFull)),
             }
         }
-        self.batch.bytes.clear();
-        self.batch.bytes.shrink_to(KEPT_BYTES);
+        self.batch.bytes = 0;
         any
     }
 
@@ -240,7 +247,7 @@ impl Callers {
             self.next_cancel_pass = now + CANCEL_GAP;
             for &link in &caller.links {
                 endpoint.cancel_calls(now, link, |token| {
-                    self.open[token as usize].is_closed()
+                    self.open[token as usize].0.is_closed()
                         && self.open.try_remove(token as usize).is_some()
                 });
             }

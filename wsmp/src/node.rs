@@ -1,7 +1,7 @@
 //! What runs on each worker: its services, and the calls of the clients that it carries.
 
 use wsmp_datapath::service::{Dispatcher, Entry};
-use wsmp_datapath::{Application, Waker};
+use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
 use crate::caller::Callers;
@@ -32,8 +32,10 @@ impl Handler for Node {
 
 impl Application for Node {
     #[inline]
-    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> bool {
-        self.services.turn(now, woken, endpoint) | self.callers.turn(now, woken, endpoint)
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
+        let mut activity = self.services.turn(now, woken, endpoint);
+        self.callers.turn(now, woken, endpoint, &mut activity);
+        activity
     }
 
     #[inline]

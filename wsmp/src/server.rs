@@ -221,7 +221,7 @@ impl Server {
     /// whose key is still there. Its address, back end and CPUs are not used.
     pub fn reload(&self, new: ServerBuilder) -> Result<(), Error> {
         new.check()?;
-        self.workers.set_prefixes(new.config.settings.prefixes())?;
+        self.workers.set_admission(&new.config.settings)?;
         for index in 0..self.workers.count() {
             let (entries, keys, settings) =
                 (new.entries(), new.config.keys.clone(), new.config.settings.transport.clone());

@@ -42,6 +42,10 @@ pub fn lint() -> Result<()> {
     show(cargo("doc --locked -p wsmp --no-deps").env("RUSTDOCFLAGS", "-D warnings"))?;
 
     let python = packages::python()?;
+    let tool = |name, arguments| show(&mut command(python.with_file_name(name), arguments));
+    tool("kubernetes-validate", "--strict deploy/kubernetes.yaml")?;
+    // Debian's archive drops old versions, so pinning them (DL3008) would break the build.
+    tool("hadolint", "--ignore DL3008 deploy/Containerfile")?;
     ["-m ruff check", "-m ruff format --check", "-m mypy"]
         .iter()
         .try_for_each(|tool| show(&mut command(&python, tool)))

@@ -2,8 +2,10 @@
 
 mod checks;
 mod demo;
+mod package;
 mod packages;
 mod shell;
+mod vm;
 
 use std::process::ExitCode;
 
@@ -18,6 +20,14 @@ enum Task {
     Test,
     /// Run rustfmt, clippy, rustdoc, ruff and mypy, with warnings denied
     Lint,
+    /// Run wsmp on Debian's cloud kernels under QEMU: virtio-net, VLANs, bonds, netem and systemd
+    VmTest {
+        /// Only on this kernel
+        #[arg(long, default_values = ["6.1", "6.12"])]
+        kernel: Vec<vm::Kernel>,
+    },
+    /// Build a Debian package in target/package
+    Package(package::Args),
     /// Run the protocol simulator on more seeds than the tests do
     Sim {
         /// The first seed
@@ -48,6 +58,8 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test => checks::test(),
         Task::Lint => checks::lint(),
+        Task::VmTest { kernel } => vm::test(&kernel),
+        Task::Package(args) => package::run_task(args),
         Task::Sim { first, seeds } => checks::sim(first, seeds),
         Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),
         Task::Bench { arguments } => checks::bench(&arguments),

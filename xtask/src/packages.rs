@@ -36,6 +36,20 @@ pub const FAULTS: &[Package] = &[
 ];
 /// For checking the dissector.
 pub const TSHARK: &[Package] = &[("tshark", "command -v tshark")];
+/// For booting a guest, and for making its system out of this one's programs.
+pub const VM: &[Package] = &[
+    ("qemu-system-x86", "command -v qemu-system-x86_64"),
+    ("busybox-static", "test -x /bin/busybox && ! ldd /bin/busybox"),
+    ("cpio", "command -v cpio"),
+    ("kmod", "command -v kmod"),
+    ("xz-utils", "command -v xz"),
+    ("systemd", "test -x /lib/systemd/systemd"),
+];
+/// For building the Debian package.
+pub const DEB: &[Package] = &[("dpkg-dev", "command -v dpkg-shlibdeps")];
+/// For installing it and judging its unit.
+pub const DEB_TRIAL: &[Package] =
+    &[("adduser", "test -x /usr/sbin/adduser"), ("systemd", "command -v systemd-analyze")];
 pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
 
 fn missing(groups: &[&[Package]]) -> Vec<&'static str> {

@@ -33,9 +33,9 @@ struct Port {
 
 impl Port {
     fn open(address: IpAddr, port: u16) -> Result<Self> {
-        let mut steering = Steering::load(port, 1792)?;
+        let mut steering = Steering::load(port, None, 1792)?;
         steering.attach(nix::net::if_::if_nametoindex(INTERFACE)?, Hook::Native)?;
-        steering.set_addresses(&[address])?;
+        steering.set_addresses(&[address], &[])?;
         let settings = SocketConfig::builder()
             .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
             .bind_flags(BindFlags::XDP_COPY | BindFlags::XDP_USE_NEED_WAKEUP)
@@ -107,7 +107,7 @@ impl Client {
         let (source, port) = (Lan::v4(crate::arena::CLIENT).into(), job.address().port());
         // XDP on veth does not look at MAC addresses.
         let (hop, mut packet) = (
-            Hop { to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 },
+            Hop::next_door(source),
             vec![0; HEADERS + job.size],
         );
         headers::write(&mut packet, &hop, port, job.address(), &[], &job.content());

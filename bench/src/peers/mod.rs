@@ -15,7 +15,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::driver::{Job, drive, drive_tasks};
+use crate::driver::{Job, drive, drive_tasks, drive_window};
 use crate::plan::Contestant;
 use crate::results::Sample;
 
@@ -48,13 +48,22 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
             drive(job, floor_socket::Client::new(job, contestant == Contestant::GsoFloor)?)
         }
         Contestant::AsyncClient => job.block_on(async_client(job)),
+        Contestant::AsyncTasks => job.block_on(async_tasks(job)),
         _ => bail!("that is `wsmp bench`"),
     }
 }
 
+fn library_client(job: &Job) -> Result<(wsmp::Client, Vec<u8>)> {
+    Ok((wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content()))
+}
+
 async fn async_client(job: &Job) -> Result<Sample> {
-    let (client, content) =
-        (wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content());
+    let (client, content) = library_client(job)?;
+    drive_window(job, || client.call(0, &content).start(), |reply| check(&reply?, &content)).await
+}
+
+async fn async_tasks(job: &Job) -> Result<Sample> {
+    let (client, content) = library_client(job)?;
     drive_tasks(job, async move || check(&client.call(0, &content).await?, &content)).await
 }
 

@@ -144,10 +144,9 @@ impl Appliance {
                 json!(self.events.send(Event::Stop).map_err(|error| error.to_string())?)
             }
             Command::Io(io) => {
-                let mut settings = self.state().settings.clone();
-                settings.io = io.parse()?;
-                let reason = self.workers().switch(&settings).map_err(|error| error.to_string())?;
-                tracing::info!(io = %settings.io, reason, "switched the back end");
+                let (_one_change_at_a_time, io) = (self.state(), io.parse()?);
+                let reason = self.workers().switch(io).map_err(|error| error.to_string())?;
+                tracing::info!(%io, reason, "switched the back end");
                 json!(self.status())
             }
         })

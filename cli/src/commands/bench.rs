@@ -35,6 +35,9 @@ pub struct Args {
     /// How long to send
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = positive_duration)]
     duration: Duration,
+    /// How long to send first, unmeasured
+    #[arg(long, value_name = "TIME", value_parser = positive_duration)]
+    warm_up: Option<Duration>,
     /// Sessions to spread the calls over; at least one for each address and worker
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1 << 20))]
     sessions: u32,
@@ -72,8 +75,18 @@ struct Report {
 }
 
 pub fn run(config: Option<&Path>, args: Args) -> Outcome {
-    let Args { target, size, inflight, duration, sessions, rate, service, placement, format } =
-        args;
+    let Args {
+        target,
+        size,
+        inflight,
+        duration,
+        warm_up,
+        sessions,
+        rate,
+        service,
+        placement,
+        format,
+    } = args;
     if size > MAX_CONTENT {
         return Err(Failure::usage(format_args!(
             "--size is {size}, and the limit is {MAX_CONTENT} bytes"
@@ -110,6 +123,10 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let connected = wait(&workers, |tally| {
         tally.connected == sessions || tally.failed > 0 || interrupted.load(Ordering::Relaxed)
     })?;
+    if let Some(warm_up) = warm_up.filter(|_| connected.failed == 0) {
+        send(&workers, now(), warm_up, &interrupted)?;
+        wait(&workers, |tally| tally.open == 0)?;
+    }
     let started = now();
     if connected.failed == 0 {
         send(&workers, started, duration, &interrupted)?;
@@ -216,7 +233,7 @@ fn report(
     let micros = |quantile| latency.value_at_quantile(quantile) as f64 / 1000.0;
     let seconds = (now() - started).as_secs_f64();
     Report {
-        requests_per_second: tally.completed as f64 / seconds,
+        requests_per_second: latency.len() as f64 / seconds,
         p50_us: micros(0.5),
         p99_us: micros(0.99),
         p999_us: micros(0.999),

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
+use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 use wsmp_config::{Config, LogFormat};
 use wsmp_control::{Control, MetricsEndpoint};
@@ -66,6 +67,7 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
         });
         keep_only(&[FILES]);
         unprivileged.wait();
+        notify(NotifyState::Ready);
         let outcome = supervise(&node, &inbox);
         control.stop();
         metrics.iter().for_each(MetricsEndpoint::stop);
@@ -116,6 +118,14 @@ fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
         }
         drops.report(|| node.status());
     }
+    notify(NotifyState::Stopping);
     node.drain();
     Ok(())
+}
+
+/// Tells systemd, if that is what started us.
+fn notify(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "cannot reach the supervisor at NOTIFY_SOCKET");
+    }
 }

@@ -48,18 +48,33 @@ fn loopback_callers_are_served_by_the_socket_beside_the_rings() {
 }
 
 #[test]
-fn the_program_dies_with_the_process_and_never_evicts_another() {
+fn another_s_program_is_named_and_stays_attached() {
+    needs_root!();
+    for hook in ["xdpdrv", "xdpgeneric"] {
+        let lan = Lan::pair().unwrap();
+        let mut server = Node::new().on(&lan.hosts[0]);
+        let (source, object) = (server.path("other.c"), server.path("other.o"));
+        std::fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall() { return 2; }").unwrap();
+        let (source, object) = (source.display(), object.display());
+        let attach = format!("ip link set {INTERFACE} {hook} object {object} section xdp");
+        // iproute2 mounts a BPF file system, which is to stay in a namespace of its own.
+        let script = format!("clang -O2 -target bpf -c {source} -o {object}; unshare --mount {attach}");
+        lan.hosts[0].sh(&script).unwrap();
+
+        server.fails(&format!("serve --interface {INTERFACE} --io xdp"), 1, "XDP program \"firewall\"");
+        server.serve(&format!("--interface {INTERFACE}"));
+        assert!(server.json("status")["io"] == "socket" && server.log().contains("already attached"));
+        assert_eq!(server.twin().on(&lan.hosts[1]).ok(&format!("call {} {PATIENT}", Lan::v4(0)), b"x"), b"x");
+        server.stop("SIGTERM");
+        assert!(lan.hosts[0].sh(&format!("ip link show {INTERFACE}")).unwrap().contains("firewall"));
+    }
+}
+
+#[test]
+fn the_program_dies_with_the_process() {
     needs_root!();
     let lan = Lan::pair().unwrap();
-    let (mut server, client) = Node::pair(&lan, "xdp");
-    let mut second = server.twin().on(&lan.hosts[0]);
-    let arguments = format!("--listen 0.0.0.0:9768 --interface {INTERFACE}");
-    second.fails(&format!("serve {arguments} --io xdp"), 1, "the XDP program \"wsmp_steer\"");
-    second.serve(&arguments);
-    assert!(second.json("status")["io"] == "socket" && second.log().contains("already attached"));
-    for port in [9767, 9768] {
-        assert_eq!(client.ok(&format!("call {}:{port} {PATIENT}", Lan::v4(0)), b"x"), b"x");
-    }
+    let (mut server, _) = Node::pair(&lan, "xdp");
     assert!(attached(&lan));
     server.stop("SIGKILL");
     wait_for("the program to go", || !attached(&lan)).unwrap();
@@ -127,24 +142,6 @@ fn frames_fit_a_small_mtu_from_the_first_call() {
             server.stat("drops/socket_send_errors") + server.stat("counters/frame_shrinks"),
             0
         );
-    }
-}
-
-#[test]
-fn two_workers_share_four_queues_and_hand_frames_over() {
-    needs_root!();
-    for io in crate::harness::BACK_ENDS {
-        let lan = Lan::pair_with_queues(4).unwrap();
-        let mut server = Node::new().on(&lan.hosts[0]).configure("cpus = \"0-1\"");
-        server.serve_on_lan(io);
-        let client = server.twin().on(&lan.hosts[1]);
-        // Each run has its own port, and so perhaps its own queue and worker.
-        let both_work = || {
-            client.bench(Lan::v4(0).into(), "socket", "--sessions 8 --duration 20ms --cpus 0-1");
-            server.stat("workers/0/requests") > 0 && server.stat("workers/1/requests") > 0
-        };
-        wait_for("both workers to carry load", both_work).unwrap();
-        assert_eq!(server.stat("drops/auth_failed") + server.stat("drops/handoff_full"), 0);
     }
 }
 

@@ -1,12 +1,13 @@
 //! Ethernet, IP and UDP headers.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6};
+use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
-use wsmp_protocol::Path;
+use wsmp_protocol::{Path, mapped_octets};
 
 use super::hops::Hop;
 
-pub(crate) const ETHERNET: usize = 14;
+const ETHERNET: usize = 14;
+const VLAN_TAG: usize = 4;
 const IPV4: usize = 20;
 const IPV6: usize = 40;
 const UDP: usize = 8;
@@ -16,19 +17,25 @@ const TYPE_IPV4: [u8; 2] = [0x08, 0x00];
 const TYPE_IPV6: [u8; 2] = [0x86, 0xdd];
 const TYPE_VLAN: [u8; 2] = [0x81, 0x00];
 
-/// The bytes before the payload in a packet from `source`.
+/// The bytes before the IP header in a packet that takes `hop`.
 #[inline]
-pub fn len(source: IpAddr) -> usize {
-    ETHERNET + UDP + if source.is_ipv4() { IPV4 } else { IPV6 }
+pub(super) fn link_len(hop: &Hop) -> usize {
+    ETHERNET + hop.vlan.map_or(0, |_| VLAN_TAG)
 }
 
-/// The addresses and UDP payload of a packet that arrived on `interface`.
+/// The bytes before its payload.
+#[inline]
+pub fn len(hop: &Hop) -> usize {
+    link_len(hop) + UDP + if hop.source.is_ipv4() { IPV4 } else { IPV6 }
+}
+
+/// The addresses, destination port and UDP payload of a packet that arrived on `interface`.
 ///
 /// Checksums are not checked: on veth and virtio a kernel sender's is only partial, and the
 /// envelope's tag is the better judge.
 #[inline]
-pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, &mut [u8])> {
-    let start = if *packet.get(12..14)? == TYPE_VLAN { ETHERNET + 4 } else { ETHERNET };
+pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, u16, &mut [u8])> {
+    let start = if *packet.get(12..14)? == TYPE_VLAN { ETHERNET + VLAN_TAG } else { ETHERNET };
     let (ethernet, rest) = packet.split_at_mut_checked(start)?;
     let (from, to, udp): (IpAddr, IpAddr, _) = match *ethernet.last_chunk()? {
         TYPE_IPV4 => {
@@ -45,8 +52,8 @@ pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, &mut [u8])> {
         _ => return None,
     };
     let (header, payload) = udp.split_first_chunk_mut::<UDP>()?;
-    let (port, len) =
-        (u16::from_be_bytes([header[0], header[1]]), u16::from_be_bytes([header[4], header[5]]));
+    let [port, our_port, len] =
+        [0, 2, 4].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
     let remote = match from {
         // The kernel would drop these sources too; an answer to one could reach this host itself.
         _ if from.is_loopback()
@@ -61,20 +68,28 @@ pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, &mut [u8])> {
         }
         _ => SocketAddr::new(from, port),
     };
-    Some((Path { remote, local: Some(to) }, payload.get_mut(..usize::from(len).checked_sub(UDP)?)?))
+    Some((
+        Path { remote, local: Some(to) },
+        our_port,
+        payload.get_mut(..usize::from(len).checked_sub(UDP)?)?,
+    ))
 }
 
 /// Fills `packet`, which has [`len`] bytes and room for `head` and `body`.
 #[inline]
 pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8], body: &[u8]) {
-    let (ethernet, rest) = packet.split_at_mut(ETHERNET);
-    let (ip, udp) = rest.split_at_mut(len(hop.source) - ETHERNET - UDP);
+    let (ethernet, rest) = packet.split_at_mut(link_len(hop));
+    let (ip, udp) = rest.split_at_mut(len(hop) - link_len(hop) - UDP);
     let udp_len = udp.len() as u16;
     ethernet[..6].copy_from_slice(&hop.to_mac);
     ethernet[6..12].copy_from_slice(&hop.from_mac);
+    if let Some(vlan) = hop.vlan {
+        ethernet[12..16].copy_from_slice([TYPE_VLAN, vlan.to_be_bytes()].as_flattened());
+    }
+    let ether_type = &mut ethernet[link_len(hop) - 2..];
     let addresses = if let (IpAddr::V4(source), IpAddr::V4(destination)) = (hop.source, to.ip()) {
         let [high, low] = (IPV4 as u16 + udp_len).to_be_bytes();
-        ethernet[12..].copy_from_slice(&TYPE_IPV4);
+        ether_type.copy_from_slice(&TYPE_IPV4);
         // With "don't fragment" set, the id may be zero (RFC 6864).
         ip[..12].copy_from_slice(&[
             0x45,
@@ -97,10 +112,10 @@ pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8
         sum(&ip[12..])
     } else {
         let [high, low] = udp_len.to_be_bytes();
-        ethernet[12..].copy_from_slice(&TYPE_IPV6);
+        ether_type.copy_from_slice(&TYPE_IPV6);
         ip[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, PROTOCOL_UDP, HOP_LIMIT]);
-        ip[8..24].copy_from_slice(&as_v6(hop.source).octets());
-        ip[24..].copy_from_slice(&as_v6(to.ip()).octets());
+        ip[8..24].copy_from_slice(&mapped_octets(hop.source));
+        ip[24..].copy_from_slice(&mapped_octets(to.ip()));
         sum(&ip[8..])
     };
     let (header, payload) = udp.split_at_mut(UDP);
@@ -112,13 +127,6 @@ pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8
     let pseudo = sum([PROTOCOL_UDP.into(), udp_len].map(u16::to_be_bytes).as_flattened());
     let checksum = fold(addresses + pseudo + sum(fields.as_flattened()) + sum(head) + sum(body));
     header[6..].copy_from_slice(if checksum == [0, 0] { &[0xff; 2] } else { &checksum });
-}
-
-fn as_v6(ip: IpAddr) -> Ipv6Addr {
-    match ip {
-        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
-        IpAddr::V6(ip) => ip,
-    }
 }
 
 /// The ones' complement sum, unfolded. It is the same in either byte order (RFC 1071), so words
@@ -162,9 +170,12 @@ mod tests {
         ) {
             let (from4, to4, from6, to6) = ([10, 0, 0, host], [10, host, 1, 2], [0xfd; 16], [host; 16]);
             let (source, to): (IpAddr, IpAddr) = if v6 { (from6.into(), to6.into()) } else { (from4.into(), to4.into()) };
-            let hop = Hop { to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 };
-            let mut packet = vec![0x55; len(source) + head.len() + body.len()];
-            write(&mut packet, &hop, ports[0], (to, ports[1]).into(), &head, &body);
+            let [packet, tagged] = [None, Some(7)].map(|vlan| {
+                let hop = Hop { vlan, ..Hop::next_door(source) };
+                let mut packet = vec![0x55; len(&hop) + head.len() + body.len()];
+                write(&mut packet, &hop, ports[0], (to, ports[1]).into(), &head, &body);
+                packet
+            });
 
             let ethernet = PacketBuilder::ethernet2([4; 6], [2; 6]);
             let ip = if v6 { ethernet.ipv6(from6, to6, 64) } else { ethernet.ipv4(from4, to4, 64) };
@@ -173,10 +184,11 @@ mod tests {
             prop_assert_eq!(&packet, &expected);
 
             prop_assert!(parse(&mut expected[..packet.len() - 1], 1).is_none());
-            let tagged = [&packet[..12], &[0x81, 0, 0, 7], &packet[12..], &[0; 4]].concat();
-            for mut packet in [packet, tagged] {
-                let (path, parsed) = parse(&mut packet, 1).unwrap();
-                prop_assert_eq!((path, &*parsed), (Path { remote: (source, ports[0]).into(), local: Some(to) }, &*payload));
+            prop_assert_eq!(&tagged, &[&packet[..12], &[0x81, 0, 0, 7], &packet[12..]].concat());
+            for mut packet in [packet, [tagged, vec![0; 4]].concat()] {
+                let (path, port, parsed) = parse(&mut packet, 1).unwrap();
+                let sent = Path { remote: (source, ports[0]).into(), local: Some(to) };
+                prop_assert_eq!((path, port, &*parsed), (sent, ports[1], &*payload));
             }
         }
     }

@@ -15,12 +15,19 @@ const REFRESH: Duration = Duration::from_secs(1);
 /// An answer this old is not used: nothing has kept it true.
 const STALE: Duration = Duration::from_secs(10);
 
+/// The generation of a [`Resolver`] that has given the rings up.
+pub const FAILED: u64 = u64::MAX;
+
 /// A peer, and the address to send from if that matters.
 pub type Destination = (IpAddr, Option<IpAddr>);
 
 /// How to address a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hop {
+    /// Which of the interface's devices to send on; only a bond has several.
+    pub port: usize,
+    /// The VLAN to tag it for.
+    pub vlan: Option<u16>,
     /// The peer's MAC address, or its router's.
     pub to_mac: [u8; 6],
     /// The interface's.
@@ -32,9 +39,14 @@ pub struct Hop {
 }
 
 impl Hop {
+    /// From `source`, over a link that does not look at MAC addresses.
+    pub fn next_door(source: IpAddr) -> Self {
+        Self { port: 0, vlan: None, to_mac: [2; 6], from_mac: [4; 6], source, mtu: 1500 }
+    }
+
     #[inline]
     pub(super) fn max_datagram(&self, max_packet: usize) -> usize {
-        max_packet.min(self.mtu + headers::ETHERNET).saturating_sub(headers::len(self.source))
+        max_packet.min(self.mtu + headers::link_len(self)).saturating_sub(headers::len(self))
     }
 }
 
@@ -45,6 +57,9 @@ pub trait Resolver {
 
     /// The next answer. A hop of `None` means that the kernel must send.
     fn answer(&mut self) -> Option<(Destination, Option<Hop>)>;
+
+    /// Says that nothing has left by `port` for a long time.
+    fn report_stall(&mut self, port: usize);
 
     /// A number that changes whenever earlier answers may have become wrong.
     fn generation(&self) -> u64;
@@ -58,7 +73,7 @@ struct Entry {
 }
 
 pub(super) struct Hops<N> {
-    resolver: N,
+    pub resolver: N,
     table: Map<Destination, Entry>,
     generation: u64,
     /// The answer given last in this turn; an envelope's frames all ask the same.
@@ -70,12 +85,14 @@ impl<N: Resolver> Hops<N> {
         Self { resolver, table: Map::default(), generation: 0, last: None }
     }
 
+    /// Takes the resolver's news, and returns whether the rings are still of use.
     #[inline]
-    pub fn update(&mut self) {
+    pub fn update(&mut self) -> bool {
         (self.generation, self.last) = (self.resolver.generation(), None);
         while let Some((destination, hop)) = self.resolver.answer() {
             self.table.entry(destination).and_modify(|entry| entry.hop = hop);
         }
+        self.generation != FAILED
     }
 
     #[inline]

@@ -6,15 +6,20 @@
 
 pub mod headers;
 pub mod hops;
+pub(crate) mod queues;
+#[cfg(test)]
+mod tests;
 
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use nix::poll::PollFlags;
 use wsmp_protocol::wire::frame::ENVELOPE_FRAMES;
 use wsmp_protocol::{Path, Sink, Time};
 
-use self::hops::{Hop, Hops, Resolver};
-use crate::{Backend, IoCounter, IoCounters};
+use self::hops::Resolver;
+pub use self::queues::Queues;
+use crate::{Backend, Handoff, IoCounter, IoCounters};
 
 /// While nothing comes through the socket, only one turn in this many pays for a look at it.
 const SOCKET_POLL_TURNS: u32 = 64;
@@ -23,6 +28,9 @@ const SOCKET_POLL_TURNS: u32 = 64;
 pub trait Rings {
     /// Gives one batch of packets to `each`, and recycles their frames. Returns how many.
     fn receive(&mut self, each: impl FnMut(&mut [u8])) -> usize;
+
+    /// Shows `each` the packets that the next receive will give.
+    fn peek(&mut self, _each: impl FnMut(&mut [u8])) {}
 
     /// The longest packet that a frame holds.
     fn max_packet(&self) -> usize;
@@ -36,6 +44,9 @@ pub trait Rings {
     /// Hands queued packets over. Returns `false` if another call is needed to get them out.
     fn flush(&mut self) -> bool;
 
+    /// How many packets have left. It needs to be right only while [`Rings::flush`] returns `false`.
+    fn sent(&self) -> u64;
+
     /// What becomes readable when packets arrive.
     fn descriptor(&self) -> Option<BorrowedFd<'_>>;
 
@@ -43,26 +54,12 @@ pub trait Rings {
     fn add_counters(&self, total: &mut IoCounters);
 }
 
-/// A worker's share of an interface.
-pub struct Queues<R, N> {
-    /// It receives from all and sends on the first. A worker beyond the last queue has none.
-    rings: Vec<R>,
-    hops: Hops<N>,
-    port: u16,
-    interface: u32,
-}
-
-impl<R, N: Resolver> Queues<R, N> {
-    /// `port` is ours, and `interface` is the index of the one that the rings belong to.
-    pub fn new(rings: Vec<R>, resolver: N, port: u16, interface: u32) -> Self {
-        Self { rings, hops: Hops::new(resolver), port, interface }
-    }
-}
-
 /// A worker's socket `S`, and its queues while the back end is XDP.
 pub struct RingBackend<R, N, S> {
     queues: Option<Queues<R, N>>,
     socket: S,
+    /// Another port that the rings receive for, and where its datagrams go.
+    side: Option<(u16, Arc<Handoff>)>,
     /// Turns until the socket is looked at, and until that stops being every turn.
     socket_wait: u32,
     socket_active: u32,
@@ -72,9 +69,10 @@ pub struct RingBackend<R, N, S> {
 
 impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
     /// It starts with the socket alone.
-    pub fn new(socket: S) -> Self {
+    pub fn new(socket: S, side: Option<(u16, Arc<Handoff>)>) -> Self {
         Self {
             queues: None,
+            side,
             socket,
             socket_wait: 0,
             socket_active: 0,
@@ -93,15 +91,8 @@ impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
     }
 
     #[inline]
-    fn sending_rings(&mut self) -> Option<&mut R> {
-        self.queues.as_mut()?.rings.first_mut()
-    }
-
-    /// The rings, the hop and our port, if packets to `path` can bypass the kernel.
-    #[inline]
-    fn bypass(&mut self, path: &Path) -> Option<(&mut R, &Hop, u16)> {
-        let Queues { rings, hops, port, .. } = self.queues.as_mut()?;
-        Some((rings.first_mut()?, hops.get(self.now, path)?, *port))
+    fn bypass(&mut self, path: &Path) -> Option<(&mut R, &hops::Hop, u16)> {
+        self.queues.as_mut()?.bypass(self.now, path)
     }
 }
 
@@ -109,7 +100,10 @@ impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
     #[inline]
     fn ready(&mut self) -> bool {
         self.socket.ready()
-            && self.sending_rings().is_none_or(|rings| rings.has_frames(ENVELOPE_FRAMES))
+            && self
+                .queues
+                .as_mut()
+                .is_none_or(|queues| queues.has_frames(self.now, ENVELOPE_FRAMES))
     }
 
     #[inline]
@@ -127,7 +121,7 @@ impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
             Some((rings, hop, port)) if len <= hop.max_datagram(rings.max_packet()) => {
                 let fill =
                     |packet: &mut [u8]| headers::write(packet, hop, port, path.remote, head, body);
-                let sent = rings.send(headers::len(hop.source) + len, fill);
+                let sent = rings.send(headers::len(hop) + len, fill);
                 self.counters.count(if sent { IoCounter::RingSent } else { IoCounter::SendFull });
             }
             _ => self.socket.send(path, head, body),
@@ -139,14 +133,19 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
     #[inline]
     fn receive(&mut self, now: Time, mut each: impl FnMut(&Path, &mut [u8])) -> bool {
         self.now = now;
+        if self.queues.as_mut().is_some_and(|queues| !queues.hops.update()) {
+            self.set_queues(None);
+        }
         let Some(queues) = self.queues.as_mut().filter(|queues| !queues.rings.is_empty()) else {
             return self.socket.receive(now, each);
         };
-        queues.hops.update();
         let mut received = false;
         for rings in &mut queues.rings {
             let count = rings.receive(|packet| match headers::parse(packet, queues.interface) {
-                Some((path, payload)) => each(&path, payload),
+                Some((path, port, payload)) => match &self.side {
+                    Some(side) if side.0 == port => side.1.push(&path, payload, &mut self.counters),
+                    _ => each(&path, payload),
+                },
                 None => self.counters.count(IoCounter::RingMalformed),
             });
             self.counters.add(IoCounter::RingReceived, count as u64);
@@ -164,8 +163,15 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
     }
 
     #[inline]
+    fn peek(&mut self, mut each: impl FnMut(&[u8])) {
+        for rings in self.queues.iter_mut().flat_map(|queues| &mut queues.rings) {
+            rings.peek(|packet| headers::parse(packet, 0).into_iter().for_each(|udp| each(udp.2)));
+        }
+    }
+
+    #[inline]
     fn flush(&mut self) -> bool {
-        self.socket.flush() & self.sending_rings().is_none_or(Rings::flush)
+        self.socket.flush() & self.queues.as_mut().is_none_or(|queues| queues.flush(self.now))
     }
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {

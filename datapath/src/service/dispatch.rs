@@ -9,7 +9,7 @@ use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, MAX_CONTENT,
 
 use super::reply::Answers;
 use super::{Reply, Request, Service, compress};
-use crate::{Application, Waker};
+use crate::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
     ServiceCounter, ServiceCounters;
@@ -37,9 +37,7 @@ pub struct Dispatcher {
     entries: Vec<Option<Entry>>,
     /// A bit for each service that was called since the last flush.
     called: u128,
-    /// A request was answered on the worker. Deferred ones do not keep it spinning: the thread that
-    /// is to answer them may need this core.
-    busy: bool,
+    activity: Activity,
     answers: Arc<Answers>,
     /// What it has counted.
     pub counters: ServiceCounters,
@@ -52,7 +50,7 @@ impl Dispatcher {
         let mut dispatcher = Self {
             entries: Vec::new(),
             called: 0,
-            busy: false,
+            activity: Activity::default(),
             answers,
             counters: ServiceCounters::default(),
         };
@@ -129,7 +127,8 @@ impl Handler for Dispatcher {
         if catch_unwind(AssertUnwindSafe(|| entry.service.call(request, reply))).is_err() {
             self.counters.count(ServiceCounter::Panics);
         }
-        self.busy |= !deferred;
+        self.activity.working |= !deferred;
+        self.activity.handed_over += usize::from(deferred);
     }
 
     fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
@@ -137,16 +136,13 @@ impl Handler for Dispatcher {
 
 impl Application for Dispatcher {
     #[inline]
-    fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) -> bool {
+    fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {
-            if let Some((ticket, answer)) = self.answers.queue.pop()
-                && let Some(reply) = endpoint.resume(ticket)
-            {
-                answer.give(reply);
-            }
+            self.answers.queue.pop().into_iter().for_each(|answer| answer.give(endpoint));
+            self.activity.collected = true;
         }
-        std::mem::take(&mut self.busy)
+        std::mem::take(&mut self.activity)
     }
 
     #[inline]

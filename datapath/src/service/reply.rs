@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crossbeam_queue::SegQueue;
-use wsmp_protocol::{Content, ErrorCode, Ticket};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_CONTENT, Ticket};
 
 use super::compress;
 use crate::Waker;
@@ -37,17 +37,38 @@ impl Fault {
 }
 
 pub(super) enum Answer {
-    Content { bytes: Vec<u8>, compressed: bool },
-    Error(Fault, String),
+    Content {
+        ticket: Ticket,
+        bytes: Vec<u8>,
+        compressed: bool,
+    },
+    /// Each with the length of its content. The contents lie end to end.
+    Several(Vec<(Ticket, usize)>, Vec<u8>),
+    Error(Ticket, Fault, String),
 }
 
 impl Answer {
-    pub fn give(self, reply: wsmp_protocol::Reply<'_>) {
+    pub fn give(self, endpoint: &mut Endpoint) {
         match self {
-            Self::Content { bytes, compressed } => {
-                reply.send(Content { bytes: &bytes, compressed })
+            Self::Content { ticket, bytes, compressed } => {
+                if let Some(reply) = endpoint.resume(ticket) {
+                    reply.send(Content { bytes: &bytes, compressed });
+                }
             }
-            Self::Error(fault, text) => reply.fail(fault.code(), &text),
+            Self::Several(tickets, bytes) => {
+                let mut rest = &bytes[..];
+                for (ticket, len) in tickets {
+                    let content = rest.split_off(..len).unwrap_or_default();
+                    if let Some(reply) = endpoint.resume(ticket) {
+                        reply.send(content.into());
+                    }
+                }
+            }
+            Self::Error(ticket, fault, text) => {
+                if let Some(reply) = endpoint.resume(ticket) {
+                    reply.fail(fault.code(), &text);
+                }
+            }
         }
     }
 }
@@ -55,8 +76,15 @@ impl Answer {
 /// Answers on their way back to a worker. There is at most one for each deferred request, and
 /// `limits.running` bounds those.
 pub(super) struct Answers {
-    pub queue: SegQueue<(Ticket, Answer)>,
+    pub queue: SegQueue<Answer>,
     pub waker: Waker,
+}
+
+impl Answers {
+    pub fn post(&self, answer: Answer) {
+        self.queue.push(answer);
+        self.waker.wake();
+    }
 }
 
 /// The one answer that a request is owed. Dropping it unused answers with an error.
@@ -117,42 +145,54 @@ pub struct Responder {
 impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
-        self.post_content(content.into());
+        let (Some(ticket), content) = (self.ticket.take(), content.into()) else { return };
+        let packed = self.compress.then(|| compress::deflate(&content)).flatten();
+        let compressed = packed.is_some();
+        self.answers.post(Answer::Content { ticket, bytes: packed.unwrap_or(content), compressed });
     }
 
-    /// Gives several answers before it wakes any worker, so that they can share envelopes.
-    pub fn send_all(answers: impl IntoIterator<Item = (Self, Vec<u8>)>) {
-        let post = |(mut responder, content): (Self, _)| {
-            responder.post_content(content);
-            responder
-        };
-        drop(answers.into_iter().map(post).collect::<Vec<_>>());
-    }
-
-    fn post_content(&mut self, content: Vec<u8>) {
-        self.post(match self.compress.then(|| compress::deflate(&content)).flatten() {
-            Some(bytes) => Answer::Content { bytes, compressed: true },
-            None => Answer::Content { bytes: content, compressed: false },
-        });
+    /// Gives several answers at once. That costs less, and lets them share envelopes.
+    pub fn send_all(answers: impl IntoIterator<Item = (Self, impl AsRef<[u8]>)>) {
+        let answers = answers.into_iter();
+        let expected = answers.size_hint().0;
+        // One batch for each worker, each with a responder that leads there.
+        let mut batches: Vec<(Self, Vec<_>, Vec<u8>)> = Vec::new();
+        for (mut responder, content) in answers {
+            let content = content.as_ref();
+            let Some(ticket) = responder.ticket.take_if(|_| !responder.compress) else {
+                responder.send(content);
+                continue;
+            };
+            let same = |batch: &(Self, _, _)| Arc::ptr_eq(&batch.0.answers, &responder.answers);
+            let index = batches.iter().position(same).unwrap_or_else(|| {
+                let guess = (expected * content.len()).min(MAX_CONTENT);
+                batches.push((responder, Vec::with_capacity(expected), Vec::with_capacity(guess)));
+                batches.len() - 1
+            });
+            batches[index].1.push((ticket, content.len()));
+            batches[index].2.extend_from_slice(content);
+        }
+        for (responder, tickets, bytes) in batches {
+            responder.answers.post(Answer::Several(tickets, bytes));
+        }
     }
 
     /// Answers with an error. The caller sees up to 512 bytes of `message`.
     pub fn fail(mut self, fault: Fault, message: &str) {
-        self.post(Answer::Error(fault, message.to_owned()));
+        self.post_error(fault, message);
     }
 
-    fn post(&mut self, answer: Answer) {
+    #[inline]
+    fn post_error(&mut self, fault: Fault, message: &str) {
         if let Some(ticket) = self.ticket.take() {
-            self.answers.queue.push((ticket, answer));
+            self.answers.post(Answer::Error(ticket, fault, message.to_owned()));
         }
     }
 }
 
 impl Drop for Responder {
+    #[inline]
     fn drop(&mut self) {
-        if self.ticket.is_some() {
-            self.post(Answer::Error(Fault::Failed, "the handler gave no reply".to_owned()));
-        }
-        self.answers.waker.wake();
+        self.post_error(Fault::Failed, "the handler gave no reply");
     }
 }

@@ -9,6 +9,7 @@ use std::os::fd::AsRawFd;
 
 use libc::c_int;
 use socket2::SockFilter;
+use wsmp_protocol::mapped_octets;
 
 use super::burst::Burst;
 
@@ -199,13 +200,6 @@ impl Sender {
     }
 }
 
-fn mapped(ip: IpAddr) -> [u8; 16] {
-    match ip {
-        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
-        IpAddr::V6(ip) => ip.octets(),
-    }
-}
-
 fn write_name(name: &mut Name, to: SocketAddr, dual_stack: bool) -> usize {
     name.sin6_port = to.port().to_be();
     if let (SocketAddr::V4(to), false) = (to, dual_stack) {
@@ -214,7 +208,7 @@ fn write_name(name: &mut Name, to: SocketAddr, dual_stack: bool) -> usize {
         return size_of::<libc::sockaddr_in>();
     }
     (name.sin6_family, name.sin6_flowinfo, name.sin6_addr.s6_addr) =
-        (libc::AF_INET6 as _, 0, mapped(to.ip()));
+        (libc::AF_INET6 as _, 0, mapped_octets(to.ip()));
     name.sin6_scope_id = if let SocketAddr::V6(to) = to { to.scope_id() } else { 0 };
     size_of::<Name>()
 }
@@ -242,7 +236,7 @@ fn write_control(control: &mut Control, burst: &Burst, bound: SocketAddr) -> usi
         Some(IpAddr::V4(from)) if bound.is_ipv4() => {
             add(libc::IPPROTO_IP, libc::IP_PKTINFO, 4, &from.octets(), 4)
         }
-        Some(from) => add(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, 0, &mapped(from), 4),
+        Some(from) => add(libc::IPPROTO_IPV6, libc::IPV6_PKTINFO, 0, &mapped_octets(from), 4),
         None => {}
     }
     len

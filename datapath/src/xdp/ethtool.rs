@@ -29,10 +29,11 @@ fn ask(interface: &str, question: Question) -> Option<Answer> {
         .then_some(answer)
 }
 
-/// The active count, not the most that the device could have. One if the driver does not say.
-pub(super) fn queues(interface: &str) -> u32 {
-    // After the command come four maximums, and then the RX, TX, other and combined counts.
-    ask(interface, Question::Channels).map_or(1, |channels| (channels[5] + channels[8]).max(1))
+/// The active receive queues, and the most that the device can have. One if the driver does not say.
+pub(super) fn queues(interface: &str) -> (u32, u32) {
+    // After the command come the RX, TX, other and combined maximums, and then the same counts.
+    let count = |at: usize, channels: Answer| (channels[at] + channels[at + 3]).max(1);
+    ask(interface, Question::Channels).map_or((1, 1), |all| (count(5, all), count(1, all)))
 }
 
 pub(super) fn driver(interface: &str) -> Option<String> {

@@ -1,48 +1,49 @@
-//! Setting AF_XDP up: the interface, the program, and the best mode that works.
+//! Setting AF_XDP up: finding the interface, and dealing its queues out to the workers.
 
+mod advice;
 mod ethtool;
 mod features;
+mod links;
 mod netlink;
+mod port;
 mod resolver;
 #[cfg(test)]
 mod tests;
+mod watcher;
 mod xsk;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
-use wsmp_config::{Config, Io, Prefixes};
-use wsmp_ebpf::{Hook, Steering};
+use wsmp_config::values::MAX_WORKERS;
+use wsmp_config::{Config, Io};
+use wsmp_ebpf::Verdicts;
 use wsmp_protocol::Metric;
 
-use self::netlink::{Link, Netlink};
+use self::links::Link;
+use self::netlink::Netlink;
+use self::port::{Layout, Port, Wishes};
 pub use self::resolver::Asker;
 use self::resolver::ResolverThread;
+use self::watcher::{Programs, Watcher};
 pub use self::xsk::Xsk;
 use crate::ring::Queues;
-use crate::{Error, Interface, Mode, Role};
+use crate::{Error, Interface, Mode, Role, cpus, interface};
 
-/// The kernel frees a queue a little after its last owner has closed it.
-const BUSY_PATIENCE: Duration = Duration::from_secs(3);
-const PRIVILEGES: &str =
-    "run as root or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON, or use `--io socket`";
-
-/// The program, attached, and a socket on each queue.
+/// The program, attached to each port, and a socket on each queue.
 pub(crate) struct Opened {
-    link: Link,
+    trunk: Link,
     address: SocketAddr,
-    mode: Mode,
-    sockets: Vec<Xsk>,
-    steering: Steering,
+    side: Option<SocketAddr>,
+    ports: Vec<Port>,
+    cpus: Vec<usize>,
 }
 
 /// What stays with the node once the workers have the sockets.
 pub(crate) struct Running {
     mode: Mode,
-    steering: Arc<Mutex<Steering>>,
-    _resolver: ResolverThread,
+    programs: Programs,
+    resolver: ResolverThread,
 }
 
 /// Sets XDP up if `config` calls for it, and says why it did or did not.
@@ -54,216 +55,167 @@ pub(crate) fn choose(
     if config.io == Io::Socket {
         return Ok((None, "io is \"socket\"".to_owned()));
     }
-    let required = config.io == Io::Xdp;
-    let opened = find_link(config, role).and_then(|link| {
-        let interface = link.name.clone();
-        open(link, address, config, !required).map_err(|problem| Error::Xdp { interface, problem })
+    let opened = find_links(config, role).and_then(|(trunk, ports)| {
+        let interface = trunk.name.clone();
+        open(trunk, &ports, config, role, address)
+            .map_err(|problem| Error::Xdp { interface, problem })
     });
     match opened {
         Ok(opened) => {
-            let Opened { link, mode, sockets, .. } = &opened;
-            let reason = format!(
-                "{mode} is the best XDP mode of {}, on {} queue(s)",
-                link.name,
-                sockets.len()
-            );
+            let reason = opened.describe();
             Ok((Some(opened), reason))
         }
-        Err(error) if required => Err(error),
+        Err(error) if config.io == Io::Xdp => Err(error),
         Err(error) => Ok((None, error.to_string())),
     }
 }
 
-/// How many queues get rings, and the size of their frames.
-fn layout(link: &Link) -> (u32, usize) {
-    // An Ethernet header and a VLAN tag come on top of the MTU.
-    let frame_len = if link.mtu + 18 + xsk::HEADROOM <= 2048 { 2048 } else { 4096 };
-    (ethtool::queues(&link.name).min(wsmp_ebpf::MAX_ENTRIES as u32), frame_len)
-}
-
-fn ring_bytes(queues: u32, frame_len: usize) -> u64 {
-    u64::from(queues) * (frame_len * (xsk::RX_FRAMES + xsk::TX_FRAMES)) as u64
-}
-
 pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
-    let link = match find_link(config, Role::Server) {
+    let (trunk, ports) = match find_links(config, Role::Server) {
         Err(Error::Setting(_)) => return Ok(None),
         found => found?,
     };
-    let ((queues, frame_len), Link { index, name, mac, mtu, up, program }) = (layout(&link), link);
+    let port = ports.iter().find(|port| port.program.is_some()).or(ports.first());
+    let link @ Link { name, .. } = port.unwrap_or(&trunk);
     Ok(Some(Interface {
-        driver: ethtool::driver(&name),
-        checksum_offload: ethtool::checksum_offload(&name),
-        gro: ethtool::gro(&name),
-        native_and_zero_copy: features::native_and_zero_copy(index),
-        program: program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
-        ring_bytes: ring_bytes(queues, frame_len),
-        name,
-        mac,
-        up,
-        mtu,
-        queues,
+        name: name.clone(),
+        mac: link.mac,
+        up: link.up,
+        mtu: link.mtu,
+        driver: ethtool::driver(name),
+        queues: Layout::of(link).queues,
+        native_and_zero_copy: features::native_and_zero_copy(link.index),
+        program: link.program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
+        checksum_offload: ethtool::checksum_offload(name),
+        gro: ethtool::gro(name),
+        ring_bytes: ports.iter().map(|port| Layout::of(port).ring_bytes()).sum(),
     }))
 }
 
-fn find_link(config: &Config, role: Role<'_>) -> Result<Link, Error> {
+/// The trunk of the interface that `config` means, and its ports.
+fn find_links(config: &Config, role: Role<'_>) -> Result<(Link, Vec<Link>), Error> {
     let mut netlink = Netlink::open()?;
     let index = match (&config.interface, role) {
         (Some(name), _) => nix::net::if_::if_nametoindex(name.as_str()).ok(),
-        (None, Role::Server) => netlink
-            .addresses()?
-            .into_iter()
-            .find(|(ip, _)| *ip == config.listen.ip())
-            .map(|found| found.1),
+        (None, Role::Server) => {
+            let mut addresses = netlink.addresses()?.into_iter();
+            addresses.find(|own| own.ip == config.listen.ip()).map(|own| own.interface)
+        }
         // A passing client takes an interface over only when it is told to.
         (None, Role::Client([server, ..])) if config.io == Io::Xdp => {
             netlink.route((server.ip(), None)).ok().map(|route| route.interface)
         }
         (None, Role::Client(_)) => None,
     };
-    let unnamed = || {
-        Error::Setting(
-            "XDP needs an interface, and none is named with `--interface` or `interface`"
-                .to_owned(),
-        )
-    };
-    Ok(netlink.link(index.ok_or_else(unnamed)?)?)
+    let unnamed = "XDP needs an interface, and none is named with `--interface` or `interface`";
+    let (index, links) = (index.ok_or(Error::Setting(unnamed.to_owned()))?, netlink.links()?);
+    let unreadable =
+        || io::Error::other("the kernel's description of the interface cannot be read");
+    let trunk = links.trunk(index).ok_or_else(unreadable)?;
+    Ok((trunk.clone(), links.ports(trunk).cloned().collect()))
 }
 
 fn open(
-    link: Link,
-    address: SocketAddr,
+    trunk: Link,
+    ports: &[Link],
     config: &Config,
-    zero_copy_only: bool,
+    role: Role<'_>,
+    address: SocketAddr,
 ) -> Result<Opened, String> {
-    let name = &link.name;
-    if link.mac.is_none() {
-        return Err("it is not an Ethernet interface".to_owned());
-    }
-    if !link.up {
-        return Err(format!("it is down; run `ip link set {name} up`"));
-    }
-    if let Some(id) = link.program {
-        let program = wsmp_ebpf::program_name(id).unwrap_or_default();
-        return Err(format!(
-            "the XDP program {program:?} (id {id}) is already attached, and is left in place"
-        ));
-    }
-    let (queues, frame_len) = layout(&link);
-    let no_zero_copy = |error: &io::Error| {
-        format!("its driver offers no zero-copy ({error}), and sockets beat copy mode in bulk")
+    let first = match ports {
+        _ if trunk.mac.is_none() => return Err("it is not an Ethernet interface".to_owned()),
+        _ if !trunk.up => return Err(format!("it is down; run `ip link set {} up`", trunk.name)),
+        [] => return Err("it is a bond with no members".to_owned()),
+        [first, ..] => first,
     };
-    // Attaching resets some NICs, so it is avoided where a bind already shows it to be useless.
-    if zero_copy_only {
-        match Xsk::open(name, 0, frame_len, true) {
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-                return Err(no_zero_copy(&error));
-            }
-            _ => {}
+    let serving = matches!(role, Role::Server);
+    let mut cpus = config.cpus.clone();
+    if serving && cpus.is_empty() {
+        // One worker for each queue, and on the device's own NUMA node if we may run there.
+        cpus = cpus::allowed();
+        let local = interface::device(&first.name, first.mac).and_then(interface::local_cpus);
+        if let Some(local) = local.filter(|local| cpus.iter().any(|cpu| local.contains(cpu))) {
+            cpus.retain(|cpu| local.contains(cpu));
         }
+        cpus.truncate(MAX_WORKERS.min(Layout::of(first).queues as usize));
     }
-
-    let mut steering = Steering::load(address.port(), (frame_len - xsk::HEADROOM) as u32)
-        .map_err(|error| explain("loading the program", &error, queues, frame_len))?;
-    let native = steering.attach(link.index, Hook::Native);
-    if let Err(error) = &native {
-        if zero_copy_only {
-            return Err(format!("its driver refuses the program ({error})"));
-        }
-        steering
-            .attach(link.index, Hook::Generic)
-            .map_err(|error| explain("attaching the program", &error, queues, frame_len))?;
-        tracing::info!(interface = name, %error, mtu = link.mtu, queues, "the driver refuses XDP; using the generic hook");
-    }
-    let bind_all = |zero_copy| {
-        (0..queues)
-            .map(|queue| bind(name, queue, frame_len, zero_copy))
-            .collect::<io::Result<Vec<_>>>()
+    let side = config.yx.as_ref().filter(|_| serving).map(|yx| yx.listen);
+    let wishes = Wishes {
+        port: address.port(),
+        side_port: side.map(|side| side.port()),
+        cpus: &cpus,
+        busy_poll: config.busy_poll,
+        zero_copy_only: config.io != Io::Xdp,
     };
-    let (mode, sockets) = match native.map(|()| bind_all(true)) {
-        Ok(Ok(sockets)) => (Mode::ZeroCopy, Ok(sockets)),
-        Ok(Err(error)) if zero_copy_only => return Err(no_zero_copy(&error)),
-        Ok(Err(_)) => (Mode::Copy, bind_all(false)),
-        Err(_) => (Mode::Generic, bind_all(false)),
+    let open = |link: &Link| {
+        let member = if link.index == trunk.index { "" } else { &format!("{}: ", link.name) };
+        Port::open(link, &wishes).map_err(|problem| format!("{member}{problem}"))
     };
-    let mut sockets =
-        sockets.map_err(|error| explain("opening an AF_XDP socket", &error, queues, frame_len))?;
-    for (queue, socket) in (0..).zip(&mut sockets) {
-        let polling = if config.busy_poll { socket.enable_busy_poll() } else { Ok(()) };
-        let ready = polling.and_then(|()| steering.set_socket(queue, socket.raw()));
-        ready.map_err(|error| explain("setting up an AF_XDP socket", &error, queues, frame_len))?;
-    }
-    Ok(Opened { link, address, mode, sockets, steering })
-}
-
-fn bind(interface: &str, queue: u32, frame_len: usize, zero_copy: bool) -> io::Result<Xsk> {
-    let start = Instant::now();
-    loop {
-        match Xsk::open(interface, queue, frame_len, zero_copy) {
-            // Locked memory, too, is given back late.
-            Err(error)
-                if matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))
-                    && start.elapsed() < BUSY_PATIENCE =>
-            {
-                std::thread::sleep(Duration::from_millis(10));
-            }
-            result => return result,
-        }
-    }
-}
-
-fn explain(step: &str, error: &io::Error, queues: u32, frame_len: usize) -> String {
-    match error.raw_os_error() {
-        Some(libc::EPERM) => format!("{step} is not permitted; {PRIVILEGES}"),
-        Some(libc::ENOBUFS | libc::ENOMEM) => {
-            let mib = ring_bytes(queues, frame_len) >> 20;
-            format!(
-                "{step} needs {mib} MiB of locked memory; raise `ulimit -l` or grant CAP_IPC_LOCK"
-            )
-        }
-        Some(libc::EBUSY | libc::EEXIST) => {
-            format!("{step} failed because another process holds the interface")
-        }
-        Some(libc::EAFNOSUPPORT) => "this kernel has no AF_XDP (CONFIG_XDP_SOCKETS)".to_owned(),
-        _ => format!("{step} failed: {error}"),
-    }
+    let ports = ports.iter().map(open).collect::<Result<_, _>>()?;
+    Ok(Opened { trunk, address, side, ports, cpus })
 }
 
 impl Opened {
-    pub fn queues(&self) -> usize {
-        self.sockets.len()
+    /// The CPUs whose memory the rings are in.
+    pub fn cpus(&self) -> &[usize] {
+        &self.cpus
+    }
+
+    /// That of the slowest port.
+    fn mode(&self) -> Mode {
+        self.ports.iter().map(|port| port.mode).max().unwrap_or(Mode::Socket)
+    }
+
+    fn describe(&self) -> String {
+        let queues: usize = self.ports.iter().map(|port| port.sockets.len()).sum();
+        let refusal = self.ports.iter().find_map(|port| port.refusal.as_ref());
+        let (mode, name) = (self.mode(), &self.trunk.name);
+        let refusal = refusal.map_or(String::new(), |refusal| format!("; {refusal}"));
+        format!("{mode} is the best XDP mode of {name}, on {queues} queue(s){refusal}")
     }
 
     /// Starts steering, and deals the queues out to `workers`.
     pub fn start(self, workers: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
-        let (port, interface, steering) =
-            (self.address.port(), self.link.index, Arc::new(Mutex::new(self.steering)));
+        let (mode, mut programs) = (self.mode(), Vec::new());
+        let mut dealt: Vec<Vec<Vec<_>>> = (0..workers).map(|_| Vec::new()).collect();
+        for (place, Port { index, sockets, steering, .. }) in self.ports.into_iter().enumerate() {
+            programs.push((index, steering));
+            dealt.iter_mut().for_each(|ports| ports.push(Vec::new()));
+            for (queue, socket) in sockets.into_iter().enumerate() {
+                dealt[queue % workers][place].push(socket);
+            }
+        }
+        let (programs, trunk) = (Programs::new(programs), self.trunk.index);
+        let bound = (self.address.ip(), self.side.map(|side| side.ip()));
         let resolver =
-            ResolverThread::start(self.link, self.address.ip(), steering.clone(), workers)?;
-        let mut dealt: Vec<_> = (0..workers).map(|_| Vec::new()).collect();
-        self.sockets
-            .into_iter()
-            .enumerate()
-            .for_each(|(queue, socket)| dealt[queue % workers].push(socket));
-        let share = |(worker, rings)| Queues::new(rings, resolver.asker(worker), port, interface);
+            ResolverThread::start(Watcher::new(self.trunk, bound, programs.clone())?, workers)?;
+        let share = |(worker, ports)| {
+            Queues::new(ports, resolver.asker(worker), self.address.port(), trunk)
+        };
         let shares = dealt.into_iter().enumerate().map(share).collect();
-        Ok((Running { mode: self.mode, steering, _resolver: resolver }, shares))
+        Ok((Running { mode, programs, resolver }, shares))
     }
 }
 
 impl Running {
+    /// [`Mode::Socket`] once the rings have failed.
     pub fn mode(&self) -> Mode {
-        self.mode
+        if self.resolver.has_failed() { Mode::Socket } else { self.mode }
     }
 
-    pub fn set_prefixes(&self, prefixes: &Prefixes) -> io::Result<()> {
-        self.steering
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .set_sources(prefixes.rules(), prefixes.allows_others())
+    pub fn set_admission(&self, config: &Config) -> io::Result<()> {
+        let prefixes = config.prefixes();
+        self.programs.lock().iter_mut().try_for_each(|(_, steering)| {
+            steering.set_hello_limit(config.hellos_per_source)?;
+            steering.set_sources(prefixes.rules(), prefixes.allows_others())
+        })
     }
+
     pub fn verdicts(&self) -> Vec<(Metric, u64)> {
-        let verdicts = self.steering.lock().unwrap_or_else(PoisonError::into_inner).verdicts();
-        verdicts.map(|verdicts| verdicts.iter().collect()).unwrap_or_default()
+        let mut total = Verdicts::default();
+        for (_, steering) in self.programs.lock().iter() {
+            steering.verdicts().iter().for_each(|verdicts| total.merge(verdicts));
+        }
+        total.iter().collect()
     }
 }

@@ -1,11 +1,12 @@
 //! Asking the kernel about links, addresses, routes and neighbours.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
+use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
-use netlink_packet_route::link::{LinkAttribute, LinkFlags, LinkLayerType, LinkMessage, LinkXdp};
+use netlink_packet_route::link::LinkMessage;
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
@@ -16,30 +17,38 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use crate::ring::hops::{Destination, Hop};
+use super::links::{Link, Links};
+use crate::ring::hops::Destination;
 
 pub(super) struct Netlink(Socket);
 
-#[derive(Clone, Debug, Default)]
-pub(super) struct Link {
-    pub index: u32,
-    pub name: String,
-    /// `None` unless it is an Ethernet interface.
-    pub mac: Option<[u8; 6]>,
-    pub mtu: usize,
-    pub up: bool,
-    /// The id of the XDP program on it.
-    pub program: Option<u32>,
+/// One of this host's addresses.
+pub(super) struct Address {
+    pub ip: IpAddr,
+    pub interface: u32,
+    prefix_len: u8,
+}
+
+impl Address {
+    /// That of its subnet, if it has one.
+    pub fn broadcast(&self) -> Option<Ipv4Addr> {
+        match self.ip {
+            IpAddr::V4(ip) if self.prefix_len < 31 => {
+                Some(ip | Ipv4Addr::from(!0 >> self.prefix_len))
+            }
+            _ => None,
+        }
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Route {
     pub interface: u32,
-    gateway: Option<IpAddr>,
-    source: Option<IpAddr>,
-    mtu: Option<usize>,
+    pub gateway: Option<IpAddr>,
+    pub source: Option<IpAddr>,
+    pub mtu: Option<usize>,
     /// It needs nothing but an Ethernet header.
-    plain: bool,
+    pub plain: bool,
 }
 
 fn family(ip: IpAddr) -> (AddressFamily, u8) {
@@ -54,18 +63,51 @@ fn ip_of(address: RouteAddress) -> Option<IpAddr> {
     }
 }
 
-/// A socket that becomes readable when a link, address, route or neighbour changes.
-pub(super) fn subscribe() -> io::Result<Socket> {
-    let groups = libc::RTMGRP_LINK
-        | libc::RTMGRP_NEIGH
-        | libc::RTMGRP_IPV4_IFADDR
-        | libc::RTMGRP_IPV4_ROUTE
-        | libc::RTMGRP_IPV6_IFADDR
-        | libc::RTMGRP_IPV6_ROUTE;
-    let mut socket = Socket::new(NETLINK_ROUTE)?;
-    socket.bind(&netlink_sys::SocketAddr::new(0, groups as u32))?;
-    socket.set_non_blocking(true)?;
-    Ok(socket)
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Change {
+    /// An address, route or neighbour.
+    Path,
+    /// An interface, and perhaps those too.
+    Link,
+}
+
+/// A socket that becomes readable at each [`Change`].
+pub(super) struct Changes(Socket);
+
+impl Changes {
+    pub fn subscribe() -> io::Result<Self> {
+        let groups = libc::RTMGRP_LINK
+            | libc::RTMGRP_NEIGH
+            | libc::RTMGRP_IPV4_IFADDR
+            | libc::RTMGRP_IPV4_ROUTE
+            | libc::RTMGRP_IPV6_IFADDR
+            | libc::RTMGRP_IPV6_ROUTE;
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&netlink_sys::SocketAddr::new(0, groups as u32))?;
+        socket.set_non_blocking(true)?;
+        Ok(Self(socket))
+    }
+
+    /// The greatest of those that wait. An overflow of the socket could have hidden any.
+    pub fn take(&self) -> Option<Change> {
+        let next = || {
+            let mut header = [0; 6];
+            match self.0.recv(&mut &mut header[..], 0) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
+                Ok(_) if u16::from_ne_bytes([header[4], header[5]]) > libc::RTM_SETLINK => {
+                    Some(Change::Path)
+                }
+                _ => Some(Change::Link),
+            }
+        };
+        std::iter::from_fn(next).take(4096).max()
+    }
+}
+
+impl AsFd for Changes {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
 }
 
 impl Netlink {
@@ -108,38 +150,25 @@ impl Netlink {
     pub fn link(&mut self, index: u32) -> io::Result<Link> {
         let mut question = LinkMessage::default();
         question.header.index = index;
-        let Some(Message::NewLink(answer)) = self.ask(Message::GetLink(question), 0)?.pop() else {
-            return Err(io::Error::other(
-                "the kernel's description of the interface cannot be read",
-            ));
-        };
-        let mut link =
-            Link { index, up: answer.header.flags.contains(LinkFlags::Up), ..Link::default() };
-        for attribute in answer.attributes {
-            match attribute {
-                LinkAttribute::IfName(name) => link.name = name,
-                LinkAttribute::Mtu(mtu) => link.mtu = mtu as usize,
-                LinkAttribute::Address(mac)
-                    if answer.header.link_layer_type == LinkLayerType::Ether =>
-                {
-                    link.mac = mac.try_into().ok();
-                }
-                LinkAttribute::Xdp(parts) => {
-                    link.program = parts.iter().find_map(|part| match *part {
-                        LinkXdp::ProgId(id) | LinkXdp::DrvProgId(id) | LinkXdp::SkbProgId(id) => {
-                            Some(id)
-                        }
-                        _ => None,
-                    });
-                }
-                _ => {}
-            }
-        }
-        Ok(link)
+        let link = self.ask_links(question, 0)?.pop();
+        link.ok_or_else(|| {
+            io::Error::other("the kernel's description of the interface cannot be read")
+        })
     }
 
-    /// This host's addresses, each with its interface.
-    pub fn addresses(&mut self) -> io::Result<Vec<(IpAddr, u32)>> {
+    pub fn links(&mut self) -> io::Result<Links> {
+        self.ask_links(LinkMessage::default(), NLM_F_DUMP).map(Links)
+    }
+
+    fn ask_links(&mut self, question: LinkMessage, flags: u16) -> io::Result<Vec<Link>> {
+        let link = |answer| match answer {
+            Message::NewLink(link) => Some(link.into()),
+            _ => None,
+        };
+        Ok(self.ask(Message::GetLink(question), flags)?.into_iter().filter_map(link).collect())
+    }
+
+    pub fn addresses(&mut self) -> io::Result<Vec<Address>> {
         let own_address = |answer: Message| {
             let Message::NewAddress(AddressMessage { header, attributes, .. }) = answer else {
                 return None;
@@ -150,7 +179,11 @@ impl Netlink {
                 AddressAttribute::Address(ip) => Some((1, ip)),
                 _ => None,
             });
-            Some((ranked.min()?.1, header.index))
+            Some(Address {
+                ip: ranked.min()?.1,
+                interface: header.index,
+                prefix_len: header.prefix_len,
+            })
         };
         Ok(self
             .ask(Message::GetAddress(AddressMessage::default()), NLM_F_DUMP)?
@@ -191,26 +224,7 @@ impl Netlink {
         Ok(route)
     }
 
-    /// How to reach `destination` over `link`; `None` if only the kernel can, or not yet.
-    pub fn hop(&mut self, link: &Link, destination: Destination) -> Option<Hop> {
-        let route = self
-            .route(destination)
-            .ok()
-            .filter(|route| route.plain && route.interface == link.index)?;
-        let to_mac = self.neighbour(link.index, route.gateway.unwrap_or(destination.0))?;
-        let source = destination
-            .1
-            .or(route.source)
-            .filter(|source| source.is_ipv4() == destination.0.is_ipv4())?;
-        Some(Hop {
-            to_mac,
-            from_mac: link.mac?,
-            source,
-            mtu: route.mtu.unwrap_or(link.mtu).min(link.mtu),
-        })
-    }
-
-    fn neighbour(&mut self, interface: u32, ip: IpAddr) -> Option<[u8; 6]> {
+    pub fn neighbour(&mut self, interface: u32, ip: IpAddr) -> Option<[u8; 6]> {
         let mut question = NeighbourMessage::default();
         (question.header.family, question.header.ifindex) = (family(ip).0, interface);
         question.attributes.push(NeighbourAttribute::Destination(match ip {

@@ -1,34 +1,38 @@
 //! Real rings on a veth pair.
 
 use std::net::SocketAddr;
-
-use wsmp_config::Config;
 use wsmp_protocol::wire::frame::{EnvelopeId, Sequence, SessionId};
 use wsmp_testbed::{INTERFACE, Lan, wait_for};
 
 use super::netlink::Netlink;
+use super::port::{Port, Wishes};
 use super::xsk::{RX_FRAMES, TX_FRAMES, Xsk};
-use super::{Opened, open};
 use crate::ring::hops::Hop;
 use crate::ring::{Rings, headers};
 use crate::{IoCounter, IoCounters, Mode};
 
-fn open_on(lan: &Lan, host: usize) -> Opened {
+fn open_on(lan: &Lan, host: usize) -> Port {
     lan.hosts[host].enter(|| {
         let link = Netlink::open()
             .unwrap()
             .link(nix::net::if_::if_nametoindex(INTERFACE).unwrap())
             .unwrap();
-        let mut opened =
-            open(link, (Lan::v4(host), 9767).into(), &Config::default(), false).unwrap();
-        opened.steering.set_addresses(&[Lan::v4(host).into()]).unwrap();
+        let wishes = Wishes {
+            port: 9767,
+            side_port: None,
+            cpus: &[],
+            busy_poll: false,
+            zero_copy_only: false,
+        };
+        let mut opened = Port::open(&link, &wishes).unwrap();
+        opened.steering.set_addresses(&[Lan::v4(host).into()], &[]).unwrap();
         opened
     })
 }
 
 /// Sends `count` packets from host 0 to host 1, and waits until the ring has drained.
 fn send(socket: &mut Xsk, count: usize) {
-    let hop = Hop { to_mac: [2; 6], from_mac: [4; 6], source: Lan::v4(0).into(), mtu: 1500 };
+    let hop = Hop::next_door(Lan::v4(0).into());
     let head =
         EnvelopeId { session: SessionId(0), sequence: Sequence(0), frame_count: 1 }.header(0, 100);
     let fill = |packet: &mut [u8]| {
@@ -83,6 +87,6 @@ fn a_queue_can_be_bound_again_at_once() {
     lan.hosts[0].sh(&format!("ethtool -L {INTERFACE} rx 2 tx 2")).unwrap();
     lan.hosts[1].sh(&format!("ethtool -L {INTERFACE} rx 2 tx 2")).unwrap();
     for _ in 0..3 {
-        assert_eq!(open_on(&lan, 0).queues(), 2);
+        assert_eq!(open_on(&lan, 0).sockets.len(), 2);
     }
 }

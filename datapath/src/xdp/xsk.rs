@@ -43,6 +43,9 @@ pub struct Xsk {
     zero_copy: bool,
     busy_poll: bool,
     batch: [FrameDesc; BATCH],
+    /// How many of `batch` were taken from the RX ring and have not been given out yet.
+    held: usize,
+    sent: u64,
     /// How many packets the next receive asks for.
     wanted: usize,
     free: Vec<FrameDesc>,
@@ -105,6 +108,8 @@ impl Xsk {
             zero_copy,
             busy_poll: false,
             wanted: BATCH,
+            held: 0,
+            sent: 0,
             batch,
             free,
             queued,
@@ -133,9 +138,19 @@ impl Xsk {
     }
 
     fn reclaim(&mut self) {
+        assert_eq!(self.held, 0, "a receive follows every peek");
         // SAFETY: the completion ring holds only frames of this UMEM, which the kernel is done with.
         while let count @ 1.. = unsafe { self.completion.consume(&mut self.batch) } {
             self.free.extend_from_slice(&self.batch[..count]);
+            self.sent += count as u64;
+        }
+    }
+
+    #[inline]
+    fn take_batch(&mut self) {
+        if self.held == 0 {
+            // SAFETY: the RX ring holds only frames of this UMEM, which are ours until we give them back.
+            self.held = unsafe { self.rx.consume(&mut self.batch[..self.wanted]) };
         }
     }
 
@@ -156,14 +171,14 @@ impl Xsk {
 impl Rings for Xsk {
     #[inline]
     fn receive(&mut self, mut each: impl FnMut(&mut [u8])) -> usize {
-        // SAFETY: the RX ring holds only frames of this UMEM, which are ours until we give them back.
-        let count = unsafe { self.rx.consume(&mut self.batch[..self.wanted]) };
+        self.take_batch();
+        let count = std::mem::take(&mut self.held);
         if count > 0 {
             let bytes: usize = self.batch[..count].iter().map(|frame| frame.lengths().data()).sum();
             self.wanted = (BATCH_BYTES * count / bytes.max(1)).clamp(1, BATCH);
         }
         for frame in &mut self.batch[..count] {
-            // SAFETY: as above; and this is the frame's only descriptor.
+            // SAFETY: the frame is ours, and this is its only descriptor.
             each(unsafe { self.umem.data_mut(frame) }.contents_mut());
         }
         // The kernel publishes how far it has read the fill ring no later than it fills the RX
@@ -181,6 +196,19 @@ impl Rings for Xsk {
             );
         }
         count
+    }
+
+    #[inline]
+    fn peek(&mut self, mut each: impl FnMut(&mut [u8])) {
+        self.take_batch();
+        for frame in &mut self.batch[..self.held] {
+            // SAFETY: the frame is ours, and this is its only descriptor.
+            each(unsafe { self.umem.data_mut(frame) }.contents_mut());
+        }
+    }
+
+    fn sent(&self) -> u64 {
+        self.sent
     }
 
     fn max_packet(&self) -> usize {

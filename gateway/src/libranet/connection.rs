@@ -33,6 +33,7 @@ pub(super) struct Connection {
     strict: bool,
     tally: Tally,
     input: Vec<u8>,
+    parsed: usize,
     filled: usize,
     output: Vec<u8>,
     written: usize,
@@ -48,6 +49,7 @@ impl Connection {
             strict,
             tally,
             input: vec![0; CHUNK],
+            parsed: 0,
             filled: 0,
             output: Vec::new(),
             written: 0,
@@ -96,11 +98,18 @@ impl Connection {
             if self.written == self.output.len() {
                 self.written = 0;
                 self.output.clear();
+                self.output.shrink_to(MAX_UNWRITTEN);
                 return Poll::Ready(Ok(Event::Drained));
             }
         }
         if !read || self.output.len() >= MAX_UNWRITTEN {
             return Poll::Pending;
+        }
+        if self.parsed > 0 {
+            self.input.copy_within(self.parsed..self.filled, 0);
+            self.filled -= std::mem::take(&mut self.parsed);
+            self.input.truncate(self.filled.max(CHUNK));
+            self.input.shrink_to(MAX_UNWRITTEN);
         }
         // It grows only as a long frame's bytes really arrive.
         if self.filled == self.input.len() {
@@ -114,8 +123,8 @@ impl Connection {
 
     /// Gives `each` the whole messages that have arrived, but for pings, pongs and the unparsable.
     /// `each` returns `false` for one that this kind of connection does not take.
-    pub fn messages(&mut self, mut each: impl FnMut(Message<'_>) -> bool) -> io::Result<()> {
-        let mut rest = &self.input[..self.filled];
+    pub fn messages<'a>(&'a mut self, mut each: impl FnMut(Message<'a>) -> bool) -> io::Result<()> {
+        let mut rest = &self.input[self.parsed..self.filled];
         let too_long = |Oversized(len)| {
             self.tally.count(GatewayCounter::Oversized);
             io::Error::other(format!(
@@ -151,9 +160,7 @@ impl Connection {
             self.tally.count(GatewayCounter::BadMessages);
             error.into_iter().for_each(|error| Message::Error(error).write(&mut self.output));
         }
-        let left = rest.len();
-        self.input.copy_within(self.filled - left..self.filled, 0);
-        self.filled = left;
+        self.parsed = self.filled - rest.len();
         Ok(())
     }
 }

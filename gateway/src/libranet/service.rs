@@ -74,8 +74,6 @@ struct Bridge {
     unanswered: HashMap<u32, Owed, foldhash::fast::RandomState>,
     /// One-way messages, whose receipt is given once the socket has taken them.
     unwritten: Vec<Owed>,
-    /// The responses of one read, which go to the workers together.
-    answered: Vec<(Owed, Vec<u8>)>,
 }
 
 impl Bridge {
@@ -86,7 +84,6 @@ impl Bridge {
             next_id: 0,
             unanswered: HashMap::default(),
             unwritten: Vec::new(),
-            answered: Vec::new(),
         }
     }
 
@@ -113,9 +110,7 @@ impl Bridge {
                     continue;
                 }
             };
-            let handled = event.and_then(|event| self.on_event(event, inbox));
-            inbox.answer_all(self.answered.drain(..));
-            if let Err(error) = handled {
+            if let Err(error) = event.and_then(|event| self.on_event(event, inbox)) {
                 break error;
             }
         };
@@ -157,38 +152,43 @@ impl Bridge {
             Event::Ended => Err(io::Error::other("it closed the connection")),
             Event::Deaf(error) => Err(error),
             Event::Drained => {
-                self.answered.extend(self.unwritten.drain(..).map(|owed| (owed, Vec::new())));
+                inbox.answer_all(self.unwritten.drain(..).map(|owed| (owed, &[][..])));
                 Ok(())
             }
-            Event::Read => self.connection.messages(|message| {
-                let (request_id, answer) = match message {
-                    Message::RpcResponse { request_id, content, .. } => (request_id, Ok(content)),
-                    Message::RpcError { request_id, code, message } => {
-                        (request_id, Err((fault(code), message)))
-                    }
-                    // It names no request, but it is true of all of them.
-                    Message::Error(ErrorCode::NotSupported(codec::RPC_REQUEST, id))
-                        if id == self.protocol_id =>
-                    {
-                        for (_, owed) in self.unanswered.drain() {
-                            inbox.unavailable(
-                                owed,
-                                GatewayCounter::Unavailable,
-                                &format!("does not support protocol {id}"),
-                            );
-                        }
-                        return true;
-                    }
-                    _ => return false,
-                };
-                match (self.unanswered.remove(&request_id), answer) {
-                    (Some(owed), Ok(content)) => self.answered.push((owed, content.to_vec())),
-                    (Some(owed), Err((fault, message))) => inbox.fail(owed, fault, message),
-                    (None, _) => inbox.tally.count(GatewayCounter::LateReplies),
-                }
-                true
-            }),
+            Event::Read => self.on_read(inbox),
         }
+    }
+
+    /// The responses of one read go to the workers together.
+    fn on_read(&mut self, inbox: &Inbox) -> io::Result<()> {
+        let mut answered = Vec::with_capacity(self.unanswered.len().min(256));
+        let result = self.connection.messages(|message| {
+            let (request_id, answer) = match message {
+                Message::RpcResponse { request_id, content, .. } => (request_id, Ok(content)),
+                Message::RpcError { request_id, code, message } => {
+                    (request_id, Err((fault(code), message)))
+                }
+                // It names no request, but it is true of all of them.
+                Message::Error(ErrorCode::NotSupported(codec::RPC_REQUEST, id))
+                    if id == self.protocol_id =>
+                {
+                    let did = format!("does not support protocol {id}");
+                    for (_, owed) in self.unanswered.drain() {
+                        inbox.unavailable(owed, GatewayCounter::Unavailable, &did);
+                    }
+                    return true;
+                }
+                _ => return false,
+            };
+            match (self.unanswered.remove(&request_id), answer) {
+                (Some(owed), Ok(content)) => answered.push((owed, content)),
+                (Some(owed), Err((fault, message))) => inbox.fail(owed, fault, message),
+                (None, _) => inbox.tally.count(GatewayCounter::LateReplies),
+            }
+            true
+        });
+        inbox.answer_all(answered.into_iter());
+        result
     }
 
     fn expire(&mut self, inbox: &mut Inbox) {

@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use super::aead::{Aead, TAG_LEN};
 use super::schedule;
-use crate::Secret;
 use crate::wire::frame::{EnvelopeId, Sequence};
+use crate::{Prefetch, Secret};
+
+/// About what AWS-LC keeps on the heap for a key: its round keys and GHASH's table.
+const CONTEXT_BYTES: usize = 600;
 
 /// One direction's key and IV for one epoch.
 pub(crate) struct TrafficKey {
@@ -17,6 +20,11 @@ impl TrafficKey {
     fn new(secret: &Secret) -> Self {
         let key = Secret::new(schedule::expand(secret, "key", &[]));
         Self { aead: Aead::new(key.expose()), iv: schedule::expand(secret, "iv", &[]) }
+    }
+
+    #[inline]
+    pub fn prefetch<P: Prefetch>(&self) {
+        P::behind(&self.aead, CONTEXT_BYTES);
     }
 
     fn nonce(&self, sequence: Sequence) -> [u8; 12] {
@@ -57,6 +65,10 @@ impl Sealer {
         Self { key, next: 0, epoch: 0, upcoming: next_secret(secret) }
     }
 
+    pub fn key(&self) -> &TrafficKey {
+        &self.key
+    }
+
     /// The sequence that the next envelope takes.
     pub fn peek(&self) -> Sequence {
         Sequence(self.next)
@@ -94,6 +106,10 @@ impl Opener {
     pub fn new(secret: &Secret) -> Self {
         let (current, upcoming) = (TrafficKey::new(secret), next_secret(secret));
         Self { current, epoch: 0, previous: None, next: None, upcoming }
+    }
+
+    pub fn key(&self) -> &TrafficKey {
+        &self.current
     }
 
     pub fn open<'a>(&mut self, id: EnvelopeId, envelope: &'a mut [u8]) -> Option<&'a [u8]> {

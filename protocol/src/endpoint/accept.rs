@@ -12,8 +12,8 @@ use crate::crypto::entropy::Entropy;
 use crate::handshake::cookie::Cookies;
 use crate::handshake::server::Verified;
 use crate::outbox::Outbox;
-use crate::rate::{Rate, Rates};
 use crate::session::{Backoff, HalfOpen, Origin, Role, Session};
+use crate::tables::{Rate, Rates, SECOND};
 use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::{Counter, Map, Path, Secret, SessionId, Sink, Time};
@@ -45,12 +45,12 @@ impl Acceptor {
         Self {
             listening: false,
             sessions: 0,
-            tag_checks: Rate::default(),
+            tag_checks: Rate::over(SECOND),
             last_hinted: None,
             cookies: Cookies::new(&Secret::new(entropy.bytes())),
             waiting: VecDeque::new(),
             hellos: Map::default(),
-            rates: Rates::default(),
+            rates: Rates::over(SECOND),
         }
     }
 

@@ -7,6 +7,7 @@
 mod accept;
 mod connect;
 mod manage;
+mod prefetch;
 mod receive;
 mod shared;
 
@@ -17,6 +18,7 @@ use slab::Slab;
 
 use self::accept::Acceptor;
 pub use self::manage::{SessionInfo, Usage};
+pub use self::prefetch::Prefetch;
 pub(crate) use self::shared::Shared;
 use crate::link::Link;
 use crate::session::{Role, Session};
@@ -44,6 +46,8 @@ pub struct Endpoint {
     by_peer_id: Map<SessionId, usize>,
     session_timers: Timers,
     dirty_sessions: VecDeque<usize>,
+    /// The sessions of datagrams that are about to be handled.
+    expected: Vec<usize>,
     /// Sessions that hold, or lately held, unfinished envelopes.
     reassembling: VecDeque<SessionId>,
 
@@ -73,6 +77,7 @@ impl Endpoint {
             by_peer_id: Map::default(),
             session_timers: Timers::default(),
             dirty_sessions: VecDeque::new(),
+            expected: Vec::new(),
             reassembling: VecDeque::new(),
             links: Slab::new(),
             attempts: Map::default(),

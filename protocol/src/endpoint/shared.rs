@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
 use crate::outbox::Outbox;
-use crate::rate::Rates;
+use crate::tables::{Rates, SECOND};
 use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
@@ -42,7 +42,7 @@ impl Shared {
             replies: Pool::default(),
             reassembly: Pool::default(),
             running: 0,
-            request_rates: Rates::default(),
+            request_rates: Rates::over(SECOND),
             draining: false,
             failures: VecDeque::new(),
             #[cfg(test)]

@@ -1,6 +1,6 @@
 //! Stateless cookies: proof that a client receives at the address it sends from.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 
 use subtle::ConstantTimeEq;
 
@@ -29,10 +29,10 @@ impl Cookies {
     }
 
     fn for_period(&self, period: u64, peer: SocketAddr) -> [u8; 16] {
-        let address = match peer.ip() {
-            IpAddr::V4(address) => address.to_ipv6_mapped(),
-            IpAddr::V6(address) => address,
-        };
-        self.0.mac(&[&period.to_be_bytes(), &address.octets(), &peer.port().to_be_bytes()])
+        self.0.mac(&[
+            &period.to_be_bytes(),
+            &crate::mapped_octets(peer.ip()),
+            &peer.port().to_be_bytes(),
+        ])
     }
 }

@@ -17,7 +17,7 @@ use crate::buffer::Pool;
 use crate::endpoint::Shared;
 use crate::wire::Writer;
 use crate::wire::message::{HEADER_LEN, Message};
-use crate::{Call, Content, Counter, Failure, Refusal, Stage, Time};
+use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Stage, Time};
 
 /// The most unanswered calls in one session.
 pub(crate) const MAX_CALLS: usize = 32_768;
@@ -81,6 +81,18 @@ impl Outbox {
     #[inline]
     pub fn parcel(&mut self, handle: Handle) -> &mut Parcel {
         &mut self.parcels[handle.0 as usize]
+    }
+
+    #[inline]
+    pub fn prefetch<P: Prefetch>(&self) {
+        P::behind(&self.queue, 1);
+        self.parcels.get(0).into_iter().for_each(P::value);
+    }
+
+    #[inline]
+    pub fn prefetch_parcel<P: Prefetch>(&self, handle: Handle) {
+        let envelope = self.parcels[handle.0 as usize].envelope();
+        P::value(&envelope[..envelope.len().min(2048)]);
     }
 
     /// Queues a batch entry of `len` bytes, which `write` fills.

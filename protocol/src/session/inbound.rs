@@ -37,7 +37,7 @@ impl Envelope<'_> {
 }
 
 pub(crate) struct Inbound {
-    opener: Opener,
+    pub(super) opener: Opener,
     window: ReplayWindow,
     pub(super) reassembly: Reassembly,
     /// Everything below this was opened or given up by the peer.

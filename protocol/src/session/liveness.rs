@@ -73,7 +73,7 @@ impl Liveness {
     /// server's probes wait that out. A client finds a lost reply by its own probes, unless it was
     /// told "busy"; only then does the server's timer matter, and so only then is this short.
     pub fn ack_delay(&self) -> u64 {
-        if self.defers { 1_000_000 } else { 25_000_000 }
+        if self.defers { 1_000_000 } else { 100_000_000 }
     }
 
     pub fn worked(&mut self, now: Time) {

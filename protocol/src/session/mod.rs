@@ -26,7 +26,7 @@ use crate::handshake::Agreement;
 use crate::outbox::Outbox;
 use crate::reply::Running;
 use crate::wire::frame::Sequence;
-use crate::{Counter, Key, Path, Reply, SessionId, SessionInfo, Ticket, Time};
+use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, SessionInfo, Ticket, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -194,6 +194,25 @@ impl Session {
             return None;
         }
         Some(Reply::new(&mut self.outbox, &mut serving.running, shared, ticket))
+    }
+
+    /// Fetches what the session points to.
+    #[inline]
+    pub fn prefetch_near<P: Prefetch>(&self) {
+        self.inbound.opener.key().prefetch::<P>();
+        P::value(self.sealer.key());
+        self.flight.envelopes.front().into_iter().for_each(P::value);
+        self.outbox.prefetch::<P>();
+    }
+
+    /// Fetches what those point to in turn.
+    #[inline]
+    pub fn prefetch_far<P: Prefetch>(&self) {
+        self.sealer.key().prefetch::<P>();
+        // The parcel that is about to be acknowledged gives its buffer to the next.
+        if let Some(flying) = self.flight.envelopes.front() {
+            self.outbox.prefetch_parcel::<P>(flying.parcel);
+        }
     }
 
     /// Sends the peer a report soon, whether or not one is owed.

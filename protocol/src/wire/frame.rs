@@ -85,6 +85,12 @@ impl EnvelopeId {
     }
 }
 
+/// The session that `datagram` is for, if it is a frame.
+#[inline]
+pub(crate) fn session_of(datagram: &[u8]) -> Option<SessionId> {
+    Some(SessionId(u64::from_be_bytes(*datagram.get(4..)?.first_chunk()?)))
+}
+
 /// A received frame, without its padding.
 #[derive(Debug)]
 pub struct Frame<'a> {

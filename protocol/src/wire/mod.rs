@@ -13,7 +13,9 @@ mod tests;
 pub enum Route {
     /// The one named in its session id.
     Worker(u8),
-    /// Whichever received it: a hello, or junk.
+    /// Any one, as long as it is the same for the same four bytes of the hello's random.
+    Hello(u32),
+    /// Whichever received it: junk.
     Any,
     /// All: an unknown-session advisory names the sender's id for the session, not ours.
     All,
@@ -28,6 +30,10 @@ pub fn route(datagram: &[u8]) -> Route {
         }
         [record::VERSION, record::UNKNOWN_SESSION, ..] => Route::All,
         [0..=0x7f, _, _, _, worker, ..] => Route::Worker(worker),
+        // The random follows a record's header and a fragment's.
+        [record::VERSION, ..] => {
+            Reader(datagram.get(21..).unwrap_or_default()).u32().map_or(Route::Any, Route::Hello)
+        }
         _ => Route::Any,
     }
 }

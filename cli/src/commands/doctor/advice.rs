@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use wsmp_config::{Config, Io};
-use wsmp_datapath::Interface;
+use wsmp_datapath::interface::{Interface, NATIVE_MTU};
 use wsmp_datapath::privileges::Capability;
 
 use super::host::Host;
@@ -10,8 +10,6 @@ use super::host::Host;
 const OLDEST_KERNEL: (u32, u32) = (5, 19);
 /// What a worker asks for.
 const SOCKET_BUFFER: u64 = 8 << 20;
-/// Most drivers refuse a native program above this, because a packet must fit one page.
-const NATIVE_MTU: usize = 3498;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]

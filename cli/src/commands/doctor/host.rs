@@ -5,7 +5,7 @@ use std::path::Path;
 
 use nix::sys::resource::{Resource, getrlimit};
 use wsmp_config::{Config, values};
-use wsmp_datapath::Interface;
+use wsmp_datapath::interface::{self, Interface};
 use wsmp_datapath::privileges::{self, Capability};
 
 use crate::failure::Outcome;
@@ -38,20 +38,7 @@ fn cpu_list(path: impl AsRef<Path>) -> Option<Vec<usize>> {
 impl Host {
     pub fn examine(settings: &Config, runs_on_xdp: bool) -> Outcome<Self> {
         let interface = Interface::of(settings).map_err(wsmp::Error::from)?;
-        // /sys may show another network namespace than ours, with another interface of this name.
-        let device = interface.as_ref().and_then(|interface| {
-            let (folder, mac) =
-                (Path::new("/sys/class/net").join(&interface.name), hex::encode(interface.mac?));
-            let device = folder.join("device").canonicalize().ok().filter(|_| {
-                read(folder.join("address")).is_some_and(|text| text.replace(':', "") == mac)
-            })?;
-            // A virtio interface's PCI device is one level up.
-            device
-                .ancestors()
-                .take(2)
-                .find(|device| device.join("local_cpulist").exists())
-                .map(Path::to_owned)
-        });
+        let device = interface.as_ref().and_then(|found| interface::device(&found.name, found.mac));
         let numbers = device.iter().flat_map(|device| {
             fs::read_dir(device.join("msi_irqs")).into_iter().flatten().flatten()
         });
@@ -75,7 +62,7 @@ impl Host {
             socket_buffer: buffers.into_iter().min().flatten(),
             interface,
             runs_on_xdp,
-            local_cpus: device.and_then(|device| cpu_list(device.join("local_cpulist"))),
+            local_cpus: device.and_then(interface::local_cpus),
             interrupts,
         })
     }

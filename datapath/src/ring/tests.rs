@@ -1,0 +1,91 @@
+//! A transmit ring that stops, which no real device here can be made to do.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::hops::{Destination, FAILED, Hop};
+use super::*;
+use crate::memory::NoSocket;
+
+#[derive(Default)]
+struct Faults {
+    jammed: Cell<bool>,
+    reports: Cell<u32>,
+    generation: Cell<u64>,
+}
+
+struct Fake(Rc<Faults>, Option<Destination>);
+
+impl Rings for Fake {
+    fn receive(&mut self, _: impl FnMut(&mut [u8])) -> usize {
+        0
+    }
+    fn max_packet(&self) -> usize {
+        2048
+    }
+    fn has_frames(&mut self, _: usize) -> bool {
+        !self.0.jammed.get()
+    }
+    fn send(&mut self, _: usize, _: impl FnOnce(&mut [u8])) -> bool {
+        !self.0.jammed.get()
+    }
+    fn flush(&mut self) -> bool {
+        !self.0.jammed.get()
+    }
+    fn sent(&self) -> u64 {
+        0
+    }
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+    fn add_counters(&self, _: &mut IoCounters) {}
+}
+
+impl Resolver for Fake {
+    fn ask(&mut self, destination: Destination) {
+        self.1 = Some(destination);
+    }
+    fn answer(&mut self) -> Option<(Destination, Option<Hop>)> {
+        Some((self.1.take()?, Some(Hop::next_door([198, 18, 0, 1].into()))))
+    }
+    fn report_stall(&mut self, _: usize) {
+        self.0.reports.update(|reports| reports + 1);
+    }
+    fn generation(&self) -> u64 {
+        self.0.generation.get()
+    }
+}
+
+#[test]
+fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
+    let faults = Rc::new(Faults::default());
+    let mut backend = RingBackend::new(NoSocket::default(), None);
+    let (ring, resolver) = (Fake(faults.clone(), None), Fake(faults.clone(), None));
+    backend.set_queues(Some(Queues::new(vec![vec![ring]], resolver, 1, 1)));
+    // One turn that sends one datagram. It returns whether that took the ring, if it left at all.
+    let mut turn = |millis| {
+        let by_ring = backend.counters.get(IoCounter::RingSent);
+        backend.receive(Time::default() + Duration::from_millis(millis), |_, _| {});
+        let ready = backend.ready();
+        if ready {
+            backend.send(&Path { remote: ([198, 18, 0, 2], 1).into(), local: None }, &[], b"x");
+        }
+        backend.flush();
+        ready.then(|| backend.counters.get(IoCounter::RingSent) > by_ring)
+    };
+    assert_eq!([turn(0), turn(1)], [Some(false), Some(true)]);
+
+    faults.jammed.set(true);
+    assert_eq!([turn(2), turn(50), turn(200)], [None, None, Some(false)]);
+    assert_eq!(faults.reports.get(), 0);
+    assert_eq!([turn(3100), turn(3200)], [Some(false); 2]);
+    assert_eq!(faults.reports.get(), 1);
+
+    faults.jammed.set(false);
+    assert_eq!([turn(3300), turn(3301)], [Some(false), Some(true)]);
+
+    faults.generation.set(FAILED);
+    assert_eq!(turn(3400), Some(false));
+    assert_eq!(Rc::strong_count(&faults), 1, "the rings were not closed");
+}

@@ -1,0 +1,96 @@
+//! Turning the kernel's refusals into their causes and fixes.
+
+use std::io;
+
+use crate::interface::NATIVE_MTU;
+
+const PRIVILEGES: &str =
+    "run as root or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON, or use `--io socket`";
+
+/// Why `step` failed, on an interface whose rings take `ring_bytes`.
+pub(super) fn explain(step: &str, error: &io::Error, ring_bytes: u64) -> String {
+    match error.raw_os_error() {
+        Some(libc::EPERM) => format!("{step} is not permitted; {PRIVILEGES}"),
+        Some(libc::ENOBUFS | libc::ENOMEM) => format!(
+            "{step} needs {} MiB of locked memory; raise `ulimit -l` or grant CAP_IPC_LOCK",
+            ring_bytes >> 20
+        ),
+        Some(libc::EBUSY | libc::EEXIST) => {
+            format!("{step} failed because another process holds the interface")
+        }
+        Some(libc::EAFNOSUPPORT) => "this kernel has no AF_XDP (CONFIG_XDP_SOCKETS)".to_owned(),
+        _ => format!("{step} failed: {error}"),
+    }
+}
+
+/// A device whose driver would not take the program.
+pub(super) struct Refusal<'a> {
+    pub name: &'a str,
+    pub driver: &'a str,
+    pub mtu: usize,
+    /// Its active queues, and the most that it can have.
+    pub queues: (u32, u32),
+    pub error: &'a io::Error,
+}
+
+/// A BPF link gets only an error number from the driver, so the cause is read from the device.
+impl std::fmt::Display for Refusal<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { name, driver, mtu, queues: (active, most), error } = *self;
+        write!(f, "the driver of {name} refuses the program ({error}): ")?;
+        match (driver, error.raw_os_error()) {
+            _ if mtu > NATIVE_MTU => {
+                write!(
+                    f,
+                    "its MTU of {mtu} is too large; run `ip link set {name} mtu {NATIVE_MTU}`"
+                )
+            }
+            // These keep a transmit queue of their own beside each that is in use.
+            ("ena" | "gve", _) if active > most / 2 => write!(
+                f,
+                "{active} of its {most} queues are in use, and XDP needs half to be free; run \
+                 `ethtool -L {name} combined {}`",
+                (most / 2).max(1)
+            ),
+            ("virtio_net", Some(libc::ENOMEM)) => write!(
+                f,
+                "its {most} queue(s) are too few; give the device one more for each CPU, and run \
+                 `ethtool -L {name} combined {active}`"
+            ),
+            ("virtio_net", Some(libc::EOPNOTSUPP)) => f.write_str(
+                "the host's receive offloads cannot be turned off; give the device \
+                 ctrl_guest_offloads=on",
+            ),
+            ("veth", Some(libc::ENOSPC)) => write!(
+                f,
+                "its {active} receive queue(s) are fewer than its peer sends on; run \
+                 `ethtool -L {name} rx {most}`"
+            ),
+            (_, Some(libc::EOPNOTSUPP)) => f.write_str("it has no native XDP"),
+            _ => f.write_str("`dmesg` may say why"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_known_refusal_names_its_cause_and_its_fix() {
+        let cases = [
+            ("ena", 9001, (4, 8), libc::EINVAL, "`ip link set eth1 mtu 3498`"),
+            ("ena", 1500, (8, 8), libc::EINVAL, "`ethtool -L eth1 combined 4`"),
+            ("ena", 1500, (4, 8), libc::EINVAL, "dmesg"),
+            ("virtio_net", 1500, (1, 1), libc::ENOMEM, "too few"),
+            ("virtio_net", 1500, (1, 1), libc::EOPNOTSUPP, "ctrl_guest_offloads"),
+            ("veth", 1500, (2, 4), libc::ENOSPC, "`ethtool -L eth1 rx 4`"),
+            ("e1000", 1500, (1, 1), libc::EOPNOTSUPP, "no native XDP"),
+        ];
+        for (driver, mtu, queues, code, expected) in cases {
+            let error = &io::Error::from_raw_os_error(code);
+            let text = Refusal { name: "eth1", driver, mtu, queues, error }.to_string();
+            assert!(text.contains(expected), "{text}");
+        }
+    }
+}
