@@ -110,7 +110,8 @@ class Vectors(unittest.TestCase):
             ),
             "unknown_session": hs.pack_records([self.key.unknown_session(self.server_id)]),
         }
-        self.assertEqual(computed.keys(), self.vectors.keys())
+        # test_segments.py has the rest.
+        self.assertEqual(computed.keys(), {name for name in self.vectors if "segment" not in name})
         for name, value in self.vectors.items():
             with self.subTest(name):
                 self.assertEqual(computed[name].hex(), value.hex())

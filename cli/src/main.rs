@@ -4,6 +4,7 @@
 
 mod appliance;
 mod commands;
+mod content;
 mod failure;
 mod output;
 mod setup;
@@ -13,8 +14,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use commands::{
-    bench, call, config, doctor, identity, init, keys, live, manual, ping, serve, sessions, status,
-    top,
+    bench, call, cluster, config, doctor, identity, init, keys, live, manual, ping, serve,
+    sessions, status, top, yx,
 };
 use output::Format;
 
@@ -82,6 +83,18 @@ enum Command {
         after_help = "Examples:\n  wsmp keys add billing\n  wsmp keys export billing | ssh other wsmp keys import"
     )]
     Keys(keys::Command),
+    /// List the running node's cluster, or broadcast to it
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  wsmp cluster peers\n  wsmp cluster broadcast --service settings --file settings.json"
+    )]
+    Cluster(cluster::Command),
+    /// Send to YX peers, or listen to them, with no running node
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  wsmp yx listen --key-file yx.key\n  wsmp yx send 10.0.0.255 --key-file yx.key --encrypt --data hello"
+    )]
+    Yx(yx::Command),
     /// Print the public identity that clients can pin, creating it if need be
     Identity(Format),
     /// Apply the configuration's services, keys, limits and prefixes to the running node
@@ -123,6 +136,8 @@ fn main() -> ExitCode {
         Command::Top(args) => top::run(config, &args),
         Command::Sessions(command) => sessions::run(config, command),
         Command::Keys(command) => keys::run(config, command),
+        Command::Cluster(command) => cluster::run(config, command),
+        Command::Yx(command) => yx::run(config, command),
         Command::Identity(format) => identity::run(config, format),
         Command::Reload(format) => live::reload(config, format),
         Command::Drain => live::drain(config),

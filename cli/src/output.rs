@@ -36,11 +36,16 @@ pub fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String
 
 /// A reader that has seen enough, as `head` has, is no failure.
 pub fn write(bytes: &[u8]) -> Outcome {
+    write_on(bytes).map(drop)
+}
+
+/// The same, and returns whether the reader is still there.
+pub fn write_on(bytes: &[u8]) -> Outcome<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Failure::at_run_time(format_args!("cannot write the result: {error}")))
         }
-        _ => Ok(()),
+        written => Ok(written.is_ok()),
     }
 }

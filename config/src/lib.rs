@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod application;
+mod cluster;
 mod error;
 mod explain;
 mod init;
@@ -16,13 +18,16 @@ mod tests;
 mod text;
 mod validate;
 pub mod values;
+pub mod yx;
 
+pub use application::{Destination, Outbound, Service, SocketAddress, Upstream};
+pub use cluster::Cluster;
 pub use error::Error;
 pub use init::init;
 pub use key_store::{KeyStore, StoredKey};
 pub use load::Files;
 pub use prefixes::Prefixes;
-pub use schema::{Client, Config, Io, LogFormat, Outbound, Service, SocketAddress, Upstream};
+pub use schema::{Client, Config, Io, LogFormat};
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 9767;

@@ -58,6 +58,7 @@ impl Config {
         let optional =
             sockets.chain(config.outbounds.iter_mut().map(|outbound| &mut outbound.socket));
         let optional = optional.chain([&mut config.identity_file]).flatten();
+        let optional = optional.chain(config.yx.iter_mut().flat_map(crate::yx::Yx::files));
         for file in optional.chain([&mut config.key_file, &mut config.control_socket]) {
             *file = beside(path, file);
         }
@@ -97,4 +98,6 @@ fixed_at_start! {
     log_level "log_level",
     client "[client]",
     outbounds "[[outbound]]",
+    cluster "[cluster]",
+    yx "[yx]",
 }

@@ -10,7 +10,9 @@ use serde::{Deserialize, Deserializer};
 use wsmp_protocol::{LinkSettings, PublicIdentity, Settings};
 
 use crate::prefixes::{self, Prefix, Prefixes};
-use crate::{DEFAULT_PORT, ECHO, keys, values};
+use crate::values::{self, readers};
+use crate::yx::Yx;
+use crate::{Cluster, DEFAULT_PORT, ECHO, Outbound, Service, keys};
 
 /// Which back end moves packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,15 +52,6 @@ pub enum LogFormat {
     Text,
     /// One object on each line.
     Json,
-}
-
-/// Defines functions for `deserialize_with`, each from a parser of text.
-macro_rules! readers {
-    ($($name:ident: $type:ty = $parse:expr;)*) => {$(
-        fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<$type, D::Error> {
-            values::parsed(input, $parse)
-        }
-    )*};
 }
 
 readers! {
@@ -134,6 +127,7 @@ pub struct Config {
     pub services: Vec<Service>,
     #[serde(rename = "outbound")]
     pub outbounds: Vec<Outbound>,
+    pub cluster: Option<Cluster>,
     pub yx: Option<Yx>,
 }
 
@@ -178,6 +172,11 @@ struct Limits {
     running: usize,
     #[serde(deserialize_with = "size")]
     request_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    segment_bytes: usize,
+    #[serde(deserialize_with = "size")]
+    peer_segment_bytes: usize,
+    peer_large_messages: usize,
     peer_requests: u64,
     peer_handshakes: u64,
     trusted_keys: Vec<String>,
@@ -200,102 +199,6 @@ pub struct Client {
     pub backoff_max: Duration,
     #[serde(deserialize_with = "duration")]
     pub failover: Duration,
-}
-
-/// A `[[service]]`: an application that the node passes requests to.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
-pub struct Service {
-    pub name: String,
-    pub id: u8,
-    pub(crate) socket: Option<PathBuf>,
-    pub(crate) tcp: Option<String>,
-    pub(crate) http: Option<String>,
-    pub allow: Option<Vec<String>>,
-    #[serde(default)]
-    pub compress: bool,
-    #[serde(default)]
-    pub strict: bool,
-    #[serde(default = "service_timeout", deserialize_with = "duration")]
-    pub timeout: Duration,
-}
-
-/// Shorter than a client's default timeout, so that the caller hears the cause.
-fn service_timeout() -> Duration {
-    Duration::from_millis(1500)
-}
-
-/// An `[[outbound]]`: a socket through which applications call other nodes.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
-pub struct Outbound {
-    pub(crate) socket: Option<PathBuf>,
-    pub(crate) tcp: Option<String>,
-    pub to: Vec<String>,
-    #[serde(default)]
-    pub strict: bool,
-}
-
-/// The `[yx]` table.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Yx {
-    /// Where it listens.
-    pub listen: SocketAddr,
-}
-
-/// A stream socket.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum SocketAddress {
-    /// A path.
-    Unix(PathBuf),
-    /// `host:port`.
-    Tcp(String),
-}
-
-/// How a service's application is reached.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Upstream {
-    /// A socket that speaks LibraNet.
-    LibraNet(SocketAddress),
-    /// A URL to post to.
-    Http(String),
-}
-
-impl SocketAddress {
-    fn of(socket: Option<&PathBuf>, tcp: Option<&String>) -> Option<Self> {
-        socket.cloned().map(Self::Unix).or(tcp.cloned().map(Self::Tcp))
-    }
-}
-
-impl fmt::Display for SocketAddress {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Unix(path) => path.display().fmt(f),
-            Self::Tcp(address) => address.fmt(f),
-        }
-    }
-}
-
-impl Service {
-    /// The one of `socket`, `tcp` and `http` that is set.
-    pub fn upstream(&self) -> Upstream {
-        let socket = SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref());
-        socket.map_or_else(
-            || Upstream::Http(self.http.clone().unwrap_or_default()),
-            Upstream::LibraNet,
-        )
-    }
-}
-
-impl Outbound {
-    /// The one of `socket` and `tcp` that is set.
-    pub fn address(&self) -> SocketAddress {
-        SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref())
-            .expect("validation requires one of the two")
-    }
 }
 
 impl Client {
@@ -353,6 +256,7 @@ impl Default for Config {
             client: Client::default(),
             services: Vec::new(),
             outbounds: Vec::new(),
+            cluster: None,
             yx: None,
         }
     }

@@ -94,7 +94,23 @@ fn mistakes_are_named() {
             format!("{service}tcp = \"a:1\"\n{service}tcp = \"a:1\""),
             "another service has this name or id",
         ),
-        ("[[outbound]]\nsocket = \"a\"\nto = []".to_owned(), "outbound 1: `to` needs"),
+        ("[[outbound]]\nsocket = \"a\"\nto = []".to_owned(), ":3: `to` needs"),
+        ("[[outbound]]\nsocket = \"a\"\nto = \"10.0.0.2\"".to_owned(), "as a list"),
+        ("[[outbound]]\nsocket = \"a\"\nto = \"cluster\"".to_owned(), "needs a [cluster] table"),
+        ("[[outbound]]\nsocket = \"a\"\nto = \"YX\"".to_owned(), "needs a [yx] table"),
+        ("[cluster]\nbootstrap = []".to_owned(), "missing field `advertise`"),
+        ("[cluster]\nadvertise = \"0.0.0.0\"".to_owned(), ":2: `cluster.advertise` must be"),
+        ("[cluster]\nadvertise = \"10.0.0.1\"\nzone = \"a b\"".to_owned(), ":3: `cluster.zone`"),
+        ("[cluster]\nadvertise = \"10.0.0.1\"\nstrategy = \"local\"".to_owned(), "needs a `zone`"),
+        ("[cluster]\nadvertise = \"10.0.0.1\"\nsubscriptions = 0".to_owned(), "from 1 to 32"),
+        ("[yx]\nservice = \"orders\"".to_owned(), ":2: `yx.service` is wrong"),
+        ("[yx]\nchannels = { 70000 = 1 }".to_owned(), "from 0 to 65535"),
+        ("[yx]\nlisten = \"0.0.0.0:9767\"".to_owned(), "a port of its own"),
+        ("[yx]\nguid = \"xyz\"".to_owned(), "not a GUID"),
+        (
+            "[[yx.peer]]\nguid = \"aa\"\n[[yx.peer]]\nguid = \"AA00\"".to_owned(),
+            ":4: `yx.peer.1.guid`",
+        ),
     ];
     for (text, expected) in cases {
         let error = load(&text).unwrap_err();

@@ -16,7 +16,7 @@ pub(crate) fn read(path: &Path) -> Result<Zeroizing<String>, Error> {
     decode(path, File::open(path).map_err(|error| unreadable(path, &error))?)
 }
 
-fn unreadable(path: &Path, error: &io::Error) -> Error {
+pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
     Error::new(path, format_args!("cannot read it: {error}"))
 }
 

@@ -6,10 +6,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
-use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::prefixes::MAX_PREFIXES;
-use crate::{Config, ECHO, KeyStore, Outbound, Service};
+use crate::{Config, ECHO, KeyStore};
 
 /// What is wrong, and the dotted path of the setting that it is wrong with.
 pub(crate) struct Problem {
@@ -18,6 +17,11 @@ pub(crate) struct Problem {
 }
 
 impl Problem {
+    /// The setting at `path` is wrong, and `what` continues a sentence about it.
+    pub fn at(path: &str, what: &str) -> Self {
+        Self { path: path.to_owned(), message: format!("`{path}` {what}") }
+    }
+
     /// Places a problem of entry `index` in a list of tables.
     fn inside(self, list: &str, index: usize, label: String) -> Self {
         Self {
@@ -35,10 +39,10 @@ impl From<String> for Problem {
 }
 
 const MIB: usize = 1 << 20;
-const DAY: Duration = Duration::from_secs(86_400);
-const MILLISECOND: Duration = Duration::from_millis(1);
+pub(crate) const DAY: Duration = Duration::from_secs(86_400);
+pub(crate) const MILLISECOND: Duration = Duration::from_millis(1);
 
-fn within<T: PartialOrd + Debug>(
+pub(crate) fn within<T: PartialOrd + Debug>(
     name: &str,
     value: T,
     range: RangeInclusive<T>,
@@ -58,18 +62,6 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
         return Ok(());
     }
     Err("a name is 1 to 64 letters, digits, '-', '_' and '.', and not digits alone".to_owned())
-}
-
-fn check_tcp(address: Option<&String>) -> Result<(), String> {
-    let has_port = |address: &str| {
-        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
-    };
-    match address {
-        Some(address) if !has_port(address) => {
-            Err(format!("`tcp` is {address:?}; it must be host:port"))
-        }
-        _ => Ok(()),
-    }
 }
 
 impl Config {
@@ -104,6 +96,9 @@ impl Config {
         within("limits.session_reply_bytes", limits.session_reply_bytes, MIB..=1 << 40)?;
         within("limits.reply_bytes", limits.reply_bytes, MIB..=1 << 40)?;
         within("limits.request_bytes", limits.request_bytes, MIB..=1 << 40)?;
+        within("limits.segment_bytes", limits.segment_bytes, 0..=1 << 40)?;
+        within("limits.peer_segment_bytes", limits.peer_segment_bytes, 0..=1 << 40)?;
+        within("limits.peer_large_messages", limits.peer_large_messages, 0..=4096)?;
         within("client.timeout", client.timeout, MILLISECOND..=DAY)?;
         within("client.backoff_max", client.backoff_max, MILLISECOND..=DAY)?;
         within(
@@ -126,11 +121,12 @@ impl Config {
             })?;
         }
         for (index, outbound) in self.outbounds.iter().enumerate() {
-            outbound.validate().map_err(|message| {
+            outbound.validate(self).map_err(|message| {
                 Problem::from(message).inside("outbound", index, (index + 1).to_string())
             })?;
         }
-        Ok(())
+        self.cluster.iter().try_for_each(crate::Cluster::validate)?;
+        self.yx.iter().try_for_each(|yx| yx.validate(self))
     }
 
     /// Checks that every key that the settings name is in `keys`.
@@ -138,7 +134,13 @@ impl Config {
         let allowed = self.services.iter().flat_map(|service| service.allow.iter().flatten());
         let named = allowed
             .map(|name| ("allow", name))
-            .chain(self.client.key.iter().map(|name| ("client.key", name)));
+            .chain(self.client.key.iter().map(|name| ("client.key", name)))
+            .chain(
+                self.cluster
+                    .iter()
+                    .flat_map(|cluster| &cluster.key)
+                    .map(|name| ("cluster.key", name)),
+            );
         let mut named = named.chain(
             self.transport.limits.trusted_keys.iter().map(|name| ("limits.trusted_keys", name)),
         );
@@ -148,33 +150,5 @@ impl Config {
             }
             None => Ok(()),
         }
-    }
-}
-
-impl Service {
-    fn validate(&self) -> Result<(), Problem> {
-        check_name(&self.name)?;
-        within("id", self.id, 1..=MAX_SERVICE)?;
-        within("timeout", self.timeout, MILLISECOND..=DAY)?;
-        check_tcp(self.tcp.as_ref())?;
-        match (&self.socket, &self.tcp, &self.http) {
-            (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
-                Err("`http` must begin with http://".to_owned().into())
-            }
-            (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
-            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned().into()),
-        }
-    }
-}
-
-impl Outbound {
-    fn validate(&self) -> Result<(), String> {
-        if self.socket.is_some() == self.tcp.is_some() {
-            return Err("it needs exactly one of `socket` and `tcp`".to_owned());
-        }
-        if self.to.is_empty() {
-            return Err("`to` needs at least one address".to_owned());
-        }
-        check_tcp(self.tcp.as_ref())
     }
 }

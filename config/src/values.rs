@@ -14,16 +14,20 @@ pub const MAX_WORKERS: usize = 256;
 
 /// Parses `host:port`, `[v6]:port` or a bare host. A name is resolved now, to IPv4 if it has both.
 pub fn address(text: &str) -> Result<SocketAddr, String> {
+    address_or_port(text, DEFAULT_PORT)
+}
+
+pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, String> {
     let text = text.trim();
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     let resolved = match (bare.parse::<IpAddr>(), text.rsplit_once(':')) {
-        (Ok(ip), _) => Ok(vec![(ip, DEFAULT_PORT).into()].into_iter()),
+        (Ok(ip), _) => Ok(vec![(ip, port).into()].into_iter()),
         (_, Some(_)) => text.to_socket_addrs(),
         // The resolver would read a port on its own as an IPv4 address in decimal.
         _ if text.bytes().all(|byte| byte.is_ascii_digit()) => {
             Err(std::io::Error::other("the host is missing"))
         }
-        (_, None) => (text, DEFAULT_PORT).to_socket_addrs(),
+        (_, None) => (text, port).to_socket_addrs(),
     };
     let problem = |cause: &dyn std::fmt::Display| {
         format!("{text:?} is not host:port, [v6]:port or a known host: {cause}")
@@ -50,6 +54,16 @@ pub fn server_address(text: &str) -> Result<SocketAddr, String> {
         });
     }
     Ok(address)
+}
+
+/// Checks that a socket bound to `own` can send to `other`.
+pub fn reachable(own: SocketAddr, other: SocketAddr) -> Result<(), String> {
+    if own.is_ipv4() == other.is_ipv4() || (own.is_ipv6() && own.ip().is_unspecified()) {
+        return Ok(());
+    }
+    Err(format!(
+        "a node that listens on {own} cannot call {other}; listen on [::] for both families"
+    ))
 }
 
 /// Parses a duration with its unit, such as `2s` or `250ms`.
@@ -104,6 +118,16 @@ pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, St
         .map(|choice| choice.1)
         .ok_or_else(|| format!("{text:?} is not one of {}", names.join(", ")))
 }
+
+/// Defines functions for `deserialize_with`, each from a parser of text.
+macro_rules! readers {
+    ($($name:ident: $type:ty = $parse:expr;)*) => {$(
+        fn $name<'de, D: serde::Deserializer<'de>>(input: D) -> Result<$type, D::Error> {
+            $crate::values::parsed(input, $parse)
+        }
+    )*};
+}
+pub(crate) use readers;
 
 /// Deserialises a string or an integer through `parse`, so that errors carry the file's line.
 pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(

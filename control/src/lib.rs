@@ -7,7 +7,7 @@ mod metrics;
 mod socket;
 mod socket_file;
 
-pub use messages::{Command, Reloaded, Session, SessionPage, Status, WorkerStatus};
+pub use messages::{Command, Peer, Reloaded, Session, SessionPage, Status, WorkerStatus};
 pub use metrics::MetricsEndpoint;
 pub use socket::{Control, ask, is_running};
 pub use socket_file::{SocketFile, connect};

@@ -23,6 +23,15 @@ pub enum Command {
     Drain,
     /// Switch to this back end. Answered with a [`Status`].
     Io(String),
+    /// Answered with each [`Peer`] of its cluster.
+    Peers,
+    /// Answered once another member has it.
+    Broadcast {
+        /// The service's id.
+        service: u8,
+        /// The content.
+        base64: String,
+    },
 }
 
 /// A running node's state.
@@ -103,6 +112,18 @@ pub struct Session {
     pub bytes_received: u64,
     pub bytes_sent: u64,
     pub bytes_resent: u64,
+}
+
+/// A member of the node's cluster.
+#[derive(Debug, Serialize, Deserialize)]
+#[expect(missing_docs, reason = "docs/cluster.md describes the fields")]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub state: String,
+    pub zone: String,
+    pub this_node: bool,
+    pub source: bool,
+    pub subscriber: bool,
 }
 
 /// The outcome of a reload that was applied.

@@ -12,11 +12,11 @@ use serde_json::Value;
 
 use crate::{Command, SocketFile, connect};
 
-/// The longest line in either direction.
-const MAX_LINE: u64 = 4 << 20;
+/// The longest line in either direction: room for the largest broadcast, in base64.
+const MAX_LINE: u64 = 12 << 20;
 /// Commands are served one at a time, so a silent client is given this long and no more.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(1);
-const NODE_PATIENCE: Duration = Duration::from_secs(30);
+const NODE_PATIENCE: Duration = Duration::from_secs(60);
 
 /// A node's end of the control socket.
 pub struct Control {

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
+use wsmp_protocol::segment::{Cutting, Pieces, Segments};
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Failure, Handler, LinkId, Reply, Request, Time,
+    Call, CallKind, Content, Endpoint, ErrorCode, Failure, Handler, LinkId, MAX_CONTENT, Reply,
+    Request, Time,
 };
 
 use crate::{Activity, Application};
@@ -83,6 +85,8 @@ pub struct Load {
     /// The start times of calls that ended in this turn.
     ended: Vec<Time>,
     greeted: usize,
+    /// The queue is full, until a call ends.
+    refused: bool,
     sent: u64,
     window: (Time, Time),
     due: Time,
@@ -110,6 +114,7 @@ impl Load {
             links,
             pattern,
             greeted: 0,
+            refused: false,
             sent: 0,
             window: (Time::NEVER, Time::NEVER),
             due: Time::default(),
@@ -163,6 +168,9 @@ impl Load {
     fn send(&mut self, now: Time, endpoint: &mut Endpoint) {
         let (call, (start, end)) = (self.call(now), self.window);
         self.due = Time::NEVER;
+        if self.refused {
+            return;
+        }
         let (mut link, mut left) = (
             (self.sent / self.plan.run as u64) as usize % self.links.len(),
             self.plan.run - self.sent as usize % self.plan.run,
@@ -190,9 +198,15 @@ impl Load {
             let mut covered = [0; 8];
             covered[..stamp].copy_from_slice(&content[..stamp]);
             content[..stamp].copy_from_slice(&serial.to_le_bytes()[..stamp]);
-            let taken = endpoint.call(self.links[link], &call, (&*content).into());
+            let taken = if content.len() > MAX_CONTENT {
+                let segments = Segments::cut((&*content).into(), Cutting::Plain);
+                endpoint.call_segmented(self.links[link], &call, segments)
+            } else {
+                endpoint.call(self.links[link], &call, (&*content).into())
+            };
             content[..stamp].copy_from_slice(&covered[..stamp]);
             if taken.is_err() {
+                self.refused = self.tally.open > 0;
                 return;
             }
             self.free.pop();
@@ -220,7 +234,7 @@ impl Handler for Load {
         };
         self.free.push(token as u32);
         self.tally.open -= 1;
-        self.due = Time::default();
+        (self.due, self.refused) = (Time::default(), false);
         let Ok(reply) = outcome else { return };
         let inflated =
             reply.compressed.then(|| crate::service::compress::inflate(reply.bytes)).flatten();
@@ -234,6 +248,15 @@ impl Handler for Load {
             self.ended.push(started);
         } else {
             self.tally.mismatched += 1;
+        }
+    }
+
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+        match crate::service::compress::unpack(pieces) {
+            Ok(reply) => self.outcome(token, Ok(reply[..].into())),
+            Err(why) => {
+                self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes())))
+            }
         }
     }
 }

@@ -103,6 +103,11 @@ impl Datapath {
         })
     }
 
+    /// The address that it is bound to.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     /// How many workers there will be.
     pub fn workers(&self) -> usize {
         self.places.len()

@@ -82,7 +82,7 @@ impl Steering {
         // aya falls back to netlink on old kernels, and that attachment would outlive a crash.
         let link = FdLink::try_from(program.take_link(id).map_err(os_error)?);
         self.link = Some(link.map_err(|_| {
-            io::Error::other("this kernel has no BPF links for XDP (Linux 5.19 or later is needed)")
+            io::Error::other("this kernel has no BPF links for XDP (Linux 6.1 or later is needed)")
         })?);
         Ok(())
     }

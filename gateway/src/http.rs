@@ -47,9 +47,9 @@ pub(crate) async fn run(url: Uri, mut inbox: Inbox) {
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     while !inbox.is_finished() {
         while posts.len() < MAX_CONNECTIONS
-            && let Some(job) = inbox.pop()
+            && let Some(Job { owed, priority, content, .. }) = inbox.pop()
         {
-            posts.push(post(&client, &url, job));
+            posts.push(post(&client, &url, owed, (priority, Bytes::copy_from_slice(content))));
         }
         let waiting = !inbox.is_empty();
         tokio::select! {
@@ -64,14 +64,15 @@ pub(crate) async fn run(url: Uri, mut inbox: Inbox) {
 async fn post(
     client: &Client<HttpConnector, Full<Bytes>>,
     url: &Uri,
-    job: Job,
+    owed: Owed,
+    (priority, content): (u8, Bytes),
 ) -> (Owed, Response) {
     let exchange = async {
         let request = Request::post(url)
             .header(header::CONTENT_TYPE, "application/octet-stream")
-            .header(header::CONTENT_LENGTH, job.content.len())
-            .header("wsmp-priority", u16::from(job.priority))
-            .body(Full::new(job.content))?;
+            .header(header::CONTENT_LENGTH, content.len())
+            .header("wsmp-priority", u16::from(priority))
+            .body(Full::new(content))?;
         let response = client.request(request).await?;
         let status = response.status();
         match Limited::new(response.into_body(), MAX_CONTENT).collect().await {
@@ -80,8 +81,8 @@ async fn post(
             Err(error) => Err(error),
         }
     };
-    let response = tokio::time::timeout_at(job.owed.deadline, exchange).await.ok();
-    (job.owed, response)
+    let response = tokio::time::timeout_at(owed.deadline, exchange).await.ok();
+    (owed, response)
 }
 
 fn settle(inbox: &Inbox, owed: Owed, response: Response) {

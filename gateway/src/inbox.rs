@@ -1,10 +1,10 @@
 //! The way from the workers to one service's bridge: bounded, and ordered by priority.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use wsmp::{Fault, Reply, Request, Responder, Service};
@@ -27,17 +27,19 @@ pub(crate) struct Owed {
 }
 
 /// A request that the application has not been given yet.
-pub(crate) struct Job {
+pub(crate) struct Job<'a> {
     pub owed: Owed,
     pub priority: u8,
     pub one_way: bool,
-    pub content: Bytes,
+    pub content: &'a [u8],
 }
 
-/// The requests of one turn of a worker. Their contents lie end to end in `bytes`.
+/// Requests of one priority, from one turn of a worker.
 #[derive(Default)]
 struct Batch {
-    requests: Vec<Entry>,
+    priority: u8,
+    requests: VecDeque<Entry>,
+    /// Their contents, end to end.
     bytes: Vec<u8>,
     weight: usize,
     shed: usize,
@@ -45,9 +47,15 @@ struct Batch {
 
 struct Entry {
     responder: Responder,
-    priority: u8,
     one_way: bool,
-    len: usize,
+    start: u32,
+    len: u32,
+}
+
+impl Entry {
+    fn owed(self, deadline: Instant) -> Owed {
+        Owed { responder: self.responder, deadline, weight: REQUEST_WEIGHT + self.len as usize }
+    }
 }
 
 /// The service as a worker runs it.
@@ -65,7 +73,10 @@ pub(crate) struct Inbox {
     pub tally: Tally,
     receiver: mpsc::UnboundedReceiver<Batch>,
     weight: Arc<AtomicUsize>,
-    queue: PriorityQueue<Job>,
+    /// No batch in it is empty.
+    queue: PriorityQueue<(Instant, Batch)>,
+    /// The bytes of the batch that was emptied last, which its last job borrows.
+    spent: Vec<u8>,
     closed: bool,
 }
 
@@ -78,7 +89,19 @@ pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox)
         batch: Batch::default(),
     };
     let (name, queue) = (service.name.clone(), PriorityQueue::default());
-    (feed, Inbox { name, timeout: service.timeout, tally, receiver, weight, queue, closed: false })
+    (
+        feed,
+        Inbox {
+            name,
+            timeout: service.timeout,
+            tally,
+            receiver,
+            weight,
+            queue,
+            spent: Vec::new(),
+            closed: false,
+        },
+    )
 }
 
 impl Clone for Feed {
@@ -94,7 +117,11 @@ impl Clone for Feed {
 
 impl Service for Feed {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        let (content, priority, batch) = (request.content(), request.priority(), &mut self.batch);
+        let (content, priority) = (request.content(), request.priority());
+        if priority != self.batch.priority && !self.batch.requests.is_empty() {
+            self.flush();
+        }
+        let batch = &mut self.batch;
         // Priority 0 may fill half of the queue, and 255 all of it.
         let limit = MAX_WEIGHT / 2 + MAX_WEIGHT / 2 * usize::from(priority) / 255;
         if self.weight.load(Ordering::Relaxed) + batch.weight + REQUEST_WEIGHT + content.len()
@@ -104,21 +131,22 @@ impl Service for Feed {
             return reply
                 .fail(Fault::Overloaded, &format!("the queue of service `{}` is full", self.name));
         }
-        batch.weight += REQUEST_WEIGHT + content.len();
-        batch.bytes.extend_from_slice(content);
-        batch.requests.push(Entry {
+        (batch.priority, batch.weight) = (priority, batch.weight + REQUEST_WEIGHT + content.len());
+        let (start, len) = (batch.bytes.len() as u32, content.len() as u32);
+        batch.requests.push_back(Entry {
             responder: reply.later(),
-            priority,
             one_way: request.is_one_way(),
-            len: content.len(),
+            start,
+            len,
         });
+        batch.bytes.extend_from_slice(content);
     }
 
     fn flush(&mut self) {
-        let requests = Vec::with_capacity(self.batch.requests.len());
+        let requests = VecDeque::with_capacity(self.batch.requests.len());
         let bytes = Vec::with_capacity(self.batch.bytes.len().min(KEPT_BYTES));
         let batch =
-            std::mem::replace(&mut self.batch, Batch { requests, bytes, weight: 0, shed: 0 });
+            std::mem::replace(&mut self.batch, Batch { requests, bytes, ..Batch::default() });
         self.weight.fetch_add(batch.weight, Ordering::Relaxed);
         // If the bridge has stopped, dropping the batch fails its requests.
         let _ = self.sender.send(batch);
@@ -143,11 +171,8 @@ impl Inbox {
             if batch.shed > 0 {
                 self.tally.add(GatewayCounter::Shed, batch.shed);
             }
-            let mut bytes = Bytes::from(batch.bytes);
-            for Entry { responder, priority, one_way, len } in batch.requests {
-                let owed = Owed { responder, deadline, weight: REQUEST_WEIGHT + len };
-                self.queue
-                    .push(priority, Job { owed, priority, one_way, content: bytes.split_to(len) });
+            if !batch.requests.is_empty() {
+                self.queue.push(batch.priority, (deadline, batch));
             }
         }
     }
@@ -156,8 +181,19 @@ impl Inbox {
         self.queue.is_empty()
     }
 
-    pub fn pop(&mut self) -> Option<Job> {
-        self.queue.pop()
+    #[inline]
+    pub fn pop(&mut self) -> Option<Job<'_>> {
+        let (deadline, batch) = self.queue.first_mut()?;
+        let (entry, deadline, priority) = (batch.requests.pop_front()?, *deadline, batch.priority);
+        let bytes = if batch.requests.is_empty() {
+            self.spent = self.queue.pop()?.1.bytes;
+            &self.spent
+        } else {
+            &self.queue.first_mut()?.1.bytes
+        };
+        let (one_way, content) =
+            (entry.one_way, &bytes[entry.start as usize..][..entry.len as usize]);
+        Some(Job { owed: entry.owed(deadline), priority, one_way, content })
     }
 
     /// How often to look for requests whose time has run out.
@@ -204,8 +240,11 @@ impl Inbox {
 
     /// Fails the queued requests whose time has run out.
     pub fn expire(&mut self, now: Instant) {
-        for job in self.queue.take_oldest(|job| job.owed.deadline <= now) {
-            self.time_out(job.owed, "take");
+        for (deadline, batch) in self.queue.take_oldest(|queued| queued.0 <= now) {
+            batch
+                .requests
+                .into_iter()
+                .for_each(|entry| self.time_out(entry.owed(deadline), "take"));
         }
     }
 }

@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod destination;
 mod http;
 mod inbox;
 pub mod libranet;
@@ -16,7 +17,7 @@ use std::thread::JoinHandle;
 
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use wsmp::{Access, Client, ServerBuilder};
+use wsmp::{Access, Server, ServerBuilder};
 use wsmp_config::{Outbound, Service, Upstream};
 
 wsmp_protocol::counters! {
@@ -126,13 +127,22 @@ impl Gateway {
         Ok(feed)
     }
 
-    /// Listens for applications that call other nodes through `client`.
-    pub fn add_outbound(&self, outbound: &Outbound, client: Client) -> io::Result<()> {
+    /// Listens for applications that send through `server`. The inner error is the socket's.
+    pub fn add_outbound(
+        &self,
+        outbound: &Outbound,
+        server: &Server,
+    ) -> Result<io::Result<()>, wsmp::Error> {
+        let destination = destination::Destination::of(&outbound.to, server)?;
+        Ok(self.listen(outbound, destination))
+    }
+
+    fn listen(&self, outbound: &Outbound, destination: destination::Destination) -> io::Result<()> {
         let _inside = self.runtime.enter();
         let listener = libranet::stream::Listener::bind(&outbound.address())?;
         self.runtime.spawn(libranet::outbound::run(
             listener,
-            client,
+            destination,
             outbound.strict,
             self.tally.clone(),
         ));

@@ -27,6 +27,11 @@ impl<T> PriorityQueue<T> {
             .push_back(item);
     }
 
+    /// The item that [`PriorityQueue::pop`] would give.
+    pub fn first_mut(&mut self) -> Option<&mut T> {
+        self.levels.values_mut().next_back()?.front_mut()
+    }
+
     pub fn pop(&mut self) -> Option<T> {
         let mut level = self.levels.last_entry()?;
         let item = level.get_mut().pop_front();

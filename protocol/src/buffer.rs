@@ -36,6 +36,11 @@ impl Pool {
         }
     }
 
+    /// Counts a buffer of one of its sizes that was made elsewhere.
+    pub fn adopt(&mut self, buffer: &Buffer) {
+        self.lent += buffer.len();
+    }
+
     pub fn give(&mut self, buffer: Buffer) {
         self.lent -= buffer.len();
         if self.spare + buffer.len() <= MAX_SPARE_BYTES {

@@ -22,7 +22,7 @@ pub struct Call {
     pub token: u64,
     /// Request, one-way message or ping.
     pub kind: CallKind,
-    /// The service id, 0 to 127.
+    /// The service id.
     pub service: u8,
     /// Higher is sent first and shed last.
     pub priority: u8,
@@ -39,7 +39,7 @@ pub enum Refusal {
     Full,
     /// The content exceeds [`MAX_CONTENT`](crate::MAX_CONTENT).
     TooLarge,
-    /// The service id exceeds 127.
+    /// The service id exceeds 128.
     BadService,
     /// The link has been closed.
     NoLink,

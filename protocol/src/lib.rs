@@ -16,6 +16,7 @@ mod keys;
 mod link;
 mod outbox;
 mod reply;
+pub mod segment;
 mod session;
 mod settings;
 #[cfg(test)]
@@ -29,6 +30,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use call::{Call, CallKind, Failure, Obstacle, Refusal, Stage};
 pub use counters::{Counter, Counters, Metric, MetricKind};
+pub use crypto::aead::Aead;
 pub use endpoint::{Endpoint, Prefetch, SessionInfo, Usage};
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use link::{LinkId, LinkSettings};
@@ -78,4 +80,28 @@ pub trait Handler {
 
     /// The one outcome of the call that was made with `token`.
     fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>);
+
+    /// The same for a request that came in segments; the content of `request` is empty. Unless
+    /// overridden, this joins them on the spot, which takes milliseconds.
+    fn large_request(&mut self, request: Request<'_>, pieces: segment::Pieces, reply: Reply<'_>) {
+        let compressed = pieces.is_compressed();
+        match pieces.join() {
+            Ok(bytes) => self.request(
+                Request { content: Content { bytes: &bytes, compressed }, ..request },
+                reply,
+            ),
+            Err(spoiled) => reply.fail(ErrorCode::BAD_REQUEST, &spoiled.to_string()),
+        }
+    }
+
+    /// The same for a reply that came in segments.
+    fn large_outcome(&mut self, token: u64, pieces: segment::Pieces) {
+        let compressed = pieces.is_compressed();
+        match pieces.join().map_err(|spoiled| spoiled.to_string()) {
+            Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, compressed })),
+            Err(text) => {
+                self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes())))
+            }
+        }
+    }
 }

@@ -2,10 +2,12 @@
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use crate::endpoint::Shared;
 use crate::outbox::Outbox;
-use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_CONTENT, Message};
+use crate::segment::Segments;
+use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_CONTENT, Message, SegmentOf};
 use crate::{Content, Counter, ErrorCode, Key, SessionId};
 
 /// Longer error texts are cut.
@@ -28,7 +30,7 @@ pub struct Request<'a> {
     /// The caller's bytes.
     pub content: Content<'a>,
     /// The key that the caller proved it holds.
-    pub key: &'a Key,
+    pub key: &'a Arc<Key>,
     /// The caller's address.
     pub peer: SocketAddr,
 }
@@ -40,6 +42,13 @@ pub struct Ticket {
     pub(crate) id: u64,
     pub(crate) priority: u8,
     pub(crate) one_way: bool,
+}
+
+impl Ticket {
+    /// Whether the content of a reply would be sent at all.
+    pub fn wants_content(&self) -> bool {
+        !self.one_way
+    }
 }
 
 /// The answer to one request, written straight into the session's next envelope. Dropping it
@@ -90,12 +99,29 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// Answers a request with more than one envelope holds.
+    pub fn send_segments(mut self, segments: Segments) {
+        if self.ticket.one_way {
+            self.send(Content::default());
+        } else if self.admit(0) {
+            let Ticket { id, priority, .. } = self.ticket;
+            self.outbox.push_segments(id, (SegmentOf::Response, priority), segments, self.shared);
+            self.answered = true;
+        }
+    }
+
+    /// Answers that the service ran, and why its reply does not come.
+    pub fn withhold(mut self, why: &str) {
+        self.drop_reply(why);
+    }
+
     /// Answers with an error.
     pub fn fail(mut self, code: ErrorCode, text: &str) {
         self.push_error(code, text);
     }
 
     /// Leaves the answer for later. The caller is told that the request is running.
+    #[inline]
     pub fn defer(mut self) -> Ticket {
         self.shared.running += usize::from(self.running.insert(self.ticket.id));
         self.answered = true;
@@ -107,19 +133,18 @@ impl<'a> Reply<'a> {
         if len <= MAX_CONTENT && !self.shared.replies_exceed(self.outbox, REPLY_SHARE) {
             return true;
         }
-        self.drop_reply(len);
+        self.drop_reply(if len > MAX_CONTENT {
+            "it needs segments"
+        } else {
+            "the reply cache is full"
+        });
         false
     }
 
     #[cold]
-    fn drop_reply(&mut self, len: usize) {
+    fn drop_reply(&mut self, why: &str) {
         self.shared.counters.count(Counter::ReplyDropped);
-        let text = if len > MAX_CONTENT {
-            &format!("the reply has {len} bytes and the limit is {MAX_CONTENT}")
-        } else {
-            "the reply cache is full"
-        };
-        self.push_error(ErrorCode::REPLY_DROPPED, text);
+        self.push_error(ErrorCode::REPLY_DROPPED, why);
     }
 
     #[cold]

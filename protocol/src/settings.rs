@@ -42,11 +42,17 @@ pub struct Limits {
     pub running: usize,
     /// Bytes of our own unanswered requests.
     pub request_bytes: usize,
+    /// Bytes of unfinished segmented messages.
+    pub segment_bytes: usize,
+    /// The same, from one address under one key.
+    pub peer_segment_bytes: usize,
+    /// How many such messages one address may have open under one key.
+    pub peer_large_messages: usize,
     /// Requests per second from one address under one key.
     pub peer_requests: u64,
     /// Handshakes per second from one address under one key, while under load.
     pub peer_handshakes: u64,
-    /// Names of keys that the two peer limits do not apply to.
+    /// Names of keys that the two rate limits do not apply to.
     pub trusted_keys: Vec<String>,
 }
 
@@ -77,6 +83,9 @@ impl Default for Limits {
             session_reply_bytes: 64 << 20,
             running: 65_536,
             request_bytes: 128 << 20,
+            segment_bytes: 512 << 20,
+            peer_segment_bytes: 128 << 20,
+            peer_large_messages: 256,
             peer_requests: 100_000_000,
             peer_handshakes: 20_000,
             trusted_keys: Vec::new(),

@@ -1,15 +1,18 @@
 //! One call, from its options to its outcome.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use wsmp_datapath::helpers::Room;
 use wsmp_datapath::service::compress;
+use wsmp_protocol::segment::Cutting;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Failure};
+use wsmp_protocol::{CallKind, Failure, MAX_CONTENT as ONE_ENVELOPE};
 
-use crate::caller::{Options, Outcome};
-use crate::relay::Delivery;
+use crate::channel::{Options, Outcome, Payload};
+use crate::relay::{Delivery, Sender};
 use crate::{Client, Error, ErrorKind, MAX_CONTENT};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.
@@ -18,19 +21,19 @@ pub struct Call<'a> {
     client: &'a Client,
     content: &'a [u8],
     options: Options,
+    parity: Option<bool>,
 }
 
 impl<'a> Call<'a> {
+    #[inline]
     pub(crate) fn new(client: &'a Client, kind: CallKind, service: u8, content: &'a [u8]) -> Self {
         let (timeout, retries) = (client.0.timeout, client.0.retries);
-        Self {
-            client,
-            content,
-            options: Options { kind, service, priority: 0, timeout, retries, compressed: false },
-        }
+        let options = Options { kind, service, priority: 0, timeout, retries, compressed: false };
+        Self { client, content, options, parity: None }
     }
 
     /// How long it may take in all, any handshake included.
+    #[inline]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
         self
@@ -38,20 +41,31 @@ impl<'a> Call<'a> {
 
     /// How often it may be sent anew, after it or its session was lost. Resending single frames is
     /// free. With 0, the request is executed at most once, even if the server restarts.
+    #[inline]
     pub fn retries(mut self, retries: u32) -> Self {
         self.options.retries = retries;
         self
     }
 
     /// Higher is sent first and shed last. The default is 0.
+    #[inline]
     pub fn priority(mut self, priority: u8) -> Self {
         self.options.priority = priority;
         self
     }
 
     /// Compresses the request if that makes it shorter. The service must have opted in.
+    #[inline]
     pub fn compress(mut self, compress: bool) -> Self {
         self.options.compressed = compress;
+        self
+    }
+
+    /// Adds 12.5% of parity to a request of more than 65,280 bytes, which makes up for as many lost
+    /// segments. The default is to do so if the call has no retries.
+    #[inline]
+    pub fn parity(mut self, parity: bool) -> Self {
+        self.parity = Some(parity);
         self
     }
 
@@ -61,34 +75,70 @@ impl<'a> Call<'a> {
     }
 
     /// Sends it, and returns a handle that borrows nothing.
+    #[inline(always)]
     pub fn start(self) -> Pending {
-        let Self { client, content, options } = self;
-        let (sender, receiver) = oneshot::channel();
-        if content.len() > MAX_CONTENT || options.service > MAX_SERVICE {
-            let error = match options.service {
-                0..=MAX_SERVICE => Error::new(
-                    ErrorKind::TooLarge,
-                    format_args!("the request is larger than the limit of {MAX_CONTENT} bytes"),
-                ),
-                id => Error::new(
-                    ErrorKind::Config,
-                    format_args!("service id {id} is not from 0 to {MAX_SERVICE}"),
-                ),
-            };
-            let _ = sender.send((Outcome::Invalid(Box::new(error)), None));
-        } else {
-            let packed = options.compressed.then(|| compress::deflate(content)).flatten();
-            let options = Options { compressed: packed.is_some(), ..options };
-            client.0.channel.submit(options, packed.unwrap_or_else(|| content.to_vec()), sender);
+        let Self { client, content, options, .. } = self;
+        if content.len() > ONE_ENVELOPE || options.service > MAX_SERVICE || options.compressed {
+            return Pending::of(client, |sender| self.prepare(sender));
         }
-        Pending { receiver: Some(receiver), client: client.clone() }
+        Pending::of(client, |sender| {
+            client.0.channel.submit(options, Payload::Whole(content.to_vec()), sender)
+        })
     }
+
+    #[inline(never)]
+    fn prepare(self, sender: Sender) {
+        let Self { client, content, mut options, parity } = self;
+        let (channel, started) = (client.0.channel.clone(), Instant::now());
+        let outcome = match (check(options.service, content), content.len()) {
+            (Err(error), _) => Outcome::Invalid(Box::new(error)),
+            (_, ..=ONE_ENVELOPE) => {
+                let packed = compress::deflate(content);
+                options.compressed = packed.is_some();
+                return channel.submit(
+                    options,
+                    Payload::Whole(packed.unwrap_or_else(|| content.to_vec())),
+                    sender,
+                );
+            }
+            (_, len) => match Room::for_bytes(len) {
+                None => Outcome::QueueFull,
+                Some(room) => {
+                    let (content, frame_size) = (content.to_vec(), client.0.frame_size);
+                    let parity = parity.unwrap_or(options.retries == 0);
+                    let cutting =
+                        if parity { Cutting::Parity { frame_size } } else { Cutting::Plain };
+                    return room.run(move |_room| {
+                        let segments = compress::pack(&content, options.compressed, cutting);
+                        options.timeout = options.timeout.saturating_sub(started.elapsed());
+                        channel.submit(options, Payload::Segments(Box::new(segments)), sender);
+                    });
+                }
+            },
+        };
+        let _ = sender.send((outcome, None));
+    }
+}
+
+/// The rules for anything that is sent to a service.
+pub(crate) fn check(service: u8, content: &[u8]) -> Result<(), Error> {
+    if service > MAX_SERVICE {
+        let problem = format_args!("service id {service} is not from 0 to {MAX_SERVICE}");
+        return Err(Error::new(ErrorKind::Config, problem));
+    }
+    if content.len() > MAX_CONTENT {
+        let problem =
+            format_args!("the message is larger than the limit of {MAX_CONTENT} bytes (8 MiB)");
+        return Err(Error::new(ErrorKind::TooLarge, problem));
+    }
+    Ok(())
 }
 
 impl IntoFuture for Call<'_> {
     type Output = Result<Vec<u8>, Error>;
     type IntoFuture = Pending;
 
+    #[inline(always)]
     fn into_future(self) -> Pending {
         self.start()
     }
@@ -105,35 +155,29 @@ pub struct Pending {
 }
 
 impl Pending {
-    /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
-    pub fn wait(mut self) -> Result<Vec<u8>, Error> {
-        // The channel refuses a blocking receive once it has been polled, so this polls too.
-        struct Unpark(std::thread::Thread);
-        impl std::task::Wake for Unpark {
-            fn wake(self: std::sync::Arc<Self>) {
-                self.0.unpark();
-            }
-        }
-        let waker = std::sync::Arc::new(Unpark(std::thread::current())).into();
-        loop {
-            match Pin::new(&mut self).poll(&mut Context::from_waker(&waker)) {
-                Poll::Ready(result) => return result,
-                Poll::Pending => std::thread::park(),
-            }
-        }
+    /// `submit` is given the other end.
+    #[inline(always)]
+    pub(crate) fn of(client: &Client, submit: impl FnOnce(Sender)) -> Self {
+        let (sender, receiver) = oneshot::channel();
+        submit(sender);
+        Self { receiver: Some(receiver), client: client.clone() }
     }
 
+    /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
+    pub fn wait(self) -> Result<Vec<u8>, Error> {
+        block_on(self)
+    }
+
+    #[inline(never)]
     fn finish(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
         let servers = &self.client.0.servers;
         match outcome {
             Some(Outcome::Reply(bytes)) => Ok(bytes),
             Some(Outcome::Compressed(bytes)) => compress::inflate(&bytes).ok_or_else(|| {
-                Error::new(
-                    ErrorKind::ReplyDropped,
-                    format_args!(
-                        "the reply of {servers} is not DEFLATE of at most {MAX_CONTENT} bytes"
-                    ),
-                )
+                let problem = format_args!(
+                    "the reply of {servers} is not DEFLATE of at most {ONE_ENVELOPE} bytes"
+                );
+                Error::new(ErrorKind::ReplyDropped, problem)
             }),
             Some(Outcome::Failed(failure)) => Err(Error::of_call(failure.0, &failure.1, servers)),
             Some(Outcome::QueueFull) => Err(Error::new(
@@ -146,18 +190,40 @@ impl Pending {
     }
 }
 
+/// The channel refuses a blocking receive once it has been polled, so waiting polls too.
+pub(crate) fn block_on<F: Future + Unpin>(mut future: F) -> F::Output {
+    struct Unpark(std::thread::Thread);
+    impl std::task::Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    let waker = Arc::new(Unpark(std::thread::current())).into();
+    loop {
+        match Pin::new(&mut future).poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(result) => return result,
+            Poll::Pending => std::thread::park(),
+        }
+    }
+}
+
 impl Future for Pending {
     type Output = Result<Vec<u8>, Error>;
 
+    #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let receiver = self.receiver.as_mut().expect("a call was polled after it ended");
-        let outcome = std::task::ready!(Pin::new(receiver).poll(context));
+        let delivery = std::task::ready!(Pin::new(receiver).poll(context));
         self.receiver = None;
-        Poll::Ready(self.finish(outcome.ok().map(|(outcome, _baton)| outcome)))
+        Poll::Ready(match delivery {
+            Ok((Outcome::Reply(bytes), _baton)) => Ok(bytes),
+            other => self.finish(other.ok().map(|(outcome, _baton)| outcome)),
+        })
     }
 }
 
 impl Drop for Pending {
+    #[inline]
     fn drop(&mut self) {
         if self.receiver.take().is_some() {
             self.client.0.channel.note_cancellation();

@@ -1,118 +1,36 @@
-//! Carrying calls from the application's threads to a worker, and their outcomes back.
+//! The worker's side of its clients: picking their calls up, and sending the outcomes back.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, TryLockError};
 use std::time::Duration;
 
 use slab::Slab;
-use wsmp_datapath::{Activity, Waker};
-use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Failure, LinkId, LinkSettings, Refusal, Time,
-};
+use wsmp_datapath::Activity;
+use wsmp_datapath::helpers::{self, Room};
+use wsmp_datapath::service::compress;
+use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
+use wsmp_protocol::{Call, Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
-use crate::Error;
+use crate::channel::{Batch, Options, Outcome, Payload, WorkerEnd};
 use crate::relay::{Relay, Sender};
 
-/// The most calls, and bytes of them, that wait for the worker to pick them up.
-const MAX_CALLS: usize = 65_536;
-const MAX_BYTES: usize = 64 << 20;
 /// A request's buffer of up to this size is kept for its reply. The caller's thread then both
 /// allocates and frees it, which an allocator does fastest.
 const KEPT_BYTES: usize = 2048;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
-#[derive(Clone, Copy)]
-pub(crate) struct Options {
-    pub kind: CallKind,
-    pub service: u8,
-    pub priority: u8,
-    pub timeout: Duration,
-    pub retries: u32,
-    pub compressed: bool,
-}
-
-/// Errors are put into words, and replies inflated, on the caller's thread.
-pub(crate) enum Outcome {
-    Reply(Vec<u8>),
-    Compressed(Vec<u8>),
-    Failed(Box<(Failure<'static>, Vec<u8>)>),
-    QueueFull,
-    Invalid(Box<Error>),
-}
-
-#[derive(Default)]
-struct Batch {
-    calls: Vec<(Options, Vec<u8>, Sender)>,
-    bytes: usize,
-}
-
-/// What a client shares with its worker. The worker swaps the whole batch out, and never waits
-/// for the lock.
-pub(crate) struct Channel {
-    /// `None` once the worker is gone.
-    batch: Mutex<Option<Batch>>,
-    cancellations: AtomicBool,
-    abandoned: AtomicBool,
-    waker: Waker,
-}
-
-impl Channel {
-    pub fn new(waker: Waker) -> Self {
-        Self {
-            batch: Mutex::new(Some(Batch::default())),
-            cancellations: false.into(),
-            abandoned: false.into(),
-            waker,
-        }
-    }
-
-    pub fn worker_end(self: &Arc<Self>) -> WorkerEnd {
-        WorkerEnd(self.clone())
-    }
-
-    pub fn submit(&self, options: Options, content: Vec<u8>, sender: Sender) {
-        let mut guard = self.batch.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(batch) = &mut *guard else { return };
-        if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
-            let _ = sender.send((Outcome::QueueFull, None));
-            return;
-        }
-        batch.bytes += content.len();
-        batch.calls.push((options, content, sender));
-        let first = batch.calls.len() == 1;
-        drop(guard);
-        if first {
-            self.waker.wake();
-        }
-    }
-
-    pub fn note_cancellation(&self) {
-        self.cancellations.store(true, Ordering::Release);
-        self.waker.wake();
-    }
-
-    pub fn abandon(&self) {
-        self.abandoned.store(true, Ordering::Release);
-        self.waker.wake();
-    }
-}
-
-/// Closes the channel when the worker ends, however it ends, so that no call waits for ever.
-pub(crate) struct WorkerEnd(Arc<Channel>);
-
-impl Drop for WorkerEnd {
-    fn drop(&mut self) {
-        let batch = self.0.batch.lock().unwrap_or_else(PoisonError::into_inner).take();
-        drop(batch);
-    }
-}
-
 struct Caller {
     end: WorkerEnd,
-    /// One for each address, preferring it.
+    /// They take turns.
     links: Vec<LinkId>,
     next: usize,
+    /// Links to earlier addresses, kept until their calls have ended.
+    retired: Vec<LinkId>,
+}
+
+impl Caller {
+    fn all_links(&self) -> impl Iterator<Item = LinkId> {
+        self.links.iter().chain(&self.retired).copied()
+    }
 }
 
 /// The clients that one worker carries.
@@ -136,32 +54,46 @@ impl Default for Callers {
     }
 }
 
+fn dropped(why: &str) -> Outcome {
+    Outcome::Failed(Box::new(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes()).split()))
+}
+
 impl Callers {
-    pub fn add(&mut self, end: WorkerEnd, links: Vec<LinkSettings>, endpoint: &mut Endpoint) {
-        self.callers.push(Caller {
-            end,
-            links: links.into_iter().map(|link| endpoint.add_link(link)).collect(),
-            next: 0,
-        });
+    pub fn add(&mut self, end: WorkerEnd) {
+        self.callers.push(Caller { end, links: Vec::new(), next: 0, retired: Vec::new() });
     }
 
     pub fn deadline(&self) -> Time {
         self.look_at.min(self.relay.deadline())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
         let Some((sender, mut buffer)) = self.open.try_remove(token as usize) else { return };
-        let outcome = match outcome {
+        match outcome {
             Ok(Content { bytes, compressed: false }) => {
                 buffer.clear();
                 buffer.extend_from_slice(bytes);
-                Outcome::Reply(buffer)
+                self.ended.push((sender, Outcome::Reply(buffer)));
             }
-            Ok(Content { bytes, compressed: true }) => Outcome::Compressed(bytes.to_vec()),
-            Err(failure) => Outcome::Failed(Box::new(failure.split())),
+            Ok(Content { bytes, .. }) => {
+                self.ended.push((sender, Outcome::Compressed(bytes.to_vec())))
+            }
+            Err(failure) => self.ended.push((sender, Outcome::Failed(Box::new(failure.split())))),
+        }
+    }
+
+    pub fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+        let Some((sender, _)) = self.open.try_remove(token as usize) else { return };
+        let Some(room) =
+            Room::for_bytes(if pieces.is_compressed() { MAX_MESSAGE } else { pieces.bytes() })
+        else {
+            return self.ended.push((sender, dropped(helpers::FULL)));
         };
-        self.ended.push((sender, outcome));
+        room.run(move |_room| {
+            let outcome = compress::unpack(pieces).map_or_else(|why| dropped(&why), Outcome::Reply);
+            let _ = sender.send((outcome, None));
+        });
     }
 
     #[inline]
@@ -174,15 +106,9 @@ impl Callers {
         self.relay.check(now);
         if woken || now >= self.look_at {
             self.look_at = Time::NEVER;
-            self.callers.retain(|caller| {
-                let abandoned = caller.end.0.abandoned.load(Ordering::Acquire);
-                caller
-                    .links
-                    .iter()
-                    .filter(|_| abandoned)
-                    .for_each(|&link| endpoint.remove_link(link));
-                !abandoned
-            });
+            for caller in self.callers.extract_if(.., |caller| caller.end.is_abandoned()) {
+                caller.all_links().for_each(|link| endpoint.remove_link(link));
+            }
             for index in 0..self.callers.len() {
                 let any = self.pick_up(now, index, endpoint);
                 (did.working, did.collected) = (did.working | any, did.collected | any);
@@ -195,36 +121,47 @@ impl Callers {
 
     fn pick_up(&mut self, now: Time, index: usize, endpoint: &mut Endpoint) -> bool {
         let caller = &mut self.callers[index];
-        match caller.end.0.batch.try_lock() {
-            Ok(mut guard) => {
-                guard.iter_mut().for_each(|batch| std::mem::swap(batch, &mut self.batch))
-            }
-            // The holder may need this very core to finish, so the next try is after a short sleep.
-            Err(TryLockError::WouldBlock) => self.look_at = now + Duration::from_micros(5),
-            Err(TryLockError::Poisoned(_)) => unreachable!("nothing panics under this lock"),
+        if !caller.end.swap(&mut self.batch) {
+            // That caller may need this very core to finish, so the next try is after a short sleep.
+            self.look_at = now + Duration::from_micros(5);
         }
+        if let Some(links) = self.batch.links.take() {
+            caller.retired.append(&mut caller.links);
+            (caller.links, caller.next) =
+                (links.into_iter().map(|link| endpoint.add_link(link)).collect(), 0);
+        }
+        caller.retired.retain(|&link| {
+            endpoint.has_calls(link) || {
+                endpoint.remove_link(link);
+                false
+            }
+        });
         let any = !self.batch.calls.is_empty();
-        for (options, bytes, sender) in self.batch.calls.drain(..) {
+        for (options, payload, sender) in
+            self.batch.calls.drain(..).filter(|call| !call.2.is_closed())
+        {
             let Options { kind, service, priority, timeout, retries, compressed } = options;
-            let content = Content { bytes: &bytes, compressed };
+            let (slot, link) = (self.open.vacant_entry(), caller.links[caller.next]);
             let call = Call {
-                token: self.open.vacant_key() as u64,
+                token: slot.key() as u64,
                 kind,
                 service,
                 priority,
                 deadline: now + timeout,
                 retries,
             };
-            if sender.is_closed() {
-                continue;
-            }
-            let link = caller.links[caller.next];
             caller.next = if caller.next + 1 < caller.links.len() { caller.next + 1 } else { 0 };
-            match endpoint.call(link, &call, content) {
-                Ok(()) => {
-                    let kept = if bytes.len() <= KEPT_BYTES { bytes } else { Vec::new() };
-                    self.open.insert((sender, kept));
+            let (taken, buffer) = match payload {
+                Payload::Whole(bytes) => {
+                    let taken = endpoint.call(link, &call, Content { bytes: &bytes, compressed });
+                    (taken, if bytes.len() <= KEPT_BYTES { bytes } else { Vec::new() })
                 }
+                Payload::Segments(segments) => {
+                    (endpoint.call_segmented(link, &call, *segments), Vec::new())
+                }
+            };
+            match taken {
+                Ok(()) => drop(slot.insert((sender, buffer))),
                 // Dropping the sender tells the caller that the worker has stopped.
                 Err(Refusal::NoLink) => {}
                 Err(_) => self.ended.push((sender, Outcome::QueueFull)),
@@ -236,16 +173,14 @@ impl Callers {
 
     fn cancel(&mut self, now: Time, endpoint: &mut Endpoint) {
         let due = now >= self.next_cancel_pass;
-        for caller in
-            self.callers.iter().filter(|caller| caller.end.0.cancellations.load(Ordering::Relaxed))
-        {
+        for caller in self.callers.iter().filter(|caller| caller.end.has_cancellations()) {
             if !due {
                 self.look_at = self.look_at.min(self.next_cancel_pass.max(now));
                 continue;
             }
-            caller.end.0.cancellations.swap(false, Ordering::AcqRel);
+            caller.end.clear_cancellations();
             self.next_cancel_pass = now + CANCEL_GAP;
-            for &link in &caller.links {
+            for link in caller.all_links() {
                 endpoint.cancel_calls(now, link, |token| {
                     self.open[token as usize].0.is_closed()
                         && self.open.try_remove(token as usize).is_some()

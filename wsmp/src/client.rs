@@ -9,7 +9,8 @@ use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role, Workers};
 use wsmp_protocol::CallKind;
 
-use crate::caller::Channel;
+use crate::channel::Channel;
+use crate::cluster::follow;
 use crate::node::Node;
 use crate::{Call, Config, Error, ErrorKind, Io};
 
@@ -40,6 +41,7 @@ pub(crate) struct Shared {
     pub servers: String,
     pub timeout: Duration,
     pub retries: u32,
+    pub frame_size: usize,
     /// Its own worker, unless a server's carries it.
     workers: Option<Workers<Node>>,
 }
@@ -53,49 +55,60 @@ impl Drop for Shared {
 /// Sets up a [`Client`]. Its defaults come from the `[client]` table of the [`Config`]. The file's
 /// `listen`, `io`, `interface` and `cpus` describe a server, and are not used.
 #[must_use]
-pub struct ClientBuilder(Config);
+pub struct ClientBuilder {
+    config: Config,
+    members: bool,
+}
 
 impl ClientBuilder {
     /// The back end. XDP takes the interface over, so only one process on it can use XDP.
     pub fn io(mut self, io: Io) -> Self {
-        self.0.settings.io = io;
+        self.config.settings.io = io;
         self
     }
 
     /// The interface for XDP. Without it, [`Io::Xdp`] takes that of the route to the first server.
     pub fn interface(mut self, name: &str) -> Self {
-        self.0.settings.interface = Some(name.to_owned());
+        self.config.settings.interface = Some(name.to_owned());
         self
     }
 
     /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
     pub fn cpu(mut self, cpu: usize) -> Self {
-        self.0.settings.cpus = vec![cpu];
+        self.config.settings.cpus = vec![cpu];
         self
     }
 
     /// Which of the node's keys to use. The default is the first.
     pub fn key(mut self, name: &str) -> Self {
-        self.0.settings.client.key = Some(name.to_owned());
+        self.config.settings.client.key = Some(name.to_owned());
         self
     }
 
     /// The timeout of calls that set none.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.0.settings.client.timeout = timeout;
+        self.config.settings.client.timeout = timeout;
         self
     }
 
     /// The retries of calls that set none.
     pub fn retries(mut self, retries: u32) -> Self {
-        self.0.settings.client.retries = retries;
+        self.config.settings.client.retries = retries;
         self
     }
 
     /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
     /// to `max`.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
-        (self.0.settings.client.backoff_min, self.0.settings.client.backoff_max) = (min, max);
+        (self.config.settings.client.backoff_min, self.config.settings.client.backoff_max) =
+            (min, max);
+        self
+    }
+
+    /// Takes the addresses for members of a [`Cluster`](crate::Cluster), and calls whichever of its
+    /// members are up. [`ClientBuilder::connect`] then waits for the first list of them.
+    pub fn members(mut self, members: bool) -> Self {
+        self.members = members;
         self
     }
 
@@ -104,7 +117,7 @@ impl ClientBuilder {
         self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
-        let (Config { mut settings, keys }, addresses) = (self.0, resolve(addresses)?);
+        let (Config { mut settings, keys }, addresses) = (self.config, resolve(addresses)?);
         if let Some(name) =
             settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
         {
@@ -116,8 +129,13 @@ impl ClientBuilder {
         }
         let workers = Datapath::open(&settings, Role::Client(&addresses))?
             .start(&keys, |_, waker| Node::new([], waker))?;
-        let mut client = Client::carried_by(&workers, 0, &settings.client, &addresses);
-        Arc::get_mut(&mut client.0).expect("it has no clone yet").workers = Some(workers);
+        let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
+        let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");
+        shared.workers = Some(workers);
+        if self.members {
+            shared.servers = format!("the cluster of {}", shared.servers);
+            follow::start(&client, settings.client, addresses)?;
+        }
         Ok(client)
     }
 }
@@ -151,38 +169,38 @@ impl Client {
         let mut config = config.clone();
         (config.settings.io, config.settings.interface, config.settings.cpus) =
             (Io::Auto, None, Vec::new());
-        ClientBuilder(config)
+        ClientBuilder { config, members: false }
     }
 
     pub(crate) fn carried_by(
         workers: &Workers<Node>,
         worker: usize,
 
-        settings: &wsmp_config::Client,
+        config: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {
-        let (channel, links) =
-            (Arc::new(Channel::new(workers.waker(worker).clone())), settings.links(addresses));
-        let end = channel.worker_end();
-        workers.post(worker, move |context| {
-            context.application.callers.add(end, links, &mut context.endpoint)
-        });
+        let settings = &config.client;
+        let (channel, end) = Channel::new(workers.waker(worker).clone(), settings.links(addresses));
+        workers.post(worker, move |context| context.application.callers.add(end));
         let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
         Self(Arc::new(Shared {
             channel,
             servers,
             timeout: settings.timeout,
             retries: settings.retries,
+            frame_size: config.transport.frame_size,
             workers: None,
         }))
     }
 
     /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.
+    #[inline]
     pub fn call<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
         Call::new(self, CallKind::Request, service, content)
     }
 
     /// A one-way message. It ends, with no bytes, once the service has taken it.
+    #[inline]
     pub fn send<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
         Call::new(self, CallKind::OneWay, service, content)
     }

@@ -58,6 +58,14 @@ impl Error {
         Self { kind, message: message.to_string() }
     }
 
+    pub(crate) fn config(problem: impl fmt::Display) -> Self {
+        Self::new(ErrorKind::Config, problem)
+    }
+
+    pub(crate) fn system(cause: std::io::Error) -> Self {
+        Self::new(ErrorKind::System, cause)
+    }
+
     /// Its class.
     pub fn kind(&self) -> ErrorKind {
         self.kind
@@ -102,16 +110,23 @@ impl Error {
             ErrorCode::BAD_REQUEST => (ErrorKind::BadRequest, "bad request"),
             _ => (ErrorKind::Failed, "the service failed"),
         };
-        let mut message =
-            format!("{server} answered: {meaning}{}", if text.is_empty() { "" } else { ": " });
-        for character in String::from_utf8_lossy(text).chars().take(512) {
-            match character {
-                '"' | '\'' | '\\' => message.push(character),
-                _ => message.extend(character.escape_debug()),
-            }
-        }
-        Self { kind, message }
+        let colon = if text.is_empty() { "" } else { ": " };
+        let text = printable(&text[..text.len().min(512)]);
+        Self { kind, message: format!("{server} answered: {meaning}{colon}{text}") }
     }
+}
+
+/// A peer's bytes as text that cannot steer a terminal. Not a stable interface.
+#[doc(hidden)]
+pub fn printable(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for character in String::from_utf8_lossy(bytes).chars() {
+        match character {
+            '"' | '\'' | '\\' => text.push(character),
+            _ => text.extend(character.escape_debug()),
+        }
+    }
+    text
 }
 
 fn describe(obstacle: Obstacle, server: &str) -> String {

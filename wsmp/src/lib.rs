@@ -28,31 +28,40 @@
 
 #![forbid(unsafe_code)]
 
+mod builder;
 mod call;
 mod caller;
+mod channel;
 mod client;
+mod cluster;
 mod config;
 mod error;
 mod node;
 mod relay;
 mod server;
 mod stats;
+mod yx;
 
+pub use builder::{Access, ServerBuilder};
 pub use call::{Call, Pending};
 pub use client::{Client, ClientBuilder};
+pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::Config;
+#[doc(hidden)]
+pub use error::printable;
 pub use error::{Error, ErrorKind};
 #[doc(hidden)]
 pub use node::Node;
-pub use server::{Access, Server, ServerBuilder};
+pub use server::Server;
 pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;
 pub use wsmp_datapath::service::{Fault, Reply, Request, Responder, Service};
+pub use yx::YxSender;
 
 /// Compiles the programs in the manual.
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/applications.md")]
 struct Manual;
 
-/// The most bytes in a request or a reply. It may grow in later versions.
-pub const MAX_CONTENT: usize = wsmp_protocol::MAX_CONTENT;
+/// The most bytes in a request, a reply or a broadcast: 8 MiB. It may grow in later versions.
+pub const MAX_CONTENT: usize = wsmp_protocol::segment::MAX_MESSAGE;

@@ -2,6 +2,7 @@
 
 use wsmp_datapath::service::{Dispatcher, Entry};
 use wsmp_datapath::{Activity, Application, Waker};
+use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
 use crate::caller::Callers;
@@ -24,9 +25,17 @@ impl Handler for Node {
         self.services.request(request, reply);
     }
 
-    #[inline]
+    #[inline(always)]
     fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
         self.callers.outcome(token, outcome);
+    }
+
+    fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
+        self.services.large_request(request, pieces, reply);
+    }
+
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+        self.callers.large_outcome(token, pieces);
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use wsmp_protocol::Time;
 
-use crate::caller::Outcome;
+use crate::channel::Outcome;
 
 /// Smaller batches are handed out directly.
 const WORTHWHILE: usize = 2;

@@ -28,11 +28,13 @@ pub struct Stats {
     pub running: usize,
     /// Bytes of unfinished envelopes.
     pub reassembly_bytes: usize,
+    /// Bytes set aside for large messages whose segments are still coming.
+    pub segment_bytes: usize,
     /// Bytes of replies kept until they are acknowledged.
     pub reply_bytes: usize,
     /// Bytes of this node's own unanswered requests.
     pub request_bytes: usize,
-    /// Each worker's part. These have no `workers` of their own, and no counts of the XDP program.
+    /// Each worker's part. These have no `workers` of their own, and only the workers' counters.
     pub workers: Vec<Stats>,
     /// Every counter.
     pub counters: Vec<Counter>,
@@ -49,6 +51,7 @@ impl Stats {
         self.half_open += usage.half_open;
         self.running += usage.running;
         self.reassembly_bytes += usage.reassembly_bytes;
+        self.segment_bytes += usage.segment_bytes;
         self.reply_bytes += usage.reply_bytes;
         self.request_bytes += usage.request_bytes;
     }

@@ -43,7 +43,7 @@ fn a_handler_sees_the_request_and_every_way_of_answering_arrives() {
             b"in place" => reply.send_with(4, |content| content[1] = 7),
             b"panic" => panic!("on purpose"),
             b"panic in place" => reply.send_with(100, |_| panic!("on purpose")),
-            b"huge" => reply.send(&[0; MAX_CONTENT + 1]),
+            b"huge" => reply.send(&vec![0; MAX_CONTENT + 1]),
             b"refuse" => reply.fail(Fault::Forbidden, "not you"),
             b"forget" => drop(reply.later()),
             _ => {}
@@ -52,7 +52,7 @@ fn a_handler_sees_the_request_and_every_way_of_answering_arrives() {
     let failures = [
         ("panic", ErrorKind::Failed, "the handler panicked"),
         ("panic in place", ErrorKind::Failed, "the handler panicked"),
-        ("huge", ErrorKind::ReplyDropped, "the limit is 65280"),
+        ("huge", ErrorKind::ReplyDropped, "the limit of 8388608"),
         ("refuse", ErrorKind::Forbidden, "not you"),
         ("forget", ErrorKind::Failed, "gave no reply"),
         ("", ErrorKind::Failed, "gave no reply"),
@@ -71,7 +71,7 @@ fn a_handler_sees_the_request_and_every_way_of_answering_arrives() {
     assert_eq!(client.call(2, b"").wait().unwrap_err().kind(), ErrorKind::UnknownService);
     assert_eq!(client.call(128, b"").wait().unwrap_err().kind(), ErrorKind::Config);
     assert_eq!(
-        client.call(0, &[0; MAX_CONTENT + 1]).wait().unwrap_err().kind(),
+        client.call(0, &vec![0; MAX_CONTENT + 1]).wait().unwrap_err().kind(),
         ErrorKind::TooLarge
     );
     assert!(server.is_healthy() && server.stats().counter("handler_panics") == 2);

@@ -48,18 +48,18 @@ mount -t devtmpfs none /dev
 mount -t tmpfs -o mode=755 none /run
 for module in /modules/*; do insmod "$module"; done
 ip link set lo up
-exec 3<>/dev/ttyS1
-stty raw -echo <&3
-(echo @@0; cat | sh) <&3 >&3 2>&1 &
-exec /lib/systemd/systemd 3>&-
+setsid /bin/sh -c 'exec <>/dev/ttyS1 >&0 2>&0; stty raw -echo; echo @@0
+    while IFS= read -r line; do printf "%s\n" "$line"; done | sh' &
+exec /lib/systemd/systemd
 END
 # The initial file system cannot be remounted as a service's sandbox needs.
 cat >"$4/init" <<'END'
 #!/system/busybox/busybox sh
-mkdir /moved
-mount -t tmpfs -o mode=755 none /moved
-mv /system/* /moved
-exec /moved/busybox/busybox switch_root /moved /start
+box=/system/busybox/busybox
+$box mkdir /moved
+$box mount -t tmpfs -o mode=755 none /moved
+$box cp -a /system/. /moved
+exec $box switch_root /moved /start
 END
 chmod 755 "$tree/start" "$4/init"
 cd "$4"

@@ -106,10 +106,7 @@ impl Client {
     pub fn new(job: &Job) -> Result<Self> {
         let (source, port) = (Lan::v4(crate::arena::CLIENT).into(), job.address().port());
         // XDP on veth does not look at MAC addresses.
-        let (hop, mut packet) = (
-            Hop::next_door(source),
-            vec![0; HEADERS + job.size],
-        );
+        let (hop, mut packet) = (Hop::next_door(source), vec![0; HEADERS + job.size]);
         headers::write(&mut packet, &hop, port, job.address(), &[], &job.content());
         Ok(Self { port: Port::open(source, port)?, packet })
     }

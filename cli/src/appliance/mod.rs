@@ -9,6 +9,7 @@ use std::sync::mpsc::Sender;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use wsmp::{Node, Server, ServerBuilder};
 use wsmp_config::Config;
@@ -93,7 +94,7 @@ impl Appliance {
             (Gateway::start(prepare_gateway)?, secrets.store.next_expiry(SystemTime::now()));
         let server = builder(&gateway, &settings, &secrets).map_err(Failure::usage)?.start()?;
         for outbound in &settings.outbounds {
-            gateway.add_outbound(outbound, server.client(&outbound.to)?)?;
+            gateway.add_outbound(outbound, &server)??;
         }
         warn_if_keyless(&secrets);
         let state = Mutex::new(State { settings, secrets, next_expiry });
@@ -140,6 +141,18 @@ impl Appliance {
                 tracing::info!("the keys have changed");
                 Value::Null
             }
+            Command::Peers => {
+                json!(self.cluster()?.peers().into_iter().map(report::peer).collect::<Vec<_>>())
+            }
+            Command::Broadcast { service, base64 } => {
+                let content = BASE64_STANDARD.decode(base64).map_err(|error| error.to_string())?;
+                json!(
+                    self.cluster()?
+                        .broadcast(service, &content)
+                        .wait()
+                        .map_err(|error| error.to_string())?
+                )
+            }
             Command::Drain => {
                 json!(self.events.send(Event::Stop).map_err(|error| error.to_string())?)
             }
@@ -152,9 +165,15 @@ impl Appliance {
         })
     }
 
+    fn cluster(&self) -> Result<wsmp::Cluster, String> {
+        let none = "this node is in no cluster; add [cluster] to its configuration, and restart it";
+        self.server.cluster().ok_or_else(|| none.to_owned())
+    }
+
     /// Everything that can fail is tried before anything is changed.
     pub fn reload(&self) -> Result<Reloaded, String> {
         let mut state = self.state();
+        let before = SystemTime::now();
         let mut apply = || {
             let file = Config::load(&self.path).map_err(|error| error.to_string())?;
             let settings = state.settings.reloaded(&file);
@@ -163,7 +182,7 @@ impl Appliance {
                 .reload(builder(&self.gateway, &settings, &secrets)?)
                 .map_err(|error| error.to_string())?;
             (state.settings, state.secrets) = (settings, secrets);
-            self.apply_keys(&mut state);
+            self.note_keys(&mut state, before);
             Ok(self.as_written.needs_restart(&file))
         };
         let needs_restart: Result<_, String> = apply();
@@ -182,9 +201,14 @@ impl Appliance {
     }
 
     fn apply_keys(&self, state: &mut State) {
-        state.next_expiry = state.secrets.store.next_expiry(SystemTime::now());
-        let keys = state.secrets.keyring();
+        let (before, keys) = (SystemTime::now(), state.secrets.keyring());
         self.workers().each(move |worker| worker.endpoint.set_keys(keys.clone()));
+        self.note_keys(state, before);
+    }
+
+    /// The workers have the keys that were valid at `since`, or a moment later.
+    fn note_keys(&self, state: &mut State, since: SystemTime) {
+        state.next_expiry = state.secrets.store.next_expiry(since);
         warn_if_keyless(&state.secrets);
         let _ = self.events.send(Event::KeysChanged);
     }

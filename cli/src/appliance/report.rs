@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use wsmp::Stats;
-use wsmp_control::{Session, SessionPage, Status, WorkerStatus};
+use wsmp_control::{Peer, Session, SessionPage, Status, WorkerStatus};
 use wsmp_protocol::{MetricKind, SessionInfo};
 
 use super::Appliance;
@@ -35,6 +35,7 @@ impl Appliance {
             ("half_open", stats.half_open),
             ("running", stats.running),
             ("reassembly_bytes", stats.reassembly_bytes),
+            ("segment_bytes", stats.segment_bytes),
             ("reply_bytes", stats.reply_bytes),
             ("request_bytes", stats.request_bytes),
         ];
@@ -88,6 +89,17 @@ fn worker_status(stats: &Stats) -> WorkerStatus {
             .filter(|counter| counter.is_drop)
             .map(|counter| counter.value)
             .sum(),
+    }
+}
+
+pub(super) fn peer(peer: wsmp::Peer) -> Peer {
+    Peer {
+        address: peer.address,
+        state: if peer.up { "up" } else { "down" }.to_owned(),
+        zone: peer.zone,
+        this_node: peer.is_self,
+        source: peer.is_source,
+        subscriber: peer.is_subscriber,
     }
 }
 

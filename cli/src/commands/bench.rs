@@ -9,10 +9,11 @@ use clap::value_parser;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use wsmp::MAX_CONTENT;
 use wsmp_config::{Io, values};
 use wsmp_datapath::load::{Load, Plan, Tally};
 use wsmp_datapath::{Datapath, Role, Workers, now};
-use wsmp_protocol::{Counter, Counters, MAX_CONTENT, Time};
+use wsmp_protocol::{Counter, Counters, Time};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::Format;

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use wsmp_config::{Destination, values};
+
 use crate::failure::{Failure, Outcome};
 use crate::output::Format;
 use crate::setup::Setup;
@@ -16,9 +18,20 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
     let Setup { path, settings, secrets, .. } = Setup::load(config)?;
     wsmp_gateway::check(&settings.services).map_err(Failure::usage)?;
     crate::appliance::control_group(&settings)?;
-    for address in settings.outbounds.iter().flat_map(|outbound| &outbound.to) {
-        wsmp_config::values::server_address(address).map_err(Failure::usage)?;
+    for outbound in &settings.outbounds {
+        if let Destination::Nodes(addresses) = &outbound.to {
+            let check = |address: &String| {
+                values::reachable(settings.listen, values::server_address(address)?)
+            };
+            addresses.iter().try_for_each(check).map_err(Failure::usage)?;
+        }
     }
+    settings
+        .cluster
+        .iter()
+        .try_for_each(|table| table.resolve(settings.listen).map(drop))
+        .map_err(Failure::usage)?;
+    settings.yx.iter().try_for_each(|table| table.load_keys().map(drop))?;
     let keys =
         secrets.store.list(std::time::SystemTime::now()).filter(|key| key.1 == "active").count();
     let (services, outbounds) = (settings.services.len(), settings.outbounds.len());

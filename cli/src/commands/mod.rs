@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod call;
+pub mod cluster;
 pub mod config;
 pub mod doctor;
 pub mod identity;
@@ -14,3 +15,4 @@ pub mod serve;
 pub mod sessions;
 pub mod status;
 pub mod top;
+pub mod yx;

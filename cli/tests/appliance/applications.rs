@@ -34,13 +34,17 @@ fn start(command: &mut Command) -> Process {
     process
 }
 
+pub fn libranet_echo(socket: &Path) -> Process {
+    start(Command::new(rust_example("libranet_echo")).arg(socket))
+}
+
 fn exercise(client: impl Fn() -> Command) {
     assert_eq!(run(client().args(["put", "colour", "deep blue"])).unwrap(), "\n");
     assert_eq!(run(client().args(["get", "colour"])).unwrap(), "deep blue\n");
     assert!(run(client().args(["get", "shape"])).unwrap_err().to_string().contains("no such key"));
 }
 
-const KV: &str = "[[service]]\nname = \"kv\"\nid = 1\nsocket = \"kv.sock\"\ntimeout = \"25s\"";
+pub const KV: &str = "[[service]]\nname = \"kv\"\nid = 1\nsocket = \"kv.sock\"\ntimeout = \"25s\"";
 const SLOW_MACHINE: &str = "client.timeout = \"25s\"";
 
 #[test]
@@ -94,7 +98,7 @@ fn the_python_client_calls_the_rust_service() {
 fn killing_the_application_under_load_gives_errors_or_right_replies() {
     let mut node = Node::new().configure(KV);
     let socket = node.path("kv.sock");
-    let echo = || start(Command::new(rust_example("libranet_echo")).arg(&socket));
+    let echo = || libranet_echo(&socket);
     let mut application = echo();
     let address = node.serve_on_loopback();
     // Every request is different, so another caller's reply would count as a mismatch.

@@ -91,7 +91,7 @@ fn bad_usage_and_configuration_exit_with_2() {
     node.fails("call 127.0.0.1 --service orders", 2, "\"orders\" is neither an id");
     node.fails("call 127.0.0.1 --key other", 2, "has no key \"other\"");
     node.fails("call 127.0.0.1 --file /nonexistent", 2, "cannot read /nonexistent");
-    node.fails("bench 127.0.0.1 --size 1MB", 2, "the limit is 65280");
+    node.fails("bench 127.0.0.1 --size 9MB", 2, "the limit is 8388608");
     node.fails(
         "serve --listen 127.0.0.1:0 --io xdp --interface nosuch0",
         2,
@@ -100,7 +100,11 @@ fn bad_usage_and_configuration_exit_with_2() {
     node.fails("serve --listen 127.0.0.1:0 --cpus 1023", 2, "CPU 1023");
     node.fails("status --config /nonexistent", 2, "/nonexistent: cannot read it");
     node.fails("identity", 2, "identity_file");
-    assert_fails(&node.output("call 127.0.0.1", &[0; 65_281]), 2, "the limit of 65280 bytes");
+    assert_fails(
+        &node.output("call 127.0.0.1", &vec![0; (8 << 20) + 1]),
+        2,
+        "the limit of 8388608 bytes",
+    );
     for arguments in [
         "call",
         "call 127.0.0.1:x",

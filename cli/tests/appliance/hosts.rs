@@ -102,11 +102,16 @@ fn each_address_of_an_interface_answers_as_itself_even_one_added_later() {
             lan.hosts[0].sh(&format!("ip address add {address} dev {INTERFACE}")).unwrap();
         }
         // Like a stateful firewall, this lets in only what comes from the address that was asked.
-        let first = format!("ip saddr {} udp sport 9767 drop; ip6 saddr {} udp sport 9767 drop", Lan::v4(0), Lan::v6(0));
+        let first = format!(
+            "ip saddr {} udp sport 9767 drop; ip6 saddr {} udp sport 9767 drop",
+            Lan::v4(0),
+            Lan::v6(0)
+        );
         let chain = format!("chain in {{ type filter hook input priority 0; {first}; }}");
         lan.hosts[1].sh(&format!("nft 'table inet only {{ {chain}\n}}'")).unwrap();
         for address in ["198.18.0.77", "fd77::77"] {
-            let (load, before) = (client.load(&format!("{address} --rate 2000")), server.stat("xdp_redirected"));
+            let (load, before) =
+                (client.load(&format!("{address} --rate 2000")), server.stat("xdp_redirected"));
             keeps_serving(&server, io);
             server.wait_for_stat("xdp_redirected", before + u64::from(io == "xdp"));
             load.finish_cleanly();
@@ -125,12 +130,17 @@ fn jumbo_frames_pass_whole_and_a_refusal_of_their_mtu_is_explained() {
         let jumbo = "transport.frame_size = 8972";
         let mut server = Node::new().on(&lan.hosts[0]).configure(jumbo);
         server.serve_on_lan(io);
-        let (client, content) = (server.twin().on(&lan.hosts[1]).configure(jumbo), random_bytes(65_000));
+        let (client, content) =
+            (server.twin().on(&lan.hosts[1]).configure(jumbo), random_bytes(65_000));
         assert!(client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &content) == content);
         // In frames of 1,400 bytes it would take 47 each way.
-        let counted = ["datagrams_received", "frames_sent"].map(|name| server.stat(&format!("counters/{name}")));
+        let counted = ["datagrams_received", "frames_sent"]
+            .map(|name| server.stat(&format!("counters/{name}")));
         assert!(counted.iter().all(|&count| count < 40), "{counted:?}");
-        assert_eq!(server.log().contains(&format!("`ip link set {INTERFACE} mtu 3498`")), io == "xdp");
+        assert_eq!(
+            server.log().contains(&format!("`ip link set {INTERFACE} mtu 3498`")),
+            io == "xdp"
+        );
     }
 }
 
@@ -155,7 +165,9 @@ fn a_neighbour_whose_mac_changes_is_followed_without_any_word_from_it() {
         );
         let load = client.load(&format!("{} --rate 2000", Lan::v4(0)));
         keeps_serving(&server, io);
-        lan.hosts[1].sh(&format!("ip link set {INTERFACE} address 02:00:00:00:00:77; {pin}")).unwrap();
+        lan.hosts[1]
+            .sh(&format!("ip link set {INTERFACE} address 02:00:00:00:00:77; {pin}"))
+            .unwrap();
         server.wait_for_stat("requests", server.stat("requests") + 1000);
         keeps_serving(&server, io);
         load.finish_cleanly();
@@ -190,10 +202,15 @@ fn rings_whose_device_is_replaced_give_way_to_sockets_with_one_line() {
     keeps_serving(&server, "xdp");
     // As when a driver is reloaded: the name comes back, and the rings do not.
     let peer = format!("peer name {INTERFACE} netns {}", lan.hosts[1].path());
-    lan.hosts[0].sh(&format!("ip link del {INTERFACE}; ip link add {INTERFACE} type veth {peer}")).unwrap();
+    lan.hosts[0]
+        .sh(&format!("ip link del {INTERFACE}; ip link add {INTERFACE} type veth {peer}"))
+        .unwrap();
     for (index, host) in lan.hosts.iter().enumerate() {
         let address = Lan::v4(index);
-        host.sh(&format!("ip address add {address}/24 dev {INTERFACE}; ip link set {INTERFACE} up")).unwrap();
+        host.sh(&format!(
+            "ip address add {address}/24 dev {INTERFACE}; ip link set {INTERFACE} up"
+        ))
+        .unwrap();
     }
     wait_for("the fallback", || server.json("status")["io"] == "socket").unwrap();
     keeps_serving(&server, "socket");
@@ -236,7 +253,10 @@ fn three_nodes_behind_a_balancer_fail_no_call_when_one_is_killed() {
         let mut nodes: Vec<_> = lan.hosts[..3].iter().map(|host| first.twin().on(host)).collect();
         nodes.iter_mut().for_each(|node| node.serve_on_lan(io));
         let balance = |over: &[usize]| {
-            let map = over.iter().enumerate().map(|(place, &host)| format!("{place} : {}", Lan::v4(host)));
+            let map = over
+                .iter()
+                .enumerate()
+                .map(|(place, &host)| format!("{place} : {}", Lan::v4(host)));
             let (count, map) = (over.len(), map.collect::<Vec<_>>().join(", "));
             let rules = format!(
                 "nft 'flush ruleset; table ip balancer {{
@@ -250,7 +270,8 @@ fn three_nodes_behind_a_balancer_fail_no_call_when_one_is_killed() {
         balance(&[0, 1, 2]);
 
         let (client, mut loads) = (first.twin().on(&far), Vec::new());
-        let total = |nodes: &[Node<'_>], what| nodes.iter().map(|node| node.stat(what)).sum::<u64>();
+        let total =
+            |nodes: &[Node<'_>], what| nodes.iter().map(|node| node.stat(what)).sum::<u64>();
         while nodes.iter().any(|node| node.stat("sessions") == 0) {
             assert!(loads.len() < 60, "the balancer leaves a node out");
             loads.push(client.load("198.19.9.9 --size 2000 --inflight 8 --rate 500"));

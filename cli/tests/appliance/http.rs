@@ -34,7 +34,7 @@ fn a_real_http_server_answers_and_its_failures_are_named() {
         "the connection was not reused"
     );
     node.fails(&call("broken"), 1, "HTTP 503 Service Unavailable: try later");
-    node.fails(&call("huge"), 1, "larger than the limit of 65280 bytes");
+    node.fails(&call("huge"), 1, "larger than the limit of 8388608 bytes");
     node.fails(&call("stuck"), 1, "did not answer the request within 200ms");
     node.json(&format!(
         "bench {address} --service echo-http --inflight 100 --duration 200ms {PATIENT}"

@@ -33,7 +33,7 @@ fn a_fleet_rotates_its_key_under_load_and_no_call_fails() {
         (server.twin(), std::os::unix::net::UnixStream::connect(caller.path("out.sock")).unwrap());
     let load = old_client.load(&format!("{address} --inflight 16"));
     let mut carry_on = || {
-        use crate::libranet::Socket;
+        use crate::inbox::Socket;
         application.put(&[3, 0, 1, 0, 0, 0, 0, 0]);
         assert_eq!(application.get(), [4, 1, 0, 0, 0, 0, 0]);
         server.wait_for_stat("requests", server.stat("requests") + 100);

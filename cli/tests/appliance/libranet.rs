@@ -9,22 +9,7 @@ use std::time::Duration;
 use wsmp_testbed::wait_for;
 
 use crate::harness::{Node, PATIENT, assert_fails};
-
-pub trait Socket: Read + Write {
-    fn put(&mut self, body: &[u8]) {
-        self.write_all(&[&(body.len() as u32).to_be_bytes(), body].concat()).unwrap();
-    }
-
-    fn get(&mut self) -> Vec<u8> {
-        let mut prefix = [0; 4];
-        self.read_exact(&mut prefix).unwrap();
-        let mut body = vec![0; u32::from_be_bytes(prefix) as usize];
-        self.read_exact(&mut body).unwrap();
-        body
-    }
-}
-
-impl<T: Read + Write> Socket for T {}
+use crate::inbox::Socket;
 
 fn patient(stream: UnixStream) -> UnixStream {
     stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
@@ -136,7 +121,8 @@ fn an_outbound_socket_carries_calls_and_their_failures() {
     caller.put(&[3, 99, 27, 0, 0, 0, 0, 0]);
     let error = caller.get();
     assert!(error.starts_with(&[6, 27, 0, 0, 0, 1]) && error.ends_with(b"there is no service 99"));
-    caller.put(&[&[3, 0, 28, 0, 0, 0, 0, 0x80, 0x80, 4][..], &[0; 65_536]].concat());
+    caller
+        .put(&[&[3, 0, 28, 0, 0, 0, 0, 0x81, 0x80, 0x80, 4][..], &vec![0; (8 << 20) + 1]].concat());
     assert!(caller.get().starts_with(&[6, 28, 0, 0, 0, 8]));
     // A message sent just before the application exits is still delivered.
     caller.put(&[5, 1, 4, 1, b'm']);

@@ -7,7 +7,7 @@ use std::process::Stdio;
 use wsmp_testbed::{Lan, needs_root, wait_for};
 
 use crate::harness::{BACK_ENDS, Node, PATIENT};
-use crate::libranet::Socket;
+use crate::inbox::Socket;
 
 #[test]
 fn rotating_reloading_and_switching_under_load_fail_no_call_and_keep_the_sessions() {

@@ -3,9 +3,11 @@
 //! Tests that use network namespaces need root. No test asserts how fast anything is.
 
 mod harness;
+mod inbox;
 
 mod access;
 mod applications;
+mod cluster;
 mod commands;
 mod deploying;
 mod echo;
@@ -13,9 +15,11 @@ mod hostile;
 mod hosts;
 mod http;
 mod keys;
+mod large;
 mod libranet;
 mod live;
 mod loss;
 mod observing;
 mod recovery;
 mod xdp;
+mod yx;

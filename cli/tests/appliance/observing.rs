@@ -175,7 +175,7 @@ fn every_command_has_a_man_page_completions_and_a_place_in_the_docs() {
     let node = Node::new();
     node.ok(&format!("man {}", node.path("man").display()), b"");
     let completions = String::from_utf8(node.ok("completions bash", b"")).unwrap();
-    let docs = ["configuration", "operations"]
+    let docs = ["configuration", "operations", "cluster", "yx"]
         .map(|page| {
             fs::read_to_string(format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
         })
@@ -202,8 +202,17 @@ fn every_drop_and_setting_is_documented() {
         assert!(limits.contains(&format!("`{reason}`")), "{reason}");
     }
     // The complaint about an unknown setting lists the known ones.
-    let docs = [read("configuration"), read("applications"), limits].concat();
-    for table in ["", "[client]", "[transport]", "[limits]", "[[service]]", "[[outbound]]"] {
+    let docs = ["configuration", "applications", "limits", "cluster", "yx"].map(read).concat();
+    for table in [
+        "",
+        "[client]",
+        "[transport]",
+        "[limits]",
+        "[[service]]",
+        "[[outbound]]",
+        "[cluster]",
+        "[yx]",
+    ] {
         node = node.configure(&format!("{table}\nzzz = 1"));
         let complaint = String::from_utf8(node.output("config check", b"").stderr).unwrap();
         let known: Vec<_> = complaint.split('`').skip(3).step_by(2).collect();

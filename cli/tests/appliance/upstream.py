@@ -16,7 +16,7 @@ class Handler(BaseHTTPRequestHandler):
             "/echo": (200, request),
             "/port": (200, str(self.client_address[1]).encode()),
             "/broken": (503, b"try later\n"),
-            "/huge": (200, bytes(70_000)),
+            "/huge": (200, bytes(9 << 20)),
         }[self.path]
         self.send_response(status)
         self.send_header("content-length", str(len(body)))

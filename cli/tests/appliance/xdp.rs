@@ -54,19 +54,32 @@ fn another_s_program_is_named_and_stays_attached() {
         let lan = Lan::pair().unwrap();
         let mut server = Node::new().on(&lan.hosts[0]);
         let (source, object) = (server.path("other.c"), server.path("other.o"));
-        std::fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall() { return 2; }").unwrap();
+        std::fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall() { return 2; }")
+            .unwrap();
         let (source, object) = (source.display(), object.display());
         let attach = format!("ip link set {INTERFACE} {hook} object {object} section xdp");
         // iproute2 mounts a BPF file system, which is to stay in a namespace of its own.
-        let script = format!("clang -O2 -target bpf -c {source} -o {object}; unshare --mount {attach}");
+        let script =
+            format!("clang -O2 -target bpf -c {source} -o {object}; unshare --mount {attach}");
         lan.hosts[0].sh(&script).unwrap();
 
-        server.fails(&format!("serve --interface {INTERFACE} --io xdp"), 1, "XDP program \"firewall\"");
+        server.fails(
+            &format!("serve --interface {INTERFACE} --io xdp"),
+            1,
+            "XDP program \"firewall\"",
+        );
         server.serve(&format!("--interface {INTERFACE}"));
-        assert!(server.json("status")["io"] == "socket" && server.log().contains("already attached"));
-        assert_eq!(server.twin().on(&lan.hosts[1]).ok(&format!("call {} {PATIENT}", Lan::v4(0)), b"x"), b"x");
+        assert!(
+            server.json("status")["io"] == "socket" && server.log().contains("already attached")
+        );
+        assert_eq!(
+            server.twin().on(&lan.hosts[1]).ok(&format!("call {} {PATIENT}", Lan::v4(0)), b"x"),
+            b"x"
+        );
         server.stop("SIGTERM");
-        assert!(lan.hosts[0].sh(&format!("ip link show {INTERFACE}")).unwrap().contains("firewall"));
+        assert!(
+            lan.hosts[0].sh(&format!("ip link show {INTERFACE}")).unwrap().contains("firewall")
+        );
     }
 }
 

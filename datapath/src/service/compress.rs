@@ -1,21 +1,41 @@
-//! Raw DEFLATE for the services and clients that opt in.
+//! Raw DEFLATE for the services and clients that opt in, and large messages with or without it.
 
-use wsmp_protocol::MAX_CONTENT;
+use wsmp_protocol::segment::{Cutting, MAX_SEGMENTED, Pieces, Segments};
+use wsmp_protocol::{Content, MAX_CONTENT};
 
 /// Shorter content cannot save a packet.
 const MIN_LEN: usize = 256;
 /// The fastest level: this runs on a worker.
 const LEVEL: u8 = 1;
 
-/// The compressed form, if it is shorter and the receiver would accept its inflated size.
+/// The compressed form, if it is shorter.
 pub fn deflate(bytes: &[u8]) -> Option<Vec<u8>> {
-    let worthwhile = (MIN_LEN..=MAX_CONTENT).contains(&bytes.len());
-    worthwhile
-        .then(|| miniz_oxide::deflate::compress_to_vec(bytes, LEVEL))
-        .filter(|packed| packed.len() < bytes.len())
+    let packed =
+        (bytes.len() >= MIN_LEN).then(|| miniz_oxide::deflate::compress_to_vec(bytes, LEVEL));
+    packed.filter(|packed| packed.len() < bytes.len())
 }
 
-/// `None` if `bytes` is not DEFLATE, or inflates to more than a message may hold.
+/// `None` if `bytes` is not DEFLATE, or inflates to more than one envelope may hold.
 pub fn inflate(bytes: &[u8]) -> Option<Vec<u8>> {
     miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_CONTENT).ok()
+}
+
+/// Cuts a large message, compressed first if `compress` and that helps. Not for a worker.
+pub fn pack(content: &[u8], compress: bool, cutting: Cutting) -> Segments {
+    let packed = compress.then(|| deflate(content)).flatten();
+    let packed = packed.filter(|packed| packed.len() > Segments::TOO_SHORT);
+    let bytes = packed.as_deref().unwrap_or(content);
+    Segments::cut(Content { bytes, compressed: packed.is_some() }, cutting)
+}
+
+/// The reverse, or what is wrong with the message.
+pub fn unpack(pieces: Pieces) -> Result<Vec<u8>, String> {
+    let compressed = pieces.is_compressed();
+    match pieces.join().map_err(|spoiled| spoiled.to_string())? {
+        bytes if compressed => {
+            miniz_oxide::inflate::decompress_to_vec_with_limit(&bytes, MAX_SEGMENTED)
+                .map_err(|_| "it is not DEFLATE of at most 8 MiB".to_owned())
+        }
+        bytes => Ok(bytes),
+    }
 }

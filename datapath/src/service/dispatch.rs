@@ -1,28 +1,36 @@
 //! Handing each request to its service.
 
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use crossbeam_queue::SegQueue;
-use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, MAX_CONTENT, Time};
+use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
+use wsmp_protocol::wire::message::CLUSTER_SERVICE;
+use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_CONTENT, Time};
 
-use super::reply::Answers;
+use super::answers::Answers;
+use super::reply::Fate;
 use super::{Reply, Request, Service, compress};
+use crate::helpers::{self, Room};
 use crate::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
     ServiceCounter, ServiceCounters;
     Event Requests "requests" "Requests and one-way messages given to a service.",
+    Event LargeRequests "large_requests" "Requests and one-way messages that came in segments.",
     Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
     Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
+    Drop Spoiled "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
+    Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
+    Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
     Drop Panics "handler_panics" "Panics in a service.",
 }
 
 /// One worker's copy of a service, with its rules.
 pub struct Entry {
-    /// Its id, at most 127.
+    /// Its id, at most 128.
     pub id: u8,
     /// The service.
     pub service: Box<dyn Service>,
@@ -32,11 +40,39 @@ pub struct Entry {
     pub compress: bool,
 }
 
+/// A message that reaches a worker from another thread: a large one, a broadcast, or YX's.
+#[expect(missing_docs, reason = "they are those of a request")]
+pub struct Letter {
+    pub service: u8,
+    pub priority: u8,
+    pub one_way: bool,
+    pub content: Vec<u8>,
+    pub key: Arc<Key>,
+    pub peer: SocketAddr,
+    pub room: Room,
+}
+
+impl Letter {
+    fn request(&self) -> wsmp_protocol::Request<'_> {
+        let Self { service, priority, one_way, peer, ref key, .. } = *self;
+        wsmp_protocol::Request {
+            service,
+            priority,
+            one_way,
+            content: self.content[..].into(),
+            key,
+            peer,
+        }
+    }
+}
+
+type Refusal = (ServiceCounter, ErrorCode, String);
+
 /// A worker's services.
 pub struct Dispatcher {
-    entries: Vec<Option<Entry>>,
-    /// A bit for each service that was called since the last flush.
-    called: u128,
+    /// By id, each with whether it was called since its last flush.
+    entries: Vec<Option<(Entry, bool)>>,
+    called: Vec<u8>,
     activity: Activity,
     answers: Arc<Answers>,
     /// What it has counted.
@@ -47,88 +83,164 @@ impl Dispatcher {
     /// Serves `services` on the worker that `waker` wakes. Of two with one id, the later counts.
     pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
         let answers = Arc::new(Answers { queue: SegQueue::new(), waker: waker.clone() });
-        let mut dispatcher = Self {
-            entries: Vec::new(),
-            called: 0,
-            activity: Activity::default(),
-            answers,
-            counters: ServiceCounters::default(),
-        };
+        let (entries, activity, counters) = Default::default();
+        let called = Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE));
+        let mut dispatcher = Self { entries, called, activity, answers, counters };
         dispatcher.replace(services);
         dispatcher
     }
 
     /// Serves these from now on, and returns the old ones. Answers that those still owe get through.
-    pub fn replace(&mut self, services: impl IntoIterator<Item = Entry>) -> Vec<Option<Entry>> {
+    pub fn replace(&mut self, services: impl IntoIterator<Item = Entry>) -> Vec<Entry> {
         self.end_turn();
-        let mut entries: Vec<_> = (0..=MAX_SERVICE).map(|_| None).collect();
+        let mut entries: Vec<_> = (0..=CLUSTER_SERVICE).map(|_| None).collect();
         for entry in services {
             let id = usize::from(entry.id);
-            entries[id] = Some(entry);
+            entries[id] = Some((entry, false));
         }
         std::mem::replace(&mut self.entries, entries)
+            .into_iter()
+            .flatten()
+            .map(|old| old.0)
+            .collect()
+    }
+
+    /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
+    pub fn deliver(&mut self, letter: &Letter, vetted: bool) {
+        let request = letter.request();
+        let fate = match self.check(&request) {
+            Err((counter, ..)) if !(vetted && counter == ServiceCounter::Forbidden) => {
+                self.counters.count(counter);
+                Fate::Failed
+            }
+            _ => self.call(&request, &letter.content, None),
+        };
+        self.counters.add(ServiceCounter::Undelivered, (fate == Fate::Failed).into());
+    }
+
+    #[inline(always)]
+    fn check(&self, request: &wsmp_protocol::Request<'_>) -> Result<(), Refusal> {
+        let id = request.service;
+        let unlisted = |names: &Vec<String>| !names.iter().any(|name| name == request.key.name());
+        Err(match self.entries.get(usize::from(id)) {
+            None | Some(None) => {
+                let text = match id {
+                    CLUSTER_SERVICE => "this node is in no cluster".to_owned(),
+                    _ => format!("there is no service {id}"),
+                };
+                (ServiceCounter::UnknownService, ErrorCode::UNKNOWN_SERVICE, text)
+            }
+            Some(Some((entry, _))) if entry.allow.as_ref().is_some_and(unlisted) => (
+                ServiceCounter::Forbidden,
+                ErrorCode::FORBIDDEN,
+                format!("this key may not use service {id}"),
+            ),
+            Some(Some((entry, _))) if request.content.compressed && !entry.compress => {
+                let text = format!("service {id} does not take compressed requests");
+                (ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text)
+            }
+            _ => return Ok(()),
+        })
+    }
+
+    #[cold]
+    fn refuse(&mut self, reply: wsmp_protocol::Reply<'_>, (counter, code, text): Refusal) {
+        self.counters.count(counter);
+        reply.fail(code, &text);
+    }
+
+    #[inline(always)]
+    fn call(
+        &mut self,
+        request: &wsmp_protocol::Request<'_>,
+        content: &[u8],
+        reply: Option<wsmp_protocol::Reply<'_>>,
+    ) -> Fate {
+        let mut fate = Fate::Failed;
+        let Some((entry, called)) = &mut self.entries[usize::from(request.service)] else {
+            return fate;
+        };
+        if !std::mem::replace(called, true) {
+            self.called.push(request.service);
+        }
+        self.counters.add(ServiceCounter::Requests, (request.service != CLUSTER_SERVICE).into());
+        let reply = Reply {
+            inner: reply,
+            answers: &self.answers,
+            compress: entry.compress,
+            fate: &mut fate,
+        };
+        let call = || entry.service.call(Request { inner: request, content }, reply);
+        // Unwinding drops the reply, which answers with an error.
+        if catch_unwind(AssertUnwindSafe(call)).is_err() {
+            self.counters.count(ServiceCounter::Panics);
+        }
+        self.activity.working |= fate != Fate::Deferred && request.service != CLUSTER_SERVICE;
+        self.activity.handed_over += usize::from(fate == Fate::Deferred);
+        fate
+    }
+
+    #[cold]
+    fn serve_joined(
+        &mut self,
+        letter: Result<Box<Letter>, String>,
+        reply: wsmp_protocol::Reply<'_>,
+    ) {
+        match letter {
+            Ok(letter) => self.request(letter.request(), reply),
+            Err(why) => self.refuse(reply, (ServiceCounter::Spoiled, ErrorCode::BAD_REQUEST, why)),
+        }
     }
 }
 
 impl Handler for Dispatcher {
     #[inline(always)]
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
-        let id = request.service;
-        let mut refuse = |reply: wsmp_protocol::Reply<'_>, counter, code, text: String| {
-            self.counters.count(counter);
-            reply.fail(code, &text);
-        };
-        let Some(entry) = self.entries.get_mut(usize::from(id)).and_then(Option::as_mut) else {
-            return refuse(
-                reply,
-                ServiceCounter::UnknownService,
-                ErrorCode::UNKNOWN_SERVICE,
-                format!("there is no service {id}"),
-            );
-        };
-        if entry
-            .allow
-            .as_ref()
-            .is_some_and(|names| !names.iter().any(|name| name == request.key.name()))
-        {
-            return refuse(
-                reply,
-                ServiceCounter::Forbidden,
-                ErrorCode::FORBIDDEN,
-                format!("this key may not use service {id}"),
-            );
+        if let Err(refusal) = self.check(&request) {
+            return self.refuse(reply, refusal);
         }
-        let inflated = (request.content.compressed && entry.compress)
-            .then(|| compress::inflate(request.content.bytes))
-            .flatten();
-        if request.content.compressed && inflated.is_none() {
-            let text = match entry.compress {
-                true => {
-                    format!("the request is not DEFLATE, or inflates beyond {MAX_CONTENT} bytes")
-                }
-                false => format!("service {id} does not take compressed requests"),
+        let inflated = request.content.compressed.then(|| compress::inflate(request.content.bytes));
+        let content = match &inflated {
+            None => request.content.bytes,
+            Some(Some(inflated)) => inflated,
+            Some(None) => {
+                let text =
+                    format!("the request is not DEFLATE, or inflates beyond {MAX_CONTENT} bytes");
+                return self
+                    .refuse(reply, (ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text));
+            }
+        };
+        self.call(&request, content, Some(reply));
+    }
+
+    fn large_request(
+        &mut self,
+        mut request: wsmp_protocol::Request<'_>,
+        pieces: Pieces,
+        reply: wsmp_protocol::Reply<'_>,
+    ) {
+        request.content.compressed = pieces.is_compressed();
+        let expected = if pieces.is_compressed() { MAX_MESSAGE } else { pieces.bytes() };
+        let full =
+            || (ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL.to_owned());
+        let room =
+            match self.check(&request).and_then(|()| Room::for_bytes(expected).ok_or_else(full)) {
+                Ok(room) => room,
+                Err(refusal) => return self.refuse(reply, refusal),
             };
-            return refuse(reply, ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text);
-        }
-        self.counters.count(ServiceCounter::Requests);
-        self.called |= 1 << id;
-        let request = Request {
-            inner: &request,
-            content: inflated.as_deref().unwrap_or(request.content.bytes),
-        };
-        let mut deferred = false;
-        let reply = Reply {
-            inner: reply,
-            answers: &self.answers,
-            compress: entry.compress,
-            deferred: &mut deferred,
-        };
-        // Unwinding drops the reply, which answers with an error.
-        if catch_unwind(AssertUnwindSafe(|| entry.service.call(request, reply))).is_err() {
-            self.counters.count(ServiceCounter::Panics);
-        }
-        self.activity.working |= !deferred;
-        self.activity.handed_over += usize::from(deferred);
+        self.counters.count(ServiceCounter::LargeRequests);
+        let wsmp_protocol::Request { service, priority, one_way, peer, .. } = request;
+        let (key, fate) = (request.key.clone(), &mut Fate::Failed);
+        let responder =
+            Reply { inner: Some(reply), answers: &self.answers, compress: false, fate }.later();
+        room.run(move |room| {
+            responder.joined(compress::unpack(pieces).and_then(|content| {
+                if content.len() > MAX_MESSAGE && service != CLUSTER_SERVICE {
+                    return Err(format!("it is larger than the limit of {MAX_MESSAGE} bytes"));
+                }
+                Ok(Box::new(Letter { service, priority, one_way, content, key, peer, room }))
+            }));
+        });
     }
 
     fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
@@ -139,21 +251,24 @@ impl Application for Dispatcher {
     fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {
-            self.answers.queue.pop().into_iter().for_each(|answer| answer.give(endpoint));
             self.activity.collected = true;
+            if let Some((ticket, letter)) =
+                self.answers.queue.pop().and_then(|answer| answer.give(endpoint))
+                && let Some(reply) = endpoint.resume(ticket)
+            {
+                self.serve_joined(letter, reply);
+            }
         }
         std::mem::take(&mut self.activity)
     }
 
     #[inline]
     fn end_turn(&mut self) {
-        while self.called != 0 {
-            let id = self.called.trailing_zeros();
-            self.called &= !(1 << id);
-            if let Some(entry) = &mut self.entries[id as usize]
-                && catch_unwind(AssertUnwindSafe(|| entry.service.flush())).is_err()
-            {
-                self.counters.count(ServiceCounter::Panics);
+        while let Some(id) = self.called.pop() {
+            if let Some((entry, called)) = &mut self.entries[usize::from(id)] {
+                *called = false;
+                let panicked = catch_unwind(AssertUnwindSafe(|| entry.service.flush())).is_err();
+                self.counters.add(ServiceCounter::Panics, panicked.into());
             }
         }
     }

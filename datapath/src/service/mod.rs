@@ -1,12 +1,13 @@
 //! Services: what a request is handed to on a worker, and how it is answered.
 
+mod answers;
 pub mod compress;
 mod dispatch;
 mod reply;
 
 use std::net::SocketAddr;
 
-pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
+pub use self::dispatch::{Dispatcher, Entry, Letter, ServiceCounter, ServiceCounters};
 pub use self::reply::{Fault, Reply, Responder};
 
 /// Answers the requests for one service id.
@@ -60,12 +61,13 @@ impl<'a> Request<'a> {
         self.inner.one_way
     }
 
-    /// This node's name for the key that the caller holds.
+    /// This node's name for the key that the caller holds. For a broadcast it is the cluster's, and
+    /// for a YX message `"yx"`.
     pub fn key_name(&self) -> &'a str {
         self.inner.key.name()
     }
 
-    /// The caller's address.
+    /// The caller's address. For a broadcast, that of the node where it began.
     pub fn peer(&self) -> SocketAddr {
         self.inner.peer
     }

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use crossbeam_queue::SegQueue;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_CONTENT, Ticket};
+use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
+use wsmp_protocol::{Content, ErrorCode, MAX_CONTENT, Ticket};
 
-use super::compress;
-use crate::Waker;
+use super::answers::{Answer, Answers};
+use super::{Letter, compress};
+use crate::helpers::{self, Room};
 
 /// Why a service answers with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,102 +37,80 @@ impl Fault {
     }
 }
 
-pub(super) enum Answer {
-    Content {
-        ticket: Ticket,
-        bytes: Vec<u8>,
-        compressed: bool,
-    },
-    /// Each with the length of its content. The contents lie end to end.
-    Several(Vec<(Ticket, usize)>, Vec<u8>),
-    Error(Ticket, Fault, String),
-}
-
-impl Answer {
-    pub fn give(self, endpoint: &mut Endpoint) {
-        match self {
-            Self::Content { ticket, bytes, compressed } => {
-                if let Some(reply) = endpoint.resume(ticket) {
-                    reply.send(Content { bytes: &bytes, compressed });
-                }
-            }
-            Self::Several(tickets, bytes) => {
-                let mut rest = &bytes[..];
-                for (ticket, len) in tickets {
-                    let content = rest.split_off(..len).unwrap_or_default();
-                    if let Some(reply) = endpoint.resume(ticket) {
-                        reply.send(content.into());
-                    }
-                }
-            }
-            Self::Error(ticket, fault, text) => {
-                if let Some(reply) = endpoint.resume(ticket) {
-                    reply.fail(fault.code(), &text);
-                }
-            }
-        }
-    }
-}
-
-/// Answers on their way back to a worker. There is at most one for each deferred request, and
-/// `limits.running` bounds those.
-pub(super) struct Answers {
-    pub queue: SegQueue<Answer>,
-    pub waker: Waker,
-}
-
-impl Answers {
-    pub fn post(&self, answer: Answer) {
-        self.queue.push(answer);
-        self.waker.wake();
-    }
+/// What a service did with its [`Reply`].
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    Failed,
+    Answered,
+    Deferred,
 }
 
 /// The one answer that a request is owed. Dropping it unused answers with an error.
 pub struct Reply<'a> {
-    pub(super) inner: wsmp_protocol::Reply<'a>,
+    /// `None` for a broadcast or a YX message, which has no caller to answer.
+    pub(super) inner: Option<wsmp_protocol::Reply<'a>>,
     pub(super) answers: &'a Arc<Answers>,
     pub(super) compress: bool,
-    /// Set if the answer is left for later.
-    pub(super) deferred: &'a mut bool,
+    pub(super) fate: &'a mut Fate,
 }
 
 impl Reply<'_> {
     /// Answers with `content`. If that is longer than the limit, the caller gets an error instead.
     #[inline(always)]
     pub fn send(self, content: &[u8]) {
-        if self.compress { self.send_compressed(content) } else { self.inner.send(content.into()) }
+        if self.compress || content.len() > MAX_CONTENT {
+            return self.send_packed(content);
+        }
+        *self.fate = Fate::Answered;
+        if let Some(inner) = self.inner {
+            inner.send(content.into());
+        }
     }
 
     #[cold]
-    fn send_compressed(self, content: &[u8]) {
-        let packed = compress::deflate(content);
-        self.inner.send(Content {
-            bytes: packed.as_deref().unwrap_or(content),
-            compressed: packed.is_some(),
-        });
+    fn send_packed(self, content: &[u8]) {
+        if content.len() > MAX_CONTENT {
+            return self.later().send(&content[..content.len().min(MAX_MESSAGE + 1)]);
+        }
+        *self.fate = Fate::Answered;
+        if let Some(inner) = self.inner {
+            let packed = compress::deflate(content);
+            let bytes = packed.as_deref().unwrap_or(content);
+            inner.send(Content { bytes, compressed: packed.is_some() });
+        }
     }
 
-    /// Answers with `len` bytes that `write` fills in, in the buffer that they are encrypted in.
-    /// They start as zeros and are never compressed. `write` is not called for a one-way message.
+    /// Answers with `len` bytes that `write` fills in. They start as zeros. Up to 65,280 of them are
+    /// written in the buffer that they are encrypted in, and are never compressed. `write` is not
+    /// called for a one-way message.
     #[inline]
     pub fn send_with(self, len: usize, write: impl FnOnce(&mut [u8])) {
-        self.inner.send_with(len, write);
+        if len > MAX_CONTENT {
+            let (responder, mut content) = (self.later(), vec![0; len.min(MAX_MESSAGE + 1)]);
+            if len <= MAX_MESSAGE && responder.ticket.is_some_and(|ticket| ticket.wants_content()) {
+                write(&mut content);
+            }
+            return responder.send(content);
+        }
+        *self.fate = Fate::Answered;
+        if let Some(inner) = self.inner {
+            inner.send_with(len, write);
+        }
     }
 
     /// Answers with an error. The caller sees up to 512 bytes of `message`.
     pub fn fail(self, fault: Fault, message: &str) {
-        self.inner.fail(fault.code(), message);
+        if let Some(inner) = self.inner {
+            inner.fail(fault.code(), message);
+        }
     }
 
     /// Leaves the answer to another thread or task.
+    #[inline]
     pub fn later(self) -> Responder {
-        *self.deferred = true;
-        Responder {
-            ticket: Some(self.inner.defer()),
-            answers: self.answers.clone(),
-            compress: self.compress,
-        }
+        *self.fate = Fate::Deferred;
+        let (answers, compress) = (self.answers.clone(), self.compress);
+        Responder { ticket: self.inner.map(wsmp_protocol::Reply::defer), answers, compress }
     }
 }
 
@@ -145,10 +124,30 @@ pub struct Responder {
 impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
-        let (Some(ticket), content) = (self.ticket.take(), content.into()) else { return };
+        let wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
+        let content = if wanted { content.into() } else { Vec::new() };
+        if content.len() > MAX_CONTENT {
+            return self.send_large(content);
+        }
         let packed = self.compress.then(|| compress::deflate(&content)).flatten();
-        let compressed = packed.is_some();
-        self.answers.post(Answer::Content { ticket, bytes: packed.unwrap_or(content), compressed });
+        let (compressed, bytes) = (packed.is_some(), packed.unwrap_or(content));
+        self.post(|ticket| Answer::Content { ticket, bytes, compressed });
+    }
+
+    fn send_large(mut self, content: Vec<u8>) {
+        let why = match Room::for_bytes(content.len()) {
+            _ if content.len() > MAX_MESSAGE => {
+                &format!("it is larger than the limit of {MAX_MESSAGE} bytes")
+            }
+            None => helpers::FULL,
+            Some(room) => {
+                return room.run(move |room| {
+                    let segments = compress::pack(&content, self.compress, Cutting::Plain);
+                    self.post(|ticket| Answer::Segments(ticket, segments, room));
+                });
+            }
+        };
+        self.post(|ticket| Answer::Error(ticket, ErrorCode::REPLY_DROPPED, why.to_owned()));
     }
 
     /// Gives several answers at once. That costs less, and lets them share envelopes.
@@ -159,7 +158,8 @@ impl Responder {
         let mut batches: Vec<(Self, Vec<_>, Vec<u8>)> = Vec::new();
         for (mut responder, content) in answers {
             let content = content.as_ref();
-            let Some(ticket) = responder.ticket.take_if(|_| !responder.compress) else {
+            let plain = !responder.compress && content.len() <= MAX_CONTENT;
+            let Some(ticket) = responder.ticket.take_if(|_| plain) else {
                 responder.send(content);
                 continue;
             };
@@ -179,13 +179,18 @@ impl Responder {
 
     /// Answers with an error. The caller sees up to 512 bytes of `message`.
     pub fn fail(mut self, fault: Fault, message: &str) {
-        self.post_error(fault, message);
+        self.post(|ticket| Answer::Error(ticket, fault.code(), message.to_owned()));
+    }
+
+    /// Gives the request back to its worker, now that it is in one piece.
+    pub(super) fn joined(mut self, letter: Result<Box<Letter>, String>) {
+        self.post(|ticket| Answer::Joined(ticket, letter));
     }
 
     #[inline]
-    fn post_error(&mut self, fault: Fault, message: &str) {
+    fn post(&mut self, answer: impl FnOnce(Ticket) -> Answer) {
         if let Some(ticket) = self.ticket.take() {
-            self.answers.post(Answer::Error(ticket, fault, message.to_owned()));
+            self.answers.post(answer(ticket));
         }
     }
 }
@@ -193,6 +198,8 @@ impl Responder {
 impl Drop for Responder {
     #[inline]
     fn drop(&mut self) {
-        self.post_error(Fault::Failed, "the handler gave no reply");
+        self.post(|ticket| {
+            Answer::Error(ticket, ErrorCode::FAILED, "the handler gave no reply".to_owned())
+        });
     }
 }

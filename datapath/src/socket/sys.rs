@@ -286,7 +286,7 @@ pub(super) fn steer_group(socket: &UdpSocket, program: &[SockFilter]) -> io::Res
 }
 
 /// How many datagrams the kernel has dropped at this socket.
-pub(super) fn drops(socket: &UdpSocket) -> u32 {
+pub fn drops(socket: &UdpSocket) -> u32 {
     const SO_MEMINFO: c_int = 55;
     get_ints::<9>(socket, libc::SOL_SOCKET, SO_MEMINFO).map_or(0, |[.., drops]| drops)
 }

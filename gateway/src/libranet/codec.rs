@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// The longest frame that is read. It leaves room to answer an oversized request with an error.
-pub const MAX_FRAME: usize = 1 << 20;
+pub const MAX_FRAME: usize = wsmp::MAX_CONTENT + (1 << 20);
 /// The tags that an [`ErrorCode::NotSupported`] can name.
 pub(crate) const RPC_REQUEST: u8 = 3;
 pub(crate) const RPC_RESPONSE: u8 = 4;
@@ -160,7 +160,7 @@ mod tests {
             );
         }
         assert_eq!([Message::parse(&[], false), Message::parse(&[3], false)], [Err(None); 2]);
-        assert_eq!(next_frame(&mut &[0, 0x10, 0, 1][..]), Err(Oversized(MAX_FRAME + 1)));
+        assert_eq!(next_frame(&mut &[0, 0x90, 0, 1][..]), Err(Oversized(MAX_FRAME + 1)));
     }
 
     proptest! {

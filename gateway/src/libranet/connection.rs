@@ -14,7 +14,9 @@ use crate::{GatewayCounter, Tally};
 /// still be overtaken by a higher priority.
 const CHUNK: usize = 64 << 10;
 /// Reading stops while this much is unwritten, which bounds the pongs and errors that pile up.
-const MAX_UNWRITTEN: usize = 1 << 20;
+const MAX_UNWRITTEN: usize = MAX_FRAME + KEPT_BYTES;
+/// A buffer that grew beyond this gives its memory back.
+const KEPT_BYTES: usize = 1 << 20;
 
 /// What happened on the socket.
 pub(super) enum Event {
@@ -98,7 +100,7 @@ impl Connection {
             if self.written == self.output.len() {
                 self.written = 0;
                 self.output.clear();
-                self.output.shrink_to(MAX_UNWRITTEN);
+                self.output.shrink_to(KEPT_BYTES);
                 return Poll::Ready(Ok(Event::Drained));
             }
         }
@@ -109,7 +111,7 @@ impl Connection {
             self.input.copy_within(self.parsed..self.filled, 0);
             self.filled -= std::mem::take(&mut self.parsed);
             self.input.truncate(self.filled.max(CHUNK));
-            self.input.shrink_to(MAX_UNWRITTEN);
+            self.input.shrink_to(KEPT_BYTES);
         }
         // It grows only as a long frame's bytes really arrive.
         if self.filled == self.input.len() {

@@ -7,12 +7,13 @@ use std::time::Duration;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::Semaphore;
-use wsmp::{Client, Error, ErrorKind};
+use wsmp::{Error, ErrorKind};
 use wsmp_protocol::ErrorCode as WireCode;
 
 use super::codec::{self, ErrorCode, Message};
 use super::connection::{Connection, Event};
 use super::stream::Listener;
+use crate::destination::Destination;
 use crate::priority::PriorityQueue;
 use crate::{GatewayCounter, Tally};
 
@@ -23,7 +24,7 @@ const MAX_CONNECTIONS: usize = 1024;
 const MAX_CALLS: usize = 1024;
 const MAX_BYTES: usize = 16 << 20;
 
-pub(crate) async fn run(listener: Listener, client: Client, strict: bool, tally: Tally) {
+pub(crate) async fn run(listener: Listener, destination: Destination, strict: bool, tally: Tally) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
         let stream = match listener.accept().await {
@@ -42,9 +43,9 @@ pub(crate) async fn run(listener: Listener, client: Client, strict: bool, tally:
             bytes: 0,
             logged: false,
         };
-        let client = client.clone();
+        let destination = destination.clone();
         tokio::spawn(async move {
-            if let Err(error) = serve(connection, &client, answers).await {
+            if let Err(error) = serve(connection, &destination, answers).await {
                 tracing::warn!(%error, "closed an application's outbound connection");
             }
             drop(place);
@@ -74,7 +75,7 @@ struct Answers {
 /// An application that has stopped sending, or has gone, still has its calls carried out.
 async fn serve(
     mut connection: Connection,
-    client: &Client,
+    destination: &Destination,
     mut answers: Answers,
 ) -> io::Result<()> {
     let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
@@ -103,22 +104,23 @@ async fn serve(
             }
         };
         let start = |message: Message<'_>| {
-            let (call, request_id, protocol_id, priority, len) = match message {
-                Message::RpcRequest { protocol_id, request_id, priority, content } => (
-                    client.call(protocol_id, content),
-                    Some(request_id),
-                    protocol_id,
-                    priority,
-                    content.len(),
-                ),
+            let (request_id, protocol_id, priority, content) = match message {
+                Message::RpcRequest { protocol_id, request_id, priority, content } => {
+                    (Some(request_id), protocol_id, priority, content)
+                }
                 Message::DirectSendMsg { protocol_id, priority, content } => {
-                    (client.send(protocol_id, content), None, protocol_id, priority, content.len())
+                    (None, protocol_id, priority, content)
                 }
                 _ => return false,
             };
-            let origin = Origin { request_id, protocol_id, priority, len };
-            open_bytes += len;
-            calls.push(call.priority(priority).start().map(move |outcome| (origin, outcome)));
+            let call = match request_id {
+                Some(_) => destination.call(protocol_id, priority, content),
+                None => Some(destination.send(protocol_id, priority, content)),
+            };
+            let Some(call) = call else { return false };
+            let origin = Origin { request_id, protocol_id, priority, len: content.len() };
+            open_bytes += origin.len;
+            calls.push(call.map(move |outcome| (origin, outcome)));
             true
         };
         match event {

@@ -48,9 +48,9 @@ pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inb
                 if !std::mem::replace(&mut reported, true) {
                     tracing::warn!(service = service.name, %address, %error, "cannot connect to the application; trying again");
                 }
-                while let Some(job) = inbox.pop() {
+                while let Some(Job { owed, .. }) = inbox.pop() {
                     inbox.unavailable(
-                        job.owed,
+                        owed,
                         GatewayCounter::Unavailable,
                         &format!("is not connected: {error}"),
                     );
@@ -124,8 +124,8 @@ impl Bridge {
         error
     }
 
-    fn pass(&mut self, Job { owed, priority, one_way, content }: Job) {
-        let (protocol_id, content) = (self.protocol_id, &content[..]);
+    fn pass(&mut self, Job { owed, priority, one_way, content }: Job<'_>) {
+        let protocol_id = self.protocol_id;
         if one_way {
             self.unwritten.push(owed);
             return self.connection.send(&Message::DirectSendMsg {

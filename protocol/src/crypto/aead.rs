@@ -1,9 +1,9 @@
 //! AES-256-GCM, in place, from either of two libraries.
 
 #[cfg(not(feature = "aes-gcm"))]
-pub(crate) use aws_lc::Aead;
+pub use aws_lc::Aead;
 #[cfg(feature = "aes-gcm")]
-pub(crate) use rust_crypto::Aead;
+pub use rust_crypto::Aead;
 
 pub(crate) const TAG_LEN: usize = 16;
 
@@ -13,15 +13,18 @@ mod aws_lc {
 
     use super::TAG_LEN;
 
-    pub(crate) struct Aead(LessSafeKey);
+    /// A key, ready for use.
+    pub struct Aead(LessSafeKey);
 
     impl Aead {
+        /// Expands `key`.
         pub fn new(key: &[u8; 32]) -> Self {
             Self(LessSafeKey::new(
                 UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"),
             ))
         }
 
+        /// Encrypts `text`, and returns the tag.
         pub fn seal(&self, nonce: [u8; 12], aad: &[u8], text: &mut [u8]) -> [u8; TAG_LEN] {
             let nonce = Nonce::assume_unique_for_key(nonce);
             let tag = self.0.seal_in_place_separate_tag(nonce, Aad::from(aad), text);
@@ -29,6 +32,7 @@ mod aws_lc {
             tag.as_ref().try_into().expect("a GCM tag has 16 bytes")
         }
 
+        /// Decrypts `text`, and returns whether it is authentic.
         pub fn open(
             &self,
             nonce: [u8; 12],
@@ -48,18 +52,22 @@ mod rust_crypto {
 
     use super::TAG_LEN;
 
-    pub(crate) struct Aead(Aes256Gcm);
+    /// A key, ready for use.
+    pub struct Aead(Aes256Gcm);
 
     impl Aead {
+        /// Expands `key`.
         pub fn new(key: &[u8; 32]) -> Self {
             Self(Aes256Gcm::new(key.into()))
         }
 
+        /// Encrypts `text`, and returns the tag.
         pub fn seal(&self, nonce: [u8; 12], aad: &[u8], text: &mut [u8]) -> [u8; TAG_LEN] {
             let tag = self.0.encrypt_inout_detached(&nonce.into(), aad, text.into());
             tag.expect("an envelope is far below GCM's length limit").into()
         }
 
+        /// Decrypts `text`, and returns whether it is authentic.
         pub fn open(
             &self,
             nonce: [u8; 12],

@@ -58,6 +58,14 @@ impl Endpoint {
         }
     }
 
+    /// Whether `link` has calls that have not ended.
+    pub fn has_calls(&self, link: LinkId) -> bool {
+        self.links.get(link.0).is_some_and(|link| {
+            link.waiting.calls() > 0
+                || link.sessions().any(|slot| self.sessions[slot].outbox.calls() > 0)
+        })
+    }
+
     /// Fails the link's calls and closes its sessions. The id may then be given to a new link.
     pub fn remove_link(&mut self, link: LinkId) {
         if !self.links.contains(link.0) {

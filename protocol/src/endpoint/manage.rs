@@ -17,6 +17,8 @@ pub struct Usage {
     pub half_open: usize,
     /// Bytes of unfinished envelopes.
     pub reassembly_bytes: usize,
+    /// Bytes set aside for unfinished segmented messages.
+    pub segment_bytes: usize,
     /// Bytes of replies not yet acknowledged.
     pub reply_bytes: usize,
     /// Bytes of our own unanswered requests.
@@ -69,6 +71,7 @@ impl Endpoint {
             sessions: self.sessions.len() - self.acceptor.half_open(),
             half_open: self.acceptor.half_open(),
             reassembly_bytes: self.shared.reassembly.lent(),
+            segment_bytes: self.shared.segments.0.bytes(),
             reply_bytes: self.shared.replies.lent(),
             request_bytes: self.shared.requests.lent(),
             running: self.shared.running,

@@ -19,11 +19,13 @@ use slab::Slab;
 use self::accept::Acceptor;
 pub use self::manage::{SessionInfo, Usage};
 pub use self::prefetch::Prefetch;
-pub(crate) use self::shared::Shared;
+pub(crate) use self::shared::{Peer, Shared};
 use crate::link::Link;
+use crate::outbox::Outbox;
+use crate::segment::Segments;
 use crate::session::{Role, Session};
 use crate::timers::Timers;
-use crate::wire::message::{MAX_CONTENT, MAX_SERVICE};
+use crate::wire::message::{CLUSTER_SERVICE, MAX_CONTENT};
 use crate::{
     Call, Content, Counter, Failure, Handler, Key, Keyring, LinkId, Map, Path, Refusal, Reply,
     Secret, SessionId, Settings, Sink, Ticket, Time,
@@ -93,7 +95,28 @@ impl Endpoint {
         if content.bytes.len() > MAX_CONTENT {
             return Err(Refusal::TooLarge);
         }
-        if call.service > MAX_SERVICE {
+        let (outbox, shared) = self.outbox_for(link, call)?;
+        outbox.call(call, content, shared)
+    }
+
+    /// The same for a request or one-way message that is too large for that.
+    pub fn call_segmented(
+        &mut self,
+        link: LinkId,
+        call: &Call,
+        segments: Segments,
+    ) -> Result<(), Refusal> {
+        let (outbox, shared) = self.outbox_for(link, call)?;
+        outbox.call_segmented(call, segments, shared)
+    }
+
+    #[inline(always)]
+    fn outbox_for(
+        &mut self,
+        link: LinkId,
+        call: &Call,
+    ) -> Result<(&mut Outbox, &mut Shared), Refusal> {
+        if call.service > CLUSTER_SERVICE {
             return Err(Refusal::BadService);
         }
         let state = self.links.get_mut(link.0).ok_or(Refusal::NoLink)?;
@@ -108,10 +131,11 @@ impl Endpoint {
                 &mut state.waiting
             }
         };
-        outbox.call(call, content, &mut self.shared)
+        Ok((outbox, &mut self.shared))
     }
 
     /// The reply that a deferred request is owed. `None` if its session has ended.
+    #[inline(always)]
     pub fn resume(&mut self, ticket: Ticket) -> Option<Reply<'_>> {
         let Some(&slot) = self.by_id.get(&ticket.session) else {
             self.shared.counters.count(Counter::OrphanReply);
@@ -129,7 +153,10 @@ impl Endpoint {
         if !idle || self.acceptor.has_waiting() || !self.shared.failures.is_empty() {
             return Time::default();
         }
-        self.session_timers.next().min(self.link_timers.next())
+        self.session_timers
+            .next()
+            .min(self.link_timers.next())
+            .min(self.shared.segments.0.expires_at())
     }
 
     /// Acts on the timers that are due.
@@ -142,6 +169,19 @@ impl Endpoint {
         }
         while let Some(link) = self.link_timers.pop_due(now) {
             self.touch_link(link);
+        }
+        if now >= self.shared.segments.0.expires_at() {
+            self.expire_segments(now);
+        }
+    }
+
+    #[cold]
+    fn expire_segments(&mut self, now: Time) {
+        for ((session, id), message) in self.shared.segments.0.expire(now) {
+            let Some(&slot) = self.by_id.get(&session) else { continue };
+            let reason = Counter::SegmentTimeouts;
+            self.sessions[slot].give_up_segments(id, message.about.of, reason, &mut self.shared);
+            self.touch(slot);
         }
     }
 

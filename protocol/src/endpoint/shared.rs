@@ -6,13 +6,14 @@ use std::net::IpAddr;
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
 use crate::outbox::Outbox;
+use crate::segment::Gatherer;
 use crate::tables::{Rates, SECOND};
 use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
 const BLAMELESS_BYTES: usize = 4096;
 
-/// Who a rate limit applies to: an address and a key id.
+/// Who a rate limit or a quota applies to: an address and a key id.
 pub(crate) type Peer = (IpAddr, [u8; 8]);
 
 pub(crate) struct Shared {
@@ -22,6 +23,7 @@ pub(crate) struct Shared {
     pub requests: Pool,
     pub replies: Pool,
     pub reassembly: Pool,
+    pub segments: Gatherer,
     /// Deferred requests, over all sessions.
     pub running: usize,
     pub request_rates: Rates<Peer>,
@@ -41,6 +43,7 @@ impl Shared {
             requests: Pool::default(),
             replies: Pool::default(),
             reassembly: Pool::default(),
+            segments: Gatherer::default(),
             running: 0,
             request_rates: Rates::over(SECOND),
             draining: false,

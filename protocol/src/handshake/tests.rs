@@ -8,6 +8,7 @@ use super::client::{Answer, Offer, finished_datagram};
 use super::server::Verified;
 use super::{binder_input, hint_mac};
 use crate::crypto::traffic::Sealer;
+use crate::segment::{Cutting, Segments};
 use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, Gap, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
@@ -107,8 +108,13 @@ fn the_documented_vectors_are_what_the_code_makes() {
             RecordWriter::default().unknown_session(server_id, &hint_mac(key, server_id)).finish(),
         ),
     ];
+    let segments =
+        Segments::cut(b"hello".repeat(20)[..].into(), Cutting::Parity { frame_size: 1400 });
+    let segments =
+        segments.encoded().enumerate().map(|(at, bytes)| (format!("segment_{at}"), bytes.to_vec()));
+    let vectors = vectors.into_iter().map(|(name, bytes)| (name.to_owned(), bytes)).chain(segments);
     let expected: String =
-        vectors.iter().map(|(name, bytes)| format!("{name} = {}\n", hex::encode(bytes))).collect();
+        vectors.map(|(name, bytes)| format!("{name} = {}\n", hex::encode(bytes))).collect();
     let squeeze = |text: &str| text.split_whitespace().collect::<String>();
     let document =
         std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/protocol.md"))

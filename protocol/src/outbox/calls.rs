@@ -66,6 +66,10 @@ impl Calls {
         self.next_id = call.id + 1;
     }
 
+    pub fn contains(&self, id: u64) -> bool {
+        self.slots.get(self.index(id)).is_some_and(|slot| slot.is_some_and(|call| call.id == id))
+    }
+
     pub fn get_mut(&mut self, id: u64) -> Option<&mut Pending> {
         let index = self.index(id);
         self.slots.get_mut(index)?.as_mut().filter(|call| call.id == id)

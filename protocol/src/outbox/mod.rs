@@ -3,21 +3,24 @@
 //! A client's outbox holds requests until they are answered. A server's holds replies until they
 //! are acknowledged, which makes it the reply cache.
 
+mod bulk;
 mod calls;
+mod ending;
 mod parcel;
 
 use std::collections::VecDeque;
 
 use slab::Slab;
 
+use self::bulk::{Bulk, SEGMENTED};
 use self::calls::{Calls, Pending};
-pub(crate) use self::parcel::Parcel;
+pub(crate) use self::parcel::{Blank, Parcel};
 use self::parcel::{MAX_END, Place};
 use crate::buffer::Pool;
 use crate::endpoint::Shared;
 use crate::wire::Writer;
 use crate::wire::message::{HEADER_LEN, Message};
-use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Stage, Time};
+use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
 pub(crate) const MAX_CALLS: usize = 32_768;
@@ -46,6 +49,8 @@ pub(crate) struct Outbox {
     parcels: Slab<Parcel>,
     /// Highest priority first, but for lost parcels, which go to the front.
     queue: VecDeque<Handle>,
+    /// Made when the first message is segmented.
+    bulk: Option<Box<Bulk>>,
     calls: Calls,
     bytes: usize,
     /// The size of the last parcel sent, as a guess at that of the next.
@@ -70,7 +75,11 @@ impl Outbox {
     }
 
     pub fn has_queued(&self) -> bool {
-        !self.queue.is_empty()
+        !self.queue.is_empty() || self.bulk.as_ref().is_some_and(|bulk| !bulk.queue.is_empty())
+    }
+
+    pub fn awaits(&self, id: u64) -> bool {
+        self.calls.contains(id)
     }
 
     /// When [`Outbox::expire`] has work.
@@ -168,6 +177,13 @@ impl Outbox {
         content: Content<'_>,
         shared: &mut Shared,
     ) -> Result<(), Refusal> {
+        let pending = self.admit(call, shared)?;
+        self.adopt(pending, &call.message(pending.id, content), call.priority, shared);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, call: &Call, shared: &mut Shared) -> Result<Pending, Refusal> {
         let too_far = |outbox: &Self| outbox.calls.next_id() - outbox.settled >= MAX_ID_SPAN;
         if too_far(self) {
             self.settle();
@@ -179,9 +195,7 @@ impl Outbox {
         }
         let id = self.calls.free_id();
         let Call { token, deadline, retries, .. } = *call;
-        let pending = Pending { id, token, deadline, parcel: 0, retries, sent_earlier: false };
-        self.adopt(pending, &call.message(id, content), call.priority, shared);
-        Ok(())
+        Ok(Pending { id, token, deadline, parcel: 0, retries, sent_earlier: false })
     }
 
     #[inline(always)]
@@ -195,6 +209,10 @@ impl Outbox {
     #[inline]
     pub fn answered(&mut self, id: u64, shared: &mut Shared) -> Option<u64> {
         let call = self.calls.remove(id)?;
+        if call.parcel == SEGMENTED {
+            self.end_segments(id, shared);
+            return Some(call.token);
+        }
         let parcel = self.parcel(Handle(call.parcel));
         parcel.calls -= 1;
         if parcel.calls == 0 && parcel.place == Place::Delivered {
@@ -206,8 +224,15 @@ impl Outbox {
     /// The next parcel to send, rid of calls that have ended or have no retry left.
     pub fn pop(&mut self, shared: &mut Shared) -> Option<Handle> {
         loop {
-            let handle = self.queue.pop_front()?;
+            let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
+            let handle = segment.or_else(|| self.queue.pop_front())?;
             let parcel = &mut self.parcels[handle.0 as usize];
+            if parcel.is_segment {
+                if self.holds == Holds::Replies || self.wants_segment(handle, shared) {
+                    return Some(handle);
+                }
+                continue;
+            }
             if self.holds == Holds::Requests
                 && (parcel.sent_before || parcel.calls < parcel.messages)
             {
@@ -258,96 +283,10 @@ impl Outbox {
         self.queue.push_front(handle);
     }
 
-    /// Fails the calls whose deadline has passed. `unsent` is the failure of those never sent.
-    pub fn expire(&mut self, now: Time, unsent: Failure<'static>, shared: &mut Shared) {
-        if now >= self.expires_at() {
-            self.end_calls(now, shared, |call, parcel, shared| {
-                let failure = match parcel.place {
-                    Place::Delivered => Failure::Timeout(Stage::Running),
-                    _ if parcel.sent_before || call.sent_earlier => {
-                        Failure::Timeout(Stage::Sending)
-                    }
-                    _ => unsent,
-                };
-                (call.deadline <= now).then(|| shared.fail(call.token, failure)).is_some()
-            });
-        }
-    }
-
-    /// Ends, with no outcome, the calls whose token `cancelled` names.
-    pub fn cancel(
-        &mut self,
-        now: Time,
-        shared: &mut Shared,
-        mut cancelled: impl FnMut(u64) -> bool,
-    ) {
-        self.end_calls(now, shared, |call, _, _| cancelled(call.token));
-    }
-
-    fn end_calls(
-        &mut self,
-        now: Time,
-        shared: &mut Shared,
-        mut ends: impl FnMut(&Pending, &Parcel, &mut Shared) -> bool,
-    ) {
-        let before = self.calls.len();
-        self.calls.sweep(now, |call| {
-            let parcel = &mut self.parcels[call.parcel as usize];
-            let ended = ends(call, parcel, shared);
-            parcel.calls -= u32::from(ended);
-            ended
-        });
-        if self.calls.len() < before {
-            self.queue.retain(|handle| self.parcels[handle.0 as usize].calls > 0);
-            for handle in (0..self.parcels.capacity() as u32).map(Handle) {
-                let parcel = self.parcels.get(handle.0 as usize);
-                if parcel.is_some_and(|parcel| parcel.calls == 0 && parcel.place != Place::Flying) {
-                    self.release(handle, shared);
-                }
-            }
-        }
-    }
-
-    /// Moves every unanswered call to `other`, under new ids. One that was sent costs a retry.
-    pub fn move_into(mut self, other: &mut Self, shared: &mut Shared) {
-        let mut parcels: Vec<_> = self.parcels.drain().collect();
-        parcels.sort_by_key(|parcel| parcel.lowest_id);
-        for mut parcel in parcels {
-            parcel.unseal();
-            for Message { id, body } in parcel.messages() {
-                if charge(&mut self.calls, id, parcel.sent_before, shared)
-                    && let Some(call) = self.calls.remove(id)
-                {
-                    shared.counters.count(Counter::CallsMoved);
-                    let message = Message { id: other.calls.free_id(), body };
-                    let sent_earlier = call.sent_earlier || parcel.sent_before;
-                    other.adopt(
-                        Pending { sent_earlier, ..call },
-                        &message,
-                        parcel.priority,
-                        shared,
-                    );
-                }
-            }
-            parcel.release(&mut shared.requests);
-        }
-    }
-
-    /// Fails every call and frees every parcel.
-    pub fn discard(mut self, failure: Failure<'static>, shared: &mut Shared) {
-        self.calls.sweep(Time::NEVER, |call| {
-            // `Blocked` promises that the request was not executed.
-            let unsure = call.sent_earlier && matches!(failure, Failure::Blocked(_));
-            shared.fail(call.token, if unsure { Failure::RetriesExhausted } else { failure });
-            true
-        });
-        self.parcels.drain().for_each(|parcel| parcel.release(pool(self.holds, shared)));
-    }
-
     /// Gives back the tables of an outbox that holds nothing.
     pub fn trim(&mut self) {
         if self.parcels.is_empty() {
-            (self.parcels, self.queue, self.last_len) = Default::default();
+            (self.parcels, self.queue, self.bulk, self.last_len) = Default::default();
             self.calls.trim();
         }
     }

@@ -8,7 +8,10 @@ use crate::crypto::traffic::TrafficKey;
 use crate::wire::Writer;
 use crate::wire::advisory::MAX_ACK_ENTRY;
 use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
-use crate::wire::message::{self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages};
+use crate::wire::message::{
+    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages, SEGMENT_HEADER_LEN,
+    SegmentOf,
+};
 
 /// What sealing adds behind the messages.
 const TRAILER: usize = MAX_ACK_ENTRY + TAG_LEN;
@@ -37,10 +40,38 @@ pub(crate) struct Parcel {
     pub(super) priority: u8,
     pub(super) place: Place,
     pub(super) sent_before: bool,
+    pub(super) is_segment: bool,
     pub(super) lowest_id: u64,
     pub(super) messages: u32,
     /// How many of the messages are calls that still await their answer.
     pub(super) calls: u32,
+}
+
+/// A segment in the buffer of its parcel, with room for the headers. It is filled away from the
+/// worker, which then has nothing to copy.
+#[derive(Clone)]
+pub(crate) struct Blank {
+    buffer: Buffer,
+    end: usize,
+}
+
+impl Blank {
+    const START: usize = HEADER_LEN + SEGMENT_HEADER_LEN;
+
+    pub fn new(len: usize, write: impl FnOnce(&mut [u8])) -> Self {
+        let end = Self::START + len;
+        let mut buffer = vec![0; Pool::size_for(end + TRAILER)].into_boxed_slice();
+        write(&mut buffer[Self::START..end]);
+        Self { buffer, end }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.buffer.len()
+    }
+
+    pub fn segment(&self) -> &[u8] {
+        &self.buffer[Self::START..self.end]
+    }
 }
 
 struct Seal {
@@ -51,8 +82,44 @@ struct Seal {
 
 impl Parcel {
     pub(super) fn new(priority: u8, expected: usize, limit: usize, pool: &mut Pool) -> Self {
+        Self::around(pool.take(expected + TRAILER), priority, limit)
+    }
+
+    pub(super) fn of_segment(
+        Blank { mut buffer, end }: Blank,
+        id: u64,
+        (of, compressed): (SegmentOf, bool),
+        priority: u8,
+        pool: &mut Pool,
+    ) -> Self {
+        pool.adopt(&buffer);
+        buffer[HEADER_LEN..Blank::START].copy_from_slice(&of.header(
+            end - HEADER_LEN,
+            id,
+            compressed,
+        ));
         Self {
-            buffer: pool.take(expected + TRAILER),
+            end,
+            is_segment: true,
+            lowest_id: id,
+            messages: 1,
+            ..Self::around(buffer, priority, 0)
+        }
+    }
+
+    /// A segment's parcel as if it had never been sent, under another id.
+    pub(super) fn renumbered(mut self, id: u64) -> Self {
+        self.unseal();
+        self.buffer[..HEADER_LEN + ENTRY_HEADER_LEN][HEADER_LEN + 3..]
+            .copy_from_slice(&id.to_be_bytes());
+        Self { place: Place::Queued, sent_before: false, lowest_id: id, ..self }
+    }
+
+    #[inline]
+    fn around(buffer: Buffer, priority: u8, limit: usize) -> Self {
+        Self {
+            buffer,
+            is_segment: false,
             seal: None,
             end: HEADER_LEN,
             limit,

@@ -34,6 +34,14 @@ impl Dedup {
         new
     }
 
+    pub fn contains(&self, id: u64) -> bool {
+        let word = match (id / 64).saturating_sub(self.floor / 64).checked_sub(1) {
+            None => self.first,
+            Some(later) => self.later.get(later as usize).copied().unwrap_or(0),
+        };
+        id < self.floor || word >> (id % 64) & 1 == 1
+    }
+
     /// Takes the client's word that ids below `floor` will not be sent again.
     #[inline]
     pub fn settle(&mut self, floor: u64) {

@@ -10,6 +10,7 @@ mod reassembly;
 mod receive;
 mod replay;
 mod rtt;
+mod segments;
 mod send;
 
 use std::sync::Arc;
@@ -185,6 +186,7 @@ impl Session {
     }
 
     /// The reply that a deferred request is owed, unless it has been given.
+    #[inline(always)]
     pub fn resume<'a>(&'a mut self, ticket: Ticket, shared: &'a mut Shared) -> Option<Reply<'a>> {
         let Role::Server(serving) = &mut self.role else { return None };
         serving.running.take(&ticket.id)?;
@@ -223,6 +225,10 @@ impl Session {
     /// Frees what the session holds. Its outbox may still have calls, and is the caller's to settle.
     pub fn dismantle(mut self, shared: &mut Shared) -> (Role, Outbox) {
         self.inbound.reassembly.drop_below(Sequence(u32::MAX), shared);
+        if shared.segments.0.bytes() > 0 {
+            let unfinished = shared.segments.0.remove_if(|name, _| name.0 == self.id);
+            shared.counters.add(Counter::SegmentsAbandoned, unfinished.len() as u64);
+        }
         if let Role::Server(serving) = &self.role {
             shared.running -= serving.running.len();
         }

@@ -15,7 +15,7 @@ pub(super) const MAX_PONGS: usize = 4;
 
 /// What the messages of one envelope added up to.
 #[derive(Default)]
-struct Tally {
+pub(super) struct Tally {
     /// The sender keeps the envelope until we acknowledge it.
     elicits_ack: bool,
     pong: bool,
@@ -53,7 +53,18 @@ impl Session {
             match body {
                 Body::Request { one_way, service, priority, content } => {
                     let ticket = Ticket { session: self.id, id, priority, one_way };
-                    self.on_request(now, ticket, (service, content), &mut tally, shared, handler);
+                    self.on_request(
+                        now,
+                        ticket,
+                        (service, content),
+                        &mut tally,
+                        shared,
+                        #[inline(always)]
+                        |request, reply| handler.request(request, reply),
+                    );
+                }
+                Body::Segment(of, content) => {
+                    self.on_segment(now, id, (of, content), &mut tally, shared, handler)
                 }
                 Body::Response(content) => self.on_answer(id, Ok(content), shared, handler),
                 Body::Error { code, text } => {
@@ -92,14 +103,14 @@ impl Session {
     }
 
     #[inline(always)]
-    fn on_request(
+    pub(super) fn on_request(
         &mut self,
         now: Time,
         ticket: Ticket,
         (service, content): (u8, Content<'_>),
         tally: &mut Tally,
         shared: &mut Shared,
-        handler: &mut impl Handler,
+        serve: impl FnOnce(Request<'_>, Reply<'_>),
     ) {
         let Role::Server(serving) = &mut self.role else {
             return shared.counters.count(Counter::BadMessage);
@@ -139,8 +150,7 @@ impl Session {
         let Ticket { priority, one_way, .. } = ticket;
         let request =
             Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
-        handler
-            .request(request, Reply::new(&mut self.outbox, &mut serving.running, shared, ticket));
+        serve(request, Reply::new(&mut self.outbox, &mut serving.running, shared, ticket));
     }
 
     /// A caller's ping is answered as reliably as a request, so its pong goes through the outbox.
@@ -167,12 +177,21 @@ impl Session {
         shared: &mut Shared,
         handler: &mut impl Handler,
     ) {
+        if let Some(token) = self.take_answer(id, shared) {
+            handler.outcome(token, outcome);
+        }
+    }
+
+    /// Ends call `id`, which has been answered, and returns its token.
+    #[inline(always)]
+    pub(super) fn take_answer(&mut self, id: u64, shared: &mut Shared) -> Option<u64> {
         let Some(token) = self.outbox.answered(id, shared) else {
-            return shared.counters.count(Counter::LateReply);
+            shared.counters.count(Counter::LateReply);
+            return None;
         };
         self.liveness.progress();
         self.traffic.requests += 1;
-        handler.outcome(token, outcome);
+        Some(token)
     }
 
     fn on_advisory(

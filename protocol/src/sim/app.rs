@@ -4,7 +4,10 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::audit::Audit;
-use crate::{Content, Endpoint, ErrorCode, Failure, Handler, Reply, Request, Ticket, Time};
+use crate::segment::{Cutting, Segments};
+use crate::{
+    Content, Endpoint, ErrorCode, Failure, Handler, MAX_CONTENT, Reply, Request, Ticket, Time,
+};
 
 pub const ECHO: u8 = 0;
 /// Echoes after [`Backlog::delay`].
@@ -24,11 +27,19 @@ impl Backlog {
 
     pub fn answer_due(&mut self, now: Time, endpoint: &mut Endpoint) {
         while let Some((_, ticket, bytes)) = self.waiting.pop_front_if(|entry| entry.0 <= now) {
-            if let Some(reply) = endpoint.resume(ticket) {
-                reply.send_with(bytes.len(), |content| content.copy_from_slice(&bytes));
+            match endpoint.resume(ticket) {
+                Some(reply) if bytes.len() > MAX_CONTENT => send_large(reply, &bytes),
+                Some(reply) => {
+                    reply.send_with(bytes.len(), |content| content.copy_from_slice(&bytes))
+                }
+                None => {}
             }
         }
     }
+}
+
+fn send_large(reply: Reply<'_>, bytes: &[u8]) {
+    reply.send_segments(Segments::cut(bytes.into(), Cutting::Plain));
 }
 
 pub struct App<'a> {
@@ -41,6 +52,9 @@ impl Handler for App<'_> {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
         self.audit.executed(reply.session(), request.content.bytes);
         match request.service {
+            ECHO if request.content.bytes.len() > MAX_CONTENT => {
+                send_large(reply, request.content.bytes)
+            }
             ECHO => reply.send(request.content),
             SLOW => {
                 let due = self.now + self.backlog.delay;

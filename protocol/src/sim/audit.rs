@@ -97,9 +97,11 @@ impl Audit {
 
 pub fn check_memory(endpoint: &Endpoint) {
     let (usage, limits) = (endpoint.usage(), &endpoint.settings().limits);
+    // A message is taken whole while there is any room. The seeds' largest take six envelopes.
     let within = usage.reassembly_bytes <= limits.reassembly_bytes
-        && usage.reply_bytes <= limits.reply_bytes + MAX_ENVELOPE
-        && usage.request_bytes <= limits.request_bytes + 2 * MAX_ENVELOPE
+        && usage.reply_bytes <= limits.reply_bytes + 6 * MAX_ENVELOPE
+        && usage.segment_bytes <= limits.segment_bytes
+        && usage.request_bytes <= limits.request_bytes + 8 * MAX_ENVELOPE
         && usage.running <= limits.running
         && usage.half_open <= limits.half_open
         && usage.sessions + usage.half_open <= limits.sessions;

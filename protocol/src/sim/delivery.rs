@@ -23,7 +23,9 @@ fn an_idle_link_answers_in_one_round_trip_and_a_new_one_in_two() {
     assert!(world.latency(0) < micros(85));
     world.round_trip(1, MAX_CONTENT, PATIENT).unwrap();
     assert!(world.latency(1) < micros(45));
-    assert_eq!(world.try_call(1, MAX_CONTENT + 1, PATIENT), Err(Refusal::TooLarge));
+    let (client, whole) = (&mut world.nodes[1], [0; MAX_CONTENT + 1]);
+    let refused = client.endpoint.call(client.link.unwrap(), &PATIENT, whole[..].into());
+    assert_eq!(refused, Err(Refusal::TooLarge));
     assert_eq!(world.round_trip(1, 0, Call { kind: CallKind::Ping, ..PATIENT }), Ok(()));
 }
 

@@ -12,6 +12,7 @@ mod congestion;
 mod delivery;
 mod handshakes;
 mod hostile;
+mod large;
 mod recovery;
 mod seeds;
 

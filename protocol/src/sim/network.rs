@@ -99,6 +99,10 @@ impl Network {
         self.deliver_at(at, packet);
     }
 
+    pub fn lose_next(&mut self, count: u32) {
+        self.burst_left = count + 1;
+    }
+
     pub fn deliver_at(&mut self, at: Time, packet: Packet) {
         self.count += 1;
         self.in_transit.insert((at, self.count), packet);

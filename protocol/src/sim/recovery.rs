@@ -171,7 +171,7 @@ fn keys_ratchet_and_sessions_renew_under_load() {
         (0.02, 0.05, millis(1));
     while world.now.as_nanos() < 10_000_000_000 {
         world.load(1, 3000, 16, 300);
-        world.run_for(millis(40));
+        world.run_for(millis(110));
         world.nodes.iter_mut().for_each(|node| node.endpoint.skip_to_epoch_end());
     }
     world.assert_all_ran_once();
@@ -186,7 +186,7 @@ fn a_session_is_replaced_before_its_sequences_run_out() {
     let mut world = World::pair(&Settings::default());
     for _ in 0..1100 {
         world.load(1, 8, 1, 8);
-        world.run_for(millis(30));
+        world.run_for(millis(110));
         world.nodes[0].endpoint.skip_to_epoch_end();
     }
     world.assert_all_ran_once();

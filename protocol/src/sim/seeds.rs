@@ -63,7 +63,8 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         ..PATIENT
     };
     let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_CONTENT]);
-    (world.random.usize(..=most), call)
+    let segmented = world.random.u8(..) < 3;
+    (if segmented { MAX_CONTENT + 1 + 2 * most } else { world.random.usize(..=most) }, call)
 }
 
 fn disturb(world: &mut World, server: usize, client: usize) {
@@ -137,7 +138,8 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
         }
     }
     world.network.faults = Faults::default();
-    world.run_for(seconds(12));
+    // Long enough for an unfinished large message to time out, and the error for it to be given up.
+    world.run_for(seconds(17));
     for node in &world.nodes {
         let usage = node.endpoint.usage();
         assert_eq!(

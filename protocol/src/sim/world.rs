@@ -8,6 +8,7 @@ use super::app::{App, Backlog, ECHO};
 use super::audit::{self, Audit, Record};
 use super::network::{Network, Packet};
 use super::seconds;
+use crate::segment::{Cutting, Segments};
 use crate::wire::frame::Frame;
 use crate::{
     Call, CallKind, Counter, Endpoint, Failure, Key, Keyring, LinkId, LinkSettings, Path, Refusal,
@@ -145,11 +146,19 @@ impl World {
     pub fn try_call(&mut self, client: usize, len: usize, call: Call) -> Result<u64, Refusal> {
         let call = Call { token: self.audit.calls.len() as u64, ..call };
         let node = &mut self.nodes[client];
-        node.endpoint.call(
-            node.link.unwrap(),
-            &call,
-            audit::content(call.token, len)[..].into(),
-        )?;
+        let (link, content) = (node.link.unwrap(), audit::content(call.token, len));
+        if len > crate::MAX_CONTENT {
+            let frame_size = node.endpoint.settings().frame_size;
+            let cutting =
+                if call.retries == 0 { Cutting::Parity { frame_size } } else { Cutting::Plain };
+            node.endpoint.call_segmented(
+                link,
+                &call,
+                Segments::cut(content[..].into(), cutting),
+            )?;
+        } else {
+            node.endpoint.call(link, &call, content[..].into())?;
+        }
         self.audit.calls.push(Record {
             call,
             len,

@@ -10,8 +10,12 @@ pub const MAX_CONTENT: usize = 65_280;
 pub const HEADER_LEN: usize = 9;
 /// The same for a message in a batch, with its length.
 pub const ENTRY_HEADER_LEN: usize = 2 + HEADER_LEN;
-/// The highest service id.
+/// The same for a segment, up to its protobuf.
+pub const SEGMENT_HEADER_LEN: usize = ENTRY_HEADER_LEN + 3;
+/// The highest id of an application's service.
 pub const MAX_SERVICE: u8 = 127;
+/// The service through which the members of a cluster talk.
+pub const CLUSTER_SERVICE: u8 = 128;
 
 const REQUEST: u8 = 1;
 const RESPONSE: u8 = 2;
@@ -19,6 +23,7 @@ const ONE_WAY: u8 = 3;
 const ERROR: u8 = 4;
 pub(super) const ADVISORY: u8 = 5;
 const BATCH: u8 = 6;
+const SEGMENT: u8 = 7;
 const COMPRESSED: u8 = 0x80;
 
 /// An application's bytes.
@@ -77,6 +82,49 @@ pub enum Body<'a> {
     Response(Content<'a>),
     Error { code: ErrorCode, text: &'a [u8] },
     Advisory(Advisory<'a>),
+    Segment(SegmentOf, Content<'a>),
+}
+
+/// What the message that a segment is part of would be, if it fitted an envelope.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+pub enum SegmentOf {
+    Request { one_way: bool, service: u8, priority: u8 },
+    Response,
+}
+
+impl SegmentOf {
+    #[cold]
+    fn parse(mut reader: Reader<'_>) -> Option<Body<'_>> {
+        let [kind, service, priority] = reader.array()?;
+        let of = match kind & !COMPRESSED {
+            kind @ (REQUEST | ONE_WAY) if service <= CLUSTER_SERVICE => {
+                Self::Request { one_way: kind == ONE_WAY, service, priority }
+            }
+            RESPONSE => Self::Response,
+            _ => return None,
+        };
+        Some(Body::Segment(of, Content { bytes: reader.0, compressed: kind & COMPRESSED != 0 }))
+    }
+
+    /// What comes before the protobuf in a batch entry of `entry_len` bytes.
+    pub(crate) fn header(
+        self,
+        entry_len: usize,
+        id: u64,
+        compressed: bool,
+    ) -> [u8; SEGMENT_HEADER_LEN] {
+        let mut bytes = [0; SEGMENT_HEADER_LEN];
+        let fields = match self {
+            Self::Request { one_way, service, priority } => {
+                [if one_way { ONE_WAY } else { REQUEST }, service, priority]
+            }
+            Self::Response => [RESPONSE, 0, 0],
+        };
+        Writer::new(&mut bytes).put(&entry_header(entry_len, SEGMENT, id)).put(&fields);
+        bytes[ENTRY_HEADER_LEN] |= if compressed { COMPRESSED } else { 0 };
+        bytes
+    }
 }
 
 impl<'a> Message<'a> {
@@ -87,7 +135,7 @@ impl<'a> Message<'a> {
         let compressed = kind & COMPRESSED != 0;
         let body = match kind & !COMPRESSED {
             kind @ (REQUEST | ONE_WAY) => {
-                let service = reader.u8().filter(|&service| service <= MAX_SERVICE)?;
+                let service = reader.u8().filter(|&service| service <= CLUSTER_SERVICE)?;
                 let priority = reader.u8()?;
                 let content = Content { bytes: reader.0, compressed };
                 Body::Request { one_way: kind == ONE_WAY, service, priority, content }
@@ -95,6 +143,7 @@ impl<'a> Message<'a> {
             RESPONSE => Body::Response(Content { bytes: reader.0, compressed }),
             ERROR if !compressed => Body::Error { code: ErrorCode(reader.u8()?), text: reader.0 },
             ADVISORY if !compressed => Body::Advisory(Advisory::parse(reader)?),
+            SEGMENT if !compressed => SegmentOf::parse(reader)?,
             _ => return None,
         };
         Some(Self { id, body })
@@ -109,6 +158,7 @@ impl<'a> Message<'a> {
                 Body::Response(content) => content.bytes.len(),
                 Body::Error { text, .. } => 1 + text.len(),
                 Body::Advisory(advisory) => advisory.len(),
+                Body::Segment(_, content) => 3 + content.bytes.len(),
             }
     }
 
@@ -129,6 +179,9 @@ impl<'a> Message<'a> {
                 writer.put(&header(ERROR)).put(&[code.0]).put(text);
             }
             Body::Advisory(advisory) => advisory.write(writer.put(&header(ADVISORY))),
+            Body::Segment(of, Content { bytes, compressed }) => {
+                writer.put(&of.header(self.entry_len(), self.id, *compressed)).put(bytes);
+            }
         }
     }
 }

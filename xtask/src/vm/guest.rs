@@ -12,8 +12,10 @@ use wsmp_testbed::{Host, Lan, Process};
 /// Emulation is slow, and this only bounds how long a failure takes to show.
 const PATIENCE: Duration = Duration::from_secs(180);
 
-/// Two CPUs, each with a NUMA node and a queue of its own.
-const MACHINE: &str = "-nodefaults -display none -no-reboot -accel tcg -cpu max -smp 2,sockets=2 -m 1G
+/// Two CPUs, each with a NUMA node and a queue of its own. One thread emulates both: with two, a
+/// CPU can run stale code while the kernel patches itself, and the guest panics.
+const MACHINE: &str = "-nodefaults -display none -no-reboot -accel tcg,thread=single
+    -cpu max -smp 2,sockets=2 -m 1G
     -object memory-backend-ram,id=low,size=512M -numa node,memdev=low,cpus=0
     -object memory-backend-ram,id=high,size=512M -numa node,memdev=high,cpus=1
     -netdev tap,id=net,ifname=tap0,queues=2,script=no,downscript=no
@@ -37,7 +39,8 @@ impl Guest {
                  ip address add {v4}/24 dev {device}; ip address add {v6}/64 dev {device} nodad"
             )
         };
-        outside.sh(&format!("ip tuntap add tap0 mode tap multi_queue; {}", configure(1, "tap0")))?;
+        outside
+            .sh(&format!("ip tuntap add tap0 mode tap multi_queue; {}", configure(1, "tap0")))?;
         let mut qemu = outside.command("setpriv");
         qemu.args(["--pdeathsig", "KILL", "qemu-system-x86_64"]).args(MACHINE.split_whitespace());
         qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(image);

@@ -47,7 +47,12 @@ impl Trial<'_> {
     }
 
     fn status(&self) -> Result<Value> {
-        Ok(serde_json::from_str(&self.guest.sh("wsmp status --json")?)?)
+        self.json("wsmp status")
+    }
+
+    fn json(&self, command: &str) -> Result<Value> {
+        let output = self.guest.sh(&format!("{command} --json"))?;
+        serde_json::from_str(&output).with_context(|| format!("`{command}` printed {output:?}"))
     }
 
     fn counter(&self, name: &str) -> Result<u64> {
@@ -72,7 +77,8 @@ impl Trial<'_> {
         for _ in 0..10 {
             let before = rings()?;
             load()?;
-            if io == "socket" || rings()?.iter().zip(before).all(|(&now, before)| now > before + 40) {
+            if io == "socket" || rings()?.iter().zip(before).all(|(&now, before)| now > before + 40)
+            {
                 return Ok(());
             }
         }
@@ -194,7 +200,10 @@ impl Trial<'_> {
         );
         let fail_over = |io| {
             for lost in [0, 1] {
-                self.sh(&format!("{FAR} ip link set far{} up; {FAR} ip link set far{lost} down", 1 - lost))?;
+                self.sh(&format!(
+                    "{FAR} ip link set far{} up; {FAR} ip link set far{lost} down",
+                    1 - lost
+                ))?;
                 for address in ["198.19.0.1", "198.19.8.1"] {
                     self.through(io, || self.load_from_far(address))?;
                 }
@@ -216,8 +225,8 @@ impl Trial<'_> {
              {FAR} tc qdisc add dev far0 root netem delay 5ms 3ms reorder 10% duplicate 5% loss 5%"
         );
         let each_runs_once = |io| {
-            let bench = "wsmp bench 198.19.0.1 --size 5000 --inflight 16 --duration 3s --json";
-            let report: Value = serde_json::from_str(&self.guest.sh(&format!("{FAR} {bench}"))?)?;
+            let bench = "wsmp bench 198.19.0.1 --size 5000 --inflight 16 --duration 3s";
+            let report = self.json(&format!("{FAR} {bench}"))?;
             let status = self.status()?;
             let once = status["requests"] == report["completed"] && status["io"] == io;
             ensure!(once && report["bytes_resent"] != 0, "{report}\n{status}");
@@ -225,7 +234,8 @@ impl Trial<'_> {
         };
         self.with_far(&setup, || {
             ["xdp", "socket"].into_iter().try_for_each(|io| {
-                self.serving(&format!("--io {io} --interface near0"), || each_runs_once(io)).map(drop)
+                self.serving(&format!("--io {io} --interface near0"), || each_runs_once(io))
+                    .map(drop)
             })
         })
     }

@@ -7,7 +7,7 @@ use wsmp_datapath::privileges::Capability;
 
 use super::host::Host;
 
-const OLDEST_KERNEL: (u32, u32) = (5, 19);
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
 /// What a worker asks for.
 const SOCKET_BUFFER: u64 = 8 << 20;
 

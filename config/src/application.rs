@@ -1,0 +1,183 @@
+//! The `[[service]]` and `[[outbound]]` tables.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::Deserialize;
+use wsmp_protocol::wire::message::MAX_SERVICE;
+
+use crate::Config;
+use crate::validate::{DAY, MILLISECOND, Problem, check_name, within};
+use crate::values::{self, readers};
+
+readers! {
+    duration: Duration = values::duration;
+}
+
+/// A `[[service]]`: an application that the node passes requests to.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/applications.md describes each setting")]
+pub struct Service {
+    pub name: String,
+    pub id: u8,
+    pub(crate) socket: Option<PathBuf>,
+    tcp: Option<String>,
+    http: Option<String>,
+    pub allow: Option<Vec<String>>,
+    #[serde(default)]
+    pub compress: bool,
+    #[serde(default)]
+    pub strict: bool,
+    #[serde(default = "service_timeout", deserialize_with = "duration")]
+    pub timeout: Duration,
+}
+
+/// Shorter than a client's default timeout, so that the caller hears the cause.
+fn service_timeout() -> Duration {
+    Duration::from_millis(1500)
+}
+
+/// An `[[outbound]]`: a socket through which applications call other nodes.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/applications.md describes each setting")]
+pub struct Outbound {
+    pub(crate) socket: Option<PathBuf>,
+    tcp: Option<String>,
+    pub to: Destination,
+    #[serde(default)]
+    pub strict: bool,
+}
+
+/// Where an outbound socket leads.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "WordOrList")]
+pub enum Destination {
+    /// Calls go to these addresses.
+    Nodes(Vec<String>),
+    /// One-way messages are broadcast to the cluster.
+    Cluster,
+    /// One-way messages are sent as YX.
+    Yx,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "`to` must be a list of addresses, \"cluster\" or \"yx\"")]
+enum WordOrList {
+    Word(String),
+    List(Vec<String>),
+}
+
+impl TryFrom<WordOrList> for Destination {
+    type Error = String;
+
+    fn try_from(written: WordOrList) -> Result<Self, String> {
+        match written {
+            WordOrList::List(list) if list.is_empty() => {
+                Err("`to` needs at least one address".to_owned())
+            }
+            WordOrList::List(addresses) => Ok(Self::Nodes(addresses)),
+            WordOrList::Word(word) => {
+                values::one_of(&word, &[("cluster", &Self::Cluster), ("yx", &Self::Yx)])
+                    .cloned()
+                    .map_err(|problem| {
+                        format!("{problem}; write addresses as a list, such as [{word:?}]")
+                    })
+            }
+        }
+    }
+}
+
+/// A stream socket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum SocketAddress {
+    /// A path.
+    Unix(PathBuf),
+    /// `host:port`.
+    Tcp(String),
+}
+
+/// How a service's application is reached.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Upstream {
+    /// A socket that speaks LibraNet.
+    LibraNet(SocketAddress),
+    /// A URL to post to.
+    Http(String),
+}
+
+impl SocketAddress {
+    fn of(socket: Option<&PathBuf>, tcp: Option<&String>) -> Option<Self> {
+        socket.cloned().map(Self::Unix).or(tcp.cloned().map(Self::Tcp))
+    }
+}
+
+impl fmt::Display for SocketAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unix(path) => path.display().fmt(f),
+            Self::Tcp(address) => address.fmt(f),
+        }
+    }
+}
+
+fn check_tcp(address: Option<&String>) -> Result<(), String> {
+    let has_port = |address: &str| {
+        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+    };
+    match address {
+        Some(address) if !has_port(address) => {
+            Err(format!("`tcp` is {address:?}; it must be host:port"))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Service {
+    /// The one of `socket`, `tcp` and `http` that is set.
+    pub fn upstream(&self) -> Upstream {
+        let socket = SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref());
+        socket.map_or_else(
+            || Upstream::Http(self.http.clone().unwrap_or_default()),
+            Upstream::LibraNet,
+        )
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Problem> {
+        check_name(&self.name)?;
+        within("id", self.id, 1..=MAX_SERVICE)?;
+        within("timeout", self.timeout, MILLISECOND..=DAY)?;
+        check_tcp(self.tcp.as_ref())?;
+        match (&self.socket, &self.tcp, &self.http) {
+            (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
+                Err("`http` must begin with http://".to_owned().into())
+            }
+            (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
+            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned().into()),
+        }
+    }
+}
+
+impl Outbound {
+    /// The one of `socket` and `tcp` that is set.
+    pub fn address(&self) -> SocketAddress {
+        SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref())
+            .expect("validation requires one of the two")
+    }
+
+    pub(crate) fn validate(&self, config: &Config) -> Result<(), String> {
+        let problem = match self.to {
+            _ if self.socket.is_some() == self.tcp.is_some() => {
+                "it needs exactly one of `socket` and `tcp`"
+            }
+            Destination::Cluster if config.cluster.is_none() => {
+                "`to = \"cluster\"` needs a [cluster] table"
+            }
+            Destination::Yx if config.yx.is_none() => "`to = \"yx\"` needs a [yx] table",
+            _ => return check_tcp(self.tcp.as_ref()),
+        };
+        Err(problem.to_owned())
+    }
+}

@@ -1,0 +1,86 @@
+//! The `[cluster]` table.
+
+use std::net::SocketAddr;
+
+use serde::Deserialize;
+use wsmp_cluster::{MAX_SUBSCRIPTIONS, Settings, Strategy};
+
+use crate::validate::{Problem, within};
+use crate::values::{self, readers};
+
+readers! {
+    advertise: SocketAddr = values::address;
+    strategy: Strategy = |text| {
+        let all = [("uniform", Strategy::Uniform), ("local", Strategy::Local), ("remote", Strategy::Remote)];
+        values::one_of(text, &all)
+    };
+}
+
+/// The `[cluster]` table: membership and broadcast.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/cluster.md describes each setting")]
+pub struct Cluster {
+    #[serde(deserialize_with = "advertise")]
+    pub advertise: SocketAddr,
+    #[serde(default)]
+    pub bootstrap: Vec<String>,
+    #[serde(default)]
+    zone: String,
+    #[serde(default = "subscriptions")]
+    subscriptions: usize,
+    #[serde(default, deserialize_with = "strategy")]
+    strategy: Strategy,
+    pub key: Option<String>,
+}
+
+fn subscriptions() -> usize {
+    5
+}
+
+impl Cluster {
+    /// The defaults, for a node that is reached at `advertise`.
+    pub fn new(advertise: SocketAddr) -> Self {
+        let (bootstrap, zone, strategy, key) = Default::default();
+        Self { advertise, bootstrap, zone, subscriptions: subscriptions(), strategy, key }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Problem> {
+        within("cluster.subscriptions", self.subscriptions, 1..=MAX_SUBSCRIPTIONS)?;
+        if self.advertise.ip().is_unspecified() || self.advertise.ip().is_multicast() {
+            return Err(Problem::at(
+                "cluster.advertise",
+                "must be an address at which others reach this node",
+            ));
+        }
+        if !wsmp_cluster::is_zone(&self.zone) {
+            return Err(Problem::at(
+                "cluster.zone",
+                "may have up to 32 letters, digits, '-', '_' and '.'",
+            ));
+        }
+        if self.zone.is_empty() && self.strategy != Strategy::Uniform {
+            return Err(Problem::at("cluster.strategy", "needs a `zone`"));
+        }
+        Ok(())
+    }
+
+    /// Resolves the bootstrap peers, for a node that is bound to `bound`. An advertised port of 0
+    /// means that one's.
+    pub fn resolve(&self, bound: SocketAddr) -> Result<Settings, String> {
+        self.validate().map_err(|problem| problem.message)?;
+        let bootstrap = self.bootstrap.iter().map(|peer| values::server_address(peer));
+        let bootstrap: Vec<_> = bootstrap.collect::<Result<_, _>>()?;
+        let mut advertise = self.advertise;
+        if advertise.port() == 0 {
+            advertise.set_port(bound.port());
+        }
+        bootstrap
+            .iter()
+            .chain([&advertise])
+            .try_for_each(|&peer| values::reachable(bound, peer))?;
+        let (zone, subscriptions, strategy) =
+            (self.zone.clone(), self.subscriptions, self.strategy);
+        Ok(Settings { advertise, bootstrap, zone, subscriptions, strategy })
+    }
+}

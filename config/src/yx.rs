@@ -1,0 +1,252 @@
+//! The `[yx]` table, and its key files.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fs::File;
+use std::io::Read;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
+use serde::Deserialize;
+use wsmp_protocol::Secret;
+use wsmp_protocol::segment::MAX_MESSAGE;
+use wsmp_yx::{DEFAULT_PORT, Guid, Key, Keys, Limits, Options};
+use zeroize::Zeroizing;
+
+use crate::validate::{DAY, Problem, within};
+use crate::values::{self, readers};
+use crate::{Config, Error, keys, text};
+
+readers! {
+    listen: SocketAddr = address;
+    to: Option<SocketAddr> = |text| address(text).map(Some);
+    guid: Guid = str::parse;
+    own_guid: Option<Guid> = |text| text.parse().map(Some);
+    duration: Duration = values::duration;
+    size: usize = values::size;
+    service_name: ServiceName = |text| Ok(ServiceName(text.to_owned()));
+}
+
+/// Parses an address whose port is YX's unless it names one.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    values::address_or_port(text, DEFAULT_PORT)
+}
+
+/// A service's name, or its id.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct ServiceName(String);
+
+impl<'de> Deserialize<'de> for ServiceName {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        service_name(input)
+    }
+}
+
+/// The `[yx]` table: a listener and sender for YX peers.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[expect(missing_docs, reason = "docs/yx.md describes each setting")]
+pub struct Yx {
+    #[serde(deserialize_with = "listen")]
+    pub listen: SocketAddr,
+    pub key_file: PathBuf,
+    service: Option<ServiceName>,
+    channels: BTreeMap<String, ServiceName>,
+    #[serde(deserialize_with = "own_guid")]
+    pub guid: Option<Guid>,
+    #[serde(deserialize_with = "to")]
+    to: Option<SocketAddr>,
+    compress: bool,
+    encrypt: bool,
+    rate_limit: u64,
+    #[serde(deserialize_with = "duration")]
+    rate_window: Duration,
+    #[serde(deserialize_with = "size")]
+    max_message: usize,
+    #[serde(rename = "peer")]
+    peers: Vec<Peer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Peer {
+    #[serde(deserialize_with = "guid")]
+    guid: Guid,
+    key_file: Option<PathBuf>,
+    #[serde(default)]
+    trusted: bool,
+}
+
+impl Default for Yx {
+    fn default() -> Self {
+        let Limits { rate_limit, rate_window, max_message, .. } = Limits::default();
+        let (service, channels, guid, to, compress, encrypt, peers) = Default::default();
+        let (listen, key_file) = ((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(), "yx.key".into());
+        Self {
+            listen,
+            key_file,
+            service,
+            channels,
+            guid,
+            to,
+            compress,
+            encrypt,
+            rate_limit,
+            rate_window,
+            max_message,
+            peers,
+        }
+    }
+}
+
+/// Which service gets a message.
+#[derive(Clone, Debug)]
+pub struct Routes {
+    others: Option<u8>,
+    channels: BTreeMap<u16, u8>,
+}
+
+impl Routes {
+    /// Text has no channel.
+    pub fn service(&self, channel: Option<u16>) -> Option<u8> {
+        channel.and_then(|channel| self.channels.get(&channel).copied()).or(self.others)
+    }
+}
+
+impl Yx {
+    /// Where messages are sent.
+    pub fn to(&self) -> SocketAddr {
+        self.to.unwrap_or((Ipv4Addr::BROADCAST, self.listen.port()).into())
+    }
+
+    /// What is done to them.
+    pub fn options(&self) -> Options {
+        Options { compress: self.compress, encrypt: self.encrypt }
+    }
+
+    /// What is let in.
+    pub fn limits(&self) -> Limits {
+        let trusted = self.peers.iter().filter(|peer| peer.trusted).map(|peer| peer.guid).collect();
+        let Self { rate_limit, rate_window, max_message, .. } = *self;
+        Limits { rate_limit, rate_window, trusted, max_message }
+    }
+
+    /// Looks the services up in `config`.
+    pub fn routes(&self, config: &Config) -> Result<Routes, String> {
+        self.check_routes(config).map_err(|problem| problem.message)
+    }
+
+    fn check_routes(&self, config: &Config) -> Result<Routes, Problem> {
+        let id = |path: &str, name: &ServiceName| {
+            config
+                .service_id(&name.0)
+                .map_err(|problem| Problem::at(path, &format!("is wrong: {problem}")))
+        };
+        let mut channels = BTreeMap::new();
+        for (channel, name) in &self.channels {
+            let number = channel.parse().ok().filter(|number| !channels.contains_key(number));
+            let problem = || {
+                Problem::at(
+                    "yx.channels",
+                    &format!("needs each channel once, from 0 to 65535, and has {channel:?}"),
+                )
+            };
+            channels.insert(number.ok_or_else(problem)?, id("yx.channels", name)?);
+        }
+        Ok(Routes {
+            others: self.service.as_ref().map(|name| id("yx.service", name)).transpose()?,
+            channels,
+        })
+    }
+
+    pub(crate) fn validate(&self, config: &Config) -> Result<(), Problem> {
+        within("yx.rate_limit", self.rate_limit, 1..=1 << 40)?;
+        within("yx.rate_window", self.rate_window, Duration::from_millis(1)..=DAY)?;
+        within("yx.max_message", self.max_message, 1..=MAX_MESSAGE)?;
+        if self.listen.port() == config.listen.port() || self.listen.port() == 0 {
+            return Err(Problem::at("yx.listen", "needs a port of its own"));
+        }
+        let mut guids = HashSet::new();
+        if let Some(index) = self.peers.iter().position(|peer| !guids.insert(peer.guid)) {
+            return Err(Problem::at(
+                &format!("yx.peer.{index}.guid"),
+                "is that of an earlier peer",
+            ));
+        }
+        self.check_routes(config).map(drop)
+    }
+
+    pub(crate) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        self.peers.iter_mut().flat_map(|peer| &mut peer.key_file).chain([&mut self.key_file])
+    }
+
+    /// Reads the key files.
+    pub fn load_keys(&self) -> Result<Keys, Error> {
+        let mut keys = Keys::shared(&read_key(&self.key_file)?);
+        for Peer { guid, key_file, .. } in &self.peers {
+            let secret = key_file.as_deref().map(read_key).transpose()?;
+            keys.by_guid.extend(secret.map(|secret| (*guid, Key::new(&secret))));
+        }
+        Ok(keys)
+    }
+
+    /// The key files that every user can read. They are not refused, since other YX programs, under
+    /// other users, often share them.
+    pub fn exposed_files(&self) -> impl Iterator<Item = &PathBuf> {
+        let files = self.peers.iter().flat_map(|peer| &peer.key_file).chain([&self.key_file]);
+        files.filter(|path| path.metadata().is_ok_and(|file| file.mode() & 0o004 != 0))
+    }
+}
+
+/// 32 bytes as they are, or in hex or base64. No text of a key is as short as 32 bytes.
+fn read_key(path: &Path) -> Result<Secret, Error> {
+    let mut bytes = Zeroizing::new(Vec::with_capacity(1024));
+    let read = File::open(path).and_then(|file| file.take(1024).read_to_end(&mut bytes));
+    read.map_err(|error| text::unreadable(path, &error))?;
+    let from_text = || {
+        let text = text::decode(path, &bytes[..]).ok()?;
+        let text = Zeroizing::new(text.split_whitespace().collect::<String>());
+        let base64 = [STANDARD_NO_PAD, URL_SAFE_NO_PAD].into_iter().find_map(|alphabet| {
+            Zeroizing::new(alphabet.decode(text.trim_end_matches('=')).ok()?)[..].try_into().ok()
+        });
+        keys::parse_secret(&text).or(base64.map(Secret::new))
+    };
+    let expected = "a YX key is exactly 32 bytes, or those as 64 hex digits or 44 of base64";
+    bytes[..]
+        .try_into()
+        .ok()
+        .map(Secret::new)
+        .or_else(from_text)
+        .ok_or_else(|| Error::new(path, expected))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_may_be_raw_hex_or_base64_and_nothing_else() {
+        let folder = tempfile::tempdir().unwrap();
+        let read = |bytes: &[u8]| {
+            std::fs::write(folder.path().join("yx.key"), bytes).unwrap();
+            read_key(&folder.path().join("yx.key"))
+                .map(|secret| *secret.expose())
+                .map_err(|error| error.to_string())
+        };
+        let base64 = format!("{}+/s=", "+/v7".repeat(10));
+        let texts = [
+            "fb".repeat(32),
+            format!("\u{feff}{}\r\n", "FB".repeat(32)),
+            base64.clone() + "\n",
+            base64.replace('+', "-").replace('/', "_"),
+        ];
+        assert_eq!(read(&[0xfb; 32]), Ok([0xfb; 32]));
+        texts.iter().for_each(|text| assert_eq!(read(text.as_bytes()), Ok([0xfb; 32]), "{text}"));
+        for wrong in [&[][..], &[0xfb; 31], &[b'z'; 33], &[b'f'; 62], &base64.as_bytes()[4..]] {
+            assert!(read(wrong).unwrap_err().ends_with("or 44 of base64"));
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! Threads for work that would hold a worker up: hashing, parity and compression of large messages.
+//!
+//! One pool serves the whole process, and starts when it is first needed.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use crossbeam_channel::Sender;
+
+use crate::{cpus, privileges};
+
+const MAX_THREADS: usize = 4;
+/// The most bytes that are on their way between threads. Each message counts for more than its
+/// length, so that their number is bounded too.
+const MAX_BYTES: usize = 512 << 20;
+const MESSAGE_WEIGHT: usize = 4096;
+
+/// What to tell a caller who gets no [`Room`].
+pub const FULL: &str = "512 MiB of messages are already waiting for this process's threads";
+
+static HELD: AtomicUsize = AtomicUsize::new(0);
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// A share of the limit, given back on drop. It travels with the bytes that it stands for.
+pub struct Room(usize);
+
+impl Room {
+    /// `None` at the limit.
+    pub fn for_bytes(len: usize) -> Option<Self> {
+        let room = Self(len + MESSAGE_WEIGHT);
+        (HELD.fetch_add(room.0, Ordering::Relaxed) + room.0 <= MAX_BYTES).then_some(room)
+    }
+
+    /// As much again, for a copy of what was already let in. It may go over the limit.
+    #[must_use]
+    pub fn again(&self) -> Self {
+        HELD.fetch_add(self.0, Ordering::Relaxed);
+        Self(self.0)
+    }
+
+    /// Has a helper run `job`. If none could be started, or the job panics, it is dropped.
+    pub fn run(self, job: impl FnOnce(Self) + Send + 'static) {
+        static JOBS: LazyLock<Sender<Job>> = LazyLock::new(start);
+        let _ = JOBS.send(Box::new(move || job(self)));
+    }
+}
+
+impl Drop for Room {
+    fn drop(&mut self) {
+        HELD.fetch_sub(self.0, Ordering::Relaxed);
+    }
+}
+
+fn start() -> Sender<Job> {
+    let (sender, jobs) = crossbeam_channel::unbounded::<Job>();
+    let allowed = cpus::allowed();
+    for _ in 0..(allowed.len() / 2).clamp(1, MAX_THREADS) {
+        let (jobs, allowed) = (jobs.clone(), allowed.clone());
+        let spawned = std::thread::Builder::new().name("wsmp-helper".to_owned()).spawn(move || {
+            // It may have been started by a pinned worker, or by a privileged thread.
+            let _ = cpus::pin_to(&allowed);
+            privileges::keep_only(&[]);
+            jobs.into_iter().for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))));
+        });
+        if let Err(error) = spawned {
+            tracing::error!(%error, "cannot start a thread for large messages");
+        }
+    }
+    sender
+}

@@ -1,0 +1,149 @@
+//! Segmented messages in an outbox. Each segment is a parcel of its own, under its message's id.
+
+use std::collections::VecDeque;
+
+use super::calls::Pending;
+use super::parcel::Place;
+use super::{Handle, Holds, Outbox, Parcel, charge, pool};
+use crate::endpoint::Shared;
+use crate::segment::Segments;
+use crate::wire::message::SegmentOf;
+use crate::{Call, CallKind, Counter, Failure, Map, Refusal};
+
+/// In place of a parcel, for a call that has several.
+pub(super) const SEGMENTED: u32 = u32::MAX;
+
+#[derive(Default)]
+pub(super) struct Bulk {
+    /// Segments not yet sent, highest priority first. They wait apart from other messages and
+    /// take turns with them, so that no small one waits for a large one.
+    pub queue: VecDeque<Handle>,
+    its_turn: bool,
+    calls: Map<u64, Large>,
+}
+
+struct Large {
+    parcels: Vec<Handle>,
+    /// How many more segments may be lost without being sent again.
+    spare: usize,
+}
+
+impl Outbox {
+    /// Queues a segmented call, or pushes back.
+    pub fn call_segmented(
+        &mut self,
+        call: &Call,
+        segments: Segments,
+        shared: &mut Shared,
+    ) -> Result<(), Refusal> {
+        let pending = self.admit(call, shared)?;
+        let (one_way, spare) = (call.kind == CallKind::OneWay, segments.parity);
+        let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
+        let parcels = self.push_segments(pending.id, (of, call.priority), segments, shared);
+        self.adopt_segmented(pending, Large { parcels, spare });
+        Ok(())
+    }
+
+    pub fn push_segments(
+        &mut self,
+        id: u64,
+        (of, priority): (SegmentOf, u8),
+        Segments { blanks, compressed, .. }: Segments,
+        shared: &mut Shared,
+    ) -> Vec<Handle> {
+        let pool = pool(self.holds, shared);
+        let parcel = |blank| Parcel::of_segment(blank, id, (of, compressed), priority, pool);
+        self.queue_bulk(blanks.into_iter().map(parcel).collect(), priority)
+    }
+
+    fn queue_bulk(&mut self, parcels: Vec<Parcel>, priority: u8) -> Vec<Handle> {
+        self.bytes += parcels.iter().map(Parcel::capacity).sum::<usize>();
+        let insert = |parcel| Handle(self.parcels.insert(parcel) as u32);
+        let handles: Vec<_> = parcels.into_iter().map(insert).collect();
+        let queue = &mut self.bulk.get_or_insert_default().queue;
+        let place = queue.partition_point(|at| self.parcels[at.0 as usize].priority >= priority);
+        let behind = queue.split_off(place);
+        queue.extend(handles.iter().copied().chain(behind));
+        handles
+    }
+
+    fn adopt_segmented(&mut self, call: Pending, large: Large) {
+        large.parcels.iter().for_each(|&handle| self.parcel(handle).calls = 1);
+        self.calls.insert(Pending { parcel: SEGMENTED, ..call });
+        self.bulk.get_or_insert_default().calls.insert(call.id, large);
+    }
+
+    /// The next segment, if it goes before the other messages.
+    #[cold]
+    pub(super) fn pop_bulk(&mut self) -> Option<Handle> {
+        let priority =
+            |queue: &VecDeque<Handle>| queue.front().map(|at| self.parcels[at.0 as usize].priority);
+        let bulk = self.bulk.as_mut()?;
+        bulk.its_turn = (priority(&bulk.queue), !bulk.its_turn) > (priority(&self.queue), false);
+        bulk.queue.pop_front_if(|_| bulk.its_turn)
+    }
+
+    /// Whether a request's segment is to be sent. Sending one again takes no retry, but a call that
+    /// has none relies on its parity, and fails when that is used up.
+    #[cold]
+    pub(super) fn wants_segment(&mut self, handle: Handle, shared: &mut Shared) -> bool {
+        let Parcel { lowest_id: id, sent_before, .. } = *self.parcel(handle);
+        let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id));
+        let Some((call, large)) = self.calls.get_mut(id).zip(large) else {
+            self.release(handle, shared);
+            return false;
+        };
+        if !sent_before || call.retries > 0 {
+            return true;
+        }
+        self.parcels[handle.0 as usize].place = Place::Delivered;
+        if let Some(left) = large.spare.checked_sub(1) {
+            large.spare = left;
+            shared.counters.count(Counter::SegmentsForgone);
+        } else if let Some(token) = self.answered(id, shared) {
+            shared.fail(token, Failure::RetriesExhausted);
+        }
+        false
+    }
+
+    /// Frees the segments of a call that has ended. Those in a queue or in flight go when they leave it.
+    #[cold]
+    pub(super) fn end_segments(&mut self, id: u64, shared: &mut Shared) {
+        let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.remove(&id));
+        for handle in large.into_iter().flat_map(|large| large.parcels) {
+            self.parcel(handle).calls = 0;
+            if self.parcel(handle).place == Place::Delivered {
+                self.release(handle, shared);
+            }
+        }
+    }
+
+    /// Moves the segmented calls to `other`, whole: a new session knows none of their segments.
+    pub(super) fn move_bulk(&mut self, other: &mut Self, shared: &mut Shared) {
+        debug_assert!(self.holds == Holds::Requests);
+        let mut calls: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
+        calls.sort_by_key(|call| call.0);
+        for (id, Large { parcels, spare }) in calls {
+            let sent = parcels.iter().any(|&handle| self.parcel(handle).sent_before);
+            if charge(&mut self.calls, id, sent, shared)
+                && let Some(call) = self.calls.remove(id)
+            {
+                shared.counters.count(Counter::CallsMoved);
+                let (id, priority) = (other.calls.free_id(), self.parcel(parcels[0]).priority);
+                let renew = |handle: Handle| self.parcels.remove(handle.0 as usize).renumbered(id);
+                let parcels = other.queue_bulk(parcels.into_iter().map(renew).collect(), priority);
+                let sent_earlier = call.sent_earlier || sent;
+                other.adopt_segmented(
+                    Pending { id, sent_earlier, ..call },
+                    Large { parcels, spare },
+                );
+            }
+        }
+    }
+}
+
+impl Bulk {
+    pub fn parcels_of(&self, id: u64) -> &[Handle] {
+        self.calls.get(&id).map_or(&[], |large| &large.parcels)
+    }
+}

@@ -1,0 +1,109 @@
+//! From content to segments.
+
+use prost::Message;
+
+use super::proto::Segment;
+use super::{MAX_SEGMENTED, keccak};
+use crate::Content;
+use crate::outbox::Blank;
+
+/// Leopard works on shards of a multiple of this.
+const SHARD_UNIT: usize = 64;
+/// With one parity shard for every eight of data, Leopard's 8-bit field ends here.
+const MAX_DATA_WITH_PARITY: usize = 224;
+/// What a frame holds beside a segment's payload: headers, an acknowledgement and the tag.
+const FRAME_OVERHEAD: usize = 160;
+/// The envelope of such a payload still fits one GSO burst.
+const LARGEST_SHARD: usize = (60 << 10) - 192;
+
+/// How to cut a message.
+#[derive(Clone, Copy, Debug)]
+pub enum Cutting {
+    /// Into as few segments as can be, for a sender that resends those that are lost.
+    Plain,
+    /// With 12.5% of parity. That helps only against segments lost one by one, so each fits a
+    /// frame of this size if the message is short enough.
+    Parity {
+        /// The largest frame.
+        frame_size: usize,
+    },
+}
+
+/// A message ready to be sent, each segment already in the buffer that it will be sealed in.
+#[derive(Clone)]
+pub struct Segments {
+    pub(crate) blanks: Vec<Blank>,
+    pub(crate) parity: usize,
+    pub(crate) compressed: bool,
+}
+
+impl Segments {
+    /// Content of up to this many bytes cannot make the two segments that a message needs.
+    pub const TOO_SHORT: usize = SHARD_UNIT;
+
+    /// # Panics
+    /// Unless `content` is longer than [`Self::TOO_SHORT`] and at most [`MAX_SEGMENTED`].
+    pub fn cut(Content { bytes, compressed }: Content<'_>, cutting: Cutting) -> Self {
+        assert!((Self::TOO_SHORT + 1..=MAX_SEGMENTED).contains(&bytes.len()));
+        let share = |parts| bytes.len().div_ceil(parts).next_multiple_of(SHARD_UNIT);
+        let shard = share(2).min(match cutting {
+            Cutting::Plain => LARGEST_SHARD,
+            Cutting::Parity { frame_size } => {
+                let fitting = frame_size.saturating_sub(FRAME_OVERHEAD) / SHARD_UNIT * SHARD_UNIT;
+                fitting.max(share(MAX_DATA_WITH_PARITY))
+            }
+        });
+        let parity = match cutting {
+            Cutting::Plain => Vec::new(),
+            Cutting::Parity { .. } => parity_of(bytes, shard),
+        };
+
+        let common = Segment {
+            entire_message_hash: keccak(bytes).to_vec(),
+            original_payload_length: bytes.len() as u64,
+            ..Segment::default()
+        };
+        let counts = (bytes.len().div_ceil(shard) as u32, parity.len() as u32);
+        let data = (0..).zip(bytes.chunks(shard)).map(|(index, payload)| Segment {
+            index,
+            segment_count: counts.0,
+            payload: payload.to_vec(),
+            ..common.clone()
+        });
+        let parity = (0..).zip(parity).map(|(parity_segment_index, payload)| Segment {
+            parity_segment_index,
+            parity_segments_count: counts.1,
+            payload,
+            ..common.clone()
+        });
+        let encode = |segment: Segment| {
+            Blank::new(segment.encoded_len(), |mut place| {
+                segment.encode(&mut place).expect("the place has the encoded length");
+            })
+        };
+        Self {
+            blanks: data.chain(parity).map(encode).collect(),
+            parity: counts.1 as usize,
+            compressed,
+        }
+    }
+
+    /// The memory that they take.
+    pub fn bytes(&self) -> usize {
+        self.blanks.iter().map(Blank::capacity).sum()
+    }
+
+    /// Each one's protobuf, the data first.
+    pub fn encoded(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.blanks.iter().map(Blank::segment)
+    }
+}
+
+fn parity_of(bytes: &[u8], shard: usize) -> Vec<Vec<u8>> {
+    let mut shards: Vec<_> = bytes.chunks(shard).map(<[u8]>::to_vec).collect();
+    let data = shards.len();
+    shards.resize(data + data.div_ceil(8), Vec::new());
+    shards.iter_mut().for_each(|short| short.resize(shard, 0));
+    leopard_codec::encode(&mut shards, data).expect("the counts and the size suit Leopard");
+    shards.split_off(data)
+}

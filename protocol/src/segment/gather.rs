@@ -1,0 +1,115 @@
+//! Keeping segments until a message has enough of them.
+
+use std::time::Duration;
+
+use super::proto::Segment;
+use super::{MAX_SEGMENTED, MAX_SEGMENTS, Pieces};
+use crate::endpoint::Peer;
+use crate::tables::{Quota, Quotas, Reassembler};
+use crate::wire::message::SegmentOf;
+use crate::{Content, Counter, Limits, SessionId, Time};
+
+/// A message that gains no segment for this long is given up.
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// The most unfinished messages at one endpoint.
+const MAX_MESSAGES: usize = 4096;
+
+/// A session and a message id. The hash is no part of it, so the same bytes can be sent twice.
+pub(crate) type Name = (SessionId, u64);
+
+/// What a message's segments must agree on. A count is zero until a segment has told it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct About {
+    pub of: SegmentOf,
+    pub compressed: bool,
+    pub hash: [u8; 32],
+    pub data: u32,
+    pub parity: u32,
+    pub len: u64,
+}
+
+impl About {
+    /// Takes in what another segment says, and returns whether it fits.
+    fn merge(&mut self, other: &Self) -> bool {
+        fn learn<T: Default + Ord + Copy>(known: &mut T, told: T) -> bool {
+            let fits = *known == told || (*known).min(told) == T::default();
+            *known = told.max(*known);
+            fits
+        }
+        (self.of, self.compressed, self.hash) == (other.of, other.compressed, other.hash)
+            && learn(&mut self.data, other.data)
+            && learn(&mut self.parity, other.parity)
+            && learn(&mut self.len, other.len)
+            && self.data + self.parity <= MAX_SEGMENTS
+    }
+}
+
+pub(crate) enum Gathered {
+    Waiting,
+    Duplicate,
+    Whole(Pieces),
+    /// The message is given up, for the reason that this counts.
+    Refused(Counter),
+}
+
+pub(crate) struct Gatherer(pub Reassembler<Name, Peer, About>);
+
+impl Default for Gatherer {
+    fn default() -> Self {
+        Self(Reassembler::new(TIMEOUT))
+    }
+}
+
+impl Gatherer {
+    /// A message over its quota is left as it is, so that the caller can make room and try again.
+    pub fn add(
+        &mut self,
+        now: Time,
+        (name, sender): (Name, Peer),
+        (of, content): (SegmentOf, Content<'_>),
+        limits: &Limits,
+    ) -> Gathered {
+        let Some(segment) = Segment::parse(content.bytes) else {
+            return Gathered::Refused(Counter::BadSegment);
+        };
+        let told = About {
+            of,
+            compressed: content.compressed,
+            hash: segment.entire_message_hash[..].try_into().expect("it is valid"),
+            data: segment.segment_count,
+            parity: segment.parity_segments_count,
+            len: segment.original_payload_length,
+        };
+        if told.len > MAX_SEGMENTED as u64 {
+            return Gathered::Refused(Counter::SegmentsOversized);
+        }
+        let quotas = Quotas {
+            sender: Quota {
+                messages: limits.peer_large_messages,
+                bytes: limits.peer_segment_bytes,
+            },
+            total: Quota { messages: MAX_MESSAGES, bytes: limits.segment_bytes },
+        };
+        // With all of its room set aside at once, a message that is begun can be finished.
+        let room = |held: usize| {
+            (held + segment.payload.len()).max(told.len as usize + segment.payload.len())
+        };
+        let Some(assembly) = self.0.reserve(now, (name, sender), told, quotas, room) else {
+            return Gathered::Refused(Counter::SegmentQuota);
+        };
+        if !assembly.about.merge(&told) {
+            return Gathered::Refused(Counter::BadSegment);
+        }
+        if !assembly.add(segment.place(), segment.payload) {
+            return Gathered::Duplicate;
+        }
+        assembly.expires = now + TIMEOUT;
+        match assembly.about.data as usize {
+            data if data == 0 || assembly.pieces.len() < data => Gathered::Waiting,
+            _ => self
+                .0
+                .remove(&name)
+                .map_or(Gathered::Waiting, |whole| Gathered::Whole(Pieces(whole))),
+        }
+    }
+}

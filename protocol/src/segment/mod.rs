@@ -1,0 +1,26 @@
+//! Messages too large for one envelope: cut into segments, with parity if asked for, and joined.
+//!
+//! [`Segments::cut`] and [`Pieces::join`] take milliseconds, for the hash and the parity, so an
+//! endpoint does neither. Its user does them, on whichever thread it likes.
+
+mod cut;
+mod gather;
+mod join;
+mod proto;
+#[cfg(test)]
+mod tests;
+
+pub use self::cut::{Cutting, Segments};
+pub(crate) use self::gather::{Gathered, Gatherer};
+pub use self::join::{Pieces, Spoiled};
+
+/// The most content in a request or a reply.
+pub const MAX_MESSAGE: usize = 8 << 20;
+/// Segments carry a little more, so that a broadcast of [`MAX_MESSAGE`] has room for its header.
+pub const MAX_SEGMENTED: usize = MAX_MESSAGE + 256;
+/// The most segments of one message, data and parity together.
+const MAX_SEGMENTS: u32 = 256;
+
+fn keccak(content: &[u8]) -> [u8; 32] {
+    <sha3::Keccak256 as sha3::Digest>::digest(content).into()
+}

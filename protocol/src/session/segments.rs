@@ -1,0 +1,111 @@
+//! Receiving the segments of a request or a reply.
+
+use super::receive::Tally;
+use super::{Role, Session};
+use crate::endpoint::Shared;
+use crate::segment::Gathered;
+use crate::wire::message::SegmentOf;
+use crate::{Content, Counter, ErrorCode, Failure, Handler, Reply, Ticket, Time};
+
+impl Session {
+    #[cold]
+    pub(super) fn on_segment(
+        &mut self,
+        now: Time,
+        id: u64,
+        segment @ (of, _): (SegmentOf, Content<'_>),
+        tally: &mut Tally,
+        shared: &mut Shared,
+        handler: &mut impl Handler,
+    ) {
+        if matches!(self.role, Role::Client(_)) != (of == SegmentOf::Response) {
+            return shared.counters.count(Counter::BadMessage);
+        }
+        if self.is_done_with(id) {
+            return shared.counters.count(Counter::SurplusSegments);
+        }
+        self.liveness.progress();
+        let name = ((self.id, id), (self.path.remote.ip(), self.key.id()));
+        let mut gathered = shared.segments.add(now, name, segment, &shared.settings.limits);
+        if matches!(gathered, Gathered::Refused(Counter::SegmentQuota)) {
+            // What is left of calls that have ended need not wait for its timeout.
+            let ended = shared
+                .segments
+                .0
+                .remove_if(|name, _| name.0 == self.id && self.is_done_with(name.1));
+            shared.counters.add(Counter::SegmentsAbandoned, ended.len() as u64);
+            gathered = shared.segments.add(now, name, segment, &shared.settings.limits);
+        }
+        match (gathered, of) {
+            (Gathered::Waiting, _) => {}
+            (Gathered::Duplicate, _) => shared.counters.count(Counter::SurplusSegments),
+            (Gathered::Refused(reason), _) => {
+                shared.segments.0.remove(&name.0);
+                self.give_up_segments(id, of, reason, shared);
+            }
+            (Gathered::Whole(pieces), SegmentOf::Response) => {
+                if let Some(token) = self.take_answer(id, shared) {
+                    handler.large_outcome(token, pieces);
+                }
+            }
+            (Gathered::Whole(pieces), SegmentOf::Request { one_way, service, priority }) => {
+                let ticket = Ticket { session: self.id, id, priority, one_way };
+                self.on_request(
+                    now,
+                    ticket,
+                    (service, Content::default()),
+                    tally,
+                    shared,
+                    |request, reply| {
+                        handler.large_request(request, pieces, reply);
+                    },
+                );
+            }
+        }
+    }
+
+    /// The marks of completion are those of any message: its id was taken, or its call has ended.
+    fn is_done_with(&self, id: u64) -> bool {
+        match &self.role {
+            Role::Server(serving) => serving.dedup.contains(id),
+            _ => !self.outbox.awaits(id),
+        }
+    }
+
+    /// Ends the call of a message that will never be whole. Its segments were acknowledged, so its
+    /// caller would otherwise hear nothing.
+    pub fn give_up_segments(
+        &mut self,
+        id: u64,
+        of: SegmentOf,
+        reason: Counter,
+        shared: &mut Shared,
+    ) {
+        shared.counters.count(reason);
+        let (code, text) = match reason {
+            Counter::SegmentQuota => {
+                (ErrorCode::OVERLOADED, "too many large messages are under way")
+            }
+            Counter::SegmentsOversized => (ErrorCode::BAD_REQUEST, "it is over the limit of 8 MiB"),
+            Counter::SegmentTimeouts => (ErrorCode::OVERLOADED, "its segments stopped coming"),
+            _ => (ErrorCode::BAD_REQUEST, "one of its segments is not valid"),
+        };
+        match (&mut self.role, of) {
+            (Role::Server(_), _) if shared.overrun_by(&self.outbox) => {
+                self.ending = Some(Counter::SessionsOverrun);
+            }
+            (Role::Server(serving), SegmentOf::Request { one_way, priority, .. }) => {
+                if serving.dedup.insert(id) {
+                    let ticket = Ticket { session: self.id, id, priority, one_way };
+                    Reply::new(&mut self.outbox, &mut serving.running, shared, ticket)
+                        .fail(code, text);
+                }
+            }
+            _ => {
+                if let Some(token) = self.outbox.answered(id, shared) {
+                    shared.fail(token, Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes()));
+                }
+            }
+        }
+    }
+}

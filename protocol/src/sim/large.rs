@@ -1,0 +1,104 @@
+//! Segmented calls between real endpoints.
+
+use super::app::SLOW;
+use super::world::{PATIENT, World};
+use super::{millis, seconds};
+use crate::segment::MAX_MESSAGE;
+use crate::{Call, CallKind, Counter, ErrorCode, Failure, Settings, Stage};
+
+const ONCE: Call = Call { retries: 0, ..PATIENT };
+
+fn connected() -> World {
+    let mut world = World::pair(&Settings::default());
+    world.round_trip(1, 64, PATIENT).unwrap();
+    world
+}
+
+fn assert_nothing_is_held(world: &mut World) {
+    world.run_for(seconds(11));
+    for usage in world.nodes.iter().map(|node| node.endpoint.usage()) {
+        assert_eq!([usage.request_bytes, usage.reply_bytes, usage.segment_bytes], [0; 3]);
+    }
+}
+
+#[test]
+fn every_size_and_kind_comes_through_a_bad_network_once() {
+    let mut world = connected();
+    let faults = &mut world.network.faults;
+    (faults.loss, faults.duplication, faults.reordering, faults.corruption) =
+        (0.05, 0.02, 0.02, 0.001);
+    for len in [65_281, 65_536, 1_000_000, MAX_MESSAGE] {
+        world.call(1, len, PATIENT);
+        world.call(1, len, Call { kind: CallKind::OneWay, priority: 9, ..PATIENT });
+        world.call(1, len, Call { service: SLOW, ..PATIENT });
+    }
+    world.finish();
+    world.assert_all_ran_once();
+    assert_nothing_is_held(&mut world);
+}
+
+#[test]
+fn a_small_call_does_not_wait_for_a_large_one() {
+    let mut world = connected();
+    let (large, small) = (world.call(1, MAX_MESSAGE, PATIENT), world.call(1, 64, PATIENT));
+    world.finish();
+    assert!(world.latency(small) * 5 < world.latency(large));
+}
+
+/// Loses the first `count` segments of a call that has no retries and eight of parity.
+fn losing(count: u32) -> (World, Result<(), Failure<'static>>) {
+    let mut world = connected();
+    world.run_for(seconds(1));
+    world.network.lose_next(count);
+    let outcome = world.round_trip(1, 70_000, ONCE);
+    (world, outcome)
+}
+
+#[test]
+fn parity_covers_a_call_without_retries_and_one_loss_more_is_a_counted_timeout() {
+    let (mut world, outcome) = losing(8);
+    assert_eq!((outcome, world.counter(1, Counter::BytesResent)), (Ok(()), 0));
+    world.assert_all_ran_once();
+    assert_nothing_is_held(&mut world);
+
+    let (mut world, outcome) = losing(9);
+    assert_eq!(outcome, Err(Failure::RetriesExhausted));
+    assert_nothing_is_held(&mut world);
+    assert_eq!(world.counter(0, Counter::SegmentTimeouts), 1);
+    assert!(world.audit.calls[1].executions.is_empty());
+}
+
+#[test]
+fn a_restart_at_any_point_sends_the_whole_message_again() {
+    for (micros, call) in
+        (0..400).step_by(40).flat_map(|micros| [(micros, PATIENT), (micros, ONCE)])
+    {
+        let mut world = connected();
+        let token = world.call(1, 3_000_000, call);
+        world.run_for(super::micros(micros + 1));
+        world.restart(0);
+        world.finish();
+        assert!(world.outcome(token).is_ok() || call.retries == 0);
+        assert_nothing_is_held(&mut world);
+    }
+}
+
+#[test]
+fn a_message_over_the_quota_is_refused_and_ended_calls_give_their_room_back() {
+    let mut settings = Settings::default();
+    settings.limits.peer_segment_bytes = 5_000_000;
+    let mut world = World::pair(&settings);
+    let refused = world.round_trip(1, 6_000_000, PATIENT);
+    assert_eq!(refused, Err(Failure::Remote(ErrorCode::OVERLOADED, &[])));
+    assert_eq!(world.counter(0, Counter::SegmentQuota), 1);
+
+    world.network.latency = millis(1);
+    let hasty = world.within(millis(3));
+    assert_eq!(world.round_trip(1, 4_000_000, hasty), Err(Failure::Timeout(Stage::Sending)));
+    world.run_for(millis(10));
+    // Enough envelopes for the server to hear that the hasty call has ended.
+    (0..40).for_each(|_| world.round_trip(1, 64, PATIENT).unwrap());
+    assert_eq!(world.round_trip(1, 4_000_000, PATIENT), Ok(()));
+    assert_eq!(world.counter(0, Counter::SegmentsAbandoned), 1);
+    assert_nothing_is_held(&mut world);
+}

@@ -1,0 +1,150 @@
+//! What a client shares with its worker.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
+use std::time::Duration;
+
+use wsmp_datapath::Waker;
+use wsmp_protocol::segment::Segments;
+use wsmp_protocol::{CallKind, Failure, LinkSettings};
+
+use crate::Error;
+use crate::relay::Sender;
+
+/// The most calls, and bytes of them, that wait for the worker to pick them up.
+const MAX_CALLS: usize = 65_536;
+const MAX_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Options {
+    pub kind: CallKind,
+    pub service: u8,
+    pub priority: u8,
+    pub timeout: Duration,
+    pub retries: u32,
+    pub compressed: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Payload {
+    Whole(Vec<u8>),
+    Segments(Box<Segments>),
+}
+
+impl Payload {
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Whole(bytes) => bytes.len(),
+            Self::Segments(segments) => segments.bytes(),
+        }
+    }
+}
+
+/// Errors are put into words, and small replies inflated, on the caller's thread.
+pub(crate) enum Outcome {
+    Reply(Vec<u8>),
+    Compressed(Vec<u8>),
+    Failed(Box<(Failure<'static>, Vec<u8>)>),
+    QueueFull,
+    Invalid(Box<Error>),
+}
+
+#[derive(Default)]
+pub(crate) struct Batch {
+    pub calls: Vec<(Options, Payload, Sender)>,
+    pub bytes: usize,
+    /// Where calls go from now on: a link for each address, which prefers that one.
+    pub links: Option<Vec<LinkSettings>>,
+}
+
+/// The worker swaps the whole batch out, and never waits for the lock.
+pub(crate) struct Channel {
+    /// `None` once the worker is gone.
+    batch: Mutex<Option<Batch>>,
+    cancellations: AtomicBool,
+    abandoned: AtomicBool,
+    waker: Waker,
+}
+
+impl Channel {
+    pub fn new(waker: Waker, links: Vec<LinkSettings>) -> (Arc<Self>, WorkerEnd) {
+        let batch = Mutex::new(Some(Batch { links: Some(links), ..Batch::default() }));
+        let channel =
+            Arc::new(Self { batch, cancellations: false.into(), abandoned: false.into(), waker });
+        (channel.clone(), WorkerEnd(channel))
+    }
+
+    #[inline]
+    fn lock(&self) -> MutexGuard<'_, Option<Batch>> {
+        self.batch.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline(always)]
+    pub fn submit(&self, options: Options, payload: Payload, sender: Sender) {
+        let mut guard = self.lock();
+        let Some(batch) = &mut *guard else { return };
+        if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
+            drop(guard);
+            return drop(sender.send((Outcome::QueueFull, None)));
+        }
+        batch.bytes += payload.bytes();
+        batch.calls.push((options, payload, sender));
+        let first = batch.calls.len() == 1;
+        drop(guard);
+        if first {
+            self.waker.wake();
+        }
+    }
+
+    pub fn set_links(&self, links: Vec<LinkSettings>) {
+        if let Some(batch) = &mut *self.lock() {
+            batch.links = Some(links);
+        }
+    }
+
+    pub fn note_cancellation(&self) {
+        self.cancellations.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+
+    /// Has the worker close the sessions, and fail the calls that are open.
+    pub fn abandon(&self) {
+        self.abandoned.store(true, Ordering::Release);
+        self.waker.wake();
+    }
+}
+
+/// Closes the channel when the worker ends, however it ends, so that no call waits for ever.
+pub(crate) struct WorkerEnd(Arc<Channel>);
+
+impl WorkerEnd {
+    /// Exchanges an empty batch for the one that waits. Returns `false` if a caller is in the way.
+    pub fn swap(&self, empty: &mut Batch) -> bool {
+        match self.0.batch.try_lock() {
+            Ok(mut guard) => guard.iter_mut().for_each(|batch| std::mem::swap(batch, empty)),
+            Err(TryLockError::WouldBlock) => return false,
+            Err(TryLockError::Poisoned(_)) => unreachable!("nothing panics under this lock"),
+        }
+        true
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.0.abandoned.load(Ordering::Acquire)
+    }
+
+    pub fn has_cancellations(&self) -> bool {
+        self.0.cancellations.load(Ordering::Relaxed)
+    }
+
+    pub fn clear_cancellations(&self) {
+        self.0.cancellations.swap(false, Ordering::AcqRel);
+    }
+}
+
+impl Drop for WorkerEnd {
+    fn drop(&mut self) {
+        let batch = self.0.lock().take();
+        drop(batch);
+    }
+}

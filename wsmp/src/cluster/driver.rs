@@ -1,0 +1,179 @@
+//! The thread that runs the cluster's state machine, so that no worker has to.
+
+use std::sync::{Arc, mpsc};
+use std::task::Wake;
+use std::thread::JoinHandle;
+use std::time::{Duration, SystemTime};
+
+use wsmp_cluster::{ClusterCounter, Output, Settings};
+use wsmp_datapath::helpers::Room;
+use wsmp_datapath::service::Letter;
+use wsmp_datapath::{Workers, now, privileges};
+use wsmp_protocol::{Key, Time};
+
+use super::Cluster;
+use super::postman::{Postman, Receipt};
+use crate::{Error, ErrorKind, Fault, Node, Responder};
+
+/// How long a node that leaves waits for what it is still sending.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+pub(crate) enum Event {
+    Message(Vec<u8>, Responder, Room),
+    Query(Responder),
+    Broadcast {
+        service: u8,
+        content: Vec<u8>,
+        room: Room,
+        receipt: Receipt,
+    },
+    Ask(Box<dyn FnOnce(&mut wsmp_cluster::Cluster) + Send>),
+    /// The sender is dropped once that is done.
+    Leave(mpsc::Sender<()>),
+    /// Something that was being sent has ended.
+    Sent,
+    Stop,
+}
+
+struct Nudge(mpsc::Sender<Event>);
+
+impl Wake for Nudge {
+    fn wake(self: Arc<Self>) {
+        let _ = self.0.send(Event::Sent);
+    }
+}
+
+/// The thread. Dropping this leaves the cluster and ends it.
+pub(crate) struct Driver {
+    pub cluster: Cluster,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct State {
+    cluster: wsmp_cluster::Cluster,
+    postman: Postman,
+    workers: Arc<Workers<Node>>,
+    key: Arc<Key>,
+    left: bool,
+    /// Who waits for the leaving to be done, and until when.
+    leaving: Option<(mpsc::Sender<()>, Time)>,
+}
+
+impl Driver {
+    /// Members are called with `config`'s `[client]` settings, under `key`.
+    pub fn start(
+        (cluster, events): (Cluster, mpsc::Receiver<Event>),
+        (settings, key): (Settings, Arc<Key>),
+        config: &wsmp_config::Config,
+        workers: Arc<Workers<Node>>,
+    ) -> std::io::Result<Self> {
+        let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let seed = *wsmp_config::keys::random_secret()?.expose();
+        let (nudge, mut config) = (Arc::new(Nudge(cluster.events.clone())).into(), config.clone());
+        config.client.key = Some(key.name().to_owned());
+        let thread =
+            std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
+                privileges::keep_only(&[]);
+                let cluster = wsmp_cluster::Cluster::new(now(), &settings, generation, seed);
+                let postman = Postman::new(workers.clone(), config, nudge);
+                State { cluster, postman, workers, key, left: false, leaving: None }.run(&events);
+            })?;
+        Ok(Self { cluster, thread: Some(thread) })
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.cluster.leave();
+        self.cluster.stop();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl State {
+    fn run(mut self, events: &mpsc::Receiver<Event>) {
+        loop {
+            let due = match &self.leaving {
+                Some((_, until)) => *until,
+                None if self.left => Time::NEVER,
+                None => self.cluster.deadline(),
+            };
+            // Messages go before timers, so that a slow moment here is not taken for a peer's silence.
+            let first = events.recv_timeout((due - now()).min(Duration::from_secs(60)));
+            for event in first.into_iter().chain(events.try_iter().take(1024)) {
+                if matches!(event, Event::Stop) {
+                    return;
+                }
+                self.handle(event);
+            }
+            if !self.left && now() >= self.cluster.deadline() {
+                self.cluster.handle_timeout(now());
+                self.carry_out(None);
+            }
+            let unsent = self.postman.poll();
+            self.cluster.counters().add(ClusterCounter::Unsent, unsent);
+            self.leaving.take_if(|(_, until)| self.postman.is_idle() || now() >= *until);
+        }
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Message(_, responder, _) | Event::Query(responder) if self.left => {
+                responder.fail(Fault::Unavailable, "this node has left the cluster");
+            }
+            Event::Message(bytes, responder, room) => {
+                responder.send([]);
+                self.cluster.handle(now(), &bytes);
+                self.carry_out(Some(room));
+            }
+            Event::Query(responder) => responder.send(self.cluster.answer_query()),
+            Event::Broadcast { service, content, room, receipt } if !self.left => {
+                match self.cluster.broadcast(service, &content) {
+                    (peers, _) if peers.is_empty() => {
+                        let alone =
+                            "no other member of the cluster is up, so nobody gets the broadcast";
+                        let _ = receipt.send(Err(Error::new(ErrorKind::Unreachable, alone)));
+                    }
+                    (peers, message) => self.postman.forward(peers, message, room, Some(receipt)),
+                }
+            }
+            Event::Ask(question) => question(&mut self.cluster),
+            Event::Leave(done) if !self.left => {
+                self.cluster.leave(now());
+                self.carry_out(None);
+                (self.left, self.leaving) = (true, Some((done, now() + FAREWELL)));
+            }
+            Event::Broadcast { .. } | Event::Leave(_) | Event::Sent | Event::Stop => {}
+        }
+    }
+
+    /// `room` is that of the message that caused the outputs, and stays with its copies.
+    fn carry_out(&mut self, room: Option<Room>) {
+        while let Some(output) = self.cluster.poll_output() {
+            match (output, &room) {
+                (Output::Tell(to, message), _) => self.postman.tell(to, message),
+                (Output::Changed(address, up), _) => {
+                    tracing::info!(%address, state = if up { "up" } else { "down" }, "cluster member");
+                    if !up {
+                        self.postman.hang_up(address);
+                    }
+                }
+                (Output::Forward(peers, message), Some(room)) => {
+                    self.postman.forward(peers, message, room.again(), None)
+                }
+                (Output::Deliver { service, origin: peer, content }, Some(room)) => {
+                    let (key, room) = (self.key.clone(), room.again());
+                    let letter =
+                        Letter { service, priority: 0, one_way: true, content, key, peer, room };
+                    self.workers
+                        .post(0, move |worker| worker.application.services.deliver(&letter, false));
+                }
+                (_, None) => unreachable!("only a message brings a broadcast"),
+            }
+        }
+    }
+}

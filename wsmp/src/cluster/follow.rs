@@ -1,0 +1,74 @@
+//! Keeping a client's addresses those of a cluster's live members.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use wsmp_cluster::{QUERY, read_addresses};
+use wsmp_protocol::CallKind;
+use wsmp_protocol::wire::message::CLUSTER_SERVICE;
+
+use crate::channel::{Options, Payload};
+use crate::{Client, Error, ErrorKind, Pending};
+
+const REFRESH: Duration = Duration::from_secs(2);
+/// In a larger cluster, each client keeps to a random few.
+const MAX_ADDRESSES: usize = 32;
+
+struct Follower {
+    settings: wsmp_config::Client,
+    seeds: Vec<SocketAddr>,
+    members: Vec<SocketAddr>,
+    /// This client's own order of members, so that clients do not all begin with the same one.
+    order: RandomState,
+}
+
+impl Follower {
+    fn refresh(&mut self, client: &Client) -> Result<(), Error> {
+        let (kind, service, timeout) = (CallKind::Request, CLUSTER_SERVICE, client.0.timeout);
+        let options =
+            Options { kind, service, priority: 255, timeout, retries: u32::MAX, compressed: false };
+        let ask = |sender| client.0.channel.submit(options, Payload::Whole(QUERY.to_vec()), sender);
+        let unreadable =
+            || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");
+        let mut members =
+            read_addresses(&Pending::of(client, ask).wait()?).ok_or_else(unreadable)?;
+        members.sort_by_key(|member| self.order.hash_one(member));
+        members.truncate(MAX_ADDRESSES);
+        self.adopt(client, members);
+        Ok(())
+    }
+
+    fn adopt(&mut self, client: &Client, members: Vec<SocketAddr>) {
+        if members != self.members {
+            client.0.channel.set_links(self.settings.links(&members));
+            self.members = members;
+        }
+    }
+}
+
+/// Asks `seeds` for the members now, and starts a thread that asks again until the client is gone.
+pub(crate) fn start(
+    client: &Client,
+    settings: wsmp_config::Client,
+    seeds: Vec<SocketAddr>,
+) -> Result<(), Error> {
+    let mut follower = Follower { settings, seeds, members: Vec::new(), order: RandomState::new() };
+    follower.refresh(client)?;
+    let client = Arc::downgrade(&client.0);
+    let follow = move || {
+        while let Some(client) = {
+            std::thread::sleep(REFRESH);
+            client.upgrade().map(Client)
+        } {
+            // Every member that it knew may be gone, and the seeds lead to their successors.
+            if follower.refresh(&client).is_err() {
+                let seeds = follower.seeds.iter().filter(|seed| !follower.members.contains(seed));
+                follower.adopt(&client, follower.members.iter().chain(seeds).copied().collect());
+            }
+        }
+    };
+    let thread = std::thread::Builder::new().name("wsmp-members".to_owned()).spawn(follow);
+    thread.map(drop).map_err(|error| Error::new(ErrorKind::System, error))
+}

@@ -1,0 +1,161 @@
+//! The thread that takes YX packets, from its socket and from the workers' rings, and gives the
+//! messages to services. Checking, decrypting and inflating them never holds a worker up.
+
+use std::net::SocketAddr;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use wsmp_config::yx::{Routes, Yx};
+use wsmp_config::{Config, Prefixes, values};
+use wsmp_datapath::helpers::Room;
+use wsmp_datapath::service::Letter;
+use wsmp_datapath::{Handoff, Workers, now, privileges};
+use wsmp_protocol::{Key, Secret, Time};
+use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
+
+use super::YxSender;
+use crate::{Error, Node};
+
+/// The most datagrams taken from the socket before the rings get their turn.
+const BATCH: usize = 256;
+const LOG_GAP: Duration = Duration::from_secs(10);
+
+/// The thread. Dropping this ends it.
+pub(crate) struct Listener {
+    pub sender: YxSender,
+    state: Arc<Mutex<State>>,
+    from_rings: Arc<Handoff>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct State {
+    receiver: Receiver,
+    routes: Routes,
+    prefixes: Prefixes,
+    workers: Arc<Workers<Node>>,
+    /// It only lends its name to the messages.
+    label: Arc<Key>,
+    next_log: Time,
+    stop: bool,
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Listener {
+    pub fn start(yx: &Yx, config: &Config, workers: Arc<Workers<Node>>) -> Result<Self, Error> {
+        let (keys, routes) = (yx.load_keys()?, yx.routes(config).map_err(Error::config)?);
+        if yx.to().ip() != std::net::Ipv4Addr::BROADCAST {
+            values::reachable(yx.listen, yx.to()).map_err(Error::config)?;
+        }
+        for file in yx.exposed_files() {
+            tracing::warn!(file = %file.display(), "every user can read this YX key; run chmod o-r on it");
+        }
+        let guid = yx.guid.map_or_else(Guid::random, Ok).map_err(Error::system)?;
+        let open = || {
+            let socket = socket::bind(yx.listen)?;
+            socket.set_nonblocking(true)?;
+            YxSender::on(socket, (guid, keys.of(guid).clone()), yx.to())
+        };
+        let sender = YxSender { options: yx.options(), ..open().map_err(Error::system)? };
+        let from_rings = workers.side.clone().expect("a node with [yx] has a side port");
+        let state = Arc::new(Mutex::new(State {
+            receiver: Receiver::new(keys, Some(guid), yx.limits()),
+            routes,
+            prefixes: config.prefixes(),
+            workers,
+            label: Arc::new(Key::new("yx", &Secret::new([0; 32]))),
+            next_log: Time::default(),
+            stop: false,
+        }));
+        let theirs = (state.clone(), sender.clone(), from_rings.clone());
+        let thread = std::thread::Builder::new().name("wsmp-yx".to_owned());
+        let thread =
+            thread.spawn(move || run(&theirs.0, &theirs.1, &theirs.2)).map_err(Error::system)?;
+        tracing::info!(address = %yx.listen, %guid, "listening for YX");
+        Ok(Self { sender, state, from_rings, thread: Some(thread) })
+    }
+
+    pub fn set_prefixes(&self, prefixes: Prefixes) {
+        lock(&self.state).prefixes = prefixes;
+    }
+
+    pub fn counters(&self) -> YxCounters {
+        let (mut counters, shared) =
+            (lock(&self.state).receiver.counters.clone(), &self.sender.shared);
+        counters.add(YxCounter::Sent, shared.sent.load(Ordering::Relaxed));
+        counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&shared.socket).into());
+        counters
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        lock(&self.state).stop = true;
+        self.from_rings.waker.wake();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn run(state: &Mutex<State>, sender: &YxSender, from_rings: &Handoff) {
+    privileges::keep_only(&[]);
+    let (socket, mut buffer) = (&sender.shared.socket, vec![0; 65_536]);
+    // The lock is taken for each datagram, so that a flood cannot keep others from it.
+    while !lock(state).stop {
+        from_rings.waker.wait_with(socket.as_fd(), Duration::from_secs(1));
+        from_rings.drain(|path, datagram| lock(state).take(path.remote, datagram));
+        for _ in 0..BATCH {
+            let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };
+            lock(state).take((from.ip().to_canonical(), from.port()).into(), &buffer[..len]);
+        }
+        lock(state).receiver.expire(now());
+    }
+}
+
+impl State {
+    fn take(&mut self, from: SocketAddr, datagram: &[u8]) {
+        if !self.prefixes.allows(from.ip()) {
+            return self.receiver.counters.count(YxCounter::Denied);
+        }
+        let now = now();
+        match self.receiver.handle(now, datagram) {
+            Ok(Some(message)) => self.deliver(from, message),
+            Err(YxCounter::BadHmac) if now >= self.next_log => {
+                self.next_log = now + LOG_GAP;
+                let so_far = self.receiver.counters.get(YxCounter::BadHmac);
+                tracing::warn!(%from, so_far, "a YX packet has a wrong HMAC; this is logged every 10 s at most");
+            }
+            _ => {}
+        }
+    }
+
+    fn deliver(&mut self, peer: SocketAddr, Message { guid, place, content }: Message) {
+        let Some(service) = self.routes.service(place.map(|place| place.0)) else {
+            return self.receiver.counters.count(YxCounter::Unrouted);
+        };
+        let Some(room) = Room::for_bytes(content.len()) else {
+            return self.receiver.counters.count(YxCounter::Shed);
+        };
+        let letter = Letter {
+            service,
+            priority: 0,
+            one_way: true,
+            content,
+            key: self.label.clone(),
+            peer,
+            room,
+        };
+        // One sender's messages keep to one worker, and so stay in order.
+        let worker = usize::from(guid.0.into_iter().fold(0, |hash, byte| hash ^ byte))
+            % self.workers.count();
+        self.workers.post(worker, move |worker| worker.application.services.deliver(&letter, true));
+    }
+}

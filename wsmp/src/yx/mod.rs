@@ -1,0 +1,104 @@
+//! Sending to YX peers, and a server's listener for them.
+
+mod listener;
+
+use std::fmt;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use wsmp_protocol::Secret;
+use wsmp_yx::{Guid, Key, MAX_TEXT, Options, Sender, socket};
+
+pub(crate) use self::listener::Listener;
+use crate::{Error, ErrorKind, call};
+
+/// Sends to YX peers. Clones share a socket, a GUID and its sequences.
+///
+/// YX has no receipts, so success means only that the packets have left. Sending blocks for a
+/// millisecond for every 8 KiB, so a [`Service`](crate::Service) must not do it.
+///
+/// ```
+/// # fn main() -> Result<(), wsmp::Error> {
+/// # let (key, peer) = ([7; 32], std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+/// # let address = peer.local_addr().unwrap();
+/// let sender = wsmp::YxSender::new(key, address)?.compress(true).encrypt(true);
+/// sender.send(7, b"bytes on channel 7")?;
+/// sender.send_text("{\"text\": \"is never encrypted\"}")?;
+/// # assert_eq!([(); 2].map(|()| peer.recv(&mut [0; 99]).unwrap())[1], 22 + 1 + 30);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct YxSender {
+    shared: Arc<Shared>,
+    to: SocketAddr,
+    options: Options,
+}
+
+struct Shared {
+    socket: UdpSocket,
+    /// Held for a whole message, so that senders share the pace.
+    sender: Mutex<Sender>,
+    sent: AtomicU64,
+}
+
+impl YxSender {
+    /// A sender with a random GUID. `to` is a peer or a broadcast address; its port is 50000
+    /// unless it names one.
+    pub fn new(key: [u8; 32], to: impl fmt::Display) -> Result<Self, Error> {
+        let to = wsmp_config::yx::address(&to.to_string()).map_err(Error::config)?;
+        let any = if to.is_ipv4() {
+            (Ipv4Addr::UNSPECIFIED, 0).into()
+        } else {
+            (Ipv6Addr::UNSPECIFIED, 0).into()
+        };
+        let open =
+            || Self::on(socket::bind(any)?, (Guid::random()?, Key::new(&Secret::new(key))), to);
+        open().map_err(Error::system)
+    }
+
+    fn on(socket: UdpSocket, (guid, key): (Guid, Key), to: SocketAddr) -> std::io::Result<Self> {
+        let shared =
+            Shared { socket, sender: Mutex::new(Sender::new(guid, key, None)?), sent: 0.into() };
+        Ok(Self { shared: Arc::new(shared), to, options: Options::default() })
+    }
+
+    /// Whether [`YxSender::send`] compresses.
+    #[must_use]
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.options.compress = compress;
+        self
+    }
+
+    /// Whether [`YxSender::send`] encrypts. Otherwise anyone on the network can read the message.
+    #[must_use]
+    pub fn encrypt(mut self, encrypt: bool) -> Self {
+        self.options.encrypt = encrypt;
+        self
+    }
+
+    /// Sends a binary message on `channel`.
+    pub fn send(&self, channel: u16, content: &[u8]) -> Result<(), Error> {
+        call::check(0, content)?;
+        self.transmit(|sender| sender.binary(channel, self.options, content).map_err(Error::system))
+    }
+
+    /// Sends text, in one packet. Peers take the same text within five minutes for a replay.
+    pub fn send_text(&self, text: &str) -> Result<(), Error> {
+        let too_long = || {
+            Error::new(ErrorKind::TooLarge, format_args!("YX text has a limit of {MAX_TEXT} bytes"))
+        };
+        self.transmit(|sender| Ok(vec![sender.text(text).ok_or_else(too_long)?]))
+    }
+
+    fn transmit(
+        &self,
+        packets: impl FnOnce(&mut Sender) -> Result<Vec<Vec<u8>>, Error>,
+    ) -> Result<(), Error> {
+        let mut sender = self.shared.sender.lock().unwrap_or_else(PoisonError::into_inner);
+        socket::send(&self.shared.socket, self.to, &packets(&mut sender)?)
+            .map_err(Error::system)?;
+        self.shared.sent.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+}
