@@ -62,7 +62,7 @@ pub struct Reply<'a> {
 }
 
 impl<'a> Reply<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(
         outbox: &'a mut Outbox,
         running: &'a mut Running,
@@ -116,19 +116,20 @@ impl<'a> Reply<'a> {
     }
 
     /// Answers with an error.
+    #[inline(always)]
     pub fn fail(mut self, code: ErrorCode, text: &str) {
         self.push_error(code, text);
     }
 
     /// Leaves the answer for later. The caller is told that the request is running.
-    #[inline]
+    #[inline(always)]
     pub fn defer(mut self) -> Ticket {
         self.shared.running += usize::from(self.running.insert(self.ticket.id));
         self.answered = true;
         self.ticket
     }
 
-    #[inline]
+    #[inline(always)]
     fn admit(&mut self, len: usize) -> bool {
         if len <= MAX_CONTENT && !self.shared.replies_exceed(self.outbox, REPLY_SHARE) {
             return true;
@@ -141,16 +142,29 @@ impl<'a> Reply<'a> {
         false
     }
 
-    #[cold]
+    #[inline(always)]
     fn drop_reply(&mut self, why: &str) {
         self.shared.counters.count(Counter::ReplyDropped);
         self.push_error(ErrorCode::REPLY_DROPPED, why);
     }
 
-    #[cold]
+    /// The cold part is given the fields one by one. Given `self`, it would make every reply live
+    /// in memory, and copying one there takes as long as all else that a small request needs.
+    #[inline(always)]
     fn push_error(&mut self, code: ErrorCode, text: &str) {
-        let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
-        self.push(Body::Error { code, text });
+        #[cold]
+        fn push(
+            outbox: &mut Outbox,
+            shared: &mut Shared,
+            (id, priority): (u64, u8),
+            code: ErrorCode,
+            text: &str,
+        ) {
+            let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
+            outbox.push(&Message { id, body: Body::Error { code, text } }, priority, shared);
+        }
+        push(self.outbox, self.shared, (self.ticket.id, self.ticket.priority), code, text);
+        self.answered = true;
     }
 
     #[inline(always)]
@@ -161,7 +175,7 @@ impl<'a> Reply<'a> {
 }
 
 impl Drop for Reply<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if !self.answered {
             let text = if std::thread::panicking() {

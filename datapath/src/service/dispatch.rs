@@ -143,7 +143,7 @@ impl Dispatcher {
         })
     }
 
-    #[cold]
+    #[inline(always)]
     fn refuse(&mut self, reply: wsmp_protocol::Reply<'_>, (counter, code, text): Refusal) {
         self.counters.count(counter);
         reply.fail(code, &text);

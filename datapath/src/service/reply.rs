@@ -106,7 +106,7 @@ impl Reply<'_> {
     }
 
     /// Leaves the answer to another thread or task.
-    #[inline]
+    #[inline(always)]
     pub fn later(self) -> Responder {
         *self.fate = Fate::Deferred;
         let (answers, compress) = (self.answers.clone(), self.compress);

@@ -1,6 +1,6 @@
 //! The calls that await an answer, by message id.
 
-use crate::Time;
+use crate::{Call, Time};
 
 /// A scan for expired calls costs time in proportion to the table, so scans are spaced by this.
 const SCAN_GAP_NANOS: u64 = 1_000_000;
@@ -14,6 +14,13 @@ pub(super) struct Pending {
     pub retries: u32,
     /// It was sent in an earlier session, and may have been executed there.
     pub sent_earlier: bool,
+}
+
+impl Pending {
+    #[inline(always)]
+    pub fn of(&Call { token, deadline, retries, .. }: &Call, id: u64) -> Self {
+        Self { id, token, deadline, parcel: 0, retries, sent_earlier: false }
+    }
 }
 
 /// A table indexed by the low bits of the id. New ids skip occupied slots, so a lookup is one

@@ -177,13 +177,14 @@ impl Outbox {
         content: Content<'_>,
         shared: &mut Shared,
     ) -> Result<(), Refusal> {
-        let pending = self.admit(call, shared)?;
+        let pending = Pending::of(call, self.admit(shared)?);
         self.adopt(pending, &call.message(pending.id, content), call.priority, shared);
         Ok(())
     }
 
+    /// The id for a new call, if there is room for one.
     #[inline(always)]
-    fn admit(&mut self, call: &Call, shared: &mut Shared) -> Result<Pending, Refusal> {
+    fn admit(&mut self, shared: &mut Shared) -> Result<u64, Refusal> {
         let too_far = |outbox: &Self| outbox.calls.next_id() - outbox.settled >= MAX_ID_SPAN;
         if too_far(self) {
             self.settle();
@@ -193,9 +194,7 @@ impl Outbox {
             shared.counters.count(Counter::CallsRefused);
             return Err(Refusal::Full);
         }
-        let id = self.calls.free_id();
-        let Call { token, deadline, retries, .. } = *call;
-        Ok(Pending { id, token, deadline, parcel: 0, retries, sent_earlier: false })
+        Ok(self.calls.free_id())
     }
 
     #[inline(always)]

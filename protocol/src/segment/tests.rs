@@ -115,7 +115,8 @@ fn the_hash_is_keccak_and_a_wrong_one_delivers_nothing() {
 fn every_rule_on_a_segment_is_enforced() {
     let segments = cut(&content(70_000, 0), PARITY);
     let (data, parity) = (&segments[1], segments.last().unwrap());
-    let changes: [(&Segment, fn(&mut Segment)); _] = [
+    type Change = fn(&mut Segment);
+    let changes: [(&Segment, Change); _] = [
         (data, |segment| segment.entire_message_hash.truncate(31)),
         (data, |segment| segment.entire_message_hash.push(0)),
         (data, |segment| segment.payload.clear()),

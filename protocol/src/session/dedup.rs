@@ -18,7 +18,7 @@ pub(super) struct Dedup {
 
 impl Dedup {
     /// Returns whether `id` is new.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, id: u64) -> bool {
         if id < self.floor {
             return false;

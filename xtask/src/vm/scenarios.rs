@@ -20,7 +20,8 @@ struct Trial<'a> {
 
 pub fn all(guest: &Guest, wsmp: &Path, node: &Path) -> Result<()> {
     let trial = Trial { guest, wsmp, node };
-    let scenarios: [(&str, fn(&Trial<'_>) -> Result<()>); _] = [
+    type Scenario = fn(&Trial<'_>) -> Result<()>;
+    let scenarios: [(&str, Scenario); _] = [
         ("virtio-net serves on sockets, on XDP and under auto", |trial| trial.virtio()),
         ("virtio-net calls on both back ends", |trial| trial.calling()),
         ("an MTU that the driver refuses is explained", |trial| trial.jumbo()),
