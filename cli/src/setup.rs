@@ -67,7 +67,7 @@ impl Setup {
     }
 
     pub fn config(&self) -> wsmp::Config {
-        wsmp::Config::from_parts(self.settings.clone(), self.keys.clone())
+        wsmp::internal::config(&self.settings, &self.secrets)
     }
 }
 

@@ -45,6 +45,7 @@ wsmp_protocol::counters! {
     Drop Full "cluster_full" "Members and subscribers turned away at the limit on members.",
     Drop Shed "cluster_shed" "Cluster messages refused because too many were waiting.",
     Drop Unsent "cluster_unsent" "Copies of broadcasts that a peer did not take.",
+    Drop Untold "cluster_news_lost" "Probes, lists and heartbeats that a peer did not take.",
 }
 
 /// A node's place in a cluster.
@@ -251,6 +252,11 @@ impl Cluster {
         let mut peers: Vec<_> = self.membership.list().into_iter().map(peer).collect();
         peers.sort_by_key(|peer| peer.address);
         peers
+    }
+
+    /// Whether no other member is up.
+    pub fn is_alone(&self) -> bool {
+        self.membership.live().next().is_none()
     }
 
     /// The answer to a [`QUERY`].

@@ -1,7 +1,7 @@
 //! Who is up. foca's SWIM finds failures and spreads news. Whole lists are exchanged beside it, to
 //! join, to mend a partition, and to make up for news that was missed.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::net::SocketAddr;
 use std::num::NonZero;
 use std::time::Duration;
@@ -28,10 +28,14 @@ const SYNC_EVERY: u32 = 5;
 /// when many join at once, since the later ones have no news to pass on.
 const INTRODUCTIONS: usize = 32;
 
+/// With a probe each second, a dead member is suspected in about two, and down in eight.
+const SUSPECT_FOR: Duration = Duration::from_secs(6);
+/// The most members that are asked at once whether a list was right to call them down.
+const MAX_DOUBTED: usize = 16;
+
 fn swim_config() -> foca::Config {
     foca::Config {
-        // With a probe each second, a dead member is suspected in about two, and down in eight.
-        suspect_to_down_after: Duration::from_secs(6),
+        suspect_to_down_after: SUSPECT_FOR,
         remove_down_after: Some(Duration::from_secs(3600)),
         periodic_announce: None,
         periodic_announce_to_down_members: None,
@@ -46,6 +50,9 @@ pub(crate) struct Membership {
     /// By when they are due, and then in the order in which they were set.
     timers: BTreeMap<(Time, u64), Timer<Identity>>,
     timers_set: u64,
+    /// Members that a list called down, each with when it is believed. foca times only the
+    /// suspicions that its own probes raise.
+    doubted: VecDeque<(Time, Identity)>,
     bootstrap: Vec<SocketAddr>,
     reach_at: Time,
     unsynced: bool,
@@ -62,6 +69,7 @@ impl Membership {
             runtime: AccumulatingRuntime::new(),
             timers: BTreeMap::new(),
             timers_set: 0,
+            doubted: VecDeque::new(),
             bootstrap: bootstrap.into_iter().filter(|&peer| peer != address).collect(),
             reach_at: now,
             unsynced: false,
@@ -101,9 +109,10 @@ impl Membership {
         self.settle(now, effects);
     }
 
-    /// foca has no limit of its own, so at ours a packet that names a stranger is not given to it.
+    /// foca has no limit of its own, so a packet that would take it past ours is not given to it.
     fn would_overflow(&self, mut packet: &[u8]) -> bool {
-        if self.foca.iter_membership_state().len() < MAX_MEMBERS {
+        let room = MAX_MEMBERS.saturating_sub(self.foca.iter_membership_state().len());
+        if packet.len() < room {
             return false;
         }
         let header: Result<foca::Header<Identity>, _> = PostcardCodec.decode_header(&mut packet);
@@ -111,11 +120,8 @@ impl Membership {
         let next = || PostcardCodec.decode_member(&mut updates).ok();
         let named = std::iter::from_fn(next).map(|member: Member<Identity>| member.id().address);
         let known: HashSet<_> = self.list().iter().map(|member| member.id().address).collect();
-        header
-            .map(|header| header.src.address)
-            .into_iter()
-            .chain(named)
-            .any(|at| !known.contains(&at))
+        let named = header.map(|header| header.src.address).into_iter().chain(named);
+        named.filter(|at| !known.contains(at)).count() > room
     }
 
     /// Takes another node's list.
@@ -124,6 +130,8 @@ impl Membership {
         let known: HashMap<_, _> = state.map(|member| (member.id().address, member)).collect();
         let (own, mut room) = (self.own().clone(), MAX_MEMBERS.saturating_sub(known.len()));
         let (mut news, mut outlived) = (Vec::new(), None);
+        // A list begins with its sender.
+        self.doubted.retain(|(_, id)| members.first().is_none_or(|sender| sender.id() != id));
         for member in members {
             let (id, down) = (member.id(), member.state() == State::Down);
             match known.get(&id.address) {
@@ -138,6 +146,12 @@ impl Membership {
                 // from get the chance to deny it.
                 Some(ours) if down && ours.id() == id && ours.state() != State::Down => {
                     news.push(Member::new(id.clone(), ours.incarnation(), State::Suspect));
+                    if self.doubted.len() < MAX_DOUBTED
+                        && self.doubted.iter().all(|other| other.1 != *id)
+                    {
+                        self.doubted.push_back((now + SUSPECT_FOR, id.clone()));
+                        effects.tell(id.address, Body::Join(vec![Member::alive(own.clone())]));
+                    }
                 }
                 // Lists would otherwise keep handing each other the long dead.
                 None if down && *id != own => {}
@@ -163,13 +177,27 @@ impl Membership {
     }
 
     pub fn deadline(&self) -> Time {
-        self.timers.first_key_value().map_or(Time::NEVER, |(key, _)| key.0).min(self.reach_at)
+        let timer = self.timers.first_key_value().map(|(key, _)| key.0);
+        timer
+            .into_iter()
+            .chain(self.doubted.front().map(|doubted| doubted.0))
+            .fold(self.reach_at, Time::min)
     }
 
     pub fn handle_timeout(&mut self, now: Time, effects: &mut Effects) {
         while let Some(due) = self.timers.first_entry().filter(|entry| entry.key().0 <= now) {
             // Its one error says that timers came out of step, which it recovers from by itself.
             let _ = self.foca.handle_timer(due.remove(), &mut self.runtime);
+            self.settle(now, effects);
+        }
+        while let Some((_, id)) = self.doubted.pop_front_if(|doubted| doubted.0 <= now) {
+            let silent = self
+                .foca
+                .iter_members()
+                .find(|member| *member.id() == id && member.state() == State::Suspect);
+            let down = silent.map(|member| Member::new(id, member.incarnation(), State::Down));
+            let applied = self.foca.apply_many(down.into_iter(), true, &mut self.runtime);
+            effects.counters.add(ClusterCounter::BadMessages, applied.is_err().into());
             self.settle(now, effects);
         }
         if now >= self.reach_at {

@@ -245,6 +245,32 @@ fn three_missed_heartbeats_end_a_subscription_and_another_takes_its_place() {
 }
 
 #[test]
+fn a_list_that_calls_a_member_down_is_believed_only_if_that_member_is_silent() {
+    let (mut world, mut outputs) = (World::new(1, 1, 0.0), Vec::new());
+    let (cluster, start) = (world.nodes[0].as_mut().unwrap(), world.now);
+    let identity = |node| message::Identity {
+        address: address(node),
+        generation: 1,
+        zone: message::Zone(String::new()),
+    };
+    let mut list = |members| {
+        cluster.handle(start, &Message { from: address(1), body: Body::Members(members) }.encode());
+    };
+    // So many that its own probes are unlikely to reach either of the two.
+    list((1..1000).map(|node| foca::Member::alive(identity(node))).collect());
+    let down = |node| foca::Member::new(identity(node), 0, foca::State::Down);
+    list(vec![foca::Member::alive(identity(1)), down(2), down(3)]);
+    list(vec![foca::Member::alive(identity(2))]);
+    cluster.handle_timeout(start + 6 * SECOND);
+    while let Some(output) = cluster.poll_output() {
+        if let Output::Changed(address, false) = output {
+            outputs.push(node_at(address));
+        }
+    }
+    assert_eq!(outputs, [3]);
+}
+
+#[test]
 fn the_table_of_members_is_bounded() {
     let mut world = World::new(1, 1, 0.0);
     let cluster = world.nodes[0].as_mut().unwrap();

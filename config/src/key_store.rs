@@ -153,6 +153,11 @@ impl KeyStore {
         Ok(self.0[versions[0]].fingerprint())
     }
 
+    /// The first key's name, whether or not it is still valid.
+    pub fn first_name(&self) -> Option<&str> {
+        self.0.first().map(|key| key.name.as_str())
+    }
+
     /// Erases the secrets of every version of a name, or of the key with a fingerprint. Returns how many.
     pub fn revoke(&mut self, which: &str) -> Result<usize, String> {
         let named = self

@@ -65,6 +65,11 @@ pub(crate) fn check_name(name: &str) -> Result<(), String> {
 }
 
 impl Config {
+    /// Applies the file's rules again, to settings that flags or a builder have changed.
+    pub fn check(&self) -> Result<(), String> {
+        self.validate().map_err(|problem| problem.message)
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Problem> {
         if self.allow_from.len() + self.deny_from.len() > MAX_PREFIXES {
             return Err(format!(

@@ -1,6 +1,6 @@
 //! Values that both the file and the command line take.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
@@ -54,6 +54,12 @@ pub fn server_address(text: &str) -> Result<SocketAddr, String> {
         });
     }
     Ok(address)
+}
+
+/// Every address of a family, with a port of the kernel's choosing.
+pub fn wildcard(ipv6: bool) -> SocketAddr {
+    (if ipv6 { IpAddr::from(Ipv6Addr::UNSPECIFIED) } else { Ipv4Addr::UNSPECIFIED.into() }, 0)
+        .into()
 }
 
 /// Checks that a socket bound to `own` can send to `other`.

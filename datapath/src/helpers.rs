@@ -15,6 +15,8 @@ const MAX_THREADS: usize = 4;
 /// length, so that their number is bounded too.
 const MAX_BYTES: usize = 512 << 20;
 const MESSAGE_WEIGHT: usize = 4096;
+/// Beyond the limit, for a cluster's probes alone, or a busy node would be taken for dead.
+const NEWS_RESERVE: usize = 16 << 20;
 
 /// What to tell a caller who gets no [`Room`].
 pub const FULL: &str = "512 MiB of messages are already waiting for this process's threads";
@@ -29,8 +31,26 @@ pub struct Room(usize);
 impl Room {
     /// `None` at the limit.
     pub fn for_bytes(len: usize) -> Option<Self> {
+        Self::within(len, MAX_BYTES)
+    }
+
+    /// The same for a message about a cluster's members, which has a reserve to draw on.
+    pub fn for_news(len: usize) -> Option<Self> {
+        Self::within(len, MAX_BYTES + NEWS_RESERVE)
+    }
+
+    fn within(len: usize, limit: usize) -> Option<Self> {
         let room = Self(len + MESSAGE_WEIGHT);
-        (HELD.fetch_add(room.0, Ordering::Relaxed) + room.0 <= MAX_BYTES).then_some(room)
+        (HELD.fetch_add(room.0, Ordering::Relaxed) + room.0 <= limit).then_some(room)
+    }
+
+    /// Room for `len` bytes in place of this, for a message that may have been inflated.
+    pub fn at_least(self, len: usize) -> Option<Self> {
+        if len + MESSAGE_WEIGHT <= self.0 {
+            return Some(self);
+        }
+        drop(self);
+        Self::for_bytes(len)
     }
 
     /// As much again, for a copy of what was already let in. It may go over the limit.

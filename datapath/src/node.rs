@@ -1,6 +1,6 @@
 //! Opening a node's port and back end, and starting its workers.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -80,10 +80,9 @@ impl Datapath {
         check_interface(config)?;
         let first = socket::bind(match role {
             Role::Server => config.listen,
-            Role::Client(servers) if servers.iter().any(SocketAddr::is_ipv6) => {
-                (IpAddr::from(Ipv6Addr::UNSPECIFIED), 0).into()
+            Role::Client(servers) => {
+                wsmp_config::values::wildcard(servers.iter().any(SocketAddr::is_ipv6))
             }
-            Role::Client(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
         })?;
         let (address, listening) = (first.local_addr()?, matches!(role, Role::Server));
         let (xdp, reason) = xdp::choose(config, role, address)?;

@@ -108,8 +108,9 @@ impl<B: Backend, A: Application> Worker<B, A> {
             siblings
                 .own()
                 .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, application));
-            while let Some(command) = self.commands.pop() {
-                command(self);
+            // Only what is there now, so that a stream of commands cannot starve the sessions.
+            for _ in 0..self.commands.len() {
+                self.commands.pop().into_iter().for_each(|command| command(self));
             }
         }
         let activity = self.application.turn(now, woken, &mut self.endpoint);

@@ -103,7 +103,9 @@ impl<'a> Reply<'a> {
     pub fn send_segments(mut self, segments: Segments) {
         if self.ticket.one_way {
             self.send(Content::default());
-        } else if self.admit(0) {
+        } else if !self.shared.has_room_for(self.outbox, segments.bytes(), REPLY_SHARE) {
+            self.drop_reply("it does not fit in the reply cache");
+        } else {
             let Ticket { id, priority, .. } = self.ticket;
             self.outbox.push_segments(id, (SegmentOf::Response, priority), segments, self.shared);
             self.answered = true;

@@ -131,7 +131,8 @@ impl ServerBuilder {
     }
 
     pub(crate) fn checked(self) -> Result<Self, Error> {
-        self.problem.clone().map_or(Ok(self), |problem| Err(Error::config(problem)))
+        let problem = self.problem.clone().or_else(|| self.config.settings.check().err());
+        problem.map_or(Ok(self), |problem| Err(Error::config(problem)))
     }
 
     pub(crate) fn entries(&self) -> Vec<Entry> {

@@ -32,7 +32,8 @@ impl<'a> Call<'a> {
         Self { client, content, options, parity: None }
     }
 
-    /// How long it may take in all, any handshake included.
+    /// How long it may take in all, any handshake included. A large call that waits behind others
+    /// to be cut into segments learns of its timeout only when its turn comes.
     #[inline]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
@@ -109,6 +110,11 @@ impl<'a> Call<'a> {
                     let cutting =
                         if parity { Cutting::Parity { frame_size } } else { Cutting::Plain };
                     return room.run(move |_room| {
+                        if sender.is_closed() || started.elapsed() >= options.timeout {
+                            let late = "timed out behind other large messages, and was not sent";
+                            let error = Box::new(Error::new(ErrorKind::Timeout, late));
+                            return drop(sender.send((Outcome::Invalid(error), None)));
+                        }
                         let segments = compress::pack(&content, options.compressed, cutting);
                         options.timeout = options.timeout.saturating_sub(started.elapsed());
                         channel.submit(options, Payload::Segments(Box::new(segments)), sender);
@@ -124,7 +130,7 @@ impl<'a> Call<'a> {
 pub(crate) fn check(service: u8, content: &[u8]) -> Result<(), Error> {
     if service > MAX_SERVICE {
         let problem = format_args!("service id {service} is not from 0 to {MAX_SERVICE}");
-        return Err(Error::new(ErrorKind::Config, problem));
+        return Err(Error::config(problem));
     }
     if content.len() > MAX_CONTENT {
         let problem =

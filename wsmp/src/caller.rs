@@ -6,7 +6,7 @@ use slab::Slab;
 use wsmp_datapath::Activity;
 use wsmp_datapath::helpers::{self, Room};
 use wsmp_datapath::service::compress;
-use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
+use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Call, Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
 use crate::channel::{Batch, Options, Outcome, Payload, WorkerEnd};
@@ -85,9 +85,7 @@ impl Callers {
 
     pub fn large_outcome(&mut self, token: u64, pieces: Pieces) {
         let Some((sender, _)) = self.open.try_remove(token as usize) else { return };
-        let Some(room) =
-            Room::for_bytes(if pieces.is_compressed() { MAX_MESSAGE } else { pieces.bytes() })
-        else {
+        let Some(room) = Room::for_bytes(pieces.bytes()) else {
             return self.ended.push((sender, dropped(helpers::FULL)));
         };
         room.run(move |_room| {

@@ -12,7 +12,7 @@ use wsmp_protocol::CallKind;
 use crate::channel::Channel;
 use crate::cluster::follow;
 use crate::node::Node;
-use crate::{Call, Config, Error, ErrorKind, Io};
+use crate::{Call, Config, Error, Io};
 
 /// Calls one service that one or more servers provide.
 ///
@@ -117,18 +117,20 @@ impl ClientBuilder {
         self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
-        let (Config { mut settings, keys }, addresses) = (self.config, resolve(addresses)?);
+        let (Config { mut settings, keys, .. }, addresses) = (self.config, resolve(addresses)?);
         if let Some(name) =
             settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
         {
-            return Err(Error::new(ErrorKind::Config, format_args!("there is no key {name:?}")));
+            return Err(Error::config(format_args!("there is no key {name:?}")));
         }
+        settings.check().map_err(Error::config)?;
         if settings.cpus.is_empty() {
             // It may share a core with its callers, who need that core to make the next call.
             settings.spin = Duration::ZERO;
         }
-        let workers = Datapath::open(&settings, Role::Client(&addresses))?
-            .start(&keys, |_, waker| Node::new([], waker))?;
+        let workers = Datapath::open(&settings, Role::Client(&addresses))
+            .and_then(|datapath| datapath.start(&keys, |_, waker| Node::new([], waker)))
+            .map_err(Error::of_datapath)?;
         let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
         let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");
         shared.workers = Some(workers);
@@ -149,9 +151,9 @@ pub(crate) fn resolve(
         .collect::<Result<Vec<_>, _>>()
     {
         Ok(addresses) if addresses.is_empty() => {
-            Err(Error::new(ErrorKind::Config, "a client needs at least one address"))
+            Err(Error::config("a client needs at least one address"))
         }
-        result => result.map_err(|problem| Error::new(ErrorKind::Config, problem)),
+        result => result.map_err(Error::config),
     }
 }
 

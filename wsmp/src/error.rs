@@ -4,6 +4,8 @@ use std::fmt;
 
 use wsmp_protocol::{ErrorCode, Failure, Obstacle, Stage};
 
+use crate::internal::printable;
+
 /// The class of an [`Error`]. Each says whether the request may have been executed. Where it says
 /// "not executed", an earlier try on a session that was since lost may still have been.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,14 +68,18 @@ impl Error {
         Self::new(ErrorKind::System, cause)
     }
 
+    pub(crate) fn of_datapath(error: wsmp_datapath::Error) -> Self {
+        let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
+        Self::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)
+    }
+
     /// Its class.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }
 
-    /// Puts a failed call to `server` into words. Not a stable interface.
-    #[doc(hidden)]
-    pub fn of_call(failure: Failure<'_>, text: &[u8], server: &str) -> Self {
+    /// Puts a failed call to `server` into words.
+    pub(crate) fn of_call(failure: Failure<'_>, text: &[u8], server: &str) -> Self {
         let (kind, message) = match failure {
             Failure::Remote(code, _) => return Self::remote(code, text, server),
             Failure::Timeout(Stage::Connecting) => (
@@ -116,19 +122,6 @@ impl Error {
     }
 }
 
-/// A peer's bytes as text that cannot steer a terminal. Not a stable interface.
-#[doc(hidden)]
-pub fn printable(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for character in String::from_utf8_lossy(bytes).chars() {
-        match character {
-            '"' | '\'' | '\\' => text.push(character),
-            _ => text.extend(character.escape_debug()),
-        }
-    }
-    text
-}
-
 fn describe(obstacle: Obstacle, server: &str) -> String {
     match obstacle {
         Obstacle::ClockSkew(seconds) => {
@@ -156,18 +149,3 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
-
-#[doc(hidden)]
-impl From<wsmp_config::Error> for Error {
-    fn from(error: wsmp_config::Error) -> Self {
-        Self::new(ErrorKind::Config, error)
-    }
-}
-
-#[doc(hidden)]
-impl From<wsmp_datapath::Error> for Error {
-    fn from(error: wsmp_datapath::Error) -> Self {
-        let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
-        Self::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)
-    }
-}

@@ -35,7 +35,10 @@ mod channel;
 mod client;
 mod cluster;
 mod config;
+mod debug;
 mod error;
+#[doc(hidden)]
+pub mod internal;
 mod node;
 mod relay;
 mod server;
@@ -47,11 +50,9 @@ pub use call::{Call, Pending};
 pub use client::{Client, ClientBuilder};
 pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::Config;
-#[doc(hidden)]
-pub use error::printable;
+
 pub use error::{Error, ErrorKind};
-#[doc(hidden)]
-pub use node::Node;
+
 pub use server::Server;
 pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;

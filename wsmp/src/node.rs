@@ -7,7 +7,7 @@ use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
 use crate::caller::Callers;
 
-/// Not a stable interface.
+/// A worker's application.
 pub struct Node {
     pub(crate) services: Dispatcher,
     pub(crate) callers: Callers,

@@ -11,7 +11,7 @@ use wsmp_datapath::{Context, Datapath, Role, Workers};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 
 use crate::client::{self, Client};
-use crate::cluster::Driver;
+use crate::cluster::{Driver, Member};
 use crate::node::Node;
 use crate::yx::Listener;
 use crate::{Access, Cluster, Config, Error, Io, ServerBuilder, Stats, YxSender};
@@ -19,7 +19,8 @@ use crate::{Access, Cluster, Config, Error, Io, ServerBuilder, Stats, YxSender};
 /// A draining server that has been asked nothing for this long takes its clients to have left.
 const QUIET: Duration = Duration::from_millis(20);
 
-/// A running server. Dropping it stops at once; [`Server::drain`] first lets accepted work finish.
+/// A running server. Dropping it abandons accepted work, and takes up to a second to tell a cluster;
+/// [`Server::drain`] first lets that work finish.
 ///
 /// ```
 /// # fn main() -> Result<(), wsmp::Error> {
@@ -42,7 +43,7 @@ pub struct Server {
     // These two need the workers to the last, and are dropped before them.
     cluster: Option<Driver>,
     yx: Option<Listener>,
-    workers: Arc<Workers<Node>>,
+    pub(crate) workers: Arc<Workers<Node>>,
     config: Config,
     /// How many clients it has made; they are dealt out to the workers in turn.
     clients: AtomicUsize,
@@ -63,27 +64,28 @@ impl Server {
 
     pub(crate) fn start(builder: ServerBuilder) -> Result<Self, Error> {
         let config = builder.config.clone();
-        let Config { settings, keys } = &config;
-        let datapath = Datapath::open(settings, Role::Server)?;
+        let Config { settings, keys, first_key } = &config;
+        let datapath = Datapath::open(settings, Role::Server).map_err(Error::of_datapath)?;
         let member = settings.cluster.as_ref().map(|table| {
-            let key = keys.outgoing(table.key.as_deref().or(settings.client.key.as_deref()));
-            let key = key.ok_or("the cluster's key has expired or been revoked")?.clone();
-            Ok::<_, String>((Cluster::new(key.name()), (table.resolve(datapath.address())?, key)))
+            // Never the first key that is valid: revoking one would let the next one's holders in.
+            let name = table.key.as_ref().or(settings.client.key.as_ref()).or(first_key.as_ref());
+            let gone =
+                "the cluster's key has expired or been revoked; name another in `cluster.key`";
+            let key = keys.outgoing(name.map(String::as_str)).ok_or(gone)?.clone();
+            Ok::<_, String>(Member::new(table.resolve(datapath.address())?, key))
         });
         let member = member.transpose().map_err(Error::config)?;
-        let builder = with_cluster(builder, member.as_ref().map(|((cluster, _), _)| cluster));
-
+        let builder = with_cluster(builder, member.as_ref().map(|member| &member.cluster));
         let reason = datapath.reason().to_owned();
-        let workers =
-            Arc::new(datapath.start(keys, |_, waker| Node::new(builder.entries(), waker))?);
+        let workers = datapath.start(keys, |_, waker| Node::new(builder.entries(), waker));
+        let workers = Arc::new(workers.map_err(Error::of_datapath)?);
         tracing::info!(address = %workers.address, io = %workers.mode().io(), workers = workers.count(), reason, "listening");
         let yx = settings
             .yx
             .as_ref()
             .map(|yx| Listener::start(yx, settings, workers.clone()))
             .transpose()?;
-        let cluster =
-            member.map(|(ends, member)| Driver::start(ends, member, settings, workers.clone()));
+        let cluster = member.map(|member| Driver::start(member, settings, workers.clone()));
         let cluster = cluster.transpose().map_err(Error::system)?;
         Ok(Self { cluster, yx, workers, config, clients: AtomicUsize::new(0) })
     }
@@ -140,9 +142,11 @@ impl Server {
         let mut stats = Stats::default();
         let look = |worker: &mut Context<Node>| {
             let Context { endpoint, application, .. } = &*worker;
+            let mut usage = endpoint.usage();
+            usage.running += application.services.open_letters();
             (
-                endpoint.usage(),
-                application.services.counters.clone(),
+                usage,
+                application.services.counters(),
                 endpoint.counters().clone(),
                 worker.io_counters(),
             )
@@ -165,10 +169,18 @@ impl Server {
 
     /// Takes the services, keys, limits and source prefixes of `new`, without ending any session
     /// whose key is still there. Its address, back end, CPUs, cluster and YX are not used.
+    /// This waits for each worker, so a [`Service`](crate::Service) must not call it.
     pub fn reload(&self, new: ServerBuilder) -> Result<(), Error> {
         let new = with_cluster(new.checked()?, self.cluster().as_ref());
-        self.workers.set_admission(&new.config.settings)?;
-        self.yx.iter().for_each(|listener| listener.set_prefixes(new.config.settings.prefixes()));
+        let settings = &new.config.settings;
+        let yx = self
+            .yx
+            .as_ref()
+            .map(|yx| yx.routes(settings).map(|routes| (yx, routes)))
+            .transpose()?;
+        self.workers.set_admission(settings).map_err(Error::of_datapath)?;
+        // Service ids may change hands, so no YX message is routed until every worker has the new ones.
+        let _paused = yx.map(|(listener, routes)| listener.pause_with(routes, settings.prefixes()));
         for index in 0..self.workers.count() {
             let (entries, keys, settings) =
                 (new.entries(), new.config.keys.clone(), new.config.settings.transport.clone());
@@ -182,23 +194,21 @@ impl Server {
         Ok(())
     }
 
-    /// For the `wsmp` command. Not a stable interface.
-    #[doc(hidden)]
-    pub fn workers(&self) -> &Workers<Node> {
-        &self.workers
-    }
-
-    /// Leaves its cluster, refuses new sessions, sends clients elsewhere, and waits until every accepted request has
-    /// been answered and every answer acknowledged. Returns `false` if `timeout` came first.
+    /// Leaves its cluster, stops taking YX messages, refuses new sessions and sends clients
+    /// elsewhere. It then waits until all that it accepted has been answered or passed on, and every
+    /// answer acknowledged. Returns `false` if `timeout` came first. A [`Service`](crate::Service)
+    /// must not call it.
     pub fn drain(&self, timeout: Duration) -> bool {
+        let (start, mut requests) = (Instant::now(), None);
+        self.yx.iter().for_each(Listener::refuse);
         self.cluster().iter().for_each(Cluster::leave);
         self.workers.each(|context| context.endpoint.drain());
-        let (start, mut requests) = (Instant::now(), None);
         loop {
+            let forwarding = self.cluster().is_some_and(|cluster| cluster.is_forwarding());
             let stats = self.stats();
             let quiet =
                 requests.replace(stats.counter("requests")) == requests || stats.sessions == 0;
-            if quiet && stats.running == 0 && stats.reply_bytes == 0 {
+            if quiet && !forwarding && stats.running == 0 && stats.reply_bytes == 0 {
                 return true;
             }
             if start.elapsed() >= timeout {

@@ -1,7 +1,10 @@
 # Installs, upgrades and removes the package, and has it and a binary from git do the main job.
 #   installs.sh DEB NEWER_DEB BINARY_FROM_GIT
 # It must run in a mount namespace of its own, where the system is changed only in overlays.
+set -eu
 deb=$1 newer=$2 from_git=$3
+[ "$(readlink /proc/self/ns/mnt)" != "$(readlink /proc/$PPID/ns/mnt)" ] ||
+    { echo "run this under unshare --mount" >&2; exit 1; }
 
 mkdir layers
 mount -t tmpfs none layers

@@ -40,7 +40,7 @@ wsmp_protocol::counters! {
     Drop Undecodable "yx_undecodable" "YX messages that failed to decrypt or to inflate.",
     Drop Denied "yx_denied" "YX packets dropped for their source address.",
     Drop Unrouted "yx_unrouted" "YX messages on a channel that no service is set for.",
-    Drop Shed "yx_shed" "YX messages dropped because too many were waiting for a worker.",
+    Drop Shed "yx_shed" "YX messages dropped because too many were waiting, or during a drain.",
     Drop SocketOverflow "yx_socket_overflow" "Datagrams that the kernel dropped at the YX socket.",
 }
 

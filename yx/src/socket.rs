@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
@@ -12,6 +12,27 @@ const BUFFER_BYTES: usize = 8 << 20;
 /// in small bursts, at 8 MB/s at most.
 const BURST: usize = 8;
 const BURST_GAP: Duration = Duration::from_millis(1);
+
+/// How long one packet may wait for room in the socket's buffer.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A sender's current burst, which runs on from one message to the next.
+#[derive(Default)]
+pub struct Pace {
+    sent: usize,
+    began: Option<Instant>,
+}
+
+impl Pace {
+    fn wait(&mut self) {
+        if self.sent.is_multiple_of(BURST) {
+            let spent = self.began.map_or(BURST_GAP, |began| began.elapsed());
+            std::thread::sleep(BURST_GAP.saturating_sub(spent));
+            self.began = Some(Instant::now());
+        }
+        self.sent += 1;
+    }
+}
 
 /// Binds a socket that may broadcast, and that shares its port with other YX programs.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
@@ -33,13 +54,24 @@ pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {
     })
 }
 
-/// Sends one message's packets. It blocks for a millisecond after every eight.
-pub fn send(socket: &UdpSocket, to: SocketAddr, packets: &[Vec<u8>]) -> io::Result<()> {
-    for (index, packet) in packets.iter().enumerate() {
-        if index > 0 && index % BURST == 0 {
+/// Sends one message's packets. It blocks, so that at most eight leave in a millisecond.
+pub fn send(
+    socket: &UdpSocket,
+    pace: &mut Pace,
+    to: SocketAddr,
+    packets: &[Vec<u8>],
+) -> io::Result<()> {
+    for packet in packets {
+        pace.wait();
+        let (began, mut sent) = (Instant::now(), socket.send_to(packet, to));
+        // A listener's socket does not block by itself.
+        while sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+            && began.elapsed() < PATIENCE
+        {
             std::thread::sleep(BURST_GAP);
+            sent = socket.send_to(packet, to);
         }
-        socket.send_to(packet, to).map_err(|error| {
+        sent.map_err(|error| {
             let hint = match error.kind() {
                 io::ErrorKind::NetworkUnreachable => {
                     "; name a peer, or a subnet's broadcast address"

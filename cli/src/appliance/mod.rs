@@ -11,7 +11,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use wsmp::{Node, Server, ServerBuilder};
+use wsmp::internal::{self, Node};
+use wsmp::{Server, ServerBuilder};
 use wsmp_config::Config;
 use wsmp_config::keys::Secrets;
 use wsmp_control::{Command, Reloaded};
@@ -74,10 +75,7 @@ fn builder(
     settings: &Config,
     secrets: &Secrets,
 ) -> Result<ServerBuilder, String> {
-    gateway.set_services(
-        Server::builder(&wsmp::Config::from_parts(settings.clone(), secrets.keyring())),
-        &settings.services,
-    )
+    gateway.set_services(Server::builder(&internal::config(settings, secrets)), &settings.services)
 }
 
 impl Appliance {
@@ -116,7 +114,7 @@ impl Appliance {
     }
 
     pub fn workers(&self) -> &Workers<Node> {
-        self.server.workers()
+        internal::workers(&self.server)
     }
 
     pub fn is_healthy(&self) -> bool {

@@ -116,7 +116,7 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let fail = |(failure, text): &(_, Vec<u8>)| {
         let servers: Vec<_> = target.servers.iter().map(ToString::to_string).collect();
         Failure::of_call(
-            wsmp::Error::of_call(*failure, text, &servers.join(" or ")),
+            wsmp::internal::call_error(*failure, text, &servers.join(" or ")),
             &target.servers,
             &setup,
         )
@@ -154,7 +154,7 @@ fn start(
     sessions: usize,
 ) -> Outcome<(Workers<Load>, usize)> {
     let datapath = Datapath::open(&setup.settings, Role::Client(&target.servers))
-        .map_err(wsmp::Error::from)?;
+        .map_err(wsmp::internal::start_error)?;
     let (count, links) = (datapath.workers(), setup.settings.client.links(&target.servers));
     let sessions = sessions.max(count).max(links.len());
     let (mut links, mut index) = (links.into_iter().cycle(), 0);
@@ -165,7 +165,7 @@ fn start(
         let plan = Plan { in_flight, rate, run: (in_flight / sessions).max(1), ..plan.clone() };
         Load::new(plan, links.by_ref().take(sessions).map(|link| endpoint.add_link(link)).collect())
     });
-    Ok((workers.map_err(wsmp::Error::from)?, sessions))
+    Ok((workers.map_err(wsmp::internal::start_error)?, sessions))
 }
 
 fn look(workers: &Workers<Load>) -> Outcome<Tally> {

@@ -1,6 +1,6 @@
 //! `wsmp yx`: sending and listening, with no node.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 use wsmp_config::yx::{self, Yx};
 use wsmp_protocol::MetricKind;
-use wsmp_yx::{Guid, Keys, MAX_TEXT, Message, Options, Receiver, Sender, socket};
+use wsmp_yx::{Guid, Keys, MAX_TEXT, Message, Options, Receiver, Sender, YxCounter, socket};
 
 use crate::content::Content;
 use crate::failure::{Failure, Outcome};
@@ -122,12 +122,12 @@ fn send(config: Option<&Path>, args: SendArgs) -> Outcome {
             Options { compress: compress || args.compress, encrypt: encrypt || args.encrypt };
         sender.binary(args.channel, options, &content)?
     };
-    let any = if to.is_ipv4() {
-        IpAddr::from(Ipv4Addr::UNSPECIFIED)
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    socket::send(&socket::bind((any, 0).into())?, to, &packets)?;
+    socket::send(
+        &socket::bind(wsmp_config::values::wildcard(to.is_ipv6()))?,
+        &mut Default::default(),
+        to,
+        &packets,
+    )?;
     let (bytes, packets) = (content.len(), packets.len());
     let report = json!({ "to": to, "guid": guid.to_string(), "bytes": bytes, "packets": packets });
     args.common
@@ -154,6 +154,8 @@ fn listen(config: Option<&Path>, args: &ListenArgs) -> Outcome {
             }
         }
     }
+    receiver.expire(wsmp_protocol::Time::NEVER);
+    receiver.counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&socket).into());
     for (metric, value) in receiver
         .counters
         .iter()
@@ -183,7 +185,7 @@ fn describe(
         json!({ "from": from, "guid": guid, "channel": channel, "sequence": sequence, "text": text, "base64": base64 }).to_string()
     } else {
         let kind = channel.map_or("text".to_owned(), |channel| format!("channel {channel}"));
-        format!("{from} {guid} {kind}: {}", wsmp::printable(&content))
+        format!("{from} {guid} {kind}: {}", wsmp::internal::printable(&content))
     };
     (line + "\n").into_bytes()
 }

@@ -166,6 +166,12 @@ fn a_node_under_another_valid_key_cannot_join() {
     first.wait_for_stat("drops/cluster_bad_messages", 1);
     assert_eq!((peers(&first, "up").len(), peers(&guest, "up").len()), (2, 1));
 
+    wait_for("the reason", || guest.log().contains("this is not the cluster's key")).unwrap();
+
+    let revoked = first.twin().configure("[cluster]\nadvertise = \"127.0.0.1:0\"");
+    revoked.ok("keys revoke default", b"");
+    revoked.fails("serve --listen 127.0.0.1:0", 2, "the cluster's key has expired or been revoked");
+
     let mut alone = Node::new();
     let address = alone.serve_on_loopback();
     alone.fails("cluster peers", 1, "add [cluster]");

@@ -136,6 +136,21 @@ fn an_outbound_socket_carries_calls_and_their_failures() {
 }
 
 #[test]
+fn replies_that_an_application_leaves_unread_are_bounded() {
+    let (server, address, mut app) = service(LONG);
+    let (client, mut caller) = outbound(&server, address, "");
+    (0..24).for_each(|id| caller.put(&[3, 1, id, 0, 0, 0, 0, 0]));
+    let requests: Vec<_> = (0..24).map(|_| app.get()).collect();
+    for (count, request) in (1..).zip(requests) {
+        app.put(&[&[4], &request[2..6], &[0, 0x80, 0x80, 0x80, 2][..], &vec![0; 4 << 20]].concat());
+        wait_for("it to cross", || client.stat("counters/bytes_received") >= count << 22).unwrap();
+    }
+    wait_for("a drop", || client.stat("drops/gateway_outbound_failed") > 0).unwrap();
+    let tags: Vec<_> = (0..24).map(|_| caller.get()[0]).collect();
+    assert!(tags[..16] == [4; 16] && tags.contains(&6), "{tags:?}");
+}
+
+#[test]
 fn an_urgent_request_overtakes_those_that_wait_for_a_slow_application() {
     let (server, address, mut app) = service(LONG);
     let (_client, mut caller) = outbound(&server, address, "");

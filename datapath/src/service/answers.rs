@@ -1,10 +1,12 @@
 //! What other threads send back to a worker for its deferred requests.
 
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
 use crossbeam_queue::SegQueue;
 use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
-use super::Letter;
+use super::dispatch::Joined;
 use crate::Waker;
 use crate::helpers::Room;
 
@@ -19,13 +21,13 @@ pub(super) enum Answer {
     Segments(Ticket, Segments, Room),
     Error(Ticket, ErrorCode, String),
     /// Not an answer yet: a large request, joined, or what was wrong with it.
-    Joined(Ticket, Result<Box<Letter>, String>),
+    Joined(Ticket, Joined),
 }
 
 impl Answer {
     /// Returns a large request, which is its dispatcher's to serve.
     #[inline]
-    pub fn give(self, endpoint: &mut Endpoint) -> Option<(Ticket, Result<Box<Letter>, String>)> {
+    pub fn give(self, endpoint: &mut Endpoint) -> Option<(Ticket, Joined)> {
         match self {
             Self::Content { ticket, bytes, compressed } => {
                 endpoint.resume(ticket)?.send(Content { bytes: &bytes, compressed });
@@ -55,10 +57,40 @@ impl Answer {
 /// There is at most one for each deferred request, and `limits.running` bounds those.
 pub(super) struct Answers {
     pub queue: SegQueue<Answer>,
-    pub waker: Waker,
+    pub letters: Letters,
+    waker: Waker,
+}
+
+/// Deferred messages that have no caller, and so no ticket for the endpoint to count.
+#[derive(Default)]
+pub(super) struct Letters {
+    open: AtomicUsize,
+    failed: AtomicU64,
+}
+
+impl Letters {
+    pub fn begin(&self) {
+        self.open.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn end(&self, taken: bool) {
+        self.failed.fetch_add((!taken).into(), Ordering::Relaxed);
+        self.open.fetch_sub(1, Ordering::Release);
+    }
+
+    pub fn open(&self) -> usize {
+        self.open.load(Ordering::Acquire)
+    }
+
+    pub fn failed(&self) -> u64 {
+        self.failed.load(Ordering::Relaxed)
+    }
 }
 
 impl Answers {
+    pub fn new(waker: Waker) -> Self {
+        Self { queue: SegQueue::new(), letters: Letters::default(), waker }
+    }
     pub fn post(&self, answer: Answer) {
         self.queue.push(answer);
         self.waker.wake();

@@ -4,7 +4,6 @@ use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use crossbeam_queue::SegQueue;
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_CONTENT, Time};
@@ -66,7 +65,13 @@ impl Letter {
     }
 }
 
-type Refusal = (ServiceCounter, ErrorCode, String);
+pub(super) type Refusal = (ServiceCounter, ErrorCode, String);
+/// A large request in one piece, or why it is not served.
+pub(super) type Joined = Result<Box<Letter>, Refusal>;
+
+fn no_room() -> Refusal {
+    (ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL.to_owned())
+}
 
 /// A worker's services.
 pub struct Dispatcher {
@@ -75,14 +80,13 @@ pub struct Dispatcher {
     called: Vec<u8>,
     activity: Activity,
     answers: Arc<Answers>,
-    /// What it has counted.
-    pub counters: ServiceCounters,
+    counters: ServiceCounters,
 }
 
 impl Dispatcher {
     /// Serves `services` on the worker that `waker` wakes. Of two with one id, the later counts.
     pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
-        let answers = Arc::new(Answers { queue: SegQueue::new(), waker: waker.clone() });
+        let answers = Arc::new(Answers::new(waker.clone()));
         let (entries, activity, counters) = Default::default();
         let called = Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE));
         let mut dispatcher = Self { entries, called, activity, answers, counters };
@@ -103,6 +107,18 @@ impl Dispatcher {
             .flatten()
             .map(|old| old.0)
             .collect()
+    }
+
+    /// What it has counted.
+    pub fn counters(&self) -> ServiceCounters {
+        let mut counters = self.counters.clone();
+        counters.add(ServiceCounter::Undelivered, self.answers.letters.failed());
+        counters
+    }
+
+    /// How many messages without a caller its services have put off, and still hold.
+    pub fn open_letters(&self) -> usize {
+        self.answers.letters.open()
     }
 
     /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
@@ -181,14 +197,10 @@ impl Dispatcher {
     }
 
     #[cold]
-    fn serve_joined(
-        &mut self,
-        letter: Result<Box<Letter>, String>,
-        reply: wsmp_protocol::Reply<'_>,
-    ) {
+    fn serve_joined(&mut self, letter: Joined, reply: wsmp_protocol::Reply<'_>) {
         match letter {
             Ok(letter) => self.request(letter.request(), reply),
-            Err(why) => self.refuse(reply, (ServiceCounter::Spoiled, ErrorCode::BAD_REQUEST, why)),
+            Err(refusal) => self.refuse(reply, refusal),
         }
     }
 }
@@ -220,24 +232,27 @@ impl Handler for Dispatcher {
         reply: wsmp_protocol::Reply<'_>,
     ) {
         request.content.compressed = pieces.is_compressed();
-        let expected = if pieces.is_compressed() { MAX_MESSAGE } else { pieces.bytes() };
-        let full =
-            || (ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL.to_owned());
-        let room =
-            match self.check(&request).and_then(|()| Room::for_bytes(expected).ok_or_else(full)) {
-                Ok(room) => room,
-                Err(refusal) => return self.refuse(reply, refusal),
-            };
+        let room = match self
+            .check(&request)
+            .and_then(|()| Room::for_bytes(pieces.bytes()).ok_or_else(no_room))
+        {
+            Ok(room) => room,
+            Err(refusal) => return self.refuse(reply, refusal),
+        };
         self.counters.count(ServiceCounter::LargeRequests);
         let wsmp_protocol::Request { service, priority, one_way, peer, .. } = request;
         let (key, fate) = (request.key.clone(), &mut Fate::Failed);
         let responder =
             Reply { inner: Some(reply), answers: &self.answers, compress: false, fate }.later();
         room.run(move |room| {
-            responder.joined(compress::unpack(pieces).and_then(|content| {
+            let spoiled = |why| (ServiceCounter::Spoiled, ErrorCode::BAD_REQUEST, why);
+            responder.joined(compress::unpack(pieces).map_err(spoiled).and_then(|content| {
                 if content.len() > MAX_MESSAGE && service != CLUSTER_SERVICE {
-                    return Err(format!("it is larger than the limit of {MAX_MESSAGE} bytes"));
+                    return Err(spoiled(format!(
+                        "it is larger than the limit of {MAX_MESSAGE} bytes"
+                    )));
                 }
+                let room = room.at_least(content.len()).ok_or_else(no_room)?;
                 Ok(Box::new(Letter { service, priority, one_way, content, key, peer, room }))
             }));
         });

@@ -6,7 +6,8 @@ use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{Content, ErrorCode, MAX_CONTENT, Ticket};
 
 use super::answers::{Answer, Answers};
-use super::{Letter, compress};
+use super::compress;
+use super::dispatch::Joined;
 use crate::helpers::{self, Room};
 
 /// Why a service answers with an error.
@@ -110,7 +111,16 @@ impl Reply<'_> {
     pub fn later(self) -> Responder {
         *self.fate = Fate::Deferred;
         let (answers, compress) = (self.answers.clone(), self.compress);
-        Responder { ticket: self.inner.map(wsmp_protocol::Reply::defer), answers, compress }
+        let is_letter = self.inner.is_none();
+        if is_letter {
+            answers.letters.begin();
+        }
+        Responder {
+            ticket: self.inner.map(wsmp_protocol::Reply::defer),
+            answers,
+            compress,
+            is_letter,
+        }
     }
 }
 
@@ -119,11 +129,16 @@ pub struct Responder {
     ticket: Option<Ticket>,
     answers: Arc<Answers>,
     compress: bool,
+    /// It stands for a message without a caller, which has been neither taken nor refused yet.
+    is_letter: bool,
 }
 
 impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
+        if std::mem::take(&mut self.is_letter) {
+            return self.answers.letters.end(true);
+        }
         let wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
         let content = if wanted { content.into() } else { Vec::new() };
         if content.len() > MAX_CONTENT {
@@ -183,7 +198,7 @@ impl Responder {
     }
 
     /// Gives the request back to its worker, now that it is in one piece.
-    pub(super) fn joined(mut self, letter: Result<Box<Letter>, String>) {
+    pub(super) fn joined(mut self, letter: Joined) {
         self.post(|ticket| Answer::Joined(ticket, letter));
     }
 
@@ -198,6 +213,9 @@ impl Responder {
 impl Drop for Responder {
     #[inline]
     fn drop(&mut self) {
+        if self.is_letter {
+            self.answers.letters.end(false);
+        }
         self.post(|ticket| {
             Answer::Error(ticket, ErrorCode::FAILED, "the handler gave no reply".to_owned())
         });

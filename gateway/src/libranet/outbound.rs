@@ -23,6 +23,9 @@ const MAX_CONNECTIONS: usize = 1024;
 /// requests and unwritten replies.
 const MAX_CALLS: usize = 1024;
 const MAX_BYTES: usize = 16 << 20;
+/// Open calls can still bring far more. Replies beyond this many unwritten bytes are dropped.
+const MAX_UNWRITTEN: usize = 64 << 20;
+const UNREAD: &str = "the application has left 64 MiB of replies unread";
 
 pub(crate) async fn run(listener: Listener, destination: Destination, strict: bool, tally: Tally) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
@@ -42,6 +45,7 @@ pub(crate) async fn run(listener: Listener, destination: Destination, strict: bo
             queue: PriorityQueue::default(),
             bytes: 0,
             logged: false,
+            overflowed: false,
         };
         let destination = destination.clone();
         tokio::spawn(async move {
@@ -70,6 +74,8 @@ struct Answers {
     queue: PriorityQueue<Vec<u8>>,
     bytes: usize,
     logged: bool,
+    /// A reply was dropped, and LibraNet has no way to say which.
+    overflowed: bool,
 }
 
 /// An application that has stopped sending, or has gone, still has its calls carried out.
@@ -85,6 +91,9 @@ async fn serve(
         {
             answers.bytes -= answer.len();
             connection.send_encoded(&answer);
+        }
+        if answers.overflowed {
+            break Err(io::Error::other(UNREAD));
         }
         if !reading && calls.is_empty() && connection.is_drained() {
             break Ok(());
@@ -145,6 +154,14 @@ impl Answers {
         let Origin { request_id, protocol_id, priority, .. } = origin;
         let text;
         let message = match (&outcome, request_id) {
+            (Ok(_), Some(request_id)) if self.bytes > MAX_UNWRITTEN => {
+                self.tally.count(GatewayCounter::OutboundFailed);
+                if self.strict {
+                    self.overflowed = true;
+                    return;
+                }
+                Message::RpcError { request_id, code: WireCode::REPLY_DROPPED.0, message: UNREAD }
+            }
             (Ok(content), Some(request_id)) => {
                 Message::RpcResponse { request_id, priority, content }
             }
@@ -164,7 +181,9 @@ impl Answers {
                 Message::Error(ErrorCode::NotSupported(tag, protocol_id))
             }
         };
-        let mut encoded = Vec::with_capacity(16 + outcome.as_ref().map_or(0, Vec::len));
+        let len =
+            if let Message::RpcResponse { content, .. } = message { content.len() } else { 0 };
+        let mut encoded = Vec::with_capacity(16 + len);
         message.write(&mut encoded);
         self.bytes += encoded.len();
         self.queue.push(priority, encoded);

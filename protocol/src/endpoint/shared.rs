@@ -73,9 +73,15 @@ impl Shared {
     /// Whether the session's or the endpoint's replies fill more than `share` 256ths of the limit.
     #[inline]
     pub fn replies_exceed(&self, outbox: &Outbox, share: usize) -> bool {
+        !self.has_room_for(outbox, 0, share)
+    }
+
+    /// Whether both stay within that share with `len` bytes more.
+    #[inline]
+    pub fn has_room_for(&self, outbox: &Outbox, len: usize, share: usize) -> bool {
         let limits = &self.settings.limits;
-        outbox.bytes() > limits.session_reply_bytes / 256 * share
-            || self.replies.lent() > limits.reply_bytes / 256 * share
+        outbox.bytes() + len <= limits.session_reply_bytes / 256 * share
+            && self.replies.lent() + len <= limits.reply_bytes / 256 * share
     }
 
     /// Priority 0 is shed when a table is half full, and 255 when it is nine tenths full.

@@ -36,7 +36,7 @@ impl Outbox {
         segments: Segments,
         shared: &mut Shared,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(shared)?);
+        let pending = Pending::of(call, self.admit(call, shared)?);
         let (one_way, spare) = (call.kind == CallKind::OneWay, segments.parity);
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
         let parcels = self.push_segments(pending.id, (of, call.priority), segments, shared);

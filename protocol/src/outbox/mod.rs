@@ -19,7 +19,7 @@ use self::parcel::{MAX_END, Place};
 use crate::buffer::Pool;
 use crate::endpoint::Shared;
 use crate::wire::Writer;
-use crate::wire::message::{HEADER_LEN, Message};
+use crate::wire::message::{CLUSTER_SERVICE, HEADER_LEN, Message};
 use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
@@ -31,6 +31,9 @@ const MAX_ID_SPAN: u64 = 1 << 17;
 /// A client with nothing under way closes its first parcel at this size. The server then works on
 /// that one while the client fills the next, and from there on the two ends take turns on each.
 const LEAD_BYTES: usize = 10 << 10;
+
+/// A cluster's probes may go this far over `request_bytes`, or a busy node would be taken for dead.
+const NEWS_RESERVE: usize = 16 << 20;
 
 /// A parcel in an outbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -177,19 +180,21 @@ impl Outbox {
         content: Content<'_>,
         shared: &mut Shared,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(shared)?);
+        let pending = Pending::of(call, self.admit(call, shared)?);
         self.adopt(pending, &call.message(pending.id, content), call.priority, shared);
         Ok(())
     }
 
     /// The id for a new call, if there is room for one.
     #[inline(always)]
-    fn admit(&mut self, shared: &mut Shared) -> Result<u64, Refusal> {
+    fn admit(&mut self, call: &Call, shared: &mut Shared) -> Result<u64, Refusal> {
         let too_far = |outbox: &Self| outbox.calls.next_id() - outbox.settled >= MAX_ID_SPAN;
         if too_far(self) {
             self.settle();
         }
-        let no_memory = shared.requests.lent() > shared.settings.limits.request_bytes;
+        let (lent, limit) = (shared.requests.lent(), shared.settings.limits.request_bytes);
+        let is_news = || (call.service, call.priority) == (CLUSTER_SERVICE, u8::MAX);
+        let no_memory = lent > limit && !(is_news() && lent - limit < NEWS_RESERVE);
         if self.calls.len() >= MAX_CALLS || no_memory || too_far(self) {
             shared.counters.count(Counter::CallsRefused);
             return Err(Refusal::Full);

@@ -5,7 +5,7 @@ use std::task::Wake;
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use wsmp_cluster::{ClusterCounter, Output, Settings};
+use wsmp_cluster::{Output, Settings};
 use wsmp_datapath::helpers::Room;
 use wsmp_datapath::service::Letter;
 use wsmp_datapath::{Workers, now, privileges};
@@ -13,21 +13,25 @@ use wsmp_protocol::{Key, Time};
 
 use super::Cluster;
 use super::postman::{Postman, Receipt};
-use crate::{Error, ErrorKind, Fault, Node, Responder};
+use crate::node::Node;
+use crate::{Error, ErrorKind, Fault, Responder};
 
 /// How long a node that leaves waits for what it is still sending.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-pub(crate) enum Event {
+const LOG_GAP: Duration = Duration::from_secs(30);
+pub(super) const LEFT: &str = "this node has left the cluster";
+
+pub(super) enum Event {
     Message(Vec<u8>, Responder, Room),
-    Query(Responder),
+
     Broadcast {
         service: u8,
         content: Vec<u8>,
         room: Room,
         receipt: Receipt,
     },
-    Ask(Box<dyn FnOnce(&mut wsmp_cluster::Cluster) + Send>),
+    Ask(Box<dyn FnOnce(&mut State) + Send>),
     /// The sender is dropped once that is done.
     Leave(mpsc::Sender<()>),
     /// Something that was being sent has ended.
@@ -43,15 +47,35 @@ impl Wake for Nudge {
     }
 }
 
+/// A node that is about to join. Its service exists before its workers, and they before its thread.
+pub(crate) struct Member {
+    pub cluster: Cluster,
+    events: mpsc::Receiver<Event>,
+    settings: Settings,
+    key: Arc<Key>,
+}
+
+impl Member {
+    pub fn new(settings: Settings, key: Arc<Key>) -> Self {
+        let (sender, events) = mpsc::channel();
+        let cluster = Cluster { events: sender, key: key.name().into(), board: Arc::default() };
+        Self { cluster, events, settings, key }
+    }
+}
+
 /// The thread. Dropping this leaves the cluster and ends it.
 pub(crate) struct Driver {
     pub cluster: Cluster,
     thread: Option<JoinHandle<()>>,
 }
 
-struct State {
-    cluster: wsmp_cluster::Cluster,
-    postman: Postman,
+pub(super) struct State {
+    pub cluster: wsmp_cluster::Cluster,
+    pub postman: Postman,
+    handle: Cluster,
+    /// It knows of no other member that is up.
+    alone: bool,
+    next_log: Time,
     workers: Arc<Workers<Node>>,
     key: Arc<Key>,
     left: bool,
@@ -60,10 +84,9 @@ struct State {
 }
 
 impl Driver {
-    /// Members are called with `config`'s `[client]` settings, under `key`.
+    /// Members are called with `config`'s `[client]` settings, under the cluster's key.
     pub fn start(
-        (cluster, events): (Cluster, mpsc::Receiver<Event>),
-        (settings, key): (Settings, Arc<Key>),
+        Member { cluster, events, settings, key }: Member,
         config: &wsmp_config::Config,
         workers: Arc<Workers<Node>>,
     ) -> std::io::Result<Self> {
@@ -71,14 +94,28 @@ impl Driver {
         let seed = *wsmp_config::keys::random_secret()?.expose();
         let (nudge, mut config) = (Arc::new(Nudge(cluster.events.clone())).into(), config.clone());
         config.client.key = Some(key.name().to_owned());
+        let (handle, cluster) =
+            (cluster, wsmp_cluster::Cluster::new(now(), &settings, generation, seed));
+        handle.board().members = Some(cluster.answer_query().into());
+        let ours = handle.clone();
         let thread =
             std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
                 privileges::keep_only(&[]);
-                let cluster = wsmp_cluster::Cluster::new(now(), &settings, generation, seed);
-                let postman = Postman::new(workers.clone(), config, nudge);
-                State { cluster, postman, workers, key, left: false, leaving: None }.run(&events);
+                let (postman, next_log) = (Postman::new(workers.clone(), config, nudge), now());
+                State {
+                    cluster,
+                    postman,
+                    handle,
+                    alone: true,
+                    next_log,
+                    workers,
+                    key,
+                    left: false,
+                    leaving: None,
+                }
+                .run(&events);
             })?;
-        Ok(Self { cluster, thread: Some(thread) })
+        Ok(Self { cluster: ours, thread: Some(thread) })
     }
 
     pub fn is_healthy(&self) -> bool {
@@ -106,6 +143,12 @@ impl State {
             let first = events.recv_timeout((due - now()).min(Duration::from_secs(60)));
             for event in first.into_iter().chain(events.try_iter().take(1024)) {
                 if matches!(event, Event::Stop) {
+                    if let copies @ 1.. = self.postman.copies() {
+                        tracing::warn!(
+                            copies,
+                            "stopped with copies of broadcasts still to pass on"
+                        );
+                    }
                     return;
                 }
                 self.handle(event);
@@ -114,23 +157,35 @@ impl State {
                 self.cluster.handle_timeout(now());
                 self.carry_out(None);
             }
-            let unsent = self.postman.poll();
-            self.cluster.counters().add(ClusterCounter::Unsent, unsent);
+            self.postman
+                .poll(self.cluster.counters())
+                .into_iter()
+                .for_each(|error| self.report(&error));
             self.leaving.take_if(|(_, until)| self.postman.is_idle() || now() >= *until);
+        }
+    }
+
+    /// Silence is how a death shows, so it is news only to a node that has not been able to join.
+    fn report(&mut self, error: &Error) {
+        let silence = matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Unreachable);
+        let expected = self.left || error.kind() == ErrorKind::Closed || (silence && !self.alone);
+        if !expected && now() >= self.next_log {
+            self.next_log = now() + LOG_GAP;
+            tracing::warn!(%error, "cannot reach a cluster peer; this is logged every 30 s at most");
         }
     }
 
     fn handle(&mut self, event: Event) {
         match event {
-            Event::Message(_, responder, _) | Event::Query(responder) if self.left => {
-                responder.fail(Fault::Unavailable, "this node has left the cluster");
+            Event::Message(_, responder, _) if self.left => {
+                responder.fail(Fault::Unavailable, LEFT)
             }
             Event::Message(bytes, responder, room) => {
                 responder.send([]);
                 self.cluster.handle(now(), &bytes);
                 self.carry_out(Some(room));
             }
-            Event::Query(responder) => responder.send(self.cluster.answer_query()),
+
             Event::Broadcast { service, content, room, receipt } if !self.left => {
                 match self.cluster.broadcast(service, &content) {
                     (peers, _) if peers.is_empty() => {
@@ -141,10 +196,11 @@ impl State {
                     (peers, message) => self.postman.forward(peers, message, room, Some(receipt)),
                 }
             }
-            Event::Ask(question) => question(&mut self.cluster),
+            Event::Ask(question) => question(self),
             Event::Leave(done) if !self.left => {
                 self.cluster.leave(now());
                 self.carry_out(None);
+                self.handle.board().members = None;
                 (self.left, self.leaving) = (true, Some((done, now() + FAREWELL)));
             }
             Event::Broadcast { .. } | Event::Leave(_) | Event::Sent | Event::Stop => {}
@@ -153,13 +209,15 @@ impl State {
 
     /// `room` is that of the message that caused the outputs, and stays with its copies.
     fn carry_out(&mut self, room: Option<Room>) {
+        let mut changed = false;
         while let Some(output) = self.cluster.poll_output() {
             match (output, &room) {
                 (Output::Tell(to, message), _) => self.postman.tell(to, message),
                 (Output::Changed(address, up), _) => {
                     tracing::info!(%address, state = if up { "up" } else { "down" }, "cluster member");
+                    changed = true;
                     if !up {
-                        self.postman.hang_up(address);
+                        self.postman.hang_up(address, self.cluster.counters());
                     }
                 }
                 (Output::Forward(peers, message), Some(room)) => {
@@ -174,6 +232,11 @@ impl State {
                 }
                 (_, None) => unreachable!("only a message brings a broadcast"),
             }
+        }
+        if changed {
+            self.alone = self.cluster.is_alone();
+            let members = self.cluster.answer_query().into();
+            self.handle.board().members = Some(members);
         }
     }
 }

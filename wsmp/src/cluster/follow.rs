@@ -70,5 +70,5 @@ pub(crate) fn start(
         }
     };
     let thread = std::thread::Builder::new().name("wsmp-members".to_owned()).spawn(follow);
-    thread.map(drop).map_err(|error| Error::new(ErrorKind::System, error))
+    thread.map(drop).map_err(Error::system)
 }

@@ -5,15 +5,16 @@ pub(crate) mod follow;
 mod postman;
 
 use std::pin::Pin;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::task::{Context, Poll};
 
 pub use wsmp_cluster::Peer;
 use wsmp_cluster::{ClusterCounter, ClusterCounters, QUERY};
 use wsmp_datapath::helpers::{self, Room};
 
-pub(crate) use self::driver::{Driver, Event};
+use self::driver::Event;
+pub(crate) use self::driver::{Driver, Member};
 use crate::{Error, ErrorKind, Fault, Reply, Request, Service, call};
 
 /// A running server's cluster, from [`Server::cluster`](crate::Server::cluster). Clones are cheap.
@@ -47,20 +48,26 @@ pub struct Cluster {
     events: mpsc::Sender<Event>,
     /// The name of the key that members hold.
     key: Arc<str>,
-    /// What the workers have refused: messages under another key, and those with no room.
-    refused: Arc<[AtomicU64; 2]>,
+    board: Arc<Mutex<Board>>,
+}
+
+/// What the workers use without asking the cluster's thread.
+#[derive(Default)]
+struct Board {
+    /// The answer to a query, until the node leaves. Any key may ask, so it is kept ready.
+    members: Option<Arc<[u8]>>,
+    refused: ClusterCounters,
 }
 
 impl Cluster {
-    pub(crate) fn new(key: &str) -> (Self, mpsc::Receiver<Event>) {
-        let (events, receiver) = mpsc::channel();
-        (Self { events, key: key.into(), refused: Arc::default() }, receiver)
+    fn board(&self) -> MutexGuard<'_, Board> {
+        self.board.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Every member that this node knows of, itself included, in order of address. It is empty once
     /// the server is dropped. This waits for another thread, so a [`Service`] must not call it.
     pub fn peers(&self) -> Vec<Peer> {
-        self.ask(|cluster| cluster.peers()).unwrap_or_default()
+        self.ask(|state| state.cluster.peers()).unwrap_or_default()
     }
 
     /// Sends a one-way message to `service` on every other member. It is under way at once, and
@@ -83,13 +90,16 @@ impl Cluster {
     }
 
     pub(crate) fn counters(&self) -> ClusterCounters {
-        let mut counters = self.ask(|cluster| cluster.counters().clone()).unwrap_or_default();
-        for (counter, count) in
-            [ClusterCounter::BadMessages, ClusterCounter::Shed].into_iter().zip(&*self.refused)
-        {
-            counters.add(counter, count.load(Ordering::Relaxed));
+        let mut counters = self.ask(|state| state.cluster.counters().clone()).unwrap_or_default();
+        for counter in [ClusterCounter::BadMessages, ClusterCounter::Shed] {
+            counters.add(counter, self.board().refused.get(counter));
         }
         counters
+    }
+
+    /// Whether it still has copies of broadcasts to pass on.
+    pub(crate) fn is_forwarding(&self) -> bool {
+        self.ask(|state| state.postman.copies() > 0).unwrap_or_default()
     }
 
     /// Tells the others that this node is going, and waits a moment for that to be sent.
@@ -103,31 +113,42 @@ impl Cluster {
         let _ = self.events.send(Event::Stop);
     }
 
-    fn ask<T: Send + 'static>(&self, question: fn(&mut wsmp_cluster::Cluster) -> T) -> Option<T> {
+    fn ask<T: Send + 'static>(&self, question: fn(&mut driver::State) -> T) -> Option<T> {
         let (answer, wait) = mpsc::channel();
         self.events
-            .send(Event::Ask(Box::new(move |cluster| drop(answer.send(question(cluster))))))
+            .send(Event::Ask(Box::new(move |state| drop(answer.send(question(state))))))
             .ok()?;
         wait.recv().ok()
     }
 
     /// The service through which other members reach this one.
     pub(crate) fn service(&self) -> impl Service + Clone + use<> {
-        let Self { events, key, refused } = self.clone();
-        move |request: Request<'_>, reply: Reply<'_>| {
-            let is_query = !request.is_one_way() && request.content() == QUERY;
-            if !is_query && request.key_name() != &*key {
-                refused[0].fetch_add(1, Ordering::Relaxed);
-                return reply.fail(Fault::Forbidden, "this is not the cluster's key");
-            }
-            let Some(room) = Room::for_bytes(request.content().len()) else {
-                refused[1].fetch_add(1, Ordering::Relaxed);
-                return reply.fail(Fault::Overloaded, helpers::FULL);
+        let cluster = self.clone();
+        move |request: Request<'_>, reply: Reply<'_>| cluster.serve(request, reply)
+    }
+
+    fn serve(&self, request: Request<'_>, reply: Reply<'_>) {
+        let content = request.content();
+        if !request.is_one_way() && content == QUERY {
+            let members = self.board().members.clone();
+            return match members {
+                Some(members) => reply.send(&members),
+                None => reply.fail(Fault::Unavailable, driver::LEFT),
             };
-            let _ = events.send(match is_query {
-                true => Event::Query(reply.later()),
-                false => Event::Message(request.content().to_vec(), reply.later(), room),
-            });
+        }
+        if request.key_name() != &*self.key {
+            self.board().refused.count(ClusterCounter::BadMessages);
+            return reply.fail(Fault::Forbidden, "this is not the cluster's key");
+        }
+        let is_news = request.priority() == postman::NEWS_PRIORITY;
+        match if is_news { Room::for_news(content.len()) } else { Room::for_bytes(content.len()) } {
+            Some(room) => {
+                drop(self.events.send(Event::Message(content.to_vec(), reply.later(), room)))
+            }
+            None => {
+                self.board().refused.count(ClusterCounter::Shed);
+                reply.fail(Fault::Overloaded, helpers::FULL);
+            }
         }
     }
 }
@@ -147,7 +168,7 @@ impl Future for Broadcast {
     type Output = Result<(), Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let left = |_| Err(Error::new(ErrorKind::Closed, "this node has left the cluster"));
+        let left = |_| Err(Error::new(ErrorKind::Closed, driver::LEFT));
         Pin::new(&mut self.0).poll(context).map(|result| result.unwrap_or_else(left))
     }
 }

@@ -1,7 +1,7 @@
 //! The thread that takes YX packets, from its socket and from the workers' rings, and gives the
 //! messages to services. Checking, decrypting and inflating them never holds a worker up.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -17,7 +17,8 @@ use wsmp_protocol::{Key, Secret, Time};
 use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
 
 use super::YxSender;
-use crate::{Error, Node};
+use crate::Error;
+use crate::node::Node;
 
 /// The most datagrams taken from the socket before the rings get their turn.
 const BATCH: usize = 256;
@@ -26,6 +27,8 @@ const LOG_GAP: Duration = Duration::from_secs(10);
 /// The thread. Dropping this ends it.
 pub(crate) struct Listener {
     pub sender: YxSender,
+    table: Yx,
+    socket: Arc<UdpSocket>,
     state: Arc<Mutex<State>>,
     from_rings: Arc<Handoff>,
     thread: Option<JoinHandle<()>>,
@@ -39,6 +42,7 @@ struct State {
     /// It only lends its name to the messages.
     label: Arc<Key>,
     next_log: Time,
+    draining: bool,
     stop: bool,
 }
 
@@ -48,7 +52,8 @@ fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
 
 impl Listener {
     pub fn start(yx: &Yx, config: &Config, workers: Arc<Workers<Node>>) -> Result<Self, Error> {
-        let (keys, routes) = (yx.load_keys()?, yx.routes(config).map_err(Error::config)?);
+        let (keys, routes) =
+            (yx.load_keys().map_err(Error::config)?, yx.routes(config).map_err(Error::config)?);
         if yx.to().ip() != std::net::Ipv4Addr::BROADCAST {
             values::reachable(yx.listen, yx.to()).map_err(Error::config)?;
         }
@@ -56,12 +61,10 @@ impl Listener {
             tracing::warn!(file = %file.display(), "every user can read this YX key; run chmod o-r on it");
         }
         let guid = yx.guid.map_or_else(Guid::random, Ok).map_err(Error::system)?;
-        let open = || {
-            let socket = socket::bind(yx.listen)?;
-            socket.set_nonblocking(true)?;
-            YxSender::on(socket, (guid, keys.of(guid).clone()), yx.to())
-        };
-        let sender = YxSender { options: yx.options(), ..open().map_err(Error::system)? };
+        let socket = Arc::new(socket::bind(yx.listen).map_err(Error::system)?);
+        socket.set_nonblocking(true).map_err(Error::system)?;
+        let sender = YxSender::on(socket.clone(), (guid, keys.of(guid).clone()), yx.to());
+        let sender = YxSender { options: yx.options(), ..sender.map_err(Error::system)? };
         let from_rings = workers.side.clone().expect("a node with [yx] has a side port");
         let state = Arc::new(Mutex::new(State {
             receiver: Receiver::new(keys, Some(guid), yx.limits()),
@@ -70,25 +73,39 @@ impl Listener {
             workers,
             label: Arc::new(Key::new("yx", &Secret::new([0; 32]))),
             next_log: Time::default(),
+            draining: false,
             stop: false,
         }));
-        let theirs = (state.clone(), sender.clone(), from_rings.clone());
+        let theirs = (state.clone(), socket.clone(), from_rings.clone());
         let thread = std::thread::Builder::new().name("wsmp-yx".to_owned());
         let thread =
             thread.spawn(move || run(&theirs.0, &theirs.1, &theirs.2)).map_err(Error::system)?;
         tracing::info!(address = %yx.listen, %guid, "listening for YX");
-        Ok(Self { sender, state, from_rings, thread: Some(thread) })
+        Ok(Self { sender, table: yx.clone(), socket, state, from_rings, thread: Some(thread) })
     }
 
-    pub fn set_prefixes(&self, prefixes: Prefixes) {
-        lock(&self.state).prefixes = prefixes;
+    /// Where its messages go among the services of `config`.
+    pub fn routes(&self, config: &Config) -> Result<Routes, Error> {
+        self.table.routes(config).map_err(Error::config)
+    }
+
+    /// Takes these, and no packet until the result is dropped.
+    pub fn pause_with(&self, routes: Routes, prefixes: Prefixes) -> impl Sized {
+        let mut state = lock(&self.state);
+        (state.routes, state.prefixes) = (routes, prefixes);
+        state
+    }
+
+    /// Sheds every message from now on.
+    pub fn refuse(&self) {
+        lock(&self.state).draining = true;
     }
 
     pub fn counters(&self) -> YxCounters {
         let (mut counters, shared) =
             (lock(&self.state).receiver.counters.clone(), &self.sender.shared);
         counters.add(YxCounter::Sent, shared.sent.load(Ordering::Relaxed));
-        counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&shared.socket).into());
+        counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&self.socket).into());
         counters
     }
 
@@ -99,15 +116,16 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
+        *self.sender.outlet() = None;
         lock(&self.state).stop = true;
         self.from_rings.waker.wake();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
 
-fn run(state: &Mutex<State>, sender: &YxSender, from_rings: &Handoff) {
+fn run(state: &Mutex<State>, socket: &UdpSocket, from_rings: &Handoff) {
     privileges::keep_only(&[]);
-    let (socket, mut buffer) = (&sender.shared.socket, vec![0; 65_536]);
+    let mut buffer = vec![0; 65_536];
     // The lock is taken for each datagram, so that a flood cannot keep others from it.
     while !lock(state).stop {
         from_rings.waker.wait_with(socket.as_fd(), Duration::from_secs(1));
@@ -141,7 +159,7 @@ impl State {
         let Some(service) = self.routes.service(place.map(|place| place.0)) else {
             return self.receiver.counters.count(YxCounter::Unrouted);
         };
-        let Some(room) = Room::for_bytes(content.len()) else {
+        let Some(room) = Room::for_bytes(content.len()).filter(|_| !self.draining) else {
             return self.receiver.counters.count(YxCounter::Shed);
         };
         let letter = Letter {

@@ -3,9 +3,9 @@
 mod listener;
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use wsmp_protocol::Secret;
 use wsmp_yx::{Guid, Key, MAX_TEXT, Options, Sender, socket};
@@ -36,10 +36,16 @@ pub struct YxSender {
 }
 
 struct Shared {
-    socket: UdpSocket,
-    /// Held for a whole message, so that senders share the pace.
-    sender: Mutex<Sender>,
+    /// Held for a whole message, so that senders share the pace. A server takes its own away when
+    /// it stops, since the port would otherwise stay bound and swallow a successor's messages.
+    outlet: Mutex<Option<Outlet>>,
     sent: AtomicU64,
+}
+
+struct Outlet {
+    socket: Arc<UdpSocket>,
+    sender: Sender,
+    pace: socket::Pace,
 }
 
 impl YxSender {
@@ -47,19 +53,25 @@ impl YxSender {
     /// unless it names one.
     pub fn new(key: [u8; 32], to: impl fmt::Display) -> Result<Self, Error> {
         let to = wsmp_config::yx::address(&to.to_string()).map_err(Error::config)?;
-        let any = if to.is_ipv4() {
-            (Ipv4Addr::UNSPECIFIED, 0).into()
-        } else {
-            (Ipv6Addr::UNSPECIFIED, 0).into()
+        let any = wsmp_config::values::wildcard(to.is_ipv6());
+        let open = || {
+            Self::on(socket::bind(any)?.into(), (Guid::random()?, Key::new(&Secret::new(key))), to)
         };
-        let open =
-            || Self::on(socket::bind(any)?, (Guid::random()?, Key::new(&Secret::new(key))), to);
         open().map_err(Error::system)
     }
 
-    fn on(socket: UdpSocket, (guid, key): (Guid, Key), to: SocketAddr) -> std::io::Result<Self> {
-        let shared =
-            Shared { socket, sender: Mutex::new(Sender::new(guid, key, None)?), sent: 0.into() };
+    fn outlet(&self) -> MutexGuard<'_, Option<Outlet>> {
+        self.shared.outlet.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn on(
+        socket: Arc<UdpSocket>,
+        (guid, key): (Guid, Key),
+        to: SocketAddr,
+    ) -> std::io::Result<Self> {
+        let outlet =
+            Outlet { socket, sender: Sender::new(guid, key, None)?, pace: socket::Pace::default() };
+        let shared = Shared { outlet: Mutex::new(Some(outlet)), sent: 0.into() };
         Ok(Self { shared: Arc::new(shared), to, options: Options::default() })
     }
 
@@ -95,9 +107,10 @@ impl YxSender {
         &self,
         packets: impl FnOnce(&mut Sender) -> Result<Vec<Vec<u8>>, Error>,
     ) -> Result<(), Error> {
-        let mut sender = self.shared.sender.lock().unwrap_or_else(PoisonError::into_inner);
-        socket::send(&self.shared.socket, self.to, &packets(&mut sender)?)
-            .map_err(Error::system)?;
+        let mut outlet = self.outlet();
+        let stopped = || Error::new(ErrorKind::Closed, "the server has stopped");
+        let Outlet { socket, sender, pace } = outlet.as_mut().ok_or_else(stopped)?;
+        socket::send(socket, pace, self.to, &packets(sender)?).map_err(Error::system)?;
         self.shared.sent.fetch_add(1, Ordering::Relaxed);
         Ok(())
     }

@@ -52,7 +52,8 @@ impl Trial<'_> {
     }
 
     fn json(&self, command: &str) -> Result<Value> {
-        let output = self.guest.sh(&format!("{command} --json"))?;
+        // The guest's shell is on a terminal, where a progress bar would be drawn.
+        let output = self.guest.sh(&format!("{command} --json 2>>/tmp/log"))?;
         serde_json::from_str(&output).with_context(|| format!("`{command}` printed {output:?}"))
     }
 
