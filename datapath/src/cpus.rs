@@ -1,5 +1,8 @@
 //! Which CPUs threads run on.
 
+use std::collections::BTreeSet;
+use std::sync::{Mutex, PoisonError};
+
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use wsmp_config::values::MAX_WORKERS;
@@ -10,6 +13,22 @@ use crate::Error;
 pub(crate) fn allowed() -> Vec<usize> {
     let set = sched_getaffinity(Pid::this()).unwrap_or_default();
     (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect()
+}
+
+/// The CPUs that this process has pinned a worker to.
+static WORKERS: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+
+pub(crate) fn note_worker(cpu: usize) {
+    WORKERS.lock().unwrap_or_else(PoisonError::into_inner).insert(cpu);
+}
+
+/// Where long work holds no worker up: the CPUs that have none, or all if each has one.
+pub(crate) fn spare() -> Vec<usize> {
+    let (workers, mut cpus) = (WORKERS.lock().unwrap_or_else(PoisonError::into_inner), allowed());
+    if cpus.iter().any(|cpu| !workers.contains(cpu)) {
+        cpus.retain(|cpu| !workers.contains(cpu));
+    }
+    cpus
 }
 
 /// Keeps this thread to `cpus`.

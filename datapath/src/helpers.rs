@@ -75,8 +75,8 @@ impl Drop for Room {
 
 fn start() -> Sender<Job> {
     let (sender, jobs) = crossbeam_channel::unbounded::<Job>();
-    let allowed = cpus::allowed();
-    for _ in 0..(allowed.len() / 2).clamp(1, MAX_THREADS) {
+    let allowed = cpus::spare();
+    for _ in 0..allowed.len().div_ceil(2).clamp(1, MAX_THREADS) {
         let (jobs, allowed) = (jobs.clone(), allowed.clone());
         let spawned = std::thread::Builder::new().name("wsmp-helper".to_owned()).spawn(move || {
             // It may have been started by a pinned worker, or by a privileged thread.

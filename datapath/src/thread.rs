@@ -31,6 +31,7 @@ impl<A: Application + Send + 'static> Thread<A> {
         spin: Duration,
     ) -> io::Result<Self> {
         let (commands, waker) = (worker.commands.clone(), worker.waker().clone());
+        cpu.into_iter().for_each(cpus::note_worker);
         let handle =
             std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {
                 if let Some(Err(error)) = cpu.map(|cpu| cpus::pin_to(&[cpu])) {
