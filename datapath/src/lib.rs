@@ -6,6 +6,7 @@
 mod backend;
 mod counters;
 mod cpus;
+mod debug;
 mod error;
 mod handoff;
 pub mod helpers;
@@ -18,6 +19,7 @@ mod prefetch;
 pub mod privileges;
 pub mod ring;
 pub mod service;
+mod siblings;
 mod socket;
 mod thread;
 mod wake;

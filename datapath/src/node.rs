@@ -7,8 +7,9 @@ use std::{fmt, io};
 use wsmp_config::{Config, Io};
 use wsmp_protocol::{Endpoint, Keyring};
 
-use crate::handoff::{Handoff, Siblings};
+use crate::handoff::Handoff;
 use crate::ring::RingBackend;
+use crate::siblings::Siblings;
 use crate::socket::{self, SocketBackend};
 use crate::thread::Thread;
 use crate::{Application, Error, Waker, Worker, Workers, cpus, xdp};

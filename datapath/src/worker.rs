@@ -9,9 +9,10 @@ use nix::sys::time::TimeSpec;
 use wsmp_config::Prefixes;
 use wsmp_protocol::{Endpoint, Handler, Time};
 
-use crate::handoff::{Handoff, Siblings};
+use crate::handoff::Handoff;
 use crate::idle::{Idler, Wait};
 use crate::prefetch::Processor;
+use crate::siblings::Siblings;
 use crate::{Activity, Backend, IoCounter, IoCounters, Waker};
 
 /// The most commands that wait for one worker; their senders wait for room.

@@ -35,7 +35,6 @@ mod channel;
 mod client;
 mod cluster;
 mod config;
-mod debug;
 mod error;
 #[doc(hidden)]
 pub mod internal;
@@ -58,6 +57,18 @@ pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;
 pub use wsmp_datapath::service::{Fault, Reply, Request, Responder, Service};
 pub use yx::YxSender;
+
+wsmp_datapath::debug_by_name!(
+    Broadcast,
+    Call<'_>,
+    Client,
+    ClientBuilder,
+    Cluster,
+    Pending,
+    Server,
+    ServerBuilder,
+    YxSender
+);
 
 /// Compiles the programs in the manual.
 #[cfg(doctest)]

@@ -33,7 +33,7 @@ wsmp_protocol::counters! {
     Drop Replayed "yx_replayed" "YX packets already seen in the last 300 s.",
     Drop ReplayFull "yx_replay_full" "YX packets refused because the replay cache was full.",
     Drop RateLimited "yx_rate_limited" "YX packets over their sender's rate limit.",
-    Drop Duplicate "yx_duplicate" "YX chunks already held, or of a message finished in the last 5 s.",
+    Drop Duplicate "yx_duplicate" "YX chunks already held, or of a message finished or refused in the last 5 s.",
     Drop Oversized "yx_oversized" "YX messages over the limit on chunks or bytes, also when inflated.",
     Drop Quota "yx_quota" "YX chunks refused at a limit on unfinished messages.",
     Drop Timeouts "yx_timeouts" "YX messages that were not whole after 60 s.",

@@ -99,8 +99,15 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
                     KeyStore::read_export(Path::new("standard input"), io::stdin(), name.as_deref())
                 }
             }?;
-            let count = change(&node, |store| store.import(keys, now))?;
-            format.print(&json!({ "imported": count }), || format!("Imported {count} new key(s)."))
+            let (count, waiting) = change(&node, |store| {
+                let next = |store: &KeyStore| store.list(now).filter(|key| key.1 == "next").count();
+                let before = next(store);
+                Ok((store.import(keys, now)?, next(store) > before))
+            })?;
+            let hint = " That name was in use, so the key is accepted now, and is called with after `wsmp keys rotate NAME --finish`.";
+            format.print(&json!({ "imported": count }), || {
+                format!("Imported {count} new key(s).{}", if waiting { hint } else { "" })
+            })
         }
         Command::Rotate { name, finish, overlap, format } => {
             let fingerprint = change(&node, |store| {

@@ -44,7 +44,8 @@ fn a_fleet_rotates_its_key_under_load_and_no_call_fails() {
     server.fails("keys rotate", 2, "is under way");
     assert_eq!(column(&server, "state"), ["active", "next"]);
     carry_on();
-    caller.ok("keys import", &server.ok("keys export", b""));
+    let said = caller.ok("keys import", &server.ok("keys export", b""));
+    assert!(String::from_utf8(said).unwrap().contains("rotate NAME --finish"));
     for node in [&caller, &server] {
         carry_on();
         node.ok("keys rotate --finish --overlap 1h", b"");

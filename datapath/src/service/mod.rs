@@ -10,6 +10,8 @@ use std::net::SocketAddr;
 pub use self::dispatch::{Dispatcher, Entry, Letter, ServiceCounter, ServiceCounters};
 pub use self::reply::{Fault, Reply, Responder};
 
+crate::debug_by_name!(Request<'_>, Reply<'_>, Responder);
+
 /// Answers the requests for one service id.
 ///
 /// Each worker runs its own clone, between packets, so [`call`](Service::call) must not block. Hand

@@ -1,16 +1,7 @@
-//! Threads for work that would hold a worker up: hashing, parity and compression of large messages.
-//!
-//! One pool serves the whole process, and starts when it is first needed.
+//! The limit on the messages that are on their way between a process's threads.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use crossbeam_channel::Sender;
-
-use crate::{cpus, privileges};
-
-const MAX_THREADS: usize = 4;
 /// The most bytes that are on their way between threads. Each message counts for more than its
 /// length, so that their number is bounded too.
 const MAX_BYTES: usize = 512 << 20;
@@ -22,8 +13,6 @@ const NEWS_RESERVE: usize = 16 << 20;
 pub const FULL: &str = "512 MiB of messages are already waiting for this process's threads";
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
-
-type Job = Box<dyn FnOnce() + Send>;
 
 /// A share of the limit, given back on drop. It travels with the bytes that it stands for.
 pub struct Room(usize);
@@ -59,34 +48,10 @@ impl Room {
         HELD.fetch_add(self.0, Ordering::Relaxed);
         Self(self.0)
     }
-
-    /// Has a helper run `job`. If none could be started, or the job panics, it is dropped.
-    pub fn run(self, job: impl FnOnce(Self) + Send + 'static) {
-        static JOBS: LazyLock<Sender<Job>> = LazyLock::new(start);
-        let _ = JOBS.send(Box::new(move || job(self)));
-    }
 }
 
 impl Drop for Room {
     fn drop(&mut self) {
         HELD.fetch_sub(self.0, Ordering::Relaxed);
     }
-}
-
-fn start() -> Sender<Job> {
-    let (sender, jobs) = crossbeam_channel::unbounded::<Job>();
-    let allowed = cpus::spare();
-    for _ in 0..allowed.len().div_ceil(2).clamp(1, MAX_THREADS) {
-        let (jobs, allowed) = (jobs.clone(), allowed.clone());
-        let spawned = std::thread::Builder::new().name("wsmp-helper".to_owned()).spawn(move || {
-            // It may have been started by a pinned worker, or by a privileged thread.
-            let _ = cpus::pin_to(&allowed);
-            privileges::keep_only(&[]);
-            jobs.into_iter().for_each(|job| drop(catch_unwind(AssertUnwindSafe(job))));
-        });
-        if let Err(error) = spawned {
-            tracing::error!(%error, "cannot start a thread for large messages");
-        }
-    }
-    sender
 }

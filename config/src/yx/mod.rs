@@ -1,24 +1,21 @@
-//! The `[yx]` table, and its key files.
+//! The `[yx]` table.
+
+mod key_file;
 
 use std::collections::{BTreeMap, HashSet};
-use std::fs::File;
-use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use base64::Engine;
-use base64::engine::general_purpose::{STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use serde::Deserialize;
-use wsmp_protocol::Secret;
 use wsmp_protocol::segment::MAX_MESSAGE;
 use wsmp_yx::{DEFAULT_PORT, Guid, Key, Keys, Limits, Options};
-use zeroize::Zeroizing;
 
+use self::key_file::read_key;
 use crate::validate::{DAY, Problem, within};
 use crate::values::{self, readers};
-use crate::{Config, Error, keys, text};
+use crate::{Config, Error};
 
 readers! {
     listen: SocketAddr = address;
@@ -198,55 +195,5 @@ impl Yx {
     pub fn exposed_files(&self) -> impl Iterator<Item = &PathBuf> {
         let files = self.peers.iter().flat_map(|peer| &peer.key_file).chain([&self.key_file]);
         files.filter(|path| path.metadata().is_ok_and(|file| file.mode() & 0o004 != 0))
-    }
-}
-
-/// 32 bytes as they are, or in hex or base64. No text of a key is as short as 32 bytes.
-fn read_key(path: &Path) -> Result<Secret, Error> {
-    let mut bytes = Zeroizing::new(Vec::with_capacity(1024));
-    let read = File::open(path).and_then(|file| file.take(1024).read_to_end(&mut bytes));
-    read.map_err(|error| text::unreadable(path, &error))?;
-    let from_text = || {
-        let text = text::decode(path, &bytes[..]).ok()?;
-        let text = Zeroizing::new(text.split_whitespace().collect::<String>());
-        let base64 = [STANDARD_NO_PAD, URL_SAFE_NO_PAD].into_iter().find_map(|alphabet| {
-            Zeroizing::new(alphabet.decode(text.trim_end_matches('=')).ok()?)[..].try_into().ok()
-        });
-        keys::parse_secret(&text).or(base64.map(Secret::new))
-    };
-    let expected = "a YX key is exactly 32 bytes, or those as 64 hex digits or 44 of base64";
-    bytes[..]
-        .try_into()
-        .ok()
-        .map(Secret::new)
-        .or_else(from_text)
-        .ok_or_else(|| Error::new(path, expected))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_key_may_be_raw_hex_or_base64_and_nothing_else() {
-        let folder = tempfile::tempdir().unwrap();
-        let read = |bytes: &[u8]| {
-            std::fs::write(folder.path().join("yx.key"), bytes).unwrap();
-            read_key(&folder.path().join("yx.key"))
-                .map(|secret| *secret.expose())
-                .map_err(|error| error.to_string())
-        };
-        let base64 = format!("{}+/s=", "+/v7".repeat(10));
-        let texts = [
-            "fb".repeat(32),
-            format!("\u{feff}{}\r\n", "FB".repeat(32)),
-            base64.clone() + "\n",
-            base64.replace('+', "-").replace('/', "_"),
-        ];
-        assert_eq!(read(&[0xfb; 32]), Ok([0xfb; 32]));
-        texts.iter().for_each(|text| assert_eq!(read(text.as_bytes()), Ok([0xfb; 32]), "{text}"));
-        for wrong in [&[][..], &[0xfb; 31], &[b'z'; 33], &[b'f'; 62], &base64.as_bytes()[4..]] {
-            assert!(read(wrong).unwrap_err().ends_with("or 44 of base64"));
-        }
     }
 }
