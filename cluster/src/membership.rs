@@ -32,6 +32,8 @@ const INTRODUCTIONS: usize = 32;
 const SUSPECT_FOR: Duration = Duration::from_secs(6);
 /// The most members that are asked at once whether a list was right to call them down.
 const MAX_DOUBTED: usize = 16;
+/// Each death sets a timer for an hour. Beyond this many, the dead member stays listed instead.
+const MAX_TIMERS: usize = 16 * MAX_MEMBERS;
 
 fn swim_config() -> foca::Config {
     foca::Config {
@@ -233,6 +235,10 @@ impl Membership {
             effects.tell(to.address, Body::Swim(&packet));
         }
         while let Some((after, timer)) = self.runtime.to_schedule() {
+            if self.timers.len() >= MAX_TIMERS && matches!(timer, Timer::RemoveDown(_)) {
+                effects.counters.count(ClusterCounter::Full);
+                continue;
+            }
             self.timers_set += 1;
             self.timers.insert((now + after, self.timers_set), timer);
         }
