@@ -44,7 +44,7 @@ wsmp_protocol::counters! {
     Drop BadMessages "cluster_bad_messages" "Cluster messages that are malformed, or not under the cluster's key.",
     Drop Full "cluster_full" "Members and subscribers turned away at the limit on members.",
     Drop Shed "cluster_shed" "Cluster messages refused because too many were waiting.",
-    Drop Unsent "cluster_unsent" "Copies of broadcasts that a peer did not take.",
+    Drop Unsent "cluster_unsent" "Copies of broadcasts that a peer did not take, or that had no peer to go to.",
     Drop Untold "cluster_news_lost" "Probes, lists and heartbeats that a peer did not take.",
 }
 

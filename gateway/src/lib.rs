@@ -14,9 +14,10 @@ mod priority;
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use tokio::runtime::Handle;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 use wsmp::{Access, Server, ServerBuilder};
 use wsmp_config::{Outbound, Service, Upstream};
 
@@ -61,6 +62,9 @@ pub struct Gateway {
     tally: Tally,
     /// Each running bridge, with the settings that it was started with.
     bridges: Mutex<Vec<(Service, inbox::Feed)>>,
+    /// These close the outbound sockets that broadcast, and the others.
+    broadcasting: watch::Sender<()>,
+    calling: watch::Sender<()>,
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -80,30 +84,34 @@ impl Gateway {
             runtime: handle,
             tally: Tally::default(),
             bridges: Mutex::default(),
+            broadcasting: watch::Sender::new(()),
+            calling: watch::Sender::new(()),
             thread: Some((stop, thread)),
         })
     }
 
-    /// Adds `services` to `server`. A bridge that already leads to a service's application is kept.
-    /// The others end once no worker feeds them and they have nothing left to answer.
-    pub fn set_services(
+    /// Adds `services` to `server`, for `apply` to start or reload. A bridge that already leads to a
+    /// service's application is kept. If that succeeds, the others end once they have nothing left
+    /// to answer. The inner error is that of `apply`.
+    pub fn set_services<T, E>(
         &self,
         mut server: ServerBuilder,
         services: &[Service],
-    ) -> Result<ServerBuilder, String> {
+        apply: impl FnOnce(ServerBuilder) -> Result<T, E>,
+    ) -> Result<Result<T, E>, String> {
         check(services)?;
         let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
         let route = |service: &Service| {
             (service.name.clone(), service.id, service.upstream(), service.strict, service.timeout)
         };
-        let old = std::mem::take(&mut *bridges);
+        let mut new = Vec::new();
         for service in services {
-            let kept = old
+            let kept = bridges
                 .iter()
                 .find(|bridge| route(&bridge.0) == route(service))
                 .map(|bridge| bridge.1.clone());
             let feed = kept.map_or_else(|| self.start_bridge(service), Ok)?;
-            bridges.push((service.clone(), feed.clone()));
+            new.push((service.clone(), feed.clone()));
             let access = service
                 .allow
                 .iter()
@@ -111,7 +119,7 @@ impl Gateway {
                 .compress(service.compress);
             server = server.service_with(service.id, access, feed);
         }
-        Ok(server)
+        Ok(apply(server).inspect(|_| *bridges = new))
     }
 
     fn start_bridge(&self, service: &Service) -> Result<inbox::Feed, String> {
@@ -140,13 +148,34 @@ impl Gateway {
     fn listen(&self, outbound: &Outbound, destination: destination::Destination) -> io::Result<()> {
         let _inside = self.runtime.enter();
         let listener = libranet::stream::Listener::bind(&outbound.address())?;
+        let broadcasts = outbound.to == wsmp_config::Destination::Cluster;
         self.runtime.spawn(libranet::outbound::run(
             listener,
             destination,
             outbound.strict,
             self.tally.clone(),
+            if broadcasts { &self.broadcasting } else { &self.calling }.subscribe(),
         ));
         Ok(())
+    }
+
+    /// Drains `server`, and carries out what applications have written to the outbound sockets.
+    /// Returns whether that was all done within `timeout`.
+    pub fn drain(&self, server: &Server, timeout: Duration) -> bool {
+        let start = std::time::Instant::now();
+        let left = || timeout.saturating_sub(start.elapsed());
+        // A node that has left its cluster cannot broadcast, so those go first. The other sockets go
+        // last, since a service may need them to answer.
+        self.close(&self.broadcasting, timeout / 2);
+        let served = server.drain(left());
+        served & self.close(&self.calling, left()) & self.close(&self.broadcasting, left())
+    }
+
+    fn close(&self, sockets: &watch::Sender<()>, timeout: Duration) -> bool {
+        sockets.send_replace(());
+        self.runtime
+            .block_on(async { tokio::time::timeout(timeout, sockets.closed()).await })
+            .is_ok()
     }
 
     /// Everything counted so far.

@@ -58,6 +58,8 @@ impl Drop for Shared {
 pub struct ClientBuilder {
     config: Config,
     members: bool,
+    /// Kept out of the settings, whose range is narrower than a call's.
+    timeout: Option<Duration>,
 }
 
 impl ClientBuilder {
@@ -87,7 +89,7 @@ impl ClientBuilder {
 
     /// The timeout of calls that set none.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.config.settings.client.timeout = timeout;
+        self.timeout = Some(timeout);
         self
     }
 
@@ -98,7 +100,7 @@ impl ClientBuilder {
     }
 
     /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
-    /// to `max`.
+    /// to `max`. `min` may be from 10 µs to `max`, and `max` from 1 ms to a day.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
         (self.config.settings.client.backoff_min, self.config.settings.client.backoff_max) =
             (min, max);
@@ -124,6 +126,7 @@ impl ClientBuilder {
             return Err(Error::config(format_args!("there is no key {name:?}")));
         }
         settings.check().map_err(Error::config)?;
+        settings.client.timeout = self.timeout.unwrap_or(settings.client.timeout);
         if settings.cpus.is_empty() {
             // It may share a core with its callers, who need that core to make the next call.
             settings.spin = Duration::ZERO;
@@ -171,13 +174,12 @@ impl Client {
         let mut config = config.clone();
         (config.settings.io, config.settings.interface, config.settings.cpus) =
             (Io::Auto, None, Vec::new());
-        ClientBuilder { config, members: false }
+        ClientBuilder { config, members: false, timeout: None }
     }
 
     pub(crate) fn carried_by(
         workers: &Workers<Node>,
         worker: usize,
-
         config: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {

@@ -179,18 +179,23 @@ impl Server {
             .map(|yx| yx.routes(settings).map(|routes| (yx, routes)))
             .transpose()?;
         self.workers.set_admission(settings).map_err(Error::of_datapath)?;
+        self.cluster().iter().for_each(|cluster| {
+            cluster.set_request_bytes(settings.transport.limits.request_bytes);
+        });
+        // Cloning and dropping services may take its time, so it happens here, and outside the pause.
+        let entries: Vec<_> = (0..self.workers.count()).map(|_| new.entries()).collect();
         // Service ids may change hands, so no YX message is routed until every worker has the new ones.
-        let _paused = yx.map(|(listener, routes)| listener.pause_with(routes, settings.prefixes()));
-        for index in 0..self.workers.count() {
-            let (entries, keys, settings) =
-                (new.entries(), new.config.keys.clone(), new.config.settings.transport.clone());
-            // The old services are dropped on this thread, where that may take its time.
+        let paused = yx.map(|(listener, routes)| listener.pause_with(routes, settings.prefixes()));
+        let replace = |(index, entries): (_, Vec<_>)| {
+            let (keys, settings) = (new.config.keys.clone(), settings.transport.clone());
             self.workers.ask(index, move |worker| {
                 worker.endpoint.set_settings(settings);
                 worker.endpoint.set_keys(keys);
                 worker.application.services.replace(entries)
-            });
-        }
+            })
+        };
+        let old: Vec<_> = entries.into_iter().enumerate().map(replace).collect();
+        drop((paused, old));
         Ok(())
     }
 
@@ -208,7 +213,8 @@ impl Server {
             let stats = self.stats();
             let quiet =
                 requests.replace(stats.counter("requests")) == requests || stats.sessions == 0;
-            if quiet && !forwarding && stats.running == 0 && stats.reply_bytes == 0 {
+            if quiet && !forwarding && stats.running + stats.segment_bytes + stats.reply_bytes == 0
+            {
                 return true;
             }
             if start.elapsed() >= timeout {

@@ -70,12 +70,8 @@ pub fn control_group(settings: &Config) -> Outcome<Option<u32>> {
     settings.control_group.as_ref().map(find).transpose()
 }
 
-fn builder(
-    gateway: &Gateway,
-    settings: &Config,
-    secrets: &Secrets,
-) -> Result<ServerBuilder, String> {
-    gateway.set_services(Server::builder(&internal::config(settings, secrets)), &settings.services)
+fn builder(settings: &Config, secrets: &Secrets) -> ServerBuilder {
+    Server::builder(&internal::config(settings, secrets))
 }
 
 impl Appliance {
@@ -90,7 +86,9 @@ impl Appliance {
         let Setup { path, settings, secrets, .. } = setup;
         let (gateway, next_expiry) =
             (Gateway::start(prepare_gateway)?, secrets.store.next_expiry(SystemTime::now()));
-        let server = builder(&gateway, &settings, &secrets).map_err(Failure::usage)?.start()?;
+        let server = gateway
+            .set_services(builder(&settings, &secrets), &settings.services, ServerBuilder::start)
+            .map_err(Failure::usage)??;
         for outbound in &settings.outbounds {
             gateway.add_outbound(outbound, &server)??;
         }
@@ -175,9 +173,14 @@ impl Appliance {
         let mut apply = || {
             let file = Config::load(&self.path).map_err(|error| error.to_string())?;
             let settings = state.settings.reloaded(&file);
+            settings.check().map_err(|problem| {
+                format!("the file needs a restart, since with the settings that a running node keeps, {problem}")
+            })?;
             let secrets = settings.load_secrets().map_err(|error| error.to_string())?;
-            self.server
-                .reload(builder(&self.gateway, &settings, &secrets)?)
+            self.gateway
+                .set_services(builder(&settings, &secrets), &settings.services, |new| {
+                    self.server.reload(new)
+                })?
                 .map_err(|error| error.to_string())?;
             (state.settings, state.secrets) = (settings, secrets);
             self.note_keys(&mut state, before);
@@ -227,12 +230,13 @@ impl Appliance {
         tracing::info!("stopping: finishing accepted requests");
         self.draining.store(true, Ordering::Relaxed);
         let timeout = self.state().settings.drain_timeout;
-        if !self.server.drain(timeout) {
+        if !self.gateway.drain(&self.server, timeout) {
             let stats = self.server.stats();
             tracing::warn!(
                 running = stats.running,
                 unacknowledged_bytes = stats.reply_bytes,
-                "`drain_timeout` has passed"
+                outbound_bytes = stats.request_bytes,
+                "`drain_timeout` has passed; unfinished requests and outbound messages are given up"
             );
         }
     }

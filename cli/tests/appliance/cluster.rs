@@ -106,6 +106,7 @@ fn twenty_nodes_get_every_broadcast_once_through_deaths_and_a_partition() {
             && stranger.node.stat("counters/datagrams_received") == 0
     );
     stranger.node.fails("cluster broadcast", 1, "no other member");
+    assert_eq!(stranger.node.stat("drops/cluster_unsent"), 1);
     members[17].node.wait_for_stat("drops/unknown_key", 1);
 }
 
@@ -125,7 +126,7 @@ fn two(more: &str) -> [(Node<'static>, Inbox); 2] {
 
 #[test]
 fn an_outbound_socket_broadcasts_and_takes_no_request() {
-    let [(first, own), (second, other)] =
+    let [(mut first, own), (second, other)] =
         two("[[outbound]]\nsocket = \"out.sock\"\nto = \"cluster\"");
     let mut application = UnixStream::connect(first.path("out.sock")).unwrap();
     application.put(b"\x05\x01\x00\x02hi");
@@ -138,6 +139,9 @@ fn an_outbound_socket_broadcasts_and_takes_no_request() {
     let largest = random_bytes(8 << 20);
     first.ok("cluster broadcast --service app", &largest);
     assert!(other.wait_for(2)[1] == largest && own.received().is_empty());
+    application.put(b"\x05\x01\x00\x03bye");
+    first.stop("SIGTERM");
+    assert_eq!(other.wait_for(3)[2], b"bye");
 }
 
 #[test]

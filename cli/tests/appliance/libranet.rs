@@ -33,7 +33,7 @@ fn outbound(
     settings: &str,
 ) -> (Node<'static>, UnixStream) {
     let text = format!(
-        "client.timeout = \"25s\"\n[[outbound]]\nsocket = \"out.sock\"\nto = [\"{address}\"]\n{settings}"
+        "client.timeout = \"5m\"\ndrain_timeout = \"25s\"\n[[outbound]]\nsocket = \"out.sock\"\nto = [\"{address}\"]\n{settings}"
     );
     let mut node = server.twin().configure(&text);
     node.serve_on_loopback();
@@ -136,8 +136,39 @@ fn an_outbound_socket_carries_calls_and_their_failures() {
 }
 
 #[test]
+fn a_stopping_node_sends_what_was_written_to_it_and_refuses_more() {
+    let (mut server, address, mut app) = service(LONG);
+    let (mut client, mut caller) = outbound(&server, address, "");
+    let (server, stopping) = (server.process.as_mut().unwrap(), client.process.as_mut().unwrap());
+    server.signal("SIGSTOP").unwrap();
+    caller.put(&[5, 1, 0, 1, b'm']);
+    caller.put(&[3, 0, 9, 0, 0, 0, 0, 1, b'e']);
+    stopping.signal("SIGTERM").unwrap();
+    wait_for("a write to fail", || caller.write(&[0; 4]).is_err()).unwrap();
+    server.signal("SIGCONT").unwrap();
+    assert_eq!(app.get(), [5, 1, 0, 1, b'm']);
+    assert_eq!(caller.get(), [4, 9, 0, 0, 0, 0, 1, b'e']);
+    assert!(stopping.0.wait().unwrap().success());
+    assert!(!client.log().contains("has passed"), "{}", client.log());
+}
+
+#[test]
+fn outbound_messages_that_outlast_a_drain_are_logged() {
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut node = Node::new().configure(&format!(
+        "client.timeout = \"5m\"\ndrain_timeout = \"100ms\"\n\
+         [[outbound]]\nsocket = \"out.sock\"\nto = [\"{}\"]",
+        silent.local_addr().unwrap()
+    ));
+    node.serve_on_loopback();
+    UnixStream::connect(node.path("out.sock")).unwrap().put(&[5, 1, 0, 1, b'm']);
+    node.stop("SIGTERM");
+    assert!(node.log().contains("outbound messages are given up"), "{}", node.log());
+}
+
+#[test]
 fn replies_that_an_application_leaves_unread_are_bounded() {
-    let (server, address, mut app) = service(LONG);
+    let (server, address, mut app) = service("timeout = \"5m\"");
     let (client, mut caller) = outbound(&server, address, "");
     (0..24).for_each(|id| caller.put(&[3, 1, id, 0, 0, 0, 0, 0]));
     let requests: Vec<_> = (0..24).map(|_| app.get()).collect();

@@ -67,6 +67,27 @@ fn draining_one_of_two_nodes_fails_no_call() {
 }
 
 #[test]
+fn a_reload_that_the_running_yx_table_rules_out_says_so_and_keeps_the_bridges() {
+    let port = std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let settings = |name: &str| {
+        format!(
+            "[[service]]\nname = \"{name}\"\nid = 1\nsocket = \"app.sock\"\n\
+             [yx]\nlisten = \"{port}\"\nto = \"{port}\"\nservice = \"{name}\""
+        )
+    };
+    let mut node = Node::new().configure(&settings("old"));
+    std::fs::write(node.path("yx.key"), [0; 32]).unwrap();
+    let _listener = UnixListener::bind(node.path("app.sock")).unwrap();
+    node.serve_on_loopback();
+    node.wait_for_stat("counters/gateway_connections", 1);
+    node = node.configure(&settings("new"));
+    node.fails("reload", 2, "the file needs a restart");
+    node = node.configure(&settings("old"));
+    node.ok("reload", b"");
+    assert_eq!(node.stat("counters/gateway_connections"), 1);
+}
+
+#[test]
 fn reload_applies_services_and_limits_and_a_bad_file_changes_nothing() {
     let mut node = Node::new();
     let (address, client, listener) =

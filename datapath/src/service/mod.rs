@@ -64,7 +64,7 @@ impl<'a> Request<'a> {
     }
 
     /// This node's name for the key that the caller holds. For a broadcast it is the cluster's, and
-    /// for a YX message `"yx"`.
+    /// for a YX message `"(yx)"`, which no key can be named.
     pub fn key_name(&self) -> &'a str {
         self.inner.key.name()
     }

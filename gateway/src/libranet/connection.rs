@@ -59,6 +59,12 @@ impl Connection {
         }
     }
 
+    /// Ends the input after what has arrived. On a Unix socket, the peer's further writes fail.
+    pub fn refuse_more(&self) {
+        // It fails only if the peer has gone already.
+        let _ = socket2::SockRef::from(&self.stream.as_fd()).shutdown(std::net::Shutdown::Read);
+    }
+
     pub fn is_drained(&self) -> bool {
         self.output.is_empty()
     }

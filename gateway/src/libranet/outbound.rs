@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use wsmp::{Error, ErrorKind};
 use wsmp_protocol::ErrorCode as WireCode;
 
@@ -27,10 +27,28 @@ const MAX_BYTES: usize = 16 << 20;
 const MAX_UNWRITTEN: usize = 64 << 20;
 const UNREAD: &str = "the application has left 64 MiB of replies unread";
 
-pub(crate) async fn run(listener: Listener, destination: Destination, strict: bool, tally: Tally) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+/// A socket that is closing still accepts for this long, so that no connection is left unread.
+const LAST_ORDERS: Duration = Duration::from_millis(5);
+
+/// Changes when the node stops. Its sender sees by the receivers whether anything is unfinished.
+pub(crate) type Closing = watch::Receiver<()>;
+
+pub(crate) async fn run(
+    listener: Listener,
+    destination: Destination,
+    strict: bool,
+    tally: Tally,
+    closing: Closing,
+) {
+    let (places, mut own) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), closing.clone());
+    let mut closed = std::pin::pin!(own.changed().then(|_| tokio::time::sleep(LAST_ORDERS)));
     while let Ok(place) = places.clone().acquire_owned().await {
-        let stream = match listener.accept().await {
+        let accepted = tokio::select! {
+            biased;
+            accepted = listener.accept() => accepted,
+            () = &mut closed => break,
+        };
+        let stream = match accepted {
             Ok(stream) => stream,
             Err(error) => {
                 tracing::warn!(%error, "cannot accept an application");
@@ -47,9 +65,9 @@ pub(crate) async fn run(listener: Listener, destination: Destination, strict: bo
             logged: false,
             overflowed: false,
         };
-        let destination = destination.clone();
+        let (destination, closing) = (destination.clone(), closing.clone());
         tokio::spawn(async move {
-            if let Err(error) = serve(connection, &destination, answers).await {
+            if let Err(error) = serve(connection, &destination, answers, closing).await {
                 tracing::warn!(%error, "closed an application's outbound connection");
             }
             drop(place);
@@ -83,7 +101,10 @@ async fn serve(
     mut connection: Connection,
     destination: &Destination,
     mut answers: Answers,
+    mut closing: Closing,
 ) -> io::Result<()> {
+    // One future for the whole connection: making one costs more than a message does.
+    let mut closed = std::pin::pin!(closing.changed().fuse());
     let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
     let result = loop {
         while connection.has_room()
@@ -101,6 +122,10 @@ async fn serve(
         let read = reading && calls.len() < MAX_CALLS && open_bytes + answers.bytes < MAX_BYTES;
         let event = tokio::select! {
             event = connection.next(read) => event,
+            _ = &mut closed => {
+                connection.refuse_more();
+                continue;
+            }
             Some(first) = calls.next() => {
                 // All that have ended go into one write.
                 let mut ended: Option<(Origin, _)> = Some(first);

@@ -1,15 +1,16 @@
 //! Unix and TCP sockets as one type.
 
 use std::io;
+use std::os::fd::AsFd;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use wsmp_config::SocketAddress;
 use wsmp_control::SocketFile;
 
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+pub(crate) trait Duplex: AsyncRead + AsyncWrite + AsFd + Unpin + Send {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + AsFd + Unpin + Send> Duplex for T {}
 
 pub(crate) type Stream = Box<dyn Duplex>;
 

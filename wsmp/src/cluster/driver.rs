@@ -5,7 +5,7 @@ use std::task::Wake;
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
-use wsmp_cluster::{Output, Settings};
+use wsmp_cluster::{ClusterCounter, Output, Settings};
 use wsmp_datapath::helpers::Room;
 use wsmp_datapath::service::Letter;
 use wsmp_datapath::{Workers, now, privileges};
@@ -24,7 +24,6 @@ pub(super) const LEFT: &str = "this node has left the cluster";
 
 pub(super) enum Event {
     Message(Vec<u8>, Responder, Room),
-
     Broadcast {
         service: u8,
         content: Vec<u8>,
@@ -75,7 +74,8 @@ pub(super) struct State {
     handle: Cluster,
     /// It knows of no other member that is up.
     alone: bool,
-    next_log: Time,
+    /// When each kind of trouble may next be logged.
+    next_log: Vec<(ErrorKind, Time)>,
     workers: Arc<Workers<Node>>,
     key: Arc<Key>,
     left: bool,
@@ -101,13 +101,12 @@ impl Driver {
         let thread =
             std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
                 privileges::keep_only(&[]);
-                let (postman, next_log) = (Postman::new(workers.clone(), config, nudge), now());
                 State {
                     cluster,
-                    postman,
+                    postman: Postman::new(workers.clone(), config, nudge),
                     handle,
                     alone: true,
-                    next_log,
+                    next_log: Vec::new(),
                     workers,
                     key,
                     left: false,
@@ -139,6 +138,7 @@ impl State {
                 None if self.left => Time::NEVER,
                 None => self.cluster.deadline(),
             };
+            let due = due.min(self.postman.deadline());
             // Messages go before timers, so that a slow moment here is not taken for a peer's silence.
             let first = events.recv_timeout((due - now()).min(Duration::from_secs(60)));
             for event in first.into_iter().chain(events.try_iter().take(1024)) {
@@ -169,8 +169,9 @@ impl State {
     fn report(&mut self, error: &Error) {
         let silence = matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Unreachable);
         let expected = self.left || error.kind() == ErrorKind::Closed || (silence && !self.alone);
-        if !expected && now() >= self.next_log {
-            self.next_log = now() + LOG_GAP;
+        self.next_log.retain(|&(_, time)| now() < time);
+        if !expected && self.next_log.iter().all(|&(kind, _)| kind != error.kind()) {
+            self.next_log.push((error.kind(), now() + LOG_GAP));
             tracing::warn!(%error, "cannot reach a cluster peer; this is logged every 30 s at most");
         }
     }
@@ -185,10 +186,13 @@ impl State {
                 self.cluster.handle(now(), &bytes);
                 self.carry_out(Some(room));
             }
-
-            Event::Broadcast { service, content, room, receipt } if !self.left => {
+            Event::Broadcast { .. } if self.left => {
+                self.cluster.counters().count(ClusterCounter::Unsent)
+            }
+            Event::Broadcast { service, content, room, receipt } => {
                 match self.cluster.broadcast(service, &content) {
                     (peers, _) if peers.is_empty() => {
+                        self.cluster.counters().count(ClusterCounter::Unsent);
                         let alone =
                             "no other member of the cluster is up, so nobody gets the broadcast";
                         let _ = receipt.send(Err(Error::new(ErrorKind::Unreachable, alone)));
@@ -203,7 +207,7 @@ impl State {
                 self.handle.board().members = None;
                 (self.left, self.leaving) = (true, Some((done, now() + FAREWELL)));
             }
-            Event::Broadcast { .. } | Event::Leave(_) | Event::Sent | Event::Stop => {}
+            Event::Leave(_) | Event::Sent | Event::Stop => {}
         }
     }
 

@@ -5,7 +5,6 @@ pub(crate) mod follow;
 mod postman;
 
 use std::pin::Pin;
-
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::task::{Context, Poll};
 
@@ -74,7 +73,10 @@ impl Cluster {
     /// stays so if the result is dropped.
     pub fn broadcast(&self, service: u8, content: &[u8]) -> Broadcast {
         let (receipt, receiver) = oneshot::channel();
-        let full = || Error::new(ErrorKind::QueueFull, helpers::FULL);
+        let full = || {
+            self.board().refused.count(ClusterCounter::Shed);
+            Error::new(ErrorKind::QueueFull, helpers::FULL)
+        };
         match call::check(service, content)
             .and_then(|()| Room::for_bytes(content.len()).ok_or_else(full))
         {
@@ -102,6 +104,10 @@ impl Cluster {
         self.ask(|state| state.postman.copies() > 0).unwrap_or_default()
     }
 
+    pub(crate) fn set_request_bytes(&self, limit: usize) {
+        self.ask(move |state| state.postman.config.transport.limits.request_bytes = limit);
+    }
+
     /// Tells the others that this node is going, and waits a moment for that to be sent.
     pub(crate) fn leave(&self) {
         let (done, wait) = mpsc::channel();
@@ -113,7 +119,10 @@ impl Cluster {
         let _ = self.events.send(Event::Stop);
     }
 
-    fn ask<T: Send + 'static>(&self, question: fn(&mut driver::State) -> T) -> Option<T> {
+    fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut driver::State) -> T + Send + 'static,
+    ) -> Option<T> {
         let (answer, wait) = mpsc::channel();
         self.events
             .send(Event::Ask(Box::new(move |state| drop(answer.send(question(state))))))

@@ -21,7 +21,7 @@ use wsmp_protocol::{CallKind, MAX_CONTENT, Time};
 
 use crate::channel::{Options, Payload};
 use crate::node::Node;
-use crate::{Client, Error, Pending};
+use crate::{Client, Error, ErrorKind, Pending};
 
 /// Sessions are kept with the peers that were written to last: those of every subscription, and
 /// some of those that are probed in turn.
@@ -33,6 +33,8 @@ const BROADCAST_PRIORITY: u8 = 128;
 const BROADCAST_TIMEOUT: Duration = Duration::from_secs(30);
 /// A copy counts for this much more than its bytes, which bounds their number too.
 const COPY_WEIGHT: usize = 4096;
+/// How long copies wait once the node's own calls have left no room for one.
+const PAUSE: Duration = Duration::from_millis(20);
 
 pub(crate) type Receipt = oneshot::Sender<Result<(), Error>>;
 
@@ -47,6 +49,14 @@ struct Mail {
 impl Mail {
     fn weight(&self) -> usize {
         COPY_WEIGHT + self.payload.bytes()
+    }
+
+    /// Ends one copy. The sender hears of the first that arrives, or else of the last that fails.
+    fn settle(self: Rc<Self>, result: Result<(), Error>, counters: &mut ClusterCounters) {
+        counters.add(ClusterCounter::Unsent, result.is_err().into());
+        if result.is_ok() || Rc::strong_count(&self) == 1 {
+            let _ = self.receipt.take().map(|receipt| receipt.send(result));
+        }
     }
 }
 
@@ -63,7 +73,7 @@ type Sent = (SocketAddr, Option<Rc<Mail>>, Result<Vec<u8>, Error>);
 
 pub(super) struct Postman {
     workers: Arc<Workers<Node>>,
-    config: wsmp_config::Config,
+    pub config: wsmp_config::Config,
     links: LruCache<SocketAddr, Client>,
     links_made: usize,
     lanes: BTreeMap<SocketAddr, Lane>,
@@ -73,6 +83,7 @@ pub(super) struct Postman {
     /// The weight of the copies being sent. They may take half of `limits.request_bytes`, so that
     /// the node's own calls have room.
     weight: usize,
+    paused_until: Option<Time>,
     waker: Waker,
 }
 
@@ -85,9 +96,20 @@ fn payload(message: Vec<u8>) -> Payload {
 
 impl Postman {
     pub fn new(workers: Arc<Workers<Node>>, config: wsmp_config::Config, waker: Waker) -> Self {
-        let (links_made, lanes, copies, sending, weight) = Default::default();
+        let (links_made, lanes, copies, sending, weight, paused_until) = Default::default();
         let links = LruCache::new(const { std::num::NonZero::new(MAX_LINKS).unwrap() });
-        Self { workers, config, links, links_made, lanes, copies, sending, weight, waker }
+        Self {
+            workers,
+            config,
+            links,
+            links_made,
+            lanes,
+            copies,
+            sending,
+            weight,
+            paused_until,
+            waker,
+        }
     }
 
     pub fn tell(&mut self, to: SocketAddr, message: Vec<u8>) {
@@ -119,11 +141,16 @@ impl Postman {
     pub fn hang_up(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
         self.links.pop(&peer).into_iter().for_each(|client| client.0.channel.abandon());
         let Some(lane) = self.lanes.get_mut(&peer) else { return };
-        let before = lane.waiting.len();
-        // A node's own broadcast must not vanish without a word, so its last copy is still tried.
-        lane.waiting.retain(|mail| Rc::strong_count(mail) == 1);
-        self.copies -= before - lane.waiting.len();
-        counters.add(ClusterCounter::Unsent, (before - lane.waiting.len()) as u64);
+        self.copies -= lane.waiting.len();
+        for mail in lane.waiting.drain(..) {
+            let down = format_args!("{peer} went down before it could be sent the broadcast");
+            mail.settle(Err(Error::new(ErrorKind::Unreachable, down)), counters);
+        }
+    }
+
+    /// When it needs a poll although nothing has ended.
+    pub fn deadline(&self) -> Time {
+        self.paused_until.unwrap_or(Time::NEVER)
     }
 
     pub fn copies(&self) -> usize {
@@ -137,48 +164,60 @@ impl Postman {
     /// Starts and ends what it can. Returns why news could not be sent, if some could not.
     pub fn poll(&mut self, counters: &mut ClusterCounters) -> Option<Error> {
         let mut trouble = None;
+        self.paused_until.take_if(|until| now() >= *until);
         loop {
             while let Poll::Ready(Some((to, mail, result))) =
                 self.sending.poll_next_unpin(&mut Context::from_waker(&self.waker))
             {
-                let failures =
-                    if mail.is_some() { ClusterCounter::Unsent } else { ClusterCounter::Untold };
-                counters.add(failures, result.is_err().into());
                 match mail {
-                    Some(mail) => self.end_copy(to, &mail, result),
-                    None => trouble = result.err().or(trouble),
+                    Some(mail) => self.end_copy(to, mail, result.map(drop), counters),
+                    None => {
+                        counters.add(ClusterCounter::Untold, result.is_err().into());
+                        trouble = result.err().or(trouble);
+                    }
                 }
             }
-            if !self.start_copies() {
+            if !self.start_copy() {
+                self.lanes.retain(|_, lane| lane.weight > 0 || !lane.waiting.is_empty());
                 return trouble;
             }
         }
     }
 
-    fn end_copy(&mut self, to: SocketAddr, mail: &Rc<Mail>, result: Result<Vec<u8>, Error>) {
-        (self.weight, self.copies) = (self.weight - mail.weight(), self.copies - 1);
-        self.lanes.entry(to).and_modify(|lane| lane.weight -= mail.weight());
-        if result.is_ok() || Rc::strong_count(mail) == 1 {
-            let _ = mail.receipt.take().map(|receipt| receipt.send(result.map(drop)));
+    fn end_copy(
+        &mut self,
+        to: SocketAddr,
+        mail: Rc<Mail>,
+        result: Result<(), Error>,
+        counters: &mut ClusterCounters,
+    ) {
+        let lane = self.lanes.get_mut(&to).expect("a lane lasts while it has weight");
+        (self.weight, lane.weight) = (self.weight - mail.weight(), lane.weight - mail.weight());
+        if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::QueueFull)
+            && now() < mail.due
+        {
+            self.paused_until = Some(now() + PAUSE);
+            return lane.waiting.push_front(mail);
         }
+        self.copies -= 1;
+        mail.settle(result, counters);
     }
 
-    /// Starts one copy in each lane that has room, and says whether there was any.
-    fn start_copies(&mut self) -> bool {
-        let (limit, mut started) = (self.config.transport.limits.request_bytes / 2, Vec::new());
-        self.lanes.retain(|&to, lane| {
-            if let Some(mail) =
-                lane.waiting.pop_front_if(|_| self.weight < limit && lane.weight < limit / 4)
-            {
-                (self.weight, lane.weight) =
-                    (self.weight + mail.weight(), lane.weight + mail.weight());
-                started.push((to, mail));
-            }
-            lane.weight > 0 || !lane.waiting.is_empty()
-        });
-        let any = !started.is_empty();
-        started.into_iter().for_each(|(to, mail)| self.send(to, mail.payload.clone(), Some(mail)));
-        any
+    /// Starts the copy that has waited longest in a lane with room, and says whether there was one.
+    fn start_copy(&mut self) -> bool {
+        let limit = self.config.transport.limits.request_bytes / 2;
+        if self.weight >= limit || self.paused_until.is_some() {
+            return false;
+        }
+        let open = self.lanes.iter_mut().filter(|(_, lane)| lane.weight < limit / 4);
+        let oldest = open
+            .filter_map(|(&to, lane)| Some((lane.waiting.front()?.due, to, lane)))
+            .min_by_key(|&(due, ..)| due);
+        let Some((_, to, lane)) = oldest else { return false };
+        let mail = lane.waiting.pop_front().expect("it was chosen by its first");
+        (self.weight, lane.weight) = (self.weight + mail.weight(), lane.weight + mail.weight());
+        self.send(to, mail.payload.clone(), Some(mail));
+        true
     }
 
     fn send(&mut self, to: SocketAddr, payload: Payload, mail: Option<Rc<Mail>>) {

@@ -39,7 +39,7 @@ struct State {
     routes: Routes,
     prefixes: Prefixes,
     workers: Arc<Workers<Node>>,
-    /// It only lends its name to the messages.
+    /// It only lends the messages its name, which no real key can have.
     label: Arc<Key>,
     next_log: Time,
     draining: bool,
@@ -71,7 +71,7 @@ impl Listener {
             routes,
             prefixes: config.prefixes(),
             workers,
-            label: Arc::new(Key::new("yx", &Secret::new([0; 32]))),
+            label: Arc::new(Key::new("(yx)", &Secret::new([0; 32]))),
             next_log: Time::default(),
             draining: false,
             stop: false,

@@ -1,6 +1,11 @@
 //! Large messages.
 
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
 use wsmp::{Access, Client, Config, ErrorKind, MAX_CONTENT, Reply, Request, Responder};
+use wsmp_testbed::wait_for;
 
 use crate::{PATIENT, builder, config_with};
 
@@ -40,6 +45,40 @@ fn every_way_of_calling_and_answering_takes_a_large_message() {
             kind
         );
     }
+}
+
+#[test]
+fn a_drain_waits_for_a_large_request_that_is_still_arriving() {
+    let config = Config::with_random_key().unwrap();
+    let (server, relay) =
+        (builder(&config).start().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let client = Client::builder(&config).timeout(Duration::MAX);
+    let client = client.connect([relay.local_addr().unwrap()]).unwrap();
+    let (content, budget) = (text(1 << 20), AtomicUsize::new(300_000));
+    let call = client.send(0, &content).start();
+    relay.set_read_timeout(Some(Duration::from_millis(10))).unwrap();
+    // The relay passes on only so many bytes.
+    let (mut datagram, mut caller) = ([0; 9000], server.address());
+    let mut pass = || {
+        let Ok((len, from)) = relay.recv_from(&mut datagram) else { return };
+        let to = if from == server.address() { caller } else { server.address() };
+        caller = if from == server.address() { caller } else { from };
+        let spend = |left: usize| left.checked_sub(len);
+        if budget.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok() {
+            relay.send_to(&datagram[..len], to).unwrap();
+        }
+    };
+    std::thread::scope(|scope| {
+        let test = scope.spawn(|| {
+            wait_for("the first segment", || server.stats().segment_bytes > 0).unwrap();
+            assert!(!server.drain(Duration::from_millis(100)));
+            budget.store(usize::MAX, Ordering::Relaxed);
+            assert!(server.drain(PATIENT) && call.wait().is_ok());
+        });
+        while !test.is_finished() {
+            pass();
+        }
+    });
 }
 
 #[test]

@@ -65,6 +65,25 @@ fn a_drain_waits_for_a_broadcast_that_a_service_holds_and_a_refusal_is_counted()
 }
 
 #[test]
+fn a_broadcast_waits_while_the_node_s_own_calls_leave_it_no_room() {
+    let folder = tempfile::tempdir().unwrap();
+    let config = config_with(folder.path(), "limits.request_bytes = \"1 MiB\"");
+    let first = builder(&config).cluster("127.0.0.1:0", [""; 0]).start().unwrap();
+    let second = builder(&config).cluster("127.0.0.1:0", [first.address()]).start().unwrap();
+    let cluster = second.cluster().unwrap();
+    wait_for("them to meet", || cluster.peers().len() == 2).unwrap();
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let client = second.client([silent.local_addr().unwrap()]).unwrap();
+    let stuck = client.call(0, &[0; 2 << 20]).timeout(Duration::MAX).start();
+    wait_for("it to fill up", || second.stats().request_bytes > 1 << 20).unwrap();
+    let broadcast = cluster.broadcast(0, b"x");
+    wait_for("a second try", || second.stats().counter("calls_refused") >= 2).unwrap();
+    drop(stuck);
+    broadcast.wait().unwrap();
+    assert_eq!(second.stats().counter("cluster_unsent"), 0);
+}
+
+#[test]
 fn yx_goes_to_its_service_by_name_after_a_reload_and_its_port_ends_with_the_server() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("yx.key"), [7; 32]).unwrap();
@@ -77,8 +96,8 @@ fn yx_goes_to_its_service_by_name_after_a_reload_and_its_port_ends_with_the_serv
         );
         [1, 2].into_iter().fold(builder(&config_with(folder.path(), &text)), |builder, id| {
             let sender = sender.clone();
-            builder.service(id, move |_: Request<'_>, reply: Reply<'_>| {
-                sender.send(id).unwrap();
+            builder.service(id, move |request: Request<'_>, reply: Reply<'_>| {
+                sender.send((id, request.key_name().to_owned())).unwrap();
                 reply.send(&[]);
             })
         })
@@ -89,7 +108,7 @@ fn yx_goes_to_its_service_by_name_after_a_reload_and_its_port_ends_with_the_serv
     for id in [1, 2] {
         server.reload(with_orders_at(id)).unwrap();
         peer.send(0, b"x").unwrap();
-        assert_eq!(received.recv_timeout(PATIENT).unwrap(), id);
+        assert_eq!(received.recv_timeout(PATIENT).unwrap(), (id, "(yx)".to_owned()));
     }
     assert!(server.drain(PATIENT));
     peer.send(0, b"x").unwrap();
