@@ -112,9 +112,9 @@ class Vectors(unittest.TestCase):
         }
         # test_segments.py has the rest.
         self.assertEqual(computed.keys(), {name for name in self.vectors if "segment" not in name})
-        for name, value in self.vectors.items():
+        for name, value in computed.items():
             with self.subTest(name):
-                self.assertEqual(computed[name].hex(), value.hex())
+                self.assertEqual(value.hex(), self.vectors[name].hex())
 
     def test_skew_notice_ends_the_attempt(self):
         with self.assertRaises(hs.RefusedError) as caught:
