@@ -31,6 +31,8 @@ pub struct SocketBackend {
     sender: sys::Sender,
     /// How many messages the next receive asks for.
     batch: usize,
+    /// The last receive found nothing, and the worker has not slept since.
+    polling: bool,
     bursts: Bursts,
     mtus: RouteMtus,
     now: Time,
@@ -50,6 +52,7 @@ impl SocketBackend {
             receiver: sys::Receiver::new(),
             sender: sys::Sender::new(address),
             batch: sys::BATCH,
+            polling: false,
             bursts: Bursts::new(gso),
             mtus: RouteMtus::default(),
             now: Time::default(),
@@ -108,7 +111,10 @@ impl Backend for SocketBackend {
     #[inline]
     fn receive(&mut self, now: Time, mut each: impl FnMut(&Path, &mut [u8])) -> bool {
         self.now = now;
-        let count = match self.receiver.receive(&self.socket, self.batch) {
+        // One message ends a spin. Asking for more would delay it by the kernel's try for a second.
+        let result = self.receiver.receive(&self.socket, if self.polling { 1 } else { self.batch });
+        self.polling = result.is_err();
+        let count = match result {
             Ok(count) => count,
             Err(error) => {
                 let expected =
@@ -162,6 +168,7 @@ impl Backend for SocketBackend {
     }
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {
+        self.polling = false;
         let writable =
             if self.bursts.waiting().is_empty() { PollFlags::empty() } else { PollFlags::POLLOUT };
         each(self.socket.as_fd(), PollFlags::POLLIN | writable);
