@@ -34,6 +34,9 @@ wsmp_protocol::counters! {
     Drop OutboundFailed "gateway_outbound_failed" "Calls made through an outbound socket that failed.",
 }
 
+/// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
+const LAST_BROADCASTS: Duration = Duration::from_millis(500);
+
 /// The counters, shared by every bridge. They count rare events, and no worker takes the lock.
 #[derive(Clone, Default)]
 struct Tally(Arc<Mutex<GatewayCounters>>);
@@ -166,8 +169,8 @@ impl Gateway {
         let left = || timeout.saturating_sub(start.elapsed());
         // A node that has left its cluster cannot broadcast, so those go first. The other sockets go
         // last, since a service may need them to answer.
-        self.close(&self.broadcasting, timeout / 2);
-        let served = server.drain(left());
+        self.close(&self.broadcasting, LAST_BROADCASTS.min(timeout / 2));
+        let served = server.drain(left().saturating_sub(timeout / 10));
         served & self.close(&self.calling, left()) & self.close(&self.broadcasting, left())
     }
 

@@ -210,11 +210,14 @@ impl Server {
         self.workers.each(|context| context.endpoint.drain());
         loop {
             let forwarding = self.cluster().is_some_and(|cluster| cluster.is_forwarding());
+            let arriving = self
+                .workers
+                .each(|worker| worker.endpoint.is_gathering_a_request())
+                .contains(&true);
             let stats = self.stats();
             let quiet =
                 requests.replace(stats.counter("requests")) == requests || stats.sessions == 0;
-            if quiet && !forwarding && stats.running + stats.segment_bytes + stats.reply_bytes == 0
-            {
+            if quiet && !forwarding && !arriving && stats.running == 0 && stats.reply_bytes == 0 {
                 return true;
             }
             if start.elapsed() >= timeout {

@@ -235,6 +235,7 @@ impl Appliance {
             tracing::warn!(
                 running = stats.running,
                 unacknowledged_bytes = stats.reply_bytes,
+                arriving_bytes = stats.segment_bytes,
                 outbound_bytes = stats.request_bytes,
                 "`drain_timeout` has passed; unfinished requests and outbound messages are given up"
             );

@@ -134,7 +134,11 @@ impl DropLog {
         if self.logged_at.is_some_and(|at| at.elapsed() < DROP_LOG_GAP) {
             return;
         }
-        let before = std::mem::replace(&mut self.counts, status().drops);
+        self.report_now(status());
+    }
+
+    pub fn report_now(&mut self, status: Status) {
+        let before = std::mem::replace(&mut self.counts, status.drops);
         let grown = self.counts.iter().map(|(reason, count)| {
             (reason, count.saturating_sub(*before.get(reason).unwrap_or(&0)))
         });

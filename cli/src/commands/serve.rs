@@ -120,6 +120,7 @@ fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
     }
     notify(NotifyState::Stopping);
     node.drain();
+    drops.report_now(node.status());
     Ok(())
 }
 

@@ -153,6 +153,33 @@ fn a_stopping_node_sends_what_was_written_to_it_and_refuses_more() {
 }
 
 #[test]
+fn what_a_stopping_node_leaves_unread_on_tcp_is_counted_and_logged() {
+    let (server, address, mut app) = service(LONG);
+    let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut client = server.twin().configure(&format!(
+        "client.timeout = \"5m\"\ndrain_timeout = \"5m\"\n\
+         [[outbound]]\ntcp = \"{port}\"\nto = [\"{address}\"]"
+    ));
+    client.serve_on_loopback();
+    let mut caller = std::net::TcpStream::connect(port).unwrap();
+    caller.put(&[3, 1, 9, 0, 0, 0, 0, 1, b'a']);
+    assert_eq!(app.get()[0], 3);
+    let stopping = client.process.as_mut().unwrap();
+    stopping.signal("SIGTERM").unwrap();
+    caller.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
+    let unanswered = || {
+        caller.put(&[1, 0, 0, 0, 0]);
+        caller.try_get().is_err()
+    };
+    wait_for("a ping to go unread", unanswered).unwrap();
+    caller.put(&[5, 1, 0, 1, b'm']);
+    app.put(&[4, 0, 0, 0, 0, 0, 1, b'A']);
+    assert!(stopping.0.wait().unwrap().success());
+    let log = client.log();
+    assert!(log.contains("was cut off") && log.contains("gateway_outbound_failed"), "{log}");
+}
+
+#[test]
 fn outbound_messages_that_outlast_a_drain_are_logged() {
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let mut node = Node::new().configure(&format!(

@@ -1,9 +1,11 @@
 //! What both kinds of LibraNet connection do alike: buffering, pings, and answering bad messages.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use socket2::{Domain, SockRef};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
@@ -59,10 +61,20 @@ impl Connection {
         }
     }
 
-    /// Ends the input after what has arrived. On a Unix socket, the peer's further writes fail.
+    pub fn is_tcp(&self) -> bool {
+        SockRef::from(&self.stream.as_fd()).domain().is_ok_and(|domain| domain != Domain::UNIX)
+    }
+
+    /// Ends a Unix socket's input after what has arrived. The peer's further writes fail.
     pub fn refuse_more(&self) {
         // It fails only if the peer has gone already.
-        let _ = socket2::SockRef::from(&self.stream.as_fd()).shutdown(std::net::Shutdown::Read);
+        let _ = SockRef::from(&self.stream.as_fd()).shutdown(std::net::Shutdown::Read);
+    }
+
+    /// Whether the peer has written anything that [`Connection::messages`] has not given out.
+    pub fn has_unread(&self) -> bool {
+        let waiting = SockRef::from(&self.stream.as_fd()).peek(&mut [MaybeUninit::uninit()]);
+        self.parsed < self.filled || waiting.is_ok_and(|len| len > 0)
     }
 
     pub fn is_drained(&self) -> bool {

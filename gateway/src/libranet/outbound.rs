@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use wsmp::{Error, ErrorKind};
 use wsmp_protocol::ErrorCode as WireCode;
 
 use super::codec::{self, ErrorCode, Message};
 use super::connection::{Connection, Event};
-use super::stream::Listener;
+use super::stream::{Listener, Stream};
 use crate::destination::Destination;
 use crate::priority::PriorityQueue;
 use crate::{GatewayCounter, Tally};
@@ -27,8 +27,8 @@ const MAX_BYTES: usize = 16 << 20;
 const MAX_UNWRITTEN: usize = 64 << 20;
 const UNREAD: &str = "the application has left 64 MiB of replies unread";
 
-/// A socket that is closing still accepts for this long, so that no connection is left unread.
-const LAST_ORDERS: Duration = Duration::from_millis(5);
+/// TCP cannot refuse writes, so a connection that is closing is still read for this long.
+const TCP_GRACE: Duration = Duration::from_millis(100);
 
 /// Changes when the node stops. Its sender sees by the receivers whether anything is unfinished.
 pub(crate) type Closing = watch::Receiver<()>;
@@ -41,21 +41,7 @@ pub(crate) async fn run(
     closing: Closing,
 ) {
     let (places, mut own) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), closing.clone());
-    let mut closed = std::pin::pin!(own.changed().then(|_| tokio::time::sleep(LAST_ORDERS)));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let accepted = tokio::select! {
-            biased;
-            accepted = listener.accept() => accepted,
-            () = &mut closed => break,
-        };
-        let stream = match accepted {
-            Ok(stream) => stream,
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept an application");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-                continue;
-            }
-        };
+    let start = |stream: Stream, place: Option<OwnedSemaphorePermit>| {
         let connection = Connection::new(stream, strict, tally.clone());
         let answers = Answers {
             strict,
@@ -72,7 +58,22 @@ pub(crate) async fn run(
             }
             drop(place);
         });
+    };
+    while let Ok(place) = places.clone().acquire_owned().await {
+        let accepted = tokio::select! {
+            biased;
+            _ = own.changed() => break,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted {
+            Ok(stream) => start(stream, Some(place)),
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept an application");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
     }
+    listener.close().into_iter().for_each(|stream| start(stream, None));
 }
 
 /// What is needed to answer a call.
@@ -103,8 +104,9 @@ async fn serve(
     mut answers: Answers,
     mut closing: Closing,
 ) -> io::Result<()> {
+    let grace = if connection.is_tcp() { TCP_GRACE } else { Duration::ZERO };
     // One future for the whole connection: making one costs more than a message does.
-    let mut closed = std::pin::pin!(closing.changed().fuse());
+    let mut closed = std::pin::pin!(closing.changed().then(|_| tokio::time::sleep(grace)).fuse());
     let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
     let result = loop {
         while connection.has_room()
@@ -117,13 +119,21 @@ async fn serve(
             break Err(io::Error::other(UNREAD));
         }
         if !reading && calls.is_empty() && connection.is_drained() {
+            if connection.has_unread() {
+                answers.tally.count(GatewayCounter::OutboundFailed);
+                break Err(io::Error::other("the last that it wrote was cut off, and is not sent"));
+            }
             break Ok(());
         }
         let read = reading && calls.len() < MAX_CALLS && open_bytes + answers.bytes < MAX_BYTES;
         let event = tokio::select! {
             event = connection.next(read) => event,
-            _ = &mut closed => {
-                connection.refuse_more();
+            () = &mut closed => {
+                if connection.is_tcp() {
+                    reading = false;
+                } else {
+                    connection.refuse_more();
+                }
                 continue;
             }
             Some(first) = calls.next() => {

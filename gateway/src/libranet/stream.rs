@@ -3,10 +3,14 @@
 use std::io;
 use std::os::fd::AsFd;
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
 use wsmp_config::SocketAddress;
 use wsmp_control::SocketFile;
+
+/// The most connections that the kernel keeps waiting, by default.
+const MAX_BACKLOG: usize = 4096;
 
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + AsFd + Unpin + Send {}
 
@@ -52,6 +56,27 @@ impl Listener {
                 Ok(Self::Tcp(TcpListener::from_std(listener)?))
             }
         }
+    }
+
+    /// Stops listening, and returns the connections that were waiting: they may hold messages.
+    pub fn close(self) -> Vec<Stream> {
+        let socket = match &self {
+            Self::Unix { listener, .. } => {
+                // This refuses new connections. On TCP it would also reset those that wait.
+                let _ = SockRef::from(listener).shutdown(std::net::Shutdown::Read);
+                SockRef::from(listener)
+            }
+            Self::Tcp(listener) => SockRef::from(listener),
+        };
+        let accept = || -> io::Result<Stream> {
+            let waiting = socket.accept()?.0;
+            waiting.set_nonblocking(true)?;
+            match self {
+                Self::Unix { .. } => Ok(Box::new(UnixStream::from_std(waiting.into())?)),
+                Self::Tcp(_) => tcp(TcpStream::from_std(waiting.into())?),
+            }
+        };
+        std::iter::from_fn(|| accept().ok()).take(MAX_BACKLOG).collect()
     }
 
     pub async fn accept(&self) -> io::Result<Stream> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Endpoint;
 use crate::session::Role;
+use crate::wire::message::SegmentOf;
 use crate::{Counter, Counters, Key, Keyring, LinkId, SessionId, Settings, Time};
 
 /// How much of each limit is in use.
@@ -76,6 +77,11 @@ impl Endpoint {
             request_bytes: self.shared.requests.lent(),
             running: self.shared.running,
         }
+    }
+
+    /// Whether a large request has begun to arrive, and is not whole yet.
+    pub fn is_gathering_a_request(&self) -> bool {
+        self.shared.segments.0.any(|about| about.of != SegmentOf::Response)
     }
 
     /// Describes the sessions in up to `count` slots from `cursor`, and returns the next cursor

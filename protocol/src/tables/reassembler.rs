@@ -92,6 +92,11 @@ impl<K: Hash + Eq, S: Hash + Eq + Copy, M> Reassembler<K, S, M> {
         self.total.bytes
     }
 
+    /// Whether `test` holds for any unfinished message.
+    pub fn any(&self, test: impl Fn(&M) -> bool) -> bool {
+        self.open.values().any(|open| test(&open.assembly.about))
+    }
+
     /// The message `key`, begun with `about` if it is new. `room` is given the bytes that it holds,
     /// and says how many to set aside for it. `None` if that is over a quota.
     pub fn reserve(

@@ -67,6 +67,8 @@ struct Lane {
     /// That of the copies being sent. A quarter of the whole is the limit, so that a peer that has
     /// just died holds up no others.
     weight: usize,
+    /// The peer is down, and nothing has been queued for it since.
+    hung_up: bool,
 }
 
 type Sent = (SocketAddr, Option<Rc<Mail>>, Result<Vec<u8>, Error>);
@@ -132,7 +134,9 @@ impl Postman {
             });
             self.copies += peers.len();
             for peer in peers {
-                self.lanes.entry(peer).or_default().waiting.push_back(mail.clone());
+                let lane = self.lanes.entry(peer).or_default();
+                lane.waiting.push_back(mail.clone());
+                lane.hung_up = false;
             }
         }
     }
@@ -141,7 +145,7 @@ impl Postman {
     pub fn hang_up(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
         self.links.pop(&peer).into_iter().for_each(|client| client.0.channel.abandon());
         let Some(lane) = self.lanes.get_mut(&peer) else { return };
-        self.copies -= lane.waiting.len();
+        (self.copies, lane.hung_up) = (self.copies - lane.waiting.len(), true);
         for mail in lane.waiting.drain(..) {
             let down = format_args!("{peer} went down before it could be sent the broadcast");
             mail.settle(Err(Error::new(ErrorKind::Unreachable, down)), counters);
@@ -195,6 +199,7 @@ impl Postman {
         (self.weight, lane.weight) = (self.weight - mail.weight(), lane.weight - mail.weight());
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::QueueFull)
             && now() < mail.due
+            && !lane.hung_up
         {
             self.paused_until = Some(now() + PAUSE);
             return lane.waiting.push_front(mail);
