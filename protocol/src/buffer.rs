@@ -57,3 +57,42 @@ impl Pool {
 fn class(size: usize) -> usize {
     (size / SMALLEST).ilog2() as usize
 }
+
+/// glibc copies more than about this with `rep movsb`.
+const SHORT_COPY: usize = 2048;
+
+/// `copy_from_slice`, without a trap on AMD's Zen 4: `rep movsb` takes 17 times as long if `to` is 1 to 15
+/// bytes further into its page than `from`. An echo between two buffers from `malloc` often is.
+#[inline(always)]
+pub(crate) fn copy(to: &mut [u8], from: &[u8]) {
+    let ahead = to.as_ptr().addr().wrapping_sub(from.as_ptr().addr()) % 4096;
+    if from.len() > SHORT_COPY && (1..16).contains(&ahead) {
+        copy_in_parts(to, from);
+    } else {
+        to.copy_from_slice(from);
+    }
+}
+
+#[cold]
+fn copy_in_parts(to: &mut [u8], from: &[u8]) {
+    assert_eq!(to.len(), from.len());
+    for (to, from) in to.chunks_mut(SHORT_COPY).zip(from.chunks(SHORT_COPY)) {
+        to.copy_from_slice(from);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_is_exact_at_every_distance_within_a_page() {
+        let from: Vec<u8> = (0..5001u32).map(|at| (at % 251) as u8 + 1).collect();
+        let mut space = vec![0; from.len() + 4096];
+        for start in 0..4096 {
+            space.fill(0);
+            copy(&mut space[start..][..from.len()], &from);
+            assert!(space[start..].starts_with(&from), "at {start}");
+        }
+    }
+}

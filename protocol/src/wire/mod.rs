@@ -112,7 +112,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        self.buffer[self.len..self.len + bytes.len()].copy_from_slice(bytes);
+        crate::buffer::copy(&mut self.buffer[self.len..self.len + bytes.len()], bytes);
         self.len += bytes.len();
         self
     }
