@@ -104,8 +104,9 @@ async fn serve(
     mut answers: Answers,
     mut closing: Closing,
 ) -> io::Result<()> {
-    let grace = if connection.is_tcp() { TCP_GRACE } else { Duration::ZERO };
-    // One future for the whole connection: making one costs more than a message does.
+    let is_tcp = connection.is_tcp();
+    let grace = if is_tcp { TCP_GRACE } else { Duration::ZERO };
+    // It outlives each pass of the loop, or every message would begin the grace again.
     let mut closed = std::pin::pin!(closing.changed().then(|_| tokio::time::sleep(grace)).fuse());
     let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
     let result = loop {
@@ -129,7 +130,7 @@ async fn serve(
         let event = tokio::select! {
             event = connection.next(read) => event,
             () = &mut closed => {
-                if connection.is_tcp() {
+                if is_tcp {
                     reading = false;
                 } else {
                     connection.refuse_more();

@@ -172,7 +172,7 @@ impl State {
         self.next_log.retain(|&(_, time)| now() < time);
         if !expected && self.next_log.iter().all(|&(kind, _)| kind != error.kind()) {
             self.next_log.push((error.kind(), now() + LOG_GAP));
-            tracing::warn!(%error, "cannot reach a cluster peer; this is logged every 30 s at most");
+            tracing::warn!(%error, "cannot reach a cluster peer; each cause is logged every 30 s at most");
         }
     }
 
