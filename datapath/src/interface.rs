@@ -3,9 +3,6 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// Most drivers refuse a native program above this MTU, because a packet must fit one page.
-pub const NATIVE_MTU: usize = 3498;
-
 /// The folder in `/sys` of the PCI device behind an interface.
 pub fn device(name: &str, mac: Option<[u8; 6]>) -> Option<PathBuf> {
     let (folder, mac) =
@@ -26,6 +23,27 @@ pub fn local_cpus(device: PathBuf) -> Option<Vec<usize>> {
     wsmp_config::values::cpu_list(&fs::read_to_string(device.join("local_cpulist")).ok()?)
 }
 
+/// A device's receive queues, as `ethtool -l` shows them.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Channels {
+    /// How many are in use.
+    pub active: u32,
+    /// The most that the device can have.
+    pub max: u32,
+    /// Whether each is paired with a transmit queue, and set together with it.
+    pub combined: bool,
+}
+
+impl Channels {
+    /// The command that gives `interface` this many queues.
+    pub fn command(self, interface: &str, count: u32) -> String {
+        match self.combined {
+            true => format!("ethtool -L {interface} combined {count}"),
+            false => format!("ethtool -L {interface} rx {count} tx {count}"),
+        }
+    }
+}
+
 /// An interface's state. A field is `None` where the kernel or the driver does not say.
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
@@ -39,8 +57,10 @@ pub struct Interface {
     pub mtu: usize,
     /// Its driver's name.
     pub driver: Option<String>,
-    /// Its active receive queues.
-    pub queues: u32,
+    /// The largest MTU at which its driver takes a native program.
+    pub native_mtu: usize,
+    /// Its queues.
+    pub channels: Channels,
     /// Whether the driver runs XDP programs, and whether it offers zero-copy.
     pub native_and_zero_copy: Option<(bool, bool)>,
     /// The id and name of the XDP program on it.

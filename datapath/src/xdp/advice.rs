@@ -2,7 +2,8 @@
 
 use std::io;
 
-use crate::interface::NATIVE_MTU;
+use super::driver;
+use crate::interface::Channels;
 
 const PRIVILEGES: &str =
     "run as root or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON, or use `--io socket`";
@@ -28,34 +29,38 @@ pub(super) struct Refusal<'a> {
     pub name: &'a str,
     pub driver: &'a str,
     pub mtu: usize,
-    /// Its active queues, and the most that it can have.
-    pub queues: (u32, u32),
+    pub channels: Channels,
     pub error: &'a io::Error,
 }
 
 /// A BPF link gets only an error number from the driver, so the cause is read from the device.
 impl std::fmt::Display for Refusal<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { name, driver, mtu, queues: (active, most), error } = *self;
+        let Self { name, driver, mtu, channels, error } = *self;
+        let Channels { active, max, .. } = channels;
+        let native_mtu = driver::native_mtu(driver);
         write!(f, "the driver of {name} refuses the program ({error}): ")?;
         match (driver, error.raw_os_error()) {
-            _ if mtu > NATIVE_MTU => {
+            _ if mtu > native_mtu => {
                 write!(
                     f,
-                    "its MTU of {mtu} is too large; run `ip link set {name} mtu {NATIVE_MTU}`"
+                    "its MTU of {mtu} is too large; run `ip link set {name} mtu {native_mtu}`"
                 )
             }
-            // These keep a transmit queue of their own beside each that is in use.
-            ("ena" | "gve", _) if active > most / 2 => write!(
+            _ if driver::needs_spare_queues(driver) && active > max / 2 => write!(
                 f,
-                "{active} of its {most} queues are in use, and XDP needs half to be free; run \
-                 `ethtool -L {name} combined {}`",
-                (most / 2).max(1)
+                "{active} of its {max} queues are in use, and XDP needs half to be free; run `{}`",
+                channels.command(name, (max / 2).max(1))
+            ),
+            ("gve", Some(libc::EOPNOTSUPP)) => write!(
+                f,
+                "it cannot join packets while it runs one; run \
+                 `ethtool -K {name} lro off rx-gro-hw off`"
             ),
             ("virtio_net", Some(libc::ENOMEM)) => write!(
                 f,
-                "its {most} queue(s) are too few; give the device one more for each CPU, and run \
-                 `ethtool -L {name} combined {active}`"
+                "its {max} queue(s) are too few; give the device one more for each CPU, and run `{}`",
+                channels.command(name, active)
             ),
             ("virtio_net", Some(libc::EOPNOTSUPP)) => f.write_str(
                 "the host's receive offloads cannot be turned off; give the device \
@@ -64,7 +69,7 @@ impl std::fmt::Display for Refusal<'_> {
             ("veth", Some(libc::ENOSPC)) => write!(
                 f,
                 "its {active} receive queue(s) are fewer than its peer sends on; run \
-                 `ethtool -L {name} rx {most}`"
+                 `ethtool -L {name} rx {max}`"
             ),
             (_, Some(libc::EOPNOTSUPP)) => f.write_str("it has no native XDP"),
             _ => f.write_str("`dmesg` may say why"),
@@ -82,14 +87,21 @@ mod tests {
             ("ena", 9001, (4, 8), libc::EINVAL, "`ip link set eth1 mtu 3498`"),
             ("ena", 1500, (8, 8), libc::EINVAL, "`ethtool -L eth1 combined 4`"),
             ("ena", 1500, (4, 8), libc::EINVAL, "dmesg"),
+            ("ice", 3400, (4, 8), libc::EOPNOTSUPP, "`ip link set eth1 mtu 3046`"),
+            ("i40e", 9000, (4, 8), libc::EINVAL, "`ip link set eth1 mtu 3046`"),
+            ("igc", 2000, (4, 4), libc::EOPNOTSUPP, "`ip link set eth1 mtu 1500`"),
+            ("gve", 8896, (4, 8), libc::EOPNOTSUPP, "`ip link set eth1 mtu 2032`"),
+            ("gve", 1460, (8, 8), libc::EINVAL, "`ethtool -L eth1 rx 4 tx 4`"),
+            ("gve", 1460, (4, 8), libc::EOPNOTSUPP, "rx-gro-hw off"),
             ("virtio_net", 1500, (1, 1), libc::ENOMEM, "too few"),
             ("virtio_net", 1500, (1, 1), libc::EOPNOTSUPP, "ctrl_guest_offloads"),
             ("veth", 1500, (2, 4), libc::ENOSPC, "`ethtool -L eth1 rx 4`"),
             ("e1000", 1500, (1, 1), libc::EOPNOTSUPP, "no native XDP"),
         ];
-        for (driver, mtu, queues, code, expected) in cases {
+        for (driver, mtu, (active, max), code, expected) in cases {
+            let channels = Channels { active, max, combined: driver != "gve" };
             let error = &io::Error::from_raw_os_error(code);
-            let text = Refusal { name: "eth1", driver, mtu, queues, error }.to_string();
+            let text = Refusal { name: "eth1", driver, mtu, channels, error }.to_string();
             assert!(text.contains(expected), "{text}");
         }
     }

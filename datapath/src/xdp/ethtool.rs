@@ -5,6 +5,8 @@
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 
+use crate::interface::Channels;
+
 /// Room for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
 type Answer = [u32; 49];
 
@@ -29,11 +31,12 @@ fn ask(interface: &str, question: Question) -> Option<Answer> {
         .then_some(answer)
 }
 
-/// The active receive queues, and the most that the device can have. One if the driver does not say.
-pub(super) fn queues(interface: &str) -> (u32, u32) {
+/// One queue, if the driver does not say.
+pub(super) fn channels(interface: &str) -> Channels {
     // After the command come the RX, TX, other and combined maximums, and then the same counts.
-    let count = |at: usize, channels: Answer| (channels[at] + channels[at + 3]).max(1);
-    ask(interface, Question::Channels).map_or((1, 1), |all| (count(5, all), count(1, all)))
+    let answer = ask(interface, Question::Channels).unwrap_or([0; _]);
+    let receiving = |at: usize| (answer[at] + answer[at + 3]).max(1);
+    Channels { active: receiving(5), max: receiving(1), combined: answer[4] > 0 }
 }
 
 pub(super) fn driver(interface: &str) -> Option<String> {

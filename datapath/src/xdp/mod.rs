@@ -1,6 +1,7 @@
 //! Setting AF_XDP up: finding the interface, and dealing its queues out to the workers.
 
 mod advice;
+mod driver;
 mod ethtool;
 mod features;
 mod links;
@@ -77,13 +78,15 @@ pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
     };
     let port = ports.iter().find(|port| port.program.is_some()).or(ports.first());
     let link @ Link { name, .. } = port.unwrap_or(&trunk);
+    let driver = ethtool::driver(name);
     Ok(Some(Interface {
         name: name.clone(),
         mac: link.mac,
         up: link.up,
         mtu: link.mtu,
-        driver: ethtool::driver(name),
-        queues: Layout::of(link).queues,
+        native_mtu: driver::native_mtu(driver.as_deref().unwrap_or_default()),
+        driver,
+        channels: ethtool::channels(name),
         native_and_zero_copy: features::native_and_zero_copy(link.index),
         program: link.program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
         checksum_offload: ethtool::checksum_offload(name),

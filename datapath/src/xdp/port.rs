@@ -35,7 +35,10 @@ impl Layout {
     pub fn of(link: &Link) -> Self {
         // An Ethernet header and a VLAN tag come on top of the MTU.
         let frame_len = if link.mtu + 18 + xsk::HEADROOM <= 2048 { 2048 } else { 4096 };
-        Self { queues: ethtool::queues(&link.name).0.min(wsmp_ebpf::MAX_ENTRIES as u32), frame_len }
+        Self {
+            queues: ethtool::channels(&link.name).active.min(wsmp_ebpf::MAX_ENTRIES as u32),
+            frame_len,
+        }
     }
 
     pub fn ring_bytes(self) -> u64 {
@@ -77,9 +80,9 @@ impl Port {
         let mut steering = Steering::load(wishes.port, wishes.side_port, max_packet)
             .map_err(failed("loading the program"))?;
         let refusal = steering.attach(link.index, Hook::Native).err().map(|error| {
-            let (driver, queues) =
-                (ethtool::driver(name).unwrap_or_default(), ethtool::queues(name));
-            Refusal { name, driver: &driver, mtu: link.mtu, queues, error: &error }.to_string()
+            let driver = ethtool::driver(name).unwrap_or_default();
+            let channels = ethtool::channels(name);
+            Refusal { name, driver: &driver, mtu: link.mtu, channels, error: &error }.to_string()
         });
         let bind_all = |zero_copy| {
             let bind = |queue: u32| {

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use wsmp_config::{Config, Io};
-use wsmp_datapath::interface::{Interface, NATIVE_MTU};
+use wsmp_datapath::interface::Interface;
 use wsmp_datapath::privileges::Capability;
 
 use super::host::Host;
@@ -205,13 +205,14 @@ fn xdp(host: &Host, interface: &Interface, findings: &mut Findings) {
 }
 
 fn link(interface: &Interface, settings: &Config, findings: &mut Findings) {
-    let Interface { name, mtu, queues, .. } = interface;
+    let Interface { name, mtu, native_mtu, channels, .. } = interface;
+    let queues = channels.active;
     match settings.cpus.len() {
-        workers if workers > *queues as usize && settings.io != Io::Socket => {
+        workers if workers > queues as usize && settings.io != Io::Socket => {
             findings.warn(
                 "queues",
                 format!("{queues} for {workers} workers, so frames are handed between them"),
-                format!("ethtool -L {name} combined {workers}"),
+                channels.command(name, workers as u32),
             );
         }
         _ => findings.ok("queues", format!("{queues} active")),
@@ -223,11 +224,11 @@ fn link(interface: &Interface, settings: &Config, findings: &mut Findings) {
             format!("{mtu}, so frames are cut smaller than `frame_size`"),
             format!("ip link set {name} mtu {needed}"),
         );
-    } else if *mtu > NATIVE_MTU && settings.io != Io::Socket {
+    } else if mtu > native_mtu && settings.io != Io::Socket {
         findings.warn(
             "MTU",
-            format!("{mtu}; most drivers then refuse native XDP"),
-            format!("ip link set {name} mtu {NATIVE_MTU}"),
+            format!("{mtu}; the driver then refuses native XDP"),
+            format!("ip link set {name} mtu {native_mtu}"),
         );
     } else {
         findings.ok("MTU", mtu.to_string());
@@ -290,6 +291,8 @@ fn placement(host: &Host, interface: &Interface, settings: &Config, findings: &m
 
 #[cfg(test)]
 mod tests {
+    use wsmp_datapath::interface::Channels;
+
     use super::*;
 
     #[test]
@@ -299,7 +302,8 @@ mod tests {
             mac: Some([2; 6]),
             up: true,
             mtu: 1500,
-            queues: 2,
+            native_mtu: 3046,
+            channels: Channels { active: 2, max: 8, combined: true },
             ring_bytes: 24 << 20,
             ..Default::default()
         };
@@ -334,9 +338,12 @@ mod tests {
             unprivileged.starts_with("setcap ")
                 && unprivileged.contains("sysctl -w net.core.rmem_max=8388608")
         );
-        assert_eq!(fixes(|_, interface| interface.queues = 1), "ethtool -L eth1 combined 2");
+        assert_eq!(
+            fixes(|_, interface| interface.channels.active = 1),
+            "ethtool -L eth1 combined 2"
+        );
         assert_eq!(fixes(|_, interface| interface.mtu = 1280), "ip link set eth1 mtu 1428");
-        assert_eq!(fixes(|_, interface| interface.mtu = 9000), "ip link set eth1 mtu 3498");
+        assert_eq!(fixes(|_, interface| interface.mtu = 9000), "ip link set eth1 mtu 3046");
         assert_eq!(fixes(|_, interface| interface.gro = Some(false)), "ethtool -K eth1 gro on");
         assert_eq!(
             fixes(|host, _| host.local_cpus = Some(vec![8, 9, 10])),
