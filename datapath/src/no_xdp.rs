@@ -24,6 +24,7 @@ pub(crate) fn choose(
     config: &Config,
     _: Role<'_>,
     _: SocketAddr,
+    _: Option<usize>,
 ) -> Result<(Option<Opened>, String), Error> {
     if config.io == Io::Xdp {
         Err(Error::Setting(ABSENT.to_owned()))

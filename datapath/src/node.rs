@@ -86,7 +86,7 @@ impl Datapath {
             }
         })?;
         let (address, listening) = (first.local_addr()?, matches!(role, Role::Server));
-        let (xdp, reason) = xdp::choose(config, role, address)?;
+        let (xdp, reason) = xdp::choose(config, role, address, None)?;
         let mut config = config.clone();
         config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
         let cpus = &config.cpus;

@@ -2,6 +2,7 @@
 
 use caps::CapSet;
 pub use caps::Capability;
+use nix::sys::resource::{Resource, getrlimit};
 
 /// What setting XDP up takes. The last is not needed if the locked-memory limit is high enough.
 pub const XDP: [Capability; 5] = [
@@ -15,6 +16,12 @@ pub const XDP: [Capability; 5] = [
 /// Whether this thread has `capability`.
 pub fn has(capability: Capability) -> bool {
     caps::has_cap(None, CapSet::Effective, capability).unwrap_or(false)
+}
+
+/// Whether this thread may lock `bytes` of memory.
+pub fn may_lock(bytes: u64) -> bool {
+    let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(0, |limits| limits.0);
+    has(Capability::CAP_IPC_LOCK) || bytes <= limit
 }
 
 /// Drops, for good, all of this thread's capabilities but `needed`.

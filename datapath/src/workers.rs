@@ -113,7 +113,8 @@ impl<A> Workers<A> {
         self.use_xdp(None)?;
         let mut config = self.steering().config.clone();
         config.io = io;
-        let (opened, reason) = xdp::choose(&config, Role::Server, self.address)?;
+        let (opened, reason) =
+            xdp::choose(&config, Role::Server, self.address, Some(self.count()))?;
         self.use_xdp(opened).map(|()| reason)
     }
 

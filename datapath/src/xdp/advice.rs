@@ -8,14 +8,41 @@ use crate::interface::Channels;
 const PRIVILEGES: &str =
     "run as root or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON, or use `--io socket`";
 
-/// Why `step` failed, on an interface whose rings take `ring_bytes`.
-pub(super) fn explain(step: &str, error: &io::Error, ring_bytes: u64) -> String {
-    match error.raw_os_error() {
-        Some(libc::EPERM) => format!("{step} is not permitted; {PRIVILEGES}"),
-        Some(libc::ENOBUFS | libc::ENOMEM) => format!(
-            "{step} needs {} MiB of locked memory; raise `ulimit -l` or grant CAP_IPC_LOCK",
+pub(super) const NO_ZERO_COPY: &str =
+    "its driver offers no zero-copy, and sockets beat copy mode in bulk";
+
+/// Why a socket could not be bound, on a device whose rings take `ring_bytes`.
+pub(super) fn explain_bind(
+    driver: &str,
+    zero_copy: bool,
+    ring_bytes: u64,
+    error: &io::Error,
+) -> String {
+    let refused = |cause| format!("its driver refuses zero-copy ({error}): {cause}");
+    match (driver, error.raw_os_error()) {
+        (_, Some(libc::ENOBUFS | libc::ENOMEM)) => format!(
+            "the rings need {} MiB of locked memory; raise `ulimit -l` or grant CAP_IPC_LOCK",
             ring_bytes >> 20
         ),
+        (_, Some(libc::EOPNOTSUPP)) if zero_copy => NO_ZERO_COPY.to_owned(),
+        ("virtio_net", Some(libc::EINVAL)) if zero_copy => {
+            refused("it needs a device with iommu_platform=on and queue_reset=on")
+        }
+        ("virtio_net", Some(libc::ENOENT)) if zero_copy => {
+            refused("it needs a device with mrg_rxbuf=on and queue_reset=on")
+        }
+        ("gve", Some(libc::EINVAL)) if zero_copy => {
+            refused("the largest MTU that the device allows does not fit a frame of 4 KiB")
+        }
+        (_, Some(libc::EINVAL)) if zero_copy => refused("`dmesg` may say why"),
+        _ => explain("opening an AF_XDP socket", error),
+    }
+}
+
+/// Why `step` failed.
+pub(super) fn explain(step: &str, error: &io::Error) -> String {
+    match error.raw_os_error() {
+        Some(libc::EPERM) => format!("{step} is not permitted; {PRIVILEGES}"),
         Some(libc::EBUSY | libc::EEXIST) => {
             format!("{step} failed because another process holds the interface")
         }
@@ -80,6 +107,24 @@ impl std::fmt::Display for Refusal<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_driver_without_zero_copy_is_said_to_have_none() {
+        let cases = [
+            ("ena", libc::EOPNOTSUPP, NO_ZERO_COPY),
+            ("igb", libc::ENOBUFS, "26 MiB of locked memory"),
+            ("igb", libc::EPERM, "CAP_NET_RAW"),
+            ("igb", libc::EBUSY, "another process"),
+            ("virtio_net", libc::EINVAL, "iommu_platform=on"),
+            ("gve", libc::EINVAL, "the largest MTU"),
+            ("mlx5_core", libc::EINVAL, "dmesg"),
+        ];
+        for (driver, code, expected) in cases {
+            let text = explain_bind(driver, true, 26 << 20, &io::Error::from_raw_os_error(code));
+            assert!(text.contains(expected), "{text}");
+            assert_eq!(text.contains("offers no"), code == libc::EOPNOTSUPP, "{text}");
+        }
+    }
 
     #[test]
     fn each_known_refusal_names_its_cause_and_its_fix() {

@@ -13,6 +13,7 @@ type Answer = [u32; 49];
 #[derive(Clone, Copy)]
 enum Question {
     Driver = 0x03,
+    Rings = 0x10,
     ChecksumOffload = 0x16,
     Gro = 0x2b,
     Channels = 0x3c,
@@ -37,6 +38,18 @@ pub(super) fn channels(interface: &str) -> Channels {
     let answer = ask(interface, Question::Channels).unwrap_or([0; _]);
     let receiving = |at: usize| (answer[at] + answer[at + 3]).max(1);
     Channels { active: receiving(5), max: receiving(1), combined: answer[4] > 0 }
+}
+
+/// The sizes of each queue's rings in the device, as `ethtool -g` shows them.
+pub(super) struct Descriptors {
+    pub receive: usize,
+}
+
+/// A common size, if the driver does not say.
+pub(super) fn descriptors(interface: &str) -> Descriptors {
+    // After the command come the RX, mini, jumbo and TX maximums, and then the same sizes.
+    let answer = ask(interface, Question::Rings).unwrap_or([1024; _]);
+    Descriptors { receive: answer[5] as usize }
 }
 
 pub(super) fn driver(interface: &str) -> Option<String> {

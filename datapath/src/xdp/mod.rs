@@ -4,6 +4,7 @@ mod advice;
 mod driver;
 mod ethtool;
 mod features;
+mod layout;
 mod links;
 mod netlink;
 mod port;
@@ -21,9 +22,10 @@ use wsmp_config::{Config, Io};
 use wsmp_ebpf::Verdicts;
 use wsmp_protocol::Metric;
 
+use self::layout::Layout;
 use self::links::Link;
 use self::netlink::Netlink;
-use self::port::{Layout, Port, Wishes};
+use self::port::{Port, PortSettings};
 pub use self::resolver::Asker;
 use self::resolver::ResolverThread;
 use self::watcher::{Programs, Watcher};
@@ -47,18 +49,20 @@ pub(crate) struct Running {
     resolver: ResolverThread,
 }
 
-/// Sets XDP up if `config` calls for it, and says why it did or did not.
+/// Sets XDP up if `config` calls for it, and says why it did or did not. `workers` is their number
+/// if they run already.
 pub(crate) fn choose(
     config: &Config,
     role: Role<'_>,
     address: SocketAddr,
+    workers: Option<usize>,
 ) -> Result<(Option<Opened>, String), Error> {
     if config.io == Io::Socket {
         return Ok((None, "io is \"socket\"".to_owned()));
     }
     let opened = find_links(config, role).and_then(|(trunk, ports)| {
         let interface = trunk.name.clone();
-        open(trunk, &ports, config, role, address)
+        open(trunk, &ports, config, role, address, workers)
             .map_err(|problem| Error::Xdp { interface, problem })
     });
     match opened {
@@ -79,6 +83,8 @@ pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
     let port = ports.iter().find(|port| port.program.is_some()).or(ports.first());
     let link @ Link { name, .. } = port.unwrap_or(&trunk);
     let driver = ethtool::driver(name);
+    let workers = server_cpus(config, link).len().max(1);
+    let ring_bytes = |port| Layout::of(port, workers, port::may_have_zero_copy(port)).bytes();
     Ok(Some(Interface {
         name: name.clone(),
         mac: link.mac,
@@ -91,7 +97,7 @@ pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
         program: link.program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
         checksum_offload: ethtool::checksum_offload(name),
         gro: ethtool::gro(name),
-        ring_bytes: ports.iter().map(|port| Layout::of(port).ring_bytes()).sum(),
+        ring_bytes: ports.iter().map(ring_bytes).sum(),
     }))
 }
 
@@ -118,12 +124,27 @@ fn find_links(config: &Config, role: Role<'_>) -> Result<(Link, Vec<Link>), Erro
     Ok((trunk.clone(), links.ports(trunk).cloned().collect()))
 }
 
+/// Those of `config`, or one for each queue, on the device's own NUMA node if we may run there.
+fn server_cpus(config: &Config, port: &Link) -> Vec<usize> {
+    if !config.cpus.is_empty() {
+        return config.cpus.clone();
+    }
+    let mut cpus = cpus::allowed();
+    let local = interface::device(&port.name, port.mac).and_then(interface::local_cpus);
+    if let Some(local) = local.filter(|local| cpus.iter().any(|cpu| local.contains(cpu))) {
+        cpus.retain(|cpu| local.contains(cpu));
+    }
+    cpus.truncate(MAX_WORKERS.min(layout::queues(port)));
+    cpus
+}
+
 fn open(
     trunk: Link,
     ports: &[Link],
     config: &Config,
     role: Role<'_>,
     address: SocketAddr,
+    workers: Option<usize>,
 ) -> Result<Opened, String> {
     let first = match ports {
         _ if trunk.mac.is_none() => return Err("it is not an Ethernet interface".to_owned()),
@@ -132,27 +153,20 @@ fn open(
         [first, ..] => first,
     };
     let serving = matches!(role, Role::Server);
-    let mut cpus = config.cpus.clone();
-    if serving && cpus.is_empty() {
-        // One worker for each queue, and on the device's own NUMA node if we may run there.
-        cpus = cpus::allowed();
-        let local = interface::device(&first.name, first.mac).and_then(interface::local_cpus);
-        if let Some(local) = local.filter(|local| cpus.iter().any(|cpu| local.contains(cpu))) {
-            cpus.retain(|cpu| local.contains(cpu));
-        }
-        cpus.truncate(MAX_WORKERS.min(Layout::of(first).queues as usize));
-    }
+    let choose_cpus = serving && workers.is_none();
+    let cpus = if choose_cpus { server_cpus(config, first) } else { config.cpus.clone() };
     let side = config.yx.as_ref().filter(|_| serving).map(|yx| yx.listen);
-    let wishes = Wishes {
+    let settings = PortSettings {
         port: address.port(),
         side_port: side.map(|side| side.port()),
+        workers: workers.unwrap_or(cpus.len().max(1)),
         cpus: &cpus,
         busy_poll: config.busy_poll,
         zero_copy_only: config.io != Io::Xdp,
     };
     let open = |link: &Link| {
         let member = if link.index == trunk.index { "" } else { &format!("{}: ", link.name) };
-        Port::open(link, &wishes).map_err(|problem| format!("{member}{problem}"))
+        Port::open(link, &settings).map_err(|problem| format!("{member}{problem}"))
     };
     let ports = ports.iter().map(open).collect::<Result<_, _>>()?;
     Ok(Opened { trunk, address, side, ports, cpus })

@@ -5,45 +5,26 @@ use std::time::{Duration, Instant};
 
 use wsmp_ebpf::{Hook, Steering};
 
-use super::advice::{Refusal, explain};
-use super::ethtool;
+use super::advice::{self, Refusal};
+use super::layout::{self, Layout};
 use super::links::Link;
-use super::xsk::{self, Xsk};
+use super::xsk::Xsk;
+use super::{ethtool, features};
+use crate::privileges;
 use crate::{Mode, cpus};
 
-/// The kernel frees a queue a little after its last owner has closed it.
+/// The kernel frees a queue, and its locked memory, a little after its last owner has closed it.
 const BUSY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What every port of a node is set up with.
-pub(super) struct Wishes<'a> {
+pub(super) struct PortSettings<'a> {
     pub port: u16,
     pub side_port: Option<u16>,
-    /// The workers' CPUs, if they are pinned. Queue `q` belongs to worker `q % cpus.len()`.
+    pub workers: usize,
+    /// The workers' CPUs, if they are pinned.
     pub cpus: &'a [usize],
     pub busy_poll: bool,
     pub zero_copy_only: bool,
-}
-
-/// How many queues get rings, and the size of their frames.
-#[derive(Clone, Copy)]
-pub(super) struct Layout {
-    pub queues: u32,
-    frame_len: usize,
-}
-
-impl Layout {
-    pub fn of(link: &Link) -> Self {
-        // An Ethernet header and a VLAN tag come on top of the MTU.
-        let frame_len = if link.mtu + 18 + xsk::HEADROOM <= 2048 { 2048 } else { 4096 };
-        Self {
-            queues: ethtool::channels(&link.name).active.min(wsmp_ebpf::MAX_ENTRIES as u32),
-            frame_len,
-        }
-    }
-
-    pub fn ring_bytes(self) -> u64 {
-        u64::from(self.queues) * (self.frame_len * (xsk::RX_FRAMES + xsk::TX_FRAMES)) as u64
-    }
 }
 
 pub(super) struct Port {
@@ -51,79 +32,97 @@ pub(super) struct Port {
     pub mode: Mode,
     /// Why the mode is not a native one.
     pub refusal: Option<String>,
-    pub sockets: Vec<Xsk>,
+    // The program goes before the sockets, which spares the driver a restart of each queue.
     pub steering: Steering,
+    pub sockets: Vec<Xsk>,
+}
+
+/// Whether zero-copy is worth a try. Before Linux 6.3, only a bind tells.
+pub(super) fn may_have_zero_copy(link: &Link) -> bool {
+    features::native_and_zero_copy(link.index).is_none_or(|(_, zero_copy)| zero_copy)
 }
 
 impl Port {
-    pub fn open(link: &Link, wishes: &Wishes<'_>) -> Result<Self, String> {
-        let (name, layout) = (&*link.name, Layout::of(link));
-        let failed = |step| move |error: io::Error| explain(step, &error, layout.ring_bytes());
-        let no_zero_copy = |error: &io::Error| {
-            format!("its driver offers no zero-copy ({error}), and sockets beat copy mode in bulk")
-        };
+    pub fn open(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
         if let Some(id) = link.program {
             let program = wsmp_ebpf::program_name(id).unwrap_or_default();
             return Err(format!(
                 "the XDP program {program:?} (id {id}) is already attached, and is left in place"
             ));
         }
-        // Attaching resets some NICs, so it is avoided where a bind already shows it to be useless.
-        if wishes.zero_copy_only
-            && let Err(error) = Xsk::open(name, 0, layout.frame_len, true)
-            && error.raw_os_error() == Some(libc::EOPNOTSUPP)
-        {
-            return Err(no_zero_copy(&error));
+        let zero_copy = match may_have_zero_copy(link) {
+            false => Err(advice::NO_ZERO_COPY.to_owned()),
+            true => Self::open_zero_copy(link, settings),
+        };
+        match zero_copy {
+            Err(_) if !settings.zero_copy_only => Self::open_copying(link, settings),
+            result => result,
         }
+    }
 
-        let max_packet = (layout.frame_len - xsk::HEADROOM) as u32;
-        let mut steering = Steering::load(wishes.port, wishes.side_port, max_packet)
-            .map_err(failed("loading the program"))?;
-        let refusal = steering.attach(link.index, Hook::Native).err().map(|error| {
-            let driver = ethtool::driver(name).unwrap_or_default();
-            let channels = ethtool::channels(name);
-            Refusal { name, driver: &driver, mtu: link.mtu, channels, error: &error }.to_string()
-        });
-        let bind_all = |zero_copy| {
-            let bind = |queue: u32| {
-                // Memory comes from the NUMA node of the CPU that first touches it.
-                let cpu = wishes.cpus.iter().copied().cycle().nth(queue as usize);
-                cpus::run_on(cpu, || bind(name, queue, layout.frame_len, zero_copy))
-            };
-            (0..layout.queues).map(bind).collect::<io::Result<Vec<_>>>()
-        };
-        let (mode, sockets) = match refusal.clone() {
-            Some(refusal) if wishes.zero_copy_only => return Err(refusal),
-            Some(_) => {
-                let attached = steering.attach(link.index, Hook::Generic);
-                attached.map_err(failed("attaching the program"))?;
-                (Mode::Generic, bind_all(false))
-            }
-            None => match bind_all(true) {
-                Ok(sockets) => (Mode::ZeroCopy, Ok(sockets)),
-                Err(error) if wishes.zero_copy_only => return Err(no_zero_copy(&error)),
-                Err(_) => (Mode::Copy, bind_all(false)),
-            },
-        };
-        let mut sockets = sockets.map_err(failed("opening an AF_XDP socket"))?;
-        for (queue, socket) in (0..).zip(&mut sockets) {
-            let polling = if wishes.busy_poll { socket.enable_busy_poll() } else { Ok(()) };
-            let ready = polling.and_then(|()| steering.set_socket(queue, socket.raw()));
-            ready.map_err(failed("setting up an AF_XDP socket"))?;
+    fn open_zero_copy(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
+        // Older kernels leave this check to the drivers.
+        if link.mtu > layout::MAX_MTU {
+            return Err(refusal(link, &io::Error::from_raw_os_error(libc::EINVAL)));
         }
-        Ok(Self { index: link.index, mode, refusal, sockets, steering })
+        let mut port = Self::prepare(link, settings, true)?;
+        port.steering.attach(link.index, Hook::Native).map_err(|error| refusal(link, &error))?;
+        Ok(port)
+    }
+
+    fn open_copying(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
+        let mut port = Self::prepare(link, settings, false)?;
+        if let Err(error) = port.steering.attach(link.index, Hook::Native) {
+            port.mode = Mode::Generic;
+            port.refusal = Some(refusal(link, &error));
+            let attached = port.steering.attach(link.index, Hook::Generic);
+            attached.map_err(|error| advice::explain("attaching the program", &error))?;
+        }
+        Ok(port)
+    }
+
+    /// Does all but attach the program. A driver then builds its queues once, and finds frames for
+    /// each; igb, given a socket after the program, receives nothing until its link is reset.
+    fn prepare(link: &Link, settings: &PortSettings<'_>, zero_copy: bool) -> Result<Self, String> {
+        let layout = Layout::of(link, settings.workers, zero_copy);
+        let max_packet = layout.max_packet() as u32;
+        let mut steering = Steering::load(settings.port, settings.side_port, max_packet)
+            .map_err(|error| advice::explain("loading the program", &error))?;
+        let mut sockets = Vec::new();
+        for queue in 0..layout.queues {
+            // Memory comes from the NUMA node of the CPU that first touches it.
+            let cpu = settings.cpus.get(queue % settings.workers).copied();
+            let mut socket =
+                cpus::run_on(cpu, || bind(&link.name, queue, layout)).map_err(|error| {
+                    let driver = ethtool::driver(&link.name).unwrap_or_default();
+                    advice::explain_bind(&driver, zero_copy, layout.bytes(), &error)
+                })?;
+            let polling = if settings.busy_poll { socket.enable_busy_poll() } else { Ok(()) };
+            let ready = polling.and_then(|()| steering.set_socket(queue as u32, socket.raw()));
+            ready.map_err(|error| advice::explain("setting up an AF_XDP socket", &error))?;
+            sockets.push(socket);
+        }
+        let mode = if zero_copy { Mode::ZeroCopy } else { Mode::Copy };
+        Ok(Self { index: link.index, mode, refusal: None, steering, sockets })
     }
 }
 
-fn bind(interface: &str, queue: u32, frame_len: usize, zero_copy: bool) -> io::Result<Xsk> {
+fn refusal(link: &Link, error: &io::Error) -> String {
+    let driver = ethtool::driver(&link.name).unwrap_or_default();
+    let channels = ethtool::channels(&link.name);
+    Refusal { name: &link.name, driver: &driver, mtu: link.mtu, channels, error }.to_string()
+}
+
+fn bind(interface: &str, queue: usize, layout: Layout) -> io::Result<Xsk> {
+    let will_pass = |error: &io::Error| match error.raw_os_error() {
+        Some(libc::EBUSY) => true,
+        Some(libc::ENOBUFS) => privileges::may_lock(layout.bytes()),
+        _ => false,
+    };
     let start = Instant::now();
     loop {
-        match Xsk::open(interface, queue, frame_len, zero_copy) {
-            // Locked memory, too, is given back late.
-            Err(error)
-                if matches!(error.raw_os_error(), Some(libc::EBUSY | libc::ENOBUFS))
-                    && start.elapsed() < BUSY_PATIENCE =>
-            {
+        match Xsk::open(interface, queue, layout) {
+            Err(error) if will_pass(&error) && start.elapsed() < BUSY_PATIENCE => {
                 std::thread::sleep(Duration::from_millis(10));
             }
             result => return result,

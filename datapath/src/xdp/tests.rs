@@ -5,11 +5,15 @@ use wsmp_protocol::wire::frame::{EnvelopeId, Sequence, SessionId};
 use wsmp_testbed::{INTERFACE, Lan, wait_for};
 
 use super::netlink::Netlink;
-use super::port::{Port, Wishes};
-use super::xsk::{RX_FRAMES, TX_FRAMES, Xsk};
+use super::port::{Port, PortSettings};
+use super::xsk::Xsk;
 use crate::ring::hops::Hop;
 use crate::ring::{Rings, headers};
 use crate::{IoCounter, IoCounters, Mode};
+
+/// The frames of a worker's only queue, in copy mode.
+const RX_FRAMES: usize = 4096;
+const TX_FRAMES: usize = 2048;
 
 fn open_on(lan: &Lan, host: usize) -> Port {
     lan.hosts[host].enter(|| {
@@ -17,14 +21,15 @@ fn open_on(lan: &Lan, host: usize) -> Port {
             .unwrap()
             .link(nix::net::if_::if_nametoindex(INTERFACE).unwrap())
             .unwrap();
-        let wishes = Wishes {
+        let settings = PortSettings {
             port: 9767,
             side_port: None,
+            workers: 1,
             cpus: &[],
             busy_poll: false,
             zero_copy_only: false,
         };
-        let mut opened = Port::open(&link, &wishes).unwrap();
+        let mut opened = Port::open(&link, &settings).unwrap();
         opened.steering.set_addresses(&[Lan::v4(host).into()], &[]).unwrap();
         opened
     })

@@ -18,14 +18,11 @@ use xsk_rs::config::{
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
+use super::layout::{Frames, HEADROOM, Layout};
 use crate::ring::Rings;
 use crate::socket::sys;
 use crate::{IoCounter, IoCounters};
 
-pub(super) const RX_FRAMES: usize = 4096;
-pub(super) const TX_FRAMES: usize = 2048;
-/// What the kernel keeps free at the front of each frame.
-pub(super) const HEADROOM: usize = 256;
 /// The most packets in one receive.
 const BATCH: usize = 64;
 /// A receive aims at this many bytes, so that one envelope is answered before the next is begun.
@@ -39,7 +36,7 @@ pub struct Xsk {
     tx: TxQueue,
     completion: CompQueue,
     umem: Umem,
-    frame_len: usize,
+    frames: Frames,
     zero_copy: bool,
     busy_poll: bool,
     batch: [FrameDesc; BATCH],
@@ -60,25 +57,26 @@ fn os_error(error: impl Error) -> io::Error {
     code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
 }
 
+/// A ring with a slot for each of `frames`.
+fn ring_size(frames: usize) -> QueueSize {
+    QueueSize::new(frames.next_power_of_two() as u32).expect("a power of two")
+}
+
 impl Xsk {
-    pub fn open(
-        interface: &str,
-        queue: u32,
-        frame_len: usize,
-        zero_copy: bool,
-    ) -> io::Result<Self> {
-        let [rx_size, tx_size] =
-            [RX_FRAMES, TX_FRAMES].map(|size| QueueSize::new(size as u32).expect("a power of two"));
-        let layout = UmemConfig::builder()
-            .frame_size(FrameSize::new(frame_len as u32).map_err(os_error)?)
+    pub(super) fn open(interface: &str, queue: usize, layout: Layout) -> io::Result<Self> {
+        let (frames, zero_copy) = (layout.frames(queue), layout.zero_copy);
+        let [rx_size, tx_size] = [frames.receive, frames.transmit].map(ring_size);
+        let shape = UmemConfig::builder()
+            .frame_size(FrameSize::new(frames.len as u32).map_err(os_error)?)
             .fill_queue_size(rx_size)
             .comp_queue_size(tx_size)
             .build()
             .map_err(os_error)?;
-        let count = ((RX_FRAMES + TX_FRAMES) as u32).try_into().expect("there are frames");
+        let count =
+            ((frames.receive + frames.transmit) as u32).try_into().expect("there are frames");
         // Huge pages spare the TLB, where the operator has reserved some.
-        let (umem, mut free) = Umem::new(layout, count, true)
-            .or_else(|_| Umem::new(layout, count, false))
+        let (umem, mut free) = Umem::new(shape, count, true)
+            .or_else(|_| Umem::new(shape, count, false))
             .map_err(os_error)?;
         let settings = SocketConfig::builder()
             .rx_queue_size(rx_size)
@@ -92,27 +90,26 @@ impl Xsk {
         let interface: Interface = interface.parse()?;
         // SAFETY: the UMEM is shared with no other socket, and libxdp loads no program of its own.
         let (tx, rx, rings) =
-            unsafe { Socket::new(settings, &umem, &interface, queue) }.map_err(os_error)?;
+            unsafe { Socket::new(settings, &umem, &interface, queue as u32) }.map_err(os_error)?;
         let (mut fill, completion) =
             rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
         // SAFETY: these frames are of this UMEM, and from here on we hold no descriptor of them.
-        unsafe { fill.produce(&free.split_off(TX_FRAMES)) };
-        let (batch, queued) = ([FrameDesc::default(); BATCH], Vec::with_capacity(TX_FRAMES));
+        unsafe { fill.produce(&free.split_off(frames.transmit)) };
         Ok(Self {
             rx,
             fill,
             tx,
             completion,
             umem,
-            frame_len,
+            frames,
             zero_copy,
             busy_poll: false,
             wanted: BATCH,
             held: 0,
             sent: 0,
-            batch,
+            batch: [FrameDesc::default(); BATCH],
             free,
-            queued,
+            queued: Vec::with_capacity(frames.transmit),
             unkicked: false,
             errors: 0,
         })
@@ -161,10 +158,8 @@ impl Xsk {
         let mut addresses: Vec<_> = self.free.iter().map(FrameDesc::addr).collect();
         addresses.sort_unstable();
         addresses.dedup();
-        (
-            RX_FRAMES - self.fill.nb_free_exact() as usize + self.rx.nb_avail_exact() as usize,
-            addresses.len(),
-        )
+        let unfilled = ring_size(self.frames.receive).get() - self.fill.nb_free_exact();
+        ((unfilled + self.rx.nb_avail_exact()) as usize, addresses.len())
     }
 }
 
@@ -212,7 +207,7 @@ impl Rings for Xsk {
     }
 
     fn max_packet(&self) -> usize {
-        self.frame_len - HEADROOM
+        self.frames.len - HEADROOM
     }
 
     #[inline]
@@ -255,7 +250,7 @@ impl Rings for Xsk {
                 self.errors += u64::from(self.tx.wakeup().is_err());
             }
             let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
-            self.unkicked = (room as usize) < TX_FRAMES;
+            self.unkicked = room < ring_size(self.frames.transmit).get();
             if self.zero_copy || !self.unkicked || room == before {
                 break;
             }

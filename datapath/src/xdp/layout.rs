@@ -1,0 +1,105 @@
+//! How many frames each queue of a device gets, and how large they are.
+
+use super::ethtool;
+use super::links::Link;
+
+/// What the kernel keeps free at the front of each frame.
+pub(super) const HEADROOM: usize = 256;
+/// An Ethernet header, two VLAN tags and the checksum come on top of the MTU.
+const LINK_OVERHEAD: usize = 26;
+/// Zero-copy always takes these. igb, igc and ixgbe round a frame's usable bytes down to whole KiB,
+/// which would leave 1,024 of a 2 KiB frame, for all of the host's traffic.
+const LARGE_FRAME: usize = 4096;
+const SMALL_FRAME: usize = 2048;
+/// The largest MTU whose packets fit a frame.
+pub(super) const MAX_MTU: usize = LARGE_FRAME - HEADROOM - LINK_OVERHEAD;
+/// The packets that can wait for a worker, shared among its queues, and the least for one queue.
+const WORKER_BACKLOG: usize = 4096;
+const QUEUE_BACKLOG: usize = 512;
+const TRANSMIT_FRAMES: usize = 2048;
+/// A queue's frames fill whole huge pages of this size.
+pub(super) const HUGE_PAGE: usize = 2 << 20;
+
+/// One queue's frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Frames {
+    pub len: usize,
+    pub receive: usize,
+    pub transmit: usize,
+}
+
+impl Frames {
+    pub fn bytes(self) -> usize {
+        self.len * (self.receive + self.transmit)
+    }
+}
+
+/// The rings of one device. Queue `q` belongs to worker `q % workers`.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Layout {
+    pub queues: usize,
+    pub zero_copy: bool,
+    workers: usize,
+    frame_len: usize,
+    /// The frames that lie in each of the device's own receive rings.
+    in_device: usize,
+}
+
+/// How many queues of `link` get rings.
+pub(super) fn queues(link: &Link) -> usize {
+    (ethtool::channels(&link.name).active as usize).min(wsmp_ebpf::MAX_ENTRIES)
+}
+
+impl Layout {
+    pub fn of(link: &Link, workers: usize, zero_copy: bool) -> Self {
+        let small = !zero_copy && link.mtu + LINK_OVERHEAD + HEADROOM <= SMALL_FRAME;
+        let descriptors = ethtool::descriptors(&link.name);
+        Self {
+            queues: queues(link),
+            zero_copy,
+            workers,
+            frame_len: if small { SMALL_FRAME } else { LARGE_FRAME },
+            in_device: if zero_copy { descriptors.receive } else { 0 },
+        }
+    }
+
+    pub fn max_packet(self) -> usize {
+        self.frame_len - HEADROOM
+    }
+
+    /// A worker sends on its first queue alone.
+    pub fn frames(self, queue: usize) -> Frames {
+        let backlog = (WORKER_BACKLOG / self.queues.div_ceil(self.workers)).max(QUEUE_BACKLOG);
+        let transmit = if queue < self.workers { TRANSMIT_FRAMES } else { 0 };
+        let total = self.in_device + backlog + transmit;
+        let total = total.next_multiple_of(HUGE_PAGE / self.frame_len);
+        Frames { len: self.frame_len, receive: total - transmit, transmit }
+    }
+
+    /// The locked memory of all queues.
+    pub fn bytes(self) -> u64 {
+        (0..self.queues).map(|queue| self.frames(queue).bytes() as u64).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn memory_follows_the_workers_and_the_device_s_rings() {
+        let layout = |queues, workers, in_device| Layout {
+            queues,
+            zero_copy: in_device > 0,
+            workers,
+            frame_len: if in_device > 0 { LARGE_FRAME } else { SMALL_FRAME },
+            in_device,
+        };
+        assert_eq!(layout(4, 4, 0).bytes() >> 20, 48);
+        assert_eq!(layout(64, 1, 0).bytes() >> 20, 132);
+        assert_eq!(layout(64, 1, 512).bytes() >> 20, 264);
+        let large_rings = layout(4, 2, 8192);
+        assert_eq!(large_rings.frames(1), Frames { len: 4096, receive: 10_240, transmit: 2048 });
+        assert_eq!(large_rings.frames(2), Frames { len: 4096, receive: 10_240, transmit: 0 });
+    }
+}
