@@ -18,7 +18,7 @@ use xsk_rs::config::{
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::layout::{Frames, HEADROOM, Layout};
+use super::layout::{Frames, HEADROOM, HUGE_PAGE, Layout};
 use crate::ring::Rings;
 use crate::socket::sys;
 use crate::{IoCounter, IoCounters};
@@ -57,6 +57,15 @@ fn os_error(error: impl Error) -> io::Error {
     code.map_or_else(|| io::Error::other(error.to_string()), io::Error::from_raw_os_error)
 }
 
+/// A mapping gets the host's default huge page, which may be of 512 MiB or 1 GiB. A queue would
+/// take a whole one, and could not unmap it.
+fn huge_pages_fit() -> bool {
+    let memory = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let size = memory.lines().find_map(|line| line.strip_prefix("Hugepagesize:"));
+    let kib = size.and_then(|size| size.trim_end_matches("kB").trim().parse::<usize>().ok());
+    kib.is_some_and(|kib| HUGE_PAGE.is_multiple_of(kib << 10))
+}
+
 /// A ring with a slot for each of `frames`.
 fn ring_size(frames: usize) -> QueueSize {
     QueueSize::new(frames.next_power_of_two() as u32).expect("a power of two")
@@ -75,9 +84,9 @@ impl Xsk {
         let count =
             ((frames.receive + frames.transmit) as u32).try_into().expect("there are frames");
         // Huge pages spare the TLB, where the operator has reserved some.
-        let (umem, mut free) = Umem::new(shape, count, true)
-            .or_else(|_| Umem::new(shape, count, false))
-            .map_err(os_error)?;
+        let huge = huge_pages_fit().then(|| Umem::new(shape, count, true).ok()).flatten();
+        let (umem, mut free) =
+            huge.map_or_else(|| Umem::new(shape, count, false), Ok).map_err(os_error)?;
         let settings = SocketConfig::builder()
             .rx_queue_size(rx_size)
             .tx_queue_size(tx_size)
