@@ -15,8 +15,13 @@ pub trait Backend: Sink {
     /// Shows `each` the payloads that the next receive will give, if it can know them.
     fn peek(&mut self, _each: impl FnMut(&[u8])) {}
 
-    /// Sends what is queued. Returns `false` if some of it has to wait.
+    /// Sends what is queued. Returns `false` if there is no room for more.
     fn flush(&mut self) -> bool;
+
+    /// When it needs a flush even if nothing is queued.
+    fn deadline(&self) -> Time {
+        Time::NEVER
+    }
 
     /// Names the descriptors that wake an idle worker.
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags));

@@ -8,6 +8,7 @@ wsmp_protocol::counters! {
     Event GsoBursts "gso_bursts" "Sends that held several datagrams.",
     Event RingReceived "ring_received" "Packets received through AF_XDP.",
     Event RingSent "ring_sent" "Packets sent through AF_XDP.",
+    Event RingCompleted "ring_completed" "Packets sent through AF_XDP whose frames the kernel has given back.",
     Event HandedOff "handed_off" "Datagrams passed to the worker that owns their session.",
     Drop Denied "denied" "Datagrams that a worker dropped for their source address.",
     Drop HandoffFull "handoff_full" "Datagrams dropped because their worker's hand-off queue was full.",

@@ -89,7 +89,9 @@ impl Rings for MemoryRings {
         true
     }
 
-    fn sent(&self) -> u64 {
+    fn kick(&mut self) {}
+
+    fn completed(&self) -> u64 {
         0
     }
 

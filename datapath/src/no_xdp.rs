@@ -61,7 +61,8 @@ impl Rings for Absent {
         fn has_frames(&mut self, _: usize) -> bool;
         fn send(&mut self, _: usize, _: impl FnOnce(&mut [u8])) -> bool;
         fn flush(&mut self) -> bool;
-        fn sent(&self) -> u64;
+        fn kick(&mut self);
+        fn completed(&self) -> u64;
         fn descriptor(&self) -> Option<BorrowedFd<'_>>;
         fn add_counters(&self, _: &mut IoCounters);
     }

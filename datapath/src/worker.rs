@@ -17,8 +17,11 @@ use crate::{Activity, Backend, IoCounter, IoCounters, Waker};
 
 /// The most commands that wait for one worker; their senders wait for room.
 const MAX_COMMANDS: usize = 256;
-/// How soon a worker tries again to send what the kernel had no room for.
-const BLOCKED_RETRY: Duration = Duration::from_micros(200);
+/// How often a worker that has no room to send sees to its sessions' timers. Room itself is
+/// announced by the back end's descriptors and its deadline.
+const BLOCKED_TICK: Duration = Duration::from_millis(5);
+/// A stopping worker waits for packets in flight while their ring is looked at this often.
+const LAST_PACKETS: Duration = Duration::from_millis(10);
 /// The wall clock is read again this often, so that a stepped clock is noticed.
 const WALL_CLOCK_PERIOD: Duration = Duration::from_secs(1);
 /// A worker sleeps on its waker, its socket and its rings; it polls any rings beyond these.
@@ -115,7 +118,8 @@ impl<B: Backend, A: Application> Worker<B, A> {
             }
         }
         let activity = self.application.turn(now, woken, &mut self.endpoint);
-        if received || self.blocked || self.endpoint.deadline() <= now {
+        let due = self.endpoint.deadline().min(self.backend.deadline());
+        if received || self.blocked || due <= now {
             self.endpoint.handle_timeout(now);
             self.endpoint.transmit(now, &mut self.backend, &mut self.application);
             self.blocked = !self.backend.flush();
@@ -140,7 +144,9 @@ impl<B: Backend, A: Application> Worker<B, A> {
         let give_up = now() + Duration::from_secs(1);
         while {
             self.turn(now());
-            (self.blocked || self.endpoint.deadline() == Time::default()) && now() < give_up
+            let in_flight = self.backend.deadline() < now() + LAST_PACKETS;
+            let unsent = self.blocked || self.endpoint.deadline() == Time::default();
+            (unsent || in_flight) && now() < give_up
         } {}
     }
 
@@ -156,8 +162,10 @@ impl<B: Backend, A: Application> Worker<B, A> {
     }
 
     fn sleep(&mut self) {
-        let due = self.endpoint.deadline().min(self.application.deadline()) - now();
-        let timeout = if self.blocked { BLOCKED_RETRY } else { due.min(Duration::from_secs(3600)) };
+        let now = now();
+        let sessions = if self.blocked { now + BLOCKED_TICK } else { self.endpoint.deadline() };
+        let due = sessions.min(self.application.deadline()).min(self.backend.deadline());
+        let timeout = (due - now).min(Duration::from_secs(3600));
         if timeout.is_zero() {
             return;
         }
@@ -171,7 +179,8 @@ impl<B: Backend, A: Application> Worker<B, A> {
                 }
                 count += 1;
             });
-            let timeout = if count > MAX_WATCHED { timeout.min(BLOCKED_RETRY) } else { timeout };
+            let timeout =
+                if count > MAX_WATCHED { timeout.min(Duration::from_micros(200)) } else { timeout };
             // A signal only ends the sleep early.
             let _ = ppoll(
                 &mut watched[..count.min(MAX_WATCHED)],

@@ -185,3 +185,26 @@ fn a_missing_privilege_is_named_with_its_fix() {
     );
     node.on(&lan.hosts[0]).fails("serve --io xdp", 2, "XDP needs an interface");
 }
+
+/// The switch's queue holds the packets, and so their frames, as a zero-copy driver would.
+#[test]
+fn frames_that_never_complete_end_in_sockets() {
+    needs_root!();
+    let lan = Lan::bridged(2).unwrap();
+    let (server, client) = Node::pair(&lan, "xdp");
+    let load = client.load(&format!("{} --rate 200", Lan::v4(0)));
+    server.wait_for_stat("counters/ring_completed", 20);
+    let switch = lan.switch.as_ref().unwrap();
+    // The bridge's IP firewall, where the kernel has one, would part each packet from its frame.
+    switch.sh("f=/proc/sys/net/bridge/bridge-nf-call-iptables; [ ! -e $f ] || echo 0 >$f").unwrap();
+    switch.sh("tc qdisc add dev port1 root tbf rate 8bit burst 2k limit 100m").unwrap();
+    wait_for("the fallback", || {
+        assert_eq!(server.ok(&format!("call 127.0.0.1 {PATIENT}"), b"local"), b"local");
+        server.json("status")["io"] == "socket"
+    })
+    .unwrap();
+    switch.sh("tc qdisc del dev port1 root").unwrap();
+    server.wait_for_stat("requests", server.stat("requests") + 100);
+    load.finish_cleanly();
+    assert_eq!(server.log().matches("has not moved").count(), 1, "{}", server.log());
+}

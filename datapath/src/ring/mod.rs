@@ -6,15 +6,15 @@
 
 pub mod headers;
 pub mod hops;
-pub(crate) mod queues;
+mod queues;
 #[cfg(test)]
 mod tests;
+pub(crate) mod watchdog;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
 use nix::poll::PollFlags;
-use wsmp_protocol::wire::frame::ENVELOPE_FRAMES;
 use wsmp_protocol::{Path, Sink, Time};
 
 use self::hops::Resolver;
@@ -41,11 +41,14 @@ pub trait Rings {
     /// Queues a packet of `len` bytes that `fill` writes. Returns whether a frame was free.
     fn send(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) -> bool;
 
-    /// Hands queued packets over. Returns `false` if another call is needed to get them out.
+    /// Hands queued packets over, and takes sent frames back. Returns whether all have left.
     fn flush(&mut self) -> bool;
 
+    /// Tells the kernel again of the packets that it was handed.
+    fn kick(&mut self);
+
     /// How many packets have left. It needs to be right only while [`Rings::flush`] returns `false`.
-    fn sent(&self) -> u64;
+    fn completed(&self) -> u64;
 
     /// What becomes readable when packets arrive.
     fn descriptor(&self) -> Option<BorrowedFd<'_>>;
@@ -99,11 +102,7 @@ impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
 impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
     #[inline]
     fn ready(&mut self) -> bool {
-        self.socket.ready()
-            && self
-                .queues
-                .as_mut()
-                .is_none_or(|queues| queues.has_frames(self.now, ENVELOPE_FRAMES))
+        self.socket.ready() && self.queues.as_mut().is_none_or(Queues::has_frames)
     }
 
     #[inline]
@@ -172,6 +171,11 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
     #[inline]
     fn flush(&mut self) -> bool {
         self.socket.flush() & self.queues.as_mut().is_none_or(|queues| queues.flush(self.now))
+    }
+
+    #[inline]
+    fn deadline(&self) -> Time {
+        self.queues.as_ref().map_or(Time::NEVER, |queues| queues.check_at)
     }
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {

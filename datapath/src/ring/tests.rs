@@ -1,4 +1,4 @@
-//! A transmit ring that stops, which no real device here can be made to do.
+//! A transmit ring that stops, in virtual time.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -11,6 +11,7 @@ use crate::memory::NoSocket;
 #[derive(Default)]
 struct Faults {
     jammed: Cell<bool>,
+    kicks: Cell<u32>,
     reports: Cell<u32>,
     generation: Cell<u64>,
 }
@@ -33,7 +34,10 @@ impl Rings for Fake {
     fn flush(&mut self) -> bool {
         !self.0.jammed.get()
     }
-    fn sent(&self) -> u64 {
+    fn kick(&mut self) {
+        self.0.kicks.update(|kicks| kicks + 1);
+    }
+    fn completed(&self) -> u64 {
         0
     }
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
@@ -77,7 +81,7 @@ fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
     assert_eq!([turn(0), turn(1)], [Some(false), Some(true)]);
 
     faults.jammed.set(true);
-    assert_eq!([turn(2), turn(50), turn(200)], [None, None, Some(false)]);
+    assert_eq!([turn(2), turn(50), turn(200), turn(201)], [None, None, None, Some(false)]);
     assert_eq!(faults.reports.get(), 0);
     assert_eq!([turn(3100), turn(3200)], [Some(false); 2]);
     assert_eq!(faults.reports.get(), 1);
@@ -88,4 +92,18 @@ fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
     faults.generation.set(FAILED);
     assert_eq!(turn(3400), Some(false));
     assert_eq!(Rc::strong_count(&faults), 1, "the rings were not closed");
+}
+
+#[test]
+fn a_ring_that_stands_still_is_kicked_ever_more_rarely() {
+    let faults = Rc::new(Faults { jammed: true.into(), ..Faults::default() });
+    let (ring, resolver) = (Fake(faults.clone(), None), Fake(faults.clone(), None));
+    let mut queues = Queues::new(vec![vec![ring]], resolver, 1, 1);
+    for millis in 0..10_000 {
+        let has_room = queues.flush(Time::default() + Duration::from_millis(millis));
+        assert_eq!(has_room, millis >= 100, "at {millis} ms");
+    }
+    // At 1, 2, 4 … 1,024 ms, and then each second.
+    assert_eq!(faults.kicks.get(), 19);
+    assert_eq!(faults.reports.get(), 7);
 }

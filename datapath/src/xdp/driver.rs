@@ -17,3 +17,8 @@ pub(super) fn native_mtu(driver: &str) -> usize {
 pub(super) fn needs_spare_queues(driver: &str) -> bool {
     matches!(driver, "ena" | "gve")
 }
+
+/// Whether `driver` reports zero-copy packets as sent only when it needs their descriptors again.
+pub(super) fn completes_lazily(driver: &str) -> bool {
+    driver == "idpf"
+}

@@ -43,13 +43,14 @@ pub(super) fn channels(interface: &str) -> Channels {
 /// The sizes of each queue's rings in the device, as `ethtool -g` shows them.
 pub(super) struct Descriptors {
     pub receive: usize,
+    pub transmit: usize,
 }
 
 /// A common size, if the driver does not say.
 pub(super) fn descriptors(interface: &str) -> Descriptors {
     // After the command come the RX, mini, jumbo and TX maximums, and then the same sizes.
     let answer = ask(interface, Question::Rings).unwrap_or([1024; _]);
-    Descriptors { receive: answer[5] as usize }
+    Descriptors { receive: answer[5] as usize, transmit: answer[8] as usize }
 }
 
 pub(super) fn driver(interface: &str) -> Option<String> {

@@ -1,7 +1,7 @@
 //! How many frames each queue of a device gets, and how large they are.
 
-use super::ethtool;
 use super::links::Link;
+use super::{driver, ethtool};
 
 /// What the kernel keeps free at the front of each frame.
 pub(super) const HEADROOM: usize = 256;
@@ -43,6 +43,8 @@ pub(super) struct Layout {
     frame_len: usize,
     /// The frames that lie in each of the device's own receive rings.
     in_device: usize,
+    /// The frames that a healthy driver may keep after it has sent them.
+    pub kept_after_sending: usize,
 }
 
 /// How many queues of `link` get rings.
@@ -54,12 +56,14 @@ impl Layout {
     pub fn of(link: &Link, workers: usize, zero_copy: bool) -> Self {
         let small = !zero_copy && link.mtu + LINK_OVERHEAD + HEADROOM <= SMALL_FRAME;
         let descriptors = ethtool::descriptors(&link.name);
+        let lazy = ethtool::driver(&link.name).is_some_and(|name| driver::completes_lazily(&name));
         Self {
             queues: queues(link),
             zero_copy,
             workers,
             frame_len: if small { SMALL_FRAME } else { LARGE_FRAME },
             in_device: if zero_copy { descriptors.receive } else { 0 },
+            kept_after_sending: if zero_copy && lazy { descriptors.transmit } else { 0 },
         }
     }
 
@@ -70,7 +74,8 @@ impl Layout {
     /// A worker sends on its first queue alone.
     pub fn frames(self, queue: usize) -> Frames {
         let backlog = (WORKER_BACKLOG / self.queues.div_ceil(self.workers)).max(QUEUE_BACKLOG);
-        let transmit = if queue < self.workers { TRANSMIT_FRAMES } else { 0 };
+        let transmit =
+            if queue < self.workers { TRANSMIT_FRAMES + self.kept_after_sending } else { 0 };
         let total = self.in_device + backlog + transmit;
         let total = total.next_multiple_of(HUGE_PAGE / self.frame_len);
         Frames { len: self.frame_len, receive: total - transmit, transmit }
@@ -94,6 +99,7 @@ mod tests {
             workers,
             frame_len: if in_device > 0 { LARGE_FRAME } else { SMALL_FRAME },
             in_device,
+            kept_after_sending: 0,
         };
         assert_eq!(layout(4, 4, 0).bytes() >> 20, 48);
         assert_eq!(layout(64, 1, 0).bytes() >> 20, 132);

@@ -46,7 +46,11 @@ fn send(socket: &mut Xsk, count: usize) {
     for _ in 0..count {
         wait_for("a free frame", || socket.send(42 + 116, fill)).unwrap();
     }
-    wait_for("the ring to drain", || socket.flush()).unwrap();
+    let drained = || {
+        socket.kick();
+        socket.flush()
+    };
+    wait_for("the ring to drain", drained).unwrap();
 }
 
 #[test]

@@ -11,7 +11,7 @@ use wsmp_ebpf::Steering;
 use super::links::{Link, Links};
 use super::netlink::{Address, Netlink};
 use crate::ring::hops::{Destination, Hop};
-use crate::ring::queues::FAILED_AFTER;
+use crate::ring::watchdog::FAILED_AFTER;
 
 /// The program of each port, with the port's interface index.
 #[derive(Clone)]

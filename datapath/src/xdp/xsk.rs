@@ -42,13 +42,14 @@ pub struct Xsk {
     batch: [FrameDesc; BATCH],
     /// How many of `batch` were taken from the RX ring and have not been given out yet.
     held: usize,
-    sent: u64,
+    /// Packets put in the TX ring, and those that have come back in the completion ring.
+    submitted: u64,
+    completed: u64,
+    kept_after_sending: u64,
     /// How many packets the next receive asks for.
     wanted: usize,
     free: Vec<FrameDesc>,
     queued: Vec<FrameDesc>,
-    /// Packets are in the TX ring that the kernel has yet to be told of.
-    unkicked: bool,
     errors: u64,
 }
 
@@ -115,11 +116,12 @@ impl Xsk {
             busy_poll: false,
             wanted: BATCH,
             held: 0,
-            sent: 0,
+            submitted: 0,
+            completed: 0,
+            kept_after_sending: layout.kept_after_sending as u64,
             batch: [FrameDesc::default(); BATCH],
             free,
             queued: Vec::with_capacity(frames.transmit),
-            unkicked: false,
             errors: 0,
         })
     }
@@ -148,8 +150,13 @@ impl Xsk {
         // SAFETY: the completion ring holds only frames of this UMEM, which the kernel is done with.
         while let count @ 1.. = unsafe { self.completion.consume(&mut self.batch) } {
             self.free.extend_from_slice(&self.batch[..count]);
-            self.sent += count as u64;
+            self.completed += count as u64;
         }
+    }
+
+    /// Whether the TX ring holds packets that the kernel has yet to take.
+    fn has_unsent(&mut self) -> bool {
+        self.tx.nb_free_exact() < ring_size(self.frames.transmit).get()
     }
 
     #[inline]
@@ -211,8 +218,8 @@ impl Rings for Xsk {
         }
     }
 
-    fn sent(&self) -> u64 {
-        self.sent
+    fn completed(&self) -> u64 {
+        self.completed
     }
 
     fn max_packet(&self) -> usize {
@@ -223,7 +230,6 @@ impl Rings for Xsk {
     fn has_frames(&mut self, count: usize) -> bool {
         if self.free.len() < count {
             self.flush();
-            self.reclaim();
         }
         self.free.len() >= count
     }
@@ -244,28 +250,42 @@ impl Rings for Xsk {
         true
     }
 
+    #[inline]
     fn flush(&mut self) -> bool {
-        if self.queued.is_empty() && !self.unkicked {
-            return true;
+        if !self.queued.is_empty() {
+            // SAFETY: the queued frames are of this UMEM, and we forget those that the ring takes.
+            let taken = unsafe { self.tx.produce(&self.queued) };
+            self.queued.drain(..taken);
+            self.submitted += taken as u64;
+            self.kick();
         }
-        // SAFETY: the queued frames are of this UMEM, and we forget those that the ring takes.
-        let taken = unsafe { self.tx.produce(&self.queued) };
-        self.queued.drain(..taken);
-        // A driver in zero-copy mode drains the ring by itself once woken. In copy mode each kick
-        // sends only a small batch, and the rest would lie there until more traffic came.
-        let mut room = self.tx.nb_free_exact();
-        loop {
-            if !self.zero_copy || self.busy_poll || self.tx.needs_wakeup() {
+        if self.completed < self.submitted {
+            let before = self.completed;
+            self.reclaim();
+            // In copy mode, what had no room in the socket's buffer waits for another kick.
+            if !self.zero_copy && self.completed > before && self.has_unsent() {
+                self.kick();
+            }
+        }
+        self.submitted <= self.completed + self.kept_after_sending
+    }
+
+    fn kick(&mut self) {
+        if self.zero_copy {
+            // The driver drains the ring by itself once it is awake.
+            if self.busy_poll || self.tx.needs_wakeup() {
                 self.errors += u64::from(self.tx.wakeup().is_err());
             }
-            let before = std::mem::replace(&mut room, self.tx.nb_free_exact());
-            self.unkicked = room < ring_size(self.frames.transmit).get();
-            if self.zero_copy || !self.unkicked || room == before {
-                break;
+            return;
+        }
+        // Each kick sends only a small batch, and the rest would lie there until more traffic came.
+        loop {
+            let room = self.tx.nb_free_exact();
+            self.errors += u64::from(self.tx.wakeup().is_err());
+            if !self.has_unsent() || self.tx.nb_free_exact() == room {
+                return;
             }
         }
-        self.reclaim();
-        self.queued.is_empty() && !self.unkicked
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
@@ -274,6 +294,7 @@ impl Rings for Xsk {
     }
 
     fn add_counters(&self, total: &mut IoCounters) {
+        total.add(IoCounter::RingCompleted, self.completed);
         total.add(IoCounter::RingErrors, self.errors);
         if let Ok(kernel) = self.rx.fd().xdp_statistics() {
             total.add(IoCounter::RingFull, kernel.rx_ring_full());
