@@ -23,7 +23,7 @@ pub trait Backend: Sink {
         Time::NEVER
     }
 
-    /// Names the descriptors that wake an idle worker.
+    /// Names the descriptors that wake an idle worker: three at most.
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags));
 
     /// Adds its counters, and the kernel's, to `total`.

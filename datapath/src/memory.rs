@@ -32,12 +32,8 @@ pub fn link(addresses: [SocketAddr; 2]) -> [MemoryBackend; 2] {
         let rings = MemoryRings { incoming: wires[end].clone(), outgoing: wires[1 - end].clone() };
         let resolver = OneHop { source: addresses[end].ip(), asked: None };
         let mut backend = RingBackend::new(NoSocket::default(), None);
-        backend.set_queues(Some(Queues::new(
-            vec![vec![rings]],
-            resolver,
-            addresses[end].port(),
-            1,
-        )));
+        let queues = Queues::new(vec![vec![rings]], resolver, addresses[end].port(), 1);
+        backend.set_queues(Some(queues.expect("a single ring needs no descriptor")));
         backend
     })
 }

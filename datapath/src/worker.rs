@@ -24,8 +24,8 @@ const BLOCKED_TICK: Duration = Duration::from_millis(5);
 const LAST_PACKETS: Duration = Duration::from_millis(10);
 /// The wall clock is read again this often, so that a stepped clock is noticed.
 const WALL_CLOCK_PERIOD: Duration = Duration::from_secs(1);
-/// A worker sleeps on its waker, its socket and its rings; it polls any rings beyond these.
-const MAX_WATCHED: usize = 130;
+/// A worker sleeps on its waker, and on its back end's descriptors.
+const MAX_WATCHED: usize = 4;
 
 /// The time on the clock that all workers share.
 #[inline]
@@ -174,19 +174,11 @@ impl<B: Backend, A: Application> Worker<B, A> {
                 std::array::from_fn(|_| PollFd::new(waker, PollFlags::POLLIN));
             let mut count = 1;
             self.backend.watch(&mut |descriptor, events| {
-                if let Some(slot) = watched.get_mut(count) {
-                    *slot = PollFd::new(descriptor, events);
-                }
+                watched[count] = PollFd::new(descriptor, events);
                 count += 1;
             });
-            let timeout =
-                if count > MAX_WATCHED { timeout.min(Duration::from_micros(200)) } else { timeout };
             // A signal only ends the sleep early.
-            let _ = ppoll(
-                &mut watched[..count.min(MAX_WATCHED)],
-                Some(TimeSpec::from_duration(timeout)),
-                None,
-            );
+            let _ = ppoll(&mut watched[..count], Some(TimeSpec::from_duration(timeout)), None);
             watched[0].any() == Some(true)
         });
     }

@@ -182,10 +182,8 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
         // The socket may be what ends the sleep.
         self.socket_wait = 0;
         self.socket.watch(each);
-        let rings = self.queues.iter().flat_map(|queues| &queues.rings);
-        rings
-            .filter_map(Rings::descriptor)
-            .for_each(|descriptor| each(descriptor, PollFlags::POLLIN));
+        let rings = self.queues.iter().flat_map(Queues::descriptors);
+        rings.for_each(|descriptor| each(descriptor, PollFlags::POLLIN));
     }
 
     fn add_counters(&self, total: &mut IoCounters) {

@@ -1,5 +1,9 @@
 //! A worker's share of an interface, and which of its rings still send.
 
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use wsmp_protocol::wire::frame::ENVELOPE_FRAMES;
 use wsmp_protocol::{Path, Time};
 
@@ -16,6 +20,9 @@ struct Sender {
 /// A worker's rings and next hops.
 pub struct Queues<R, N> {
     pub(super) rings: Vec<R>,
+    /// Watches every ring but the first. Polling a ring wakes its driver, so a sleep that polled
+    /// each would cost an interrupt for each.
+    others: Option<Epoll>,
     /// By port. A worker beyond a port's last queue has none there.
     senders: Vec<Option<Sender>>,
     pub(super) hops: Hops<N>,
@@ -25,23 +32,33 @@ pub struct Queues<R, N> {
     pub(super) check_at: Time,
 }
 
+fn watch_all(rings: &[impl Rings]) -> io::Result<Epoll> {
+    let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+    for descriptor in rings.iter().filter_map(Rings::descriptor) {
+        epoll.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, 0))?;
+    }
+    Ok(epoll)
+}
+
 impl<R: Rings, N: Resolver> Queues<R, N> {
     /// `ports` has the worker's rings at each device of the interface whose index is `interface`.
-    pub fn new(ports: Vec<Vec<R>>, resolver: N, udp_port: u16, interface: u32) -> Self {
-        let (mut rings, mut senders) = (Vec::new(), Vec::new());
+    pub fn new(ports: Vec<Vec<R>>, resolver: N, udp_port: u16, interface: u32) -> io::Result<Self> {
+        let mut rings = Vec::new();
+        let mut senders = Vec::new();
         for port in ports {
             let sender = Sender { ring: rings.len(), watchdog: Watchdog::default() };
             senders.push((!port.is_empty()).then_some(sender));
             rings.extend(port);
         }
-        Self {
-            rings,
-            senders,
-            hops: Hops::new(resolver),
-            udp_port,
-            interface,
-            check_at: Time::NEVER,
-        }
+        let others = (rings.len() > 1).then(|| watch_all(&rings[1..])).transpose()?;
+        let hops = Hops::new(resolver);
+        Ok(Self { rings, others, senders, hops, udp_port, interface, check_at: Time::NEVER })
+    }
+
+    /// What becomes readable when packets arrive: two descriptors at most.
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let first = self.rings.first().and_then(Rings::descriptor);
+        first.into_iter().chain(self.others.as_ref().map(|others| others.0.as_fd()))
     }
 
     /// The ring, the hop and our UDP port, if packets to `path` can bypass the kernel.

@@ -209,7 +209,7 @@ impl Opened {
         let share = |(worker, ports)| {
             Queues::new(ports, resolver.asker(worker), self.address.port(), trunk)
         };
-        let shares = dealt.into_iter().enumerate().map(share).collect();
+        let shares = dealt.into_iter().enumerate().map(share).collect::<io::Result<_>>()?;
         Ok((Running { mode, programs, resolver }, shares))
     }
 }

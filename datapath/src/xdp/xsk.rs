@@ -50,6 +50,8 @@ pub struct Xsk {
     wanted: usize,
     free: Vec<FrameDesc>,
     queued: Vec<FrameDesc>,
+    /// The fill ring has got frames since the driver was last woken for it.
+    refilled: bool,
     errors: u64,
 }
 
@@ -122,6 +124,7 @@ impl Xsk {
             batch: [FrameDesc::default(); BATCH],
             free,
             queued: Vec::with_capacity(frames.transmit),
+            refilled: true,
             errors: 0,
         })
     }
@@ -198,7 +201,10 @@ impl Rings for Xsk {
         while count > 0 && unsafe { self.fill.produce(&self.batch[..count]) } == 0 {
             std::hint::spin_loop();
         }
-        if count == 0 && (self.busy_poll || (self.zero_copy && self.fill.needs_wakeup())) {
+        self.refilled |= count > 0;
+        let starved = self.zero_copy && self.refilled && self.fill.needs_wakeup();
+        if starved || (count == 0 && self.busy_poll) {
+            self.refilled = false;
             // It carries no data and cannot block; it only makes the driver look at its rings.
             let _ = nix::sys::socket::recv(
                 self.raw(),
