@@ -17,6 +17,8 @@ pub(super) struct Link {
     pub mac: Option<[u8; 6]>,
     pub mtu: usize,
     pub up: bool,
+    /// It has a carrier, and any bond that it is in has noticed.
+    pub running: bool,
     /// It can send now: it has a carrier, and no bond holds it in reserve.
     pub active: bool,
     /// The id of the XDP program on it.
@@ -33,7 +35,7 @@ impl From<LinkMessage> for Link {
         let mut link = Self {
             index: header.index,
             up: header.flags.contains(LinkFlags::Up),
-            active: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
+            running: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             ..Self::default()
         };
         let (mut parent, mut controller, mut foreign, mut details) = (None, None, false, vec![]);
@@ -52,6 +54,7 @@ impl From<LinkMessage> for Link {
                 _ => {}
             }
         }
+        let mut in_reserve = false;
         for detail in details {
             match detail {
                 LinkInfo::Kind(InfoKind::Bond) => link.is_bond = true,
@@ -60,12 +63,14 @@ impl From<LinkMessage> for Link {
                 }
                 LinkInfo::PortData(InfoPortData::BondPort(parts)) => {
                     link.bond = controller;
-                    link.active &= parts.contains(&InfoBondPort::MiiStatus(MiiStatus::Up))
-                        && parts.contains(&InfoBondPort::BondPortState(BondPortState::Active));
+                    link.running &= parts.contains(&InfoBondPort::MiiStatus(MiiStatus::Up));
+                    in_reserve =
+                        !parts.contains(&InfoBondPort::BondPortState(BondPortState::Active));
                 }
                 _ => {}
             }
         }
+        link.active = link.running && !in_reserve;
         link
     }
 }

@@ -8,6 +8,7 @@ mod layout;
 mod links;
 mod netlink;
 mod port;
+mod programs;
 mod resolver;
 #[cfg(test)]
 mod tests;
@@ -26,9 +27,10 @@ use self::layout::Layout;
 use self::links::Link;
 use self::netlink::Netlink;
 use self::port::{Port, PortSettings};
+use self::programs::Programs;
 pub use self::resolver::Asker;
 use self::resolver::ResolverThread;
-use self::watcher::{Programs, Watcher};
+use self::watcher::Watcher;
 pub use self::xsk::Xsk;
 use crate::ring::Queues;
 use crate::{Error, Interface, Mode, Role, cpus, interface};
@@ -166,7 +168,8 @@ fn open(
     };
     let open = |link: &Link| {
         let member = if link.index == trunk.index { "" } else { &format!("{}: ", link.name) };
-        Port::open(link, &settings).map_err(|problem| format!("{member}{problem}"))
+        programs::across_reset(link.index, || Port::open(link, &settings))
+            .map_err(|problem| format!("{member}{problem}"))
     };
     let ports = ports.iter().map(open).collect::<Result<_, _>>()?;
     Ok(Opened { trunk, address, side, ports, cpus })
@@ -211,6 +214,12 @@ impl Opened {
         };
         let shares = dealt.into_iter().enumerate().map(share).collect::<io::Result<_>>()?;
         Ok((Running { mode, programs, resolver }, shares))
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.programs.detach();
     }
 }
 

@@ -3,29 +3,13 @@
 use std::hash::BuildHasher;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
-
-use wsmp_ebpf::Steering;
 
 use super::links::{Link, Links};
 use super::netlink::{Address, Netlink};
+use super::programs::Programs;
 use crate::ring::hops::{Destination, Hop};
 use crate::ring::watchdog::FAILED_AFTER;
-
-/// The program of each port, with the port's interface index.
-#[derive(Clone)]
-pub(super) struct Programs(Arc<Mutex<Vec<(u32, Steering)>>>);
-
-impl Programs {
-    pub fn new(programs: Vec<(u32, Steering)>) -> Self {
-        Self(Arc::new(Mutex::new(programs)))
-    }
-
-    pub fn lock(&self) -> MutexGuard<'_, Vec<(u32, Steering)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 pub(super) struct Watcher {
     netlink: Netlink,
@@ -99,7 +83,7 @@ impl Watcher {
 
     /// Leaves all traffic to the kernel, and so to the node's sockets.
     pub fn give_up(&self, cause: &io::Error) {
-        self.programs.lock().iter_mut().for_each(|(_, steering)| steering.detach());
+        self.programs.detach();
         tracing::warn!(interface = self.trunk.name, %cause, "the rings have failed; serving on sockets");
     }
 
