@@ -1,7 +1,7 @@
 //! What is known about a network interface, for `wsmp doctor`. Finding it out changes nothing.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fmt, fs};
 
 /// The folder in `/sys` of the PCI device behind an interface.
 pub fn device(name: &str, mac: Option<[u8; 6]>) -> Option<PathBuf> {
@@ -44,6 +44,25 @@ impl Channels {
     }
 }
 
+/// An XDP program that is attached to an interface.
+#[derive(Clone, Debug)]
+pub struct Program {
+    /// The kernel's id for it.
+    pub id: u32,
+    /// Its name, if this process may read it.
+    pub name: Option<String>,
+}
+
+impl fmt::Display for Program {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let id = self.id;
+        match &self.name {
+            Some(name) => write!(f, "the XDP program {name:?} (id {id})"),
+            None => write!(f, "an XDP program (`bpftool prog show id {id}` names it)"),
+        }
+    }
+}
+
 /// An interface's state. A field is `None` where the kernel or the driver does not say.
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
@@ -63,8 +82,8 @@ pub struct Interface {
     pub channels: Channels,
     /// Whether the driver runs XDP programs, and whether it offers zero-copy.
     pub native_and_zero_copy: Option<(bool, bool)>,
-    /// The id and name of the XDP program on it.
-    pub program: Option<(u32, String)>,
+    /// The XDP program on it.
+    pub program: Option<Program>,
     /// Whether it computes checksums, which GSO needs.
     pub checksum_offload: Option<bool>,
     /// Whether GRO is on.

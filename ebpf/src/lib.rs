@@ -174,7 +174,8 @@ impl Steering {
     }
 }
 
-/// The name of the loaded program `id`, for telling an operator who holds an interface.
+/// The name of the loaded program `id`, for telling an operator who holds an interface. Reading it
+/// takes CAP_SYS_ADMIN.
 pub fn program_name(id: u32) -> Option<String> {
     let info = aya::programs::loaded_programs().flatten().find(|info| info.id() == id)?;
     info.name_as_str().map(str::to_owned)

@@ -68,6 +68,11 @@ fn another_s_program_is_named_and_stays_attached() {
             1,
             "XDP program \"firewall\"",
         );
+        // The unit's capabilities do not reach to another program's name.
+        let mut unit = lan.hosts[0].command("setpriv");
+        unit.args(["--bounding-set=-sys_admin", BINARY, "serve", "--io", "xdp", "--interface"]);
+        let refused = unit.arg(INTERFACE).env("WSMP_CONFIG", server.path("wsmp.toml")).output();
+        assert_fails(&refused.unwrap(), 1, "an XDP program (`bpftool prog show id ");
         server.serve(&format!("--interface {INTERFACE}"));
         assert!(
             server.json("status")["io"] == "socket" && server.log().contains("already attached")

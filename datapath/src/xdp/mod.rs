@@ -96,7 +96,7 @@ pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
         driver,
         channels: ethtool::channels(name),
         native_and_zero_copy: features::native_and_zero_copy(link.index),
-        program: link.program.map(|id| (id, wsmp_ebpf::program_name(id).unwrap_or_default())),
+        program: link.program.map(port::program),
         checksum_offload: ethtool::checksum_offload(name),
         gro: ethtool::gro(name),
         ring_bytes: ports.iter().map(ring_bytes).sum(),

@@ -10,6 +10,7 @@ use super::layout::{self, Layout};
 use super::links::Link;
 use super::xsk::Xsk;
 use super::{ethtool, features};
+use crate::interface::Program;
 use crate::privileges;
 use crate::{Mode, cpus};
 
@@ -42,13 +43,14 @@ pub(super) fn may_have_zero_copy(link: &Link) -> bool {
     features::native_and_zero_copy(link.index).is_none_or(|(_, zero_copy)| zero_copy)
 }
 
+pub(super) fn program(id: u32) -> Program {
+    Program { id, name: wsmp_ebpf::program_name(id).filter(|name| !name.is_empty()) }
+}
+
 impl Port {
     pub fn open(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
         if let Some(id) = link.program {
-            let program = wsmp_ebpf::program_name(id).unwrap_or_default();
-            return Err(format!(
-                "the XDP program {program:?} (id {id}) is already attached, and is left in place"
-            ));
+            return Err(format!("{} is already attached, and is left in place", program(id)));
         }
         let zero_copy = match may_have_zero_copy(link) {
             false => Err(advice::NO_ZERO_COPY.to_owned()),

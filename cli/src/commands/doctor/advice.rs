@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 use wsmp_config::{Config, Io};
-use wsmp_datapath::interface::Interface;
+use wsmp_datapath::interface::{Interface, Program};
 use wsmp_datapath::privileges::Capability;
 
 use super::host::Host;
@@ -191,13 +191,13 @@ fn xdp(host: &Host, interface: &Interface, findings: &mut Findings) {
     match &interface.program {
         None => findings.ok("XDP program", "none is attached"),
         Some(_) if host.runs_on_xdp => findings.ok("XDP program", "this node's own"),
-        Some((id, program)) => {
+        Some(program @ Program { id, .. }) => {
             let fix = format!(
                 "stop its owner, which `bpftool prog show id {id}` names, or `ip link set {name} xdp off`"
             );
             findings.blocks_xdp(
                 "XDP program",
-                format!("{program:?} (id {id}) is attached, and wsmp never replaces one"),
+                format!("{program} is attached, and wsmp never replaces one"),
                 fix,
             );
         }
