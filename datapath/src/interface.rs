@@ -80,6 +80,10 @@ pub struct Interface {
     pub native_mtu: usize,
     /// Its queues.
     pub channels: Channels,
+    /// How many workers a server would run on it.
+    pub workers: u32,
+    /// The kinds of UDP flow, by ethtool's names, whose ports do not decide their queue.
+    pub hashed_without_ports: Vec<&'static str>,
     /// Whether the driver runs XDP programs, and whether it offers zero-copy.
     pub native_and_zero_copy: Option<(bool, bool)>,
     /// The XDP program on it.

@@ -15,13 +15,19 @@ enum Question {
     Driver = 0x03,
     Rings = 0x10,
     ChecksumOffload = 0x16,
+    FlowHash = 0x29,
     Gro = 0x2b,
     Channels = 0x3c,
 }
 
 fn ask(interface: &str, question: Question) -> Option<Answer> {
+    ask_about(interface, question, 0)
+}
+
+fn ask_about(interface: &str, question: Question, subject: u32) -> Option<Answer> {
     let mut answer: Answer = [0; _];
     answer[0] = question as u32;
+    answer[1] = subject;
     let data = libc::__c_anonymous_ifr_ifru { ifru_data: answer.as_mut_ptr().cast() };
     let mut request = libc::ifreq { ifr_name: [0; _], ifr_ifru: data };
     let name = request.ifr_name.iter_mut().take(libc::IFNAMSIZ - 1);
@@ -65,4 +71,17 @@ pub(super) fn checksum_offload(interface: &str) -> Option<bool> {
 
 pub(super) fn gro(interface: &str) -> Option<bool> {
     Some(ask(interface, Question::Gro)?[1] != 0)
+}
+
+/// The kinds of UDP flow, by ethtool's names, that the device spreads over its queues by their
+/// addresses alone.
+pub(super) fn hashed_without_ports(interface: &str) -> Vec<&'static str> {
+    // UDP_V4_FLOW and UDP_V6_FLOW; and RXH_L4_B_0_1, the source port, in a field of 64 bits.
+    const FLOWS: [(&str, u32); 2] = [("udp4", 2), ("udp6", 6)];
+    const SOURCE_PORT: u32 = 1 << 6;
+    let lacks_ports = |&(_, flow): &(_, u32)| {
+        let answer = ask_about(interface, Question::FlowHash, flow);
+        answer.is_some_and(|answer| (answer[2] | answer[3]) & SOURCE_PORT == 0)
+    };
+    FLOWS.into_iter().filter(lacks_ports).map(|flow| flow.0).collect()
 }

@@ -95,6 +95,8 @@ pub(crate) fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
         native_mtu: driver::native_mtu(driver.as_deref().unwrap_or_default()),
         driver,
         channels: ethtool::channels(name),
+        workers: workers as u32,
+        hashed_without_ports: ethtool::hashed_without_ports(name),
         native_and_zero_copy: features::native_and_zero_copy(link.index),
         program: link.program.map(port::program),
         checksum_offload: ethtool::checksum_offload(name),

@@ -1,5 +1,7 @@
 //! What the state of the host means for a node, and how to mend it.
 
+use std::cmp::Ordering;
+
 use serde::Serialize;
 use wsmp_config::{Config, Io};
 use wsmp_datapath::interface::{Interface, Program};
@@ -73,6 +75,7 @@ pub fn judge(host: &Host, settings: &Config) -> Vec<Finding> {
     match &host.interface {
         Some(interface) => {
             xdp(host, interface, &mut findings);
+            queues(interface, settings, &mut findings);
             link(interface, settings, &mut findings);
             placement(host, interface, settings, &mut findings);
         }
@@ -204,19 +207,38 @@ fn xdp(host: &Host, interface: &Interface, findings: &mut Findings) {
     }
 }
 
-fn link(interface: &Interface, settings: &Config, findings: &mut Findings) {
-    let Interface { name, mtu, native_mtu, channels, .. } = interface;
-    let queues = channels.active;
-    match settings.cpus.len() {
-        workers if workers > queues as usize && settings.io != Io::Socket => {
-            findings.warn(
-                "queues",
-                format!("{queues} for {workers} workers, so frames are handed between them"),
-                channels.command(name, workers as u32),
-            );
+fn queues(interface: &Interface, settings: &Config, findings: &mut Findings) {
+    let Interface { ref name, channels, workers, ref hashed_without_ports, .. } = *interface;
+    let active = channels.active;
+    let fix = channels.command(name, workers);
+    match active.cmp(&workers) {
+        Ordering::Less if settings.io != Io::Socket => {
+            let detail =
+                format!("{active} for {workers} workers, so frames are handed between them");
+            findings.warn("queues", detail, fix);
         }
-        _ => findings.ok("queues", format!("{queues} active")),
+        Ordering::Greater if settings.io != Io::Socket => {
+            let detail =
+                format!("{active} for {workers} worker(s), and each costs memory and time");
+            findings.warn("queues", detail, fix);
+        }
+        _ => findings.ok("queues", format!("{active} active")),
     }
+    let hash = |flow| format!("ethtool -N {name} rx-flow-hash {flow} sdfn");
+    match hashed_without_ports.iter().map(hash).collect::<Vec<_>>().join("; ") {
+        fix if fix.is_empty() || active == 1 => {
+            findings.ok("flow hash", "nothing is known to keep UDP flows to one queue")
+        }
+        fix => findings.warn(
+            "flow hash",
+            "UDP ports are not hashed, so all that one host sends comes to one queue",
+            fix,
+        ),
+    }
+}
+
+fn link(interface: &Interface, settings: &Config, findings: &mut Findings) {
+    let Interface { name, mtu, native_mtu, .. } = interface;
     let needed = settings.transport.frame_size + if settings.listen.is_ipv4() { 28 } else { 48 };
     if *mtu < needed {
         findings.warn(
@@ -304,6 +326,7 @@ mod tests {
             mtu: 1500,
             native_mtu: 3046,
             channels: Channels { active: 2, max: 8, combined: true },
+            workers: 2,
             ring_bytes: 24 << 20,
             ..Default::default()
         };
@@ -341,6 +364,18 @@ mod tests {
         assert_eq!(
             fixes(|_, interface| interface.channels.active = 1),
             "ethtool -L eth1 combined 2"
+        );
+        assert_eq!(
+            fixes(|_, interface| interface.channels.active = 8),
+            "ethtool -L eth1 combined 2"
+        );
+        let separate = |_: &mut _, interface: &mut Interface| {
+            interface.channels = Channels { active: 8, max: 16, combined: false };
+        };
+        assert_eq!(fixes(separate), "ethtool -L eth1 rx 2 tx 2");
+        assert_eq!(
+            fixes(|_, interface| interface.hashed_without_ports = vec!["udp4"]),
+            "ethtool -N eth1 rx-flow-hash udp4 sdfn"
         );
         assert_eq!(fixes(|_, interface| interface.mtu = 1280), "ip link set eth1 mtu 1428");
         assert_eq!(fixes(|_, interface| interface.mtu = 9000), "ip link set eth1 mtu 3046");
