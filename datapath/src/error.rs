@@ -9,6 +9,9 @@ pub enum Error {
     /// The settings ask for something that this host or build does not have.
     #[error("{0}")]
     Setting(String),
+    /// The interface is not there, or not yet: its driver may still be loading.
+    #[error("there is no interface {0:?}; `ip link` lists them")]
+    NoInterface(String),
     /// The port could not be bound.
     #[error("cannot listen on {address}: {}", bind_advice(.cause))]
     Bind {

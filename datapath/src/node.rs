@@ -68,7 +68,7 @@ pub struct Datapath {
 pub(crate) fn check_interface(config: &Config) -> Result<(), Error> {
     match &config.interface {
         Some(name) if nix::net::if_::if_nametoindex(name.as_str()).is_err() => {
-            Err(Error::Setting(format!("there is no interface {name:?}; `ip link` lists them")))
+            Err(Error::NoInterface(name.clone()))
         }
         _ => Ok(()),
     }

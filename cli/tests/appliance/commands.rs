@@ -92,11 +92,6 @@ fn bad_usage_and_configuration_exit_with_2() {
     node.fails("call 127.0.0.1 --key other", 2, "has no key \"other\"");
     node.fails("call 127.0.0.1 --file /nonexistent", 2, "cannot read /nonexistent");
     node.fails("bench 127.0.0.1 --size 9MB", 2, "the limit is 8388608");
-    node.fails(
-        "serve --listen 127.0.0.1:0 --io xdp --interface nosuch0",
-        2,
-        "there is no interface \"nosuch0\"",
-    );
     node.fails("serve --listen 127.0.0.1:0 --cpus 1023", 2, "CPU 1023");
     node.fails("status --config /nonexistent", 2, "/nonexistent: cannot read it");
     node.fails("identity", 2, "identity_file");

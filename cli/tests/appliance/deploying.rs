@@ -61,3 +61,20 @@ fn the_daemon_set_s_configuration_serves_as_its_user_with_its_secret() {
     }
     assert_eq!(run(&mut in_pod(0o440, "call 127.0.0.1 --data pod --timeout 25s")).unwrap(), "pod");
 }
+
+/// The unit starts a node again after exit code 1, and not after 2.
+#[test]
+fn an_interface_or_address_that_is_yet_to_come_is_a_failure_at_run_time() {
+    let cases = [
+        ("interface = 'nosuch0'\nlisten = '127.0.0.1:0'", "there is no interface \"nosuch0\""),
+        ("listen = '192.0.2.1:0'", "this host has no such address"),
+        ("metrics = '192.0.2.1:0'\nlisten = '127.0.0.1:0'", "cannot serve metrics"),
+        (
+            "listen = '127.0.0.1:0'\n[[outbound]]\ntcp = '192.0.2.1:7'\nto = ['127.0.0.1']",
+            "192.0.2.1:7",
+        ),
+    ];
+    for (settings, cause) in cases {
+        Node::new().configure(settings).fails("serve", 1, cause);
+    }
+}
