@@ -9,7 +9,7 @@ use wsmp_protocol::Metric;
 
 use crate::ring::hops::{Destination, Hop, Resolver};
 use crate::ring::{Queues, Rings};
-use crate::{Error, Interface, IoCounters, Mode, Role};
+use crate::{Error, Interface, IoCounters, Mode, Role, Waker};
 
 const ABSENT: &str = "this build has no XDP; it needs the `xdp` feature";
 
@@ -47,7 +47,7 @@ macro_rules! impossible {
 impl Absent {
     impossible! {
         pub(crate) fn cpus(&self) -> &[usize];
-        pub(crate) fn start(self, _: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)>;
+        pub(crate) fn start(self, _: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)>;
         pub(crate) fn mode(&self) -> Mode;
         pub(crate) fn verdicts(&self) -> Vec<(Metric, u64)>;
         pub(crate) fn set_admission(&self, _: &Config) -> io::Result<()>;

@@ -120,7 +120,8 @@ impl<A> Workers<A> {
 
     pub(crate) fn use_xdp(&self, opened: Option<xdp::Opened>) -> Result<(), Error> {
         let mut steering = self.steering();
-        let (xdp, queues) = opened.map(|opened| opened.start(self.count())).transpose()?.unzip();
+        let wakers = self.threads.iter().map(|thread| thread.waker.clone()).collect();
+        let (xdp, queues) = opened.map(|opened| opened.start(wakers)).transpose()?.unzip();
         xdp.iter().try_for_each(|xdp| xdp.set_admission(&steering.config))?;
         // The old program goes before its rings, so packets reach the socket from now on.
         (steering.earlier, steering.xdp) = (steering.verdicts(), xdp);

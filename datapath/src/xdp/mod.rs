@@ -33,7 +33,7 @@ use self::resolver::ResolverThread;
 use self::watcher::Watcher;
 pub use self::xsk::Xsk;
 use crate::ring::Queues;
-use crate::{Error, Interface, Mode, Role, cpus, interface};
+use crate::{Error, Interface, Mode, Role, Waker, cpus, interface};
 
 /// The program, attached to each port, and a socket on each queue.
 pub(crate) struct Opened {
@@ -197,14 +197,14 @@ impl Opened {
     }
 
     /// Starts steering, and deals the queues out to `workers`.
-    pub fn start(self, workers: usize) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
+    pub fn start(self, workers: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
         let (mode, mut programs) = (self.mode(), Vec::new());
-        let mut dealt: Vec<Vec<Vec<_>>> = (0..workers).map(|_| Vec::new()).collect();
+        let mut dealt: Vec<Vec<Vec<_>>> = workers.iter().map(|_| Vec::new()).collect();
         for (place, Port { index, sockets, steering, .. }) in self.ports.into_iter().enumerate() {
             programs.push((index, steering));
             dealt.iter_mut().for_each(|ports| ports.push(Vec::new()));
             for (queue, socket) in sockets.into_iter().enumerate() {
-                dealt[queue % workers][place].push(socket);
+                dealt[queue % workers.len()][place].push(socket);
             }
         }
         let (programs, trunk) = (Programs::new(programs), self.trunk.index);

@@ -100,13 +100,13 @@ fn run(watcher: &mut Watcher, changes: &Changes, shared: &Shared) -> io::Result<
 }
 
 impl ResolverThread {
-    pub fn start(mut watcher: Watcher, workers: usize) -> io::Result<Self> {
+    pub fn start(mut watcher: Watcher, workers: Vec<Waker>) -> io::Result<Self> {
         let changes = Changes::subscribe()?;
         watcher.refresh_links()?;
         watcher.refresh_addresses()?;
         let shared = Arc::new(Shared {
             questions: ArrayQueue::new(CAPACITY),
-            answers: (0..workers).map(|_| ArrayQueue::new(CAPACITY)).collect(),
+            answers: workers.iter().map(|_| ArrayQueue::new(CAPACITY)).collect(),
             generation: AtomicU64::new(0),
             stop: AtomicBool::new(false),
             waker: Waker::new()?,
@@ -119,6 +119,8 @@ impl ResolverThread {
                 if let Err(cause) = run(&mut watcher, &changes, &theirs) {
                     watcher.give_up(&cause);
                     theirs.generation.store(FAILED, Ordering::Relaxed);
+                    // Some drivers receive into a socket's frames for as long as it is open.
+                    workers.iter().for_each(Waker::wake);
                 }
             })?;
         Ok(Self { shared, handle: Some(handle) })
