@@ -23,6 +23,8 @@ pub(super) struct Link {
     pub active: bool,
     /// The id of the XDP program on it.
     pub program: Option<u32>,
+    /// How many packets it has had no buffer for.
+    pub missed: u64,
     is_bond: bool,
     /// The bond that it is a member of.
     bond: Option<u32>,
@@ -47,6 +49,10 @@ impl From<LinkMessage> for Link {
                     link.mac = mac.try_into().ok();
                 }
                 LinkAttribute::Xdp(parts) => link.program = parts.iter().find_map(program_id),
+                LinkAttribute::Stats64(stats) => {
+                    link.missed =
+                        stats.rx_missed_errors + stats.rx_fifo_errors + stats.rx_over_errors;
+                }
                 LinkAttribute::Link(index) => parent = Some(index),
                 LinkAttribute::LinkNetNsId(_) => foreign = true,
                 LinkAttribute::Controller(index) => controller = Some(index),

@@ -6,9 +6,11 @@ mod ethtool;
 mod features;
 mod layout;
 mod links;
+mod neighbours;
 mod netlink;
 mod port;
 mod programs;
+mod reception;
 mod resolver;
 #[cfg(test)]
 mod tests;
@@ -25,6 +27,7 @@ use wsmp_protocol::Metric;
 
 use self::layout::Layout;
 use self::links::Link;
+use self::neighbours::Neighbours;
 use self::netlink::Netlink;
 use self::port::{Port, PortSettings};
 use self::programs::Programs;
@@ -42,6 +45,7 @@ pub(crate) struct Opened {
     side: Option<SocketAddr>,
     ports: Vec<Port>,
     cpus: Vec<usize>,
+    neighbours: Neighbours,
 }
 
 /// What stays with the node once the workers have the sockets.
@@ -173,8 +177,11 @@ fn open(
         programs::across_reset(link.index, || Port::open(link, &settings))
             .map_err(|problem| format!("{member}{problem}"))
     };
+    // Resetting a device makes the kernel forget its neighbours.
+    let zero_copy = ports.iter().any(port::may_have_zero_copy);
+    let neighbours = zero_copy.then(|| Neighbours::find(trunk.index).ok()).flatten();
     let ports = ports.iter().map(open).collect::<Result<_, _>>()?;
-    Ok(Opened { trunk, address, side, ports, cpus })
+    Ok(Opened { trunk, address, side, ports, cpus, neighbours: neighbours.unwrap_or_default() })
 }
 
 impl Opened {
@@ -198,7 +205,9 @@ impl Opened {
 
     /// Starts steering, and deals the queues out to `workers`.
     pub fn start(self, workers: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
-        let (mode, mut programs) = (self.mode(), Vec::new());
+        let mode = self.mode();
+        let zero_copy = self.ports.iter().any(|port| port.mode == Mode::ZeroCopy);
+        let mut programs = Vec::new();
         let mut dealt: Vec<Vec<Vec<_>>> = workers.iter().map(|_| Vec::new()).collect();
         for (place, Port { index, sockets, steering, .. }) in self.ports.into_iter().enumerate() {
             programs.push((index, steering));
@@ -209,8 +218,9 @@ impl Opened {
         }
         let (programs, trunk) = (Programs::new(programs), self.trunk.index);
         let bound = (self.address.ip(), self.side.map(|side| side.ip()));
-        let resolver =
-            ResolverThread::start(Watcher::new(self.trunk, bound, programs.clone())?, workers)?;
+        let watcher =
+            Watcher::new(self.trunk, bound, programs.clone(), zero_copy, self.neighbours)?;
+        let resolver = ResolverThread::start(watcher, workers)?;
         let share = |(worker, ports)| {
             Queues::new(ports, resolver.asker(worker), self.address.port(), trunk)
         };

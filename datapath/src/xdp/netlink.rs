@@ -4,7 +4,10 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsFd, BorrowedFd};
 
-use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkMessage,
+    NetlinkPayload,
+};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::LinkMessage;
 use netlink_packet_route::neighbour::{
@@ -49,6 +52,43 @@ pub(super) struct Route {
     pub mtu: Option<usize>,
     /// It needs nothing but an Ethernet header.
     pub plain: bool,
+}
+
+/// A host on the link of one of our interfaces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Neighbour {
+    pub interface: u32,
+    pub ip: IpAddr,
+}
+
+impl Neighbour {
+    fn message(self) -> NeighbourMessage {
+        let mut message = NeighbourMessage::default();
+        message.header.family = family(self.ip).0;
+        message.header.ifindex = self.interface;
+        message.attributes.push(NeighbourAttribute::Destination(match self.ip {
+            IpAddr::V4(ip) => NeighbourAddress::Inet(ip),
+            IpAddr::V6(ip) => NeighbourAddress::Inet6(ip),
+        }));
+        message
+    }
+
+    fn in_use(self) -> NeighbourMessage {
+        let mut message = self.message();
+        message.header.flags = NeighbourFlags::Use;
+        message
+    }
+}
+
+pub(super) struct NeighbourEntry {
+    pub mac: [u8; 6],
+    /// It has answered within the last minute or so.
+    pub reachable: bool,
+}
+
+fn is_learned(state: NeighbourState) -> bool {
+    use NeighbourState::{Delay, Probe, Reachable, Stale};
+    matches!(state, Reachable | Stale | Delay | Probe)
 }
 
 fn family(ip: IpAddr) -> (AddressFamily, u8) {
@@ -224,27 +264,60 @@ impl Netlink {
         Ok(route)
     }
 
-    pub fn neighbour(&mut self, interface: u32, ip: IpAddr) -> Option<[u8; 6]> {
-        let mut question = NeighbourMessage::default();
-        (question.header.family, question.header.ifindex) = (family(ip).0, interface);
-        question.attributes.push(NeighbourAttribute::Destination(match ip {
-            IpAddr::V4(ip) => NeighbourAddress::Inet(ip),
-            IpAddr::V6(ip) => NeighbourAddress::Inet6(ip),
-        }));
-        let Message::NewNeighbour(answer) =
-            self.ask(Message::GetNeighbour(question.clone()), 0).ok()?.pop()?
-        else {
-            return None;
+    /// The neighbours whose addresses the kernel has learned.
+    pub fn neighbours(&mut self) -> io::Result<Vec<Neighbour>> {
+        let learned = |answer| {
+            let Message::NewNeighbour(NeighbourMessage { header, attributes, .. }) = answer else {
+                return None;
+            };
+            let ip = attributes.iter().find_map(|attribute| match *attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(ip)) => Some(ip.into()),
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(ip)) => Some(ip.into()),
+                _ => None,
+            })?;
+            is_learned(header.state).then_some(Neighbour { interface: header.ifindex, ip })
         };
+        let answers = self.ask(Message::GetNeighbour(NeighbourMessage::default()), NLM_F_DUMP)?;
+        Ok(answers.into_iter().filter_map(learned).collect())
+    }
+
+    fn neighbour_message(&mut self, neighbour: Neighbour) -> Option<NeighbourMessage> {
+        match self.ask(Message::GetNeighbour(neighbour.message()), 0).ok()?.pop()? {
+            Message::NewNeighbour(answer) => Some(answer),
+            _ => None,
+        }
+    }
+
+    /// The kernel's entry, for a neighbour that we are about to send to.
+    pub fn neighbour(&mut self, neighbour: Neighbour) -> Option<NeighbourEntry> {
+        let answer = self.neighbour_message(neighbour)?;
         // Our packets bypass the kernel, so it must be told that the entry is in use. It then
         // probes the neighbour. Saying so of a permanent entry would make it an ordinary one.
         if answer.header.state == NeighbourState::Stale {
-            question.header.flags = NeighbourFlags::Use;
-            self.ask(Message::NewNeighbour(question), 0).ok()?;
+            self.ask(Message::NewNeighbour(neighbour.in_use()), 0).ok()?;
         }
-        answer.attributes.into_iter().find_map(|attribute| match attribute {
+        let mac = answer.attributes.into_iter().find_map(|attribute| match attribute {
             NeighbourAttribute::LinkLayerAddress(mac) => mac.try_into().ok(),
             _ => None,
-        })
+        })?;
+        Some(NeighbourEntry { mac, reachable: answer.header.state == NeighbourState::Reachable })
+    }
+
+    /// Has the kernel send the neighbour an ARP request or a solicitation now. An entry that an
+    /// operator or a routing daemon has set is left alone.
+    pub fn probe(&mut self, neighbour: Neighbour) {
+        let (change, flags) = match self.neighbour_message(neighbour).map(|entry| entry.header) {
+            Some(header) if header.flags.contains(NeighbourFlags::ExtLearned) => return,
+            Some(header) if is_learned(header.state) => {
+                let mut change = neighbour.message();
+                change.header.state = NeighbourState::Probe;
+                change.header.flags = header.flags & NeighbourFlags::Router;
+                (change, NLM_F_REPLACE)
+            }
+            Some(header) if header.state != NeighbourState::Failed => return,
+            _ => (neighbour.in_use(), NLM_F_CREATE),
+        };
+        // Its link may have gone down meanwhile.
+        let _ = self.ask(Message::NewNeighbour(change), flags);
     }
 }

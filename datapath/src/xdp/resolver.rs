@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use crossbeam_queue::ArrayQueue;
 
 use super::netlink::{Change, Changes};
+use super::reception::TICK;
 use super::watcher::Watcher;
 use crate::Waker;
 use crate::privileges::{self, Capability};
@@ -75,7 +76,9 @@ pub(super) struct ResolverThread {
 }
 
 fn run(watcher: &mut Watcher, changes: &Changes, shared: &Shared) -> io::Result<()> {
-    let (mut change, mut next_refresh) = (None, Instant::now());
+    let mut change = None;
+    let mut next_refresh = Instant::now();
+    let mut next_tick = watcher.watches_reception().then(|| Instant::now() + TICK);
     while !shared.stop.load(Ordering::Acquire) {
         change = change.max(changes.take());
         if let Some(change) = change.take_if(|_| Instant::now() >= next_refresh) {
@@ -94,7 +97,14 @@ fn run(watcher: &mut Watcher, changes: &Changes, shared: &Shared) -> io::Result<
                 Question::Stalled { port } => watcher.check_stall(port)?,
             }
         }
-        shared.waker.wait_with(changes.as_fd(), change.map_or(Duration::MAX, |_| CHANGE_GAP / 4));
+        if let Some(tick) = next_tick.as_mut().filter(|tick| Instant::now() >= **tick) {
+            watcher.check_reception()?;
+            *tick = Instant::now() + TICK;
+        }
+        let due = change.map(|_| next_refresh).into_iter().chain(next_tick).min();
+        let timeout =
+            due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
+        shared.waker.wait_with(changes.as_fd(), timeout);
     }
     Ok(())
 }

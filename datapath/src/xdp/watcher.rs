@@ -5,9 +5,13 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
+use wsmp_ebpf::Steering;
+
 use super::links::{Link, Links};
-use super::netlink::{Address, Netlink};
+use super::neighbours::Neighbours;
+use super::netlink::{Address, Neighbour, Netlink};
 use super::programs::Programs;
+use super::reception::{Counts, Reception};
 use crate::ring::hops::{Destination, Hop};
 use crate::ring::watchdog::FAILED_AFTER;
 
@@ -20,6 +24,9 @@ pub(super) struct Watcher {
     links: Links,
     /// For each port that can send, since when.
     active: Vec<Option<Instant>>,
+    /// In zero-copy alone.
+    reception: Option<Reception>,
+    neighbours: Neighbours,
 }
 
 /// Whether a socket bound to `bound` receives at `ip`.
@@ -28,21 +35,37 @@ fn covers(bound: IpAddr, ip: IpAddr) -> bool {
         && (ip == bound || (bound.is_unspecified() && (bound.is_ipv6() || ip.is_ipv4())))
 }
 
+fn counts(port: &Link, steering: &Steering) -> io::Result<Counts> {
+    let seen = steering.verdicts()?.iter().map(|(_, count)| count).sum();
+    Ok(Counts { seen, missed: port.missed })
+}
+
 impl Watcher {
     pub fn new(
         trunk: Link,
         bound: (IpAddr, Option<IpAddr>),
         programs: Programs,
+        zero_copy: bool,
+        neighbours: Neighbours,
     ) -> io::Result<Self> {
-        let (netlink, active) = (Netlink::open()?, vec![None; programs.lock().len()]);
-        Ok(Self { netlink, trunk, bound, programs, links: Links::default(), active })
+        let ports = programs.lock().len();
+        Ok(Self {
+            netlink: Netlink::open()?,
+            trunk,
+            bound,
+            programs,
+            links: Links::default(),
+            active: vec![None; ports],
+            reception: zero_copy.then(|| Reception::new(ports)),
+            neighbours,
+        })
     }
 
     /// Reads the interfaces again. An error means that the rings are of no more use.
     pub fn refresh_links(&mut self) -> io::Result<()> {
         self.links = self.netlink.links()?;
         let programs = self.programs.lock();
-        for ((index, _), since) in programs.iter().zip(&mut self.active) {
+        for (place, (index, steering)) in programs.iter().enumerate() {
             let port = match self.links.get(*index) {
                 Some(port) => port.clone(),
                 // A list that was read while interfaces came and went can have gaps.
@@ -52,6 +75,10 @@ impl Watcher {
             };
             let trunk = self.links.trunk(*index).map(|trunk| trunk.index);
             let active = port.active && trunk == Some(self.trunk.index);
+            let since = &mut self.active[place];
+            if let Some(reception) = self.reception.as_mut().filter(|_| active && since.is_none()) {
+                reception.link_came_up(place, counts(&port, steering)?);
+            }
             *since = active.then(|| since.unwrap_or_else(Instant::now));
         }
         Ok(())
@@ -81,6 +108,28 @@ impl Watcher {
         }
     }
 
+    pub fn watches_reception(&self) -> bool {
+        self.reception.is_some()
+    }
+
+    /// Judges whether the ports still receive. Call it once in each [`TICK`](super::reception::TICK).
+    pub fn check_reception(&mut self) -> io::Result<()> {
+        let Some(reception) = &mut self.reception else { return Ok(()) };
+        let mut any_active = false;
+        for (place, (index, steering)) in self.programs.lock().iter().enumerate() {
+            // A device that has gone is for `refresh_links` to find.
+            if let (Some(_), Ok(port)) = (self.active[place], self.netlink.link(*index)) {
+                reception.observe(place, counts(&port, steering)?).map_err(io::Error::other)?;
+                any_active = true;
+            }
+        }
+        let can_ask = any_active && !self.neighbours.is_empty();
+        if can_ask && reception.should_ask().map_err(io::Error::other)? {
+            self.neighbours.ask(&mut self.netlink);
+        }
+        Ok(())
+    }
+
     /// Leaves all traffic to the kernel, and so to the node's sockets.
     pub fn give_up(&self, cause: &io::Error) {
         self.programs.detach();
@@ -95,10 +144,15 @@ impl Watcher {
         let active: Vec<_> =
             (0..self.active.len()).filter(|&at| self.active[at].is_some()).collect();
         let choice = foldhash::quality::FixedState::default().hash_one(to) as usize;
+        let neighbour = Neighbour { interface: link.index, ip: route.gateway.unwrap_or(to) };
+        let entry = self.netlink.neighbour(neighbour)?;
+        if entry.reachable {
+            self.neighbours.note(neighbour);
+        }
         Some(Hop {
             port: active[choice.checked_rem(active.len())?],
             vlan,
-            to_mac: self.netlink.neighbour(link.index, route.gateway.unwrap_or(to))?,
+            to_mac: entry.mac,
             from_mac: link.mac?,
             source: from.or(route.source).filter(|source| source.is_ipv4() == to.is_ipv4())?,
             mtu: route.mtu.unwrap_or(link.mtu).min(link.mtu),
