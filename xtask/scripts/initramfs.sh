@@ -17,15 +17,16 @@ add() {
 }
 add "$wsmp" usr/bin/wsmp
 add "$(command -v dash)" usr/bin/sh
-for program in ip tc ethtool systemctl; do add "$(command -v $program)" "usr/bin/$program"; done
+for program in ip tc ethtool setpriv systemctl; do add "$(command -v $program)" "usr/bin/$program"; done
 for program in /lib/systemd/systemd /lib/systemd/systemd-executor; do
     [ ! -e $program ] || add $program $program
 done
 install /bin/busybox "$tree/busybox/busybox"
 
 release=$(ls "$kernel/lib/modules")
-for module in virtio_pci virtio_net veth 8021q bonding bridge sch_netem; do
-    modprobe --dirname "$kernel" --set-version "$release" --show-depends $module
+# The cloud kernels have no igb.
+for module in virtio_pci virtio_net igb veth 8021q bonding bridge sch_netem sch_tbf; do
+    modprobe --dirname "$kernel" --set-version "$release" --quiet --show-depends $module || true
 done | awk '$1 == "insmod" && !seen[$2]++ { printf "%s %02d.ko\n", $2, ++count }' |
     while read -r module name; do xz --decompress --force --stdout "$module" >"$tree/modules/$name"; done
 

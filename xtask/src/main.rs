@@ -1,5 +1,6 @@
 //! Developer commands. Each installs the system packages that it needs, or names them.
 
+mod backports;
 mod checks;
 mod demo;
 mod package;
@@ -20,12 +21,8 @@ enum Task {
     Test,
     /// Run rustfmt, clippy, rustdoc, ruff and mypy, with warnings denied
     Lint,
-    /// Run wsmp on Debian's cloud kernels under QEMU: virtio-net, VLANs, bonds, netem and systemd
-    VmTest {
-        /// Only on this kernel
-        #[arg(long, default_values = ["6.1", "6.12"])]
-        kernel: Vec<vm::Kernel>,
-    },
+    /// Run wsmp on Debian's kernels under QEMU: zero-copy, VLANs, bonds, netem and systemd
+    VmTest(vm::Args),
     /// Build a Debian package in target/package
     Package(package::Args),
     /// Run the protocol simulator on more seeds than the tests do
@@ -58,7 +55,7 @@ fn main() -> ExitCode {
         Task::Demo => demo::run(),
         Task::Test => checks::test(),
         Task::Lint => checks::lint(),
-        Task::VmTest { kernel } => vm::test(&kernel),
+        Task::VmTest(args) => vm::test(&args),
         Task::Package(args) => package::run_task(args),
         Task::Sim { first, seeds } => checks::sim(first, seeds),
         Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use wsmp_testbed::{is_root, run};
 
+use crate::backports::Apt;
 use crate::shell::{command, root, show, target};
 
 /// A Debian package, and a shell command that succeeds when its part is present.
@@ -36,9 +37,8 @@ pub const FAULTS: &[Package] = &[
 ];
 /// For checking the dissector.
 pub const TSHARK: &[Package] = &[("tshark", "command -v tshark")];
-/// For booting a guest, and for making its system out of this one's programs.
+/// For making a guest's system out of this one's programs.
 pub const VM: &[Package] = &[
-    ("qemu-system-x86", "command -v qemu-system-x86_64"),
     ("busybox-static", "test -x /bin/busybox && ! ldd /bin/busybox"),
     ("cpio", "command -v cpio"),
     ("kmod", "command -v kmod"),
@@ -51,6 +51,8 @@ pub const DEB: &[Package] = &[("dpkg-dev", "command -v dpkg-shlibdeps")];
 pub const DEB_TRIAL: &[Package] =
     &[("adduser", "test -x /usr/sbin/adduser"), ("systemd", "command -v systemd-analyze")];
 pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
+
+const INSTALL: &str = "install -qq --no-install-recommends -o DPkg::Lock::Timeout=300";
 
 fn missing(groups: &[&[Package]]) -> Vec<&'static str> {
     let absent = groups
@@ -74,11 +76,31 @@ pub fn ensure(groups: &[&[Package]]) -> Result<()> {
     eprintln!("Installing {names}");
     // One broken source fails the update, and the packages may well be in the others.
     let _ = show(&mut command("apt-get", "update -qq"));
-    let install = format!("install -qq --no-install-recommends -o DPkg::Lock::Timeout=300 {names}");
-    run(command("apt-get", &install).env("DEBIAN_FRONTEND", "noninteractive"))?;
+    run(command("apt-get", &format!("{INSTALL} {names}")).env("DEBIAN_FRONTEND", "noninteractive"))?;
     let left = missing(groups);
     ensure!(left.is_empty(), "{} is installed but not on PATH", left.join(", "));
     Ok(())
+}
+
+/// QEMU 10 or later, for its igb. Debian 12 has it in its backports.
+pub fn qemu() -> Result<()> {
+    let is_recent = || {
+        let version = run(&mut command("qemu-system-x86_64", "--version")).unwrap_or_default();
+        let major = version.split([' ', '.']).find_map(|word| word.parse::<u32>().ok());
+        major >= Some(10)
+    };
+    let install = || {
+        eprintln!("Installing qemu-system-x86 from backports");
+        let (apt, suite) = Apt::with_own_backports()?;
+        run(&mut apt.command("apt-get", &format!("{INSTALL} -t {suite} qemu-system-x86")))?;
+        ensure!(is_recent(), "{suite} has an older one");
+        Ok(())
+    };
+    if is_recent() {
+        Ok(())
+    } else {
+        install().context("QEMU 10 or later is needed (qemu-system-x86)")
+    }
 }
 
 /// Debian ships promtool with the Prometheus server, which installing would start. So the one file

@@ -15,11 +15,42 @@ const PATIENCE: Duration = Duration::from_secs(180);
 /// Two CPUs, each with a NUMA node and a queue of its own. One thread emulates both: with two, a
 /// CPU can run stale code while the kernel patches itself, and the guest panics.
 const MACHINE: &str = "-nodefaults -display none -no-reboot -accel tcg,thread=single
-    -cpu max -smp 2,sockets=2 -m 1G
+    -machine q35 -cpu max -smp 2,sockets=2 -m 4G
     -object memory-backend-ram,id=low,size=512M -numa node,memdev=low,cpus=0
-    -object memory-backend-ram,id=high,size=512M -numa node,memdev=high,cpus=1
-    -netdev tap,id=net,ifname=tap0,queues=2,script=no,downscript=no
-    -device virtio-net-pci,netdev=net,mq=on,vectors=6,romfile=";
+    -object memory-backend-ram,id=high,size=3584M -numa node,memdev=high,cpus=1";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Nic {
+    /// Intel's 82576
+    Igb,
+    /// virtio-net, with what zero-copy needs
+    Virtio,
+    #[value(skip)]
+    PlainVirtio,
+}
+
+impl Nic {
+    /// QEMU's device, and how many queues its tap device has.
+    fn device(self) -> (&'static str, u32) {
+        match self {
+            Self::Igb => ("igb", 1),
+            Self::Virtio => (
+                "virtio-net-pci,mq=on,vectors=6,disable-legacy=on,iommu_platform=on,queue_reset=on",
+                2,
+            ),
+            Self::PlainVirtio => ("virtio-net-pci,mq=on,vectors=6", 2),
+        }
+    }
+
+    /// `eth1` and on, which have a link and lead nowhere.
+    fn spares(self) -> &'static [&'static str] {
+        match self {
+            Self::Igb => &["igb", "igb"],
+            Self::Virtio => &["virtio-net-pci"],
+            Self::PlainVirtio => &[],
+        }
+    }
+}
 
 /// The guest has the addresses of a [`Lan`]'s host 0, and the namespace those of host 1.
 pub struct Guest {
@@ -30,21 +61,37 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn boot(kernel: &Path, image: &Path, console: &Path) -> Result<Self> {
+    pub fn boot(kernel: &Path, image: &Path, nic: Nic, console: &Path) -> Result<Self> {
         let outside = Host::new()?;
         let configure = |host, device| {
             let (v4, v6) = (Lan::v4(host), Lan::v6(host));
             format!(
-                "echo 0 > /proc/sys/net/ipv6/conf/{device}/accept_dad; ip link set {device} up
+                "cd /proc/sys/net/ipv6/conf/{device}; echo 0 >accept_dad; echo 1 >keep_addr_on_down
+                 ip link set {device} up
                  ip address add {v4}/24 dev {device}; ip address add {v6}/64 dev {device} nodad"
             )
         };
-        outside
-            .sh(&format!("ip tuntap add tap0 mode tap multi_queue; {}", configure(1, "tap0")))?;
+        let (device, queues) = nic.device();
+        let kind = if queues > 1 { "multi_queue" } else { "" };
+        // The tap device holds a whole burst for the slow guest, so that any loss is the guest's own.
+        let tap = format!("ip tuntap add tap0 mode tap {kind}; ip link set tap0 txqueuelen 20000");
+        outside.sh(&format!("{tap}; {}", configure(1, "tap0")))?;
         let mut qemu = outside.command("setpriv");
         qemu.args(["--pdeathsig", "KILL", "qemu-system-x86_64"]).args(MACHINE.split_whitespace());
         qemu.arg("-kernel").arg(kernel).arg("-initrd").arg(image);
-        qemu.args(["-append", "console=ttyS0 quiet panic=-1 mitigations=off"]);
+        let tap = format!("tap,id=net,ifname=tap0,queues={queues},script=no,downscript=no");
+        qemu.args(["-netdev", &tap, "-device", &format!("{device},netdev=net,romfile=")]);
+        for (hub, device) in nic.spares().iter().enumerate() {
+            qemu.args(["-netdev", &format!("hubport,id=spare{hub},hubid={hub}")]);
+            // An igb's virtual functions take up slots, so each needs a bus of its own.
+            qemu.args(["-device", &format!("pcie-root-port,id=bus{hub},chassis={hub}")]);
+            qemu.args(["-device", &format!("{device},netdev=spare{hub},bus=bus{hub},romfile=")]);
+        }
+        // Zero-copy is tried on a host whose one huge page is of no use for rings.
+        let pages =
+            if nic == Nic::PlainVirtio { "" } else { "default_hugepagesz=1G hugepages=1:1" };
+        let options = format!("console=ttyS0 quiet panic=-1 mitigations=off iomem=relaxed {pages}");
+        qemu.args(["-append", &options]);
         qemu.args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"]);
         let mut qemu = Process::spawn(qemu.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
 

@@ -1,67 +1,51 @@
-//! `cargo xtask vm-test`: the real binary on Debian's cloud kernels, under QEMU's software emulation.
+//! `cargo xtask vm-test`: the real binary on Debian's kernels, under QEMU's software emulation.
 
+mod bystander;
 mod guest;
-mod scenarios;
+mod hosts;
+mod kernel;
+mod trial;
+mod zero_copy;
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use self::guest::Guest;
+use self::guest::{Guest, Nic};
+use self::kernel::Kernel;
+use self::trial::Trial;
 use crate::packages::{self, BASE, FAULTS, NETWORK, VM, XDP};
 use crate::shell::{cargo, command, show, target};
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-pub enum Kernel {
-    #[value(name = "6.1")]
-    Oldest,
-    #[value(name = "6.12")]
-    Newer,
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only on this kernel
+    #[arg(long, default_values = ["6.1", "6.12", "6.18", "newest"])]
+    kernel: Vec<Kernel>,
+    /// Only on this NIC, where the kernel has zero-copy
+    #[arg(long, default_values = ["igb", "virtio"])]
+    nic: Vec<Nic>,
 }
 
-impl Kernel {
-    /// Its series, and the Debian 12 package that depends on its latest build.
-    fn names(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Oldest => ("6.1", "linux-image-cloud-amd64"),
-            Self::Newer => ("6.12", "linux-image-6.12-cloud-amd64"),
-        }
-    }
-
-    /// The package is only unpacked: installing it would change how this host boots.
-    fn unpack(self) -> Result<PathBuf> {
-        let (series, package) = self.names();
-        let folder = target().join("vm").join(series);
-        if !folder.join("complete").exists() {
-            eprintln!("Fetching Linux {series}");
-            let _ = std::fs::remove_dir_all(&folder);
-            std::fs::create_dir_all(&folder)?;
-            let script = format!(
-                "fetch() {{ apt-get -qq download $(apt-cache depends {package} | sed -n 's/.*Depends: //p'); }}
-                 fetch || {{ apt-get -qq update || true; fetch; }}
-                 dpkg-deb --extract linux-image-{series}.*.deb .; rm *.deb; mv boot/vmlinuz-* vmlinuz
-                 [ -d lib ] || ln -s usr/lib lib
-                 PATH=$PATH:/usr/sbin depmod --basedir . $(ls lib/modules); touch complete"
-            );
-            run(command("sh", "-ec").arg(script).current_dir(&folder))
-                .with_context(|| format!("Linux {series} comes from Debian 12's {package}"))?;
-        }
-        Ok(folder)
-    }
-}
-
-pub fn test(kernels: &[Kernel]) -> Result<()> {
+pub fn test(args: &Args) -> Result<()> {
     ensure!(is_root(), "the virtual machines need root, for a namespace and its tap device");
     ensure!(cfg!(target_arch = "x86_64"), "the guests are x86-64, and run this host's programs");
     packages::ensure(&[BASE, XDP, NETWORK, FAULTS, VM])?;
-    show(&mut cargo("build --locked -p wsmp-cli"))?;
-    kernels.iter().try_for_each(|&kernel| test_on(&kernel.unpack()?))
+    packages::qemu()?;
+    // With the examples, dependencies have the features that they have in the tests, and are shared.
+    show(&mut cargo("build --locked --workspace --bins --examples"))?;
+    for kernel in &args.kernel {
+        let nics = if kernel.has_zero_copy() { &args.nic[..] } else { &[Nic::PlainVirtio] };
+        test_on(&kernel.unpack()?, nics)?;
+    }
+    Ok(())
 }
 
-fn test_on(kernel: &Path) -> Result<()> {
-    let (scratch, wsmp) = (tempfile::tempdir()?, target().join("debug/wsmp"));
+fn test_on(kernel: &Path, nics: &[Nic]) -> Result<()> {
+    let scratch = tempfile::tempdir()?;
+    let wsmp = target().join("debug/wsmp");
     let [node, tree, image] = ["node", "tree", "image"].map(|name| scratch.path().join(name));
     run(command(&wsmp, "init").arg(&node))?;
     let settings = "listen = \"[::]:9767\"\nclient = { timeout = \"60s\", retries = 1000 }\n";
@@ -69,7 +53,16 @@ fn test_on(kernel: &Path) -> Result<()> {
     let mut make = command("sh", "-eu xtask/scripts/initramfs.sh");
     show(make.args([kernel, &wsmp, &node, &tree]).stdout(File::create(&image)?))?;
 
-    let guest = Guest::boot(&kernel.join("vmlinuz"), &image, &scratch.path().join("console"))?;
-    println!("Linux {}", guest.sh("uname -r")?.trim());
-    scenarios::all(&guest, &wsmp, &node).with_context(|| guest.diagnosis())
+    for &nic in nics {
+        let console = scratch.path().join("console");
+        let guest = Guest::boot(&kernel.join("vmlinuz"), &image, nic, &console)?;
+        println!("Linux {} with {nic:?}", guest.sh("uname -r")?.trim());
+        let trial = Trial { guest: &guest, wsmp: &wsmp, node: &node };
+        let outcome = match nic {
+            Nic::PlainVirtio => hosts::all(&trial),
+            Nic::Igb | Nic::Virtio => zero_copy::all(&trial, nic),
+        };
+        outcome.with_context(|| guest.diagnosis())?;
+    }
+    Ok(())
 }

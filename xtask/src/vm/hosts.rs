@@ -1,102 +1,29 @@
-//! What is tried in each guest: virtio-net, and what needs kernel parts that a test host may lack.
+//! virtio-net without zero-copy, and what needs kernel parts that a test host may lack.
 
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
-use anyhow::{Context, Result, ensure};
-use serde_json::Value;
-use wsmp_testbed::{Lan, Process, run};
+use anyhow::{Result, ensure};
+use wsmp_testbed::{Lan, Process};
 
-use super::guest::Guest;
+use super::trial::{Trial, scenario};
 
 /// A second namespace in the guest, at the far end of veth devices.
 const FAR: &str = "ip netns exec far";
 
-struct Trial<'a> {
-    guest: &'a Guest,
-    wsmp: &'a Path,
-    node: &'a Path,
-}
-
-pub fn all(guest: &Guest, wsmp: &Path, node: &Path) -> Result<()> {
-    let trial = Trial { guest, wsmp, node };
-    type Scenario = fn(&Trial<'_>) -> Result<()>;
-    let scenarios: [(&str, Scenario); _] = [
-        ("virtio-net serves on sockets, on XDP and under auto", |trial| trial.virtio()),
-        ("virtio-net calls on both back ends", |trial| trial.calling()),
-        ("an MTU that the driver refuses is explained", |trial| trial.jumbo()),
-        ("rings lie in huge pages on their worker's NUMA node", |trial| trial.memory()),
-        ("the systemd unit starts, serves on XDP, reloads and stops", |trial| trial.unit()),
-        ("a VLAN, with its tag in the frame and stripped", |trial| trial.vlan()),
-        ("a bond, alone and under a VLAN, loses its member", |trial| trial.bond()),
-        ("netem delays, reorders, duplicates and loses", |trial| trial.netem()),
-    ];
-    scenarios.into_iter().try_for_each(|(name, scenario)| {
-        scenario(&trial).context(name).inspect(|()| println!("ok: {name}"))
-    })
+pub fn all(trial: &Trial<'_>) -> Result<()> {
+    scenario("virtio-net serves on sockets, on XDP and under auto", || trial.virtio())?;
+    scenario("virtio-net calls on both back ends", || trial.calling())?;
+    scenario("an MTU that the driver refuses is explained", || trial.jumbo())?;
+    scenario("rings lie in huge pages on their worker's NUMA node", || trial.memory())?;
+    scenario("the systemd unit starts, serves on XDP, reloads and stops", || trial.unit())?;
+    scenario("the unit waits for an interface that comes late", || trial.late_interface())?;
+    scenario("a VLAN, with its tag in the frame and stripped", || trial.vlan())?;
+    scenario("a bond, alone and under a VLAN, loses its member", || trial.bond())?;
+    scenario("netem delays, reorders, duplicates and loses", || trial.netem())?;
+    scenario("a queue that holds every frame ends in sockets", || trial.held_frames())
 }
 
 impl Trial<'_> {
-    fn sh(&self, script: &str) -> Result<()> {
-        self.guest.sh(script).map(drop)
-    }
-
-    fn outside(&self, arguments: &str) -> Command {
-        let mut command = self.guest.outside.command(self.wsmp);
-        command.arg("--config").arg(self.node).args(arguments.split_whitespace());
-        command
-    }
-
-    fn status(&self) -> Result<Value> {
-        self.json("wsmp status")
-    }
-
-    fn json(&self, command: &str) -> Result<Value> {
-        // The guest's shell is on a terminal, where a progress bar would be drawn.
-        let output = self.guest.sh(&format!("{command} --json 2>>/tmp/log"))?;
-        serde_json::from_str(&output).with_context(|| format!("`{command}` printed {output:?}"))
-    }
-
-    fn counter(&self, name: &str) -> Result<u64> {
-        self.status()?["counters"][name].as_u64().with_context(|| format!("no counter {name}"))
-    }
-
-    /// Runs `work` while the guest serves, and returns the node's log.
-    fn serving(&self, arguments: &str, work: impl FnOnce() -> Result<()>) -> Result<String> {
-        self.sh(&format!(
-            "wsmp serve {arguments} >/tmp/log 2>&1 &
-             until wsmp status >/dev/null 2>&1; do kill -0 $!; sleep 0.2; done"
-        ))?;
-        work()?;
-        self.guest.sh("wsmp drain; cat /tmp/log")
-    }
-
-    /// Repeats `load` until it has gone through the rings both ways, if the node is on XDP. The
-    /// first replies take the socket, while the neighbour is unknown.
-    fn through(&self, io: &str, load: impl Fn() -> Result<()>) -> Result<()> {
-        ensure!(self.status()?["io"] == io, "the back end is not {io}");
-        let rings = || anyhow::Ok([self.counter("ring_received")?, self.counter("ring_sent")?]);
-        for _ in 0..10 {
-            let before = rings()?;
-            load()?;
-            if io == "socket" || rings()?.iter().zip(before).all(|(&now, before)| now > before + 40)
-            {
-                return Ok(());
-            }
-        }
-        anyhow::bail!("the traffic did not take the rings")
-    }
-
-    /// `bench` fails if any call does, or any reply is wrong.
-    fn load_from_outside(&self) -> Result<()> {
-        for address in [Lan::v4(0).to_string(), Lan::v6(0).to_string()] {
-            for shape in ["--size 64 --inflight 64 --sessions 8", "--size 65000 --inflight 2"] {
-                run(&mut self.outside(&format!("bench {address} {shape} --duration 300ms")))?;
-            }
-        }
-        Ok(())
-    }
-
     fn load_from_far(&self, address: &str) -> Result<()> {
         self.sh(&format!("{FAR} wsmp bench {address} --size 65000 --inflight 2 --duration 500ms"))
     }
@@ -137,7 +64,7 @@ impl Trial<'_> {
 
     fn memory(&self) -> Result<()> {
         self.sh("echo 32 > /proc/sys/vm/nr_hugepages")?;
-        for (cpus, expected) in [("0-1", ["N0=6", "N1=6"]), ("1", ["N1=6", "N1=6"])] {
+        for (cpus, expected) in [("0-1", ["N0=6", "N1=6"]), ("1", ["N1=2", "N1=4"])] {
             self.serving(&format!("--io xdp --interface eth0 --cpus {cpus}"), || {
                 let pages = "grep huge /proc/$(pidof wsmp)/numa_maps | grep -o 'N.=[0-9]*' | sort";
                 let pages = self.guest.sh(pages)?;
@@ -158,6 +85,17 @@ impl Trial<'_> {
             if wsmp ping 127.0.0.1 --timeout 1s; then exit 1; fi
             wsmp io socket; wsmp io xdp; systemctl stop wsmp; mv /tmp/wsmp.toml .
             [ "$(systemctl show --value -p Result wsmp)" = success ]"#)
+    }
+
+    fn late_interface(&self) -> Result<()> {
+        // systemd's default is to give up after five starts.
+        self.sh(r#"cd /etc/wsmp; cp wsmp.toml /tmp
+            printf 'io = "xdp"\ninterface = "late"\ncontrol_socket = "/run/wsmp/c"\n' >> wsmp.toml
+            systemctl start --no-block wsmp
+            until [ "$(systemctl show --value -p NRestarts wsmp)" -ge 6 ]; do sleep 1; done
+            ip link add late up type veth peer name later; ip link set later up
+            until wsmp status --json 2>/dev/null | grep -q '"io":"xdp"'; do sleep 1; done
+            systemctl stop wsmp; mv /tmp/wsmp.toml .; ip link del late"#)
     }
 
     /// Runs `work` with a namespace `far`, reached by the veth devices `near0` and `near1`.
@@ -240,5 +178,32 @@ impl Trial<'_> {
                     .map(drop)
             })
         })
+    }
+
+    /// With a large send buffer the TX ring empties, as in zero-copy, while no frame comes back.
+    fn held_frames(&self) -> Result<()> {
+        let setup = format!(
+            "ip link set near0 up; ip address add 198.19.0.1/24 dev near0
+             ip netns add beyond; {FAR} ip link add switch up type bridge
+             {FAR} ip link add port up master switch type veth peer name eth netns beyond
+             {FAR} ip link set far0 master switch
+             ip -n beyond link set eth up; ip -n beyond address add 198.19.0.2/24 dev eth
+             ip netns exec beyond ethtool -K eth tx off
+             cp /proc/sys/net/core/wmem_default /tmp; echo 100000000 >/proc/sys/net/core/wmem_default"
+        );
+        let hold = || {
+            self.sh(&format!(
+                "ip netns exec beyond wsmp bench 198.19.0.1 --size 60000 --inflight 64 \
+                   --duration 5m >/dev/null 2>&1 & load=$!
+                 until wsmp status --json | grep -q 'ring_completed\":[1-9]'; do sleep 0.2; done
+                 {FAR} tc qdisc add dev port root tbf rate 8bit burst 2k limit 100m
+                 until grep -q 'has not moved' /tmp/log; do wsmp call 127.0.0.1 --data local; done
+                 {FAR} tc qdisc del dev port root; kill -INT $load; wait $load
+                 ip netns del beyond; cat /tmp/wmem_default >/proc/sys/net/core/wmem_default"
+            ))?;
+            ensure!(self.status()?["io"] == "socket", "the node is still on XDP");
+            Ok(())
+        };
+        self.with_far(&setup, || self.serving("--io xdp --interface near0", hold).map(drop))
     }
 }
