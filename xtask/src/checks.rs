@@ -4,6 +4,7 @@ use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
 use crate::packages::{self, BASE, FAULTS, NETWORK, TSHARK, XDP};
+use crate::release;
 use crate::shell::{cargo, command, root, show, target};
 
 /// Workspaces that are kept out of the default build.
@@ -12,11 +13,14 @@ const APART: [&str; 2] = ["bench", "fuzz"];
 pub fn test() -> Result<()> {
     packages::ensure(if is_root() { &[BASE, XDP, NETWORK, FAULTS, TSHARK] } else { &[BASE, XDP] })?;
     let python = packages::python()?;
-    show(cargo("test --locked --workspace").env("PROMTOOL", packages::promtool()?))?;
-    show(
-        command(python, "-m unittest discover -s conformance")
-            .env("WSMP_BIN", target().join("debug/wsmp")),
-    )
+    let release = release::build()?;
+    let mut tests = cargo("test --locked --workspace");
+    show(tests.env("PROMTOOL", packages::promtool()?).env("WSMP_RELEASE_1", &release.binary))?;
+    // Today's Python client, and then release 1's as it was, both against today's server.
+    [root(), &release.source].into_iter().try_for_each(|source| {
+        let mut tests = command(&python, "-m unittest discover -s conformance");
+        show(tests.current_dir(source).env("WSMP_BIN", target().join("debug/wsmp")))
+    })
 }
 
 pub fn lint() -> Result<()> {

@@ -5,6 +5,7 @@ mod checks;
 mod demo;
 mod package;
 mod packages;
+mod release;
 mod shell;
 mod vm;
 
