@@ -23,22 +23,21 @@ pub fn two_cpus() -> Option<[usize; 2]> {
     Some([cpus.next()?, cpus.next()?])
 }
 
+/// Says that the current test is skipped for want of `what`. In CI it panics instead.
+pub fn skip(what: &str) {
+    assert!(std::env::var_os("CI").is_none(), "this test needs {what}, and CI must not skip it");
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    // The test harness would swallow `eprintln!`.
+    let line = format!("SKIPPED {test}: needs {what}\n");
+    let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+}
+
 /// Returns from a test that cannot run without root, and says so. In CI it fails instead.
 #[macro_export]
 macro_rules! needs_root {
     () => {
         if !$crate::is_root() {
-            assert!(
-                std::env::var_os("CI").is_none(),
-                "this test needs root, and CI must not skip it"
-            );
-            let test = std::thread::current().name().unwrap_or("a test").to_owned();
-            // The test harness would swallow `eprintln!`.
-            let _ = std::io::Write::write_all(
-                &mut std::io::stderr(),
-                format!("SKIPPED {test}: needs root\n").as_bytes(),
-            );
-            return;
+            return $crate::skip("root");
         }
     };
 }

@@ -2,8 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
@@ -16,6 +16,7 @@ pub const BACK_ENDS: [&str; 2] = ["socket", "xdp"];
 pub const PATIENT: &str = "--timeout 25s --retries 1000";
 
 pub struct Node<'a> {
+    binary: PathBuf,
     directory: TempDir,
     host: Option<&'a Host>,
     pub process: Option<Process>,
@@ -26,7 +27,13 @@ impl<'a> Node<'a> {
     pub fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
         run(Command::new(BINARY).arg("init").arg(directory.path())).unwrap();
-        Self { directory, host: None, process: None }
+        Self { binary: BINARY.into(), directory, host: None, process: None }
+    }
+
+    /// Runs its commands with another build of `wsmp`.
+    pub fn with_binary(mut self, binary: &Path) -> Self {
+        self.binary = binary.to_owned();
+        self
     }
 
     pub fn on(mut self, host: &'a Host) -> Self {
@@ -61,7 +68,7 @@ impl<'a> Node<'a> {
 
     pub fn command(&self, arguments: &str) -> Command {
         let mut command =
-            self.host.map_or_else(|| Command::new(BINARY), |host| host.command(BINARY));
+            self.host.map_or_else(|| Command::new(&self.binary), |host| host.command(&self.binary));
         command
             .args(arguments.split_whitespace())
             .env("WSMP_CONFIG", self.path("wsmp.toml"))
@@ -194,6 +201,14 @@ pub fn assert_fails(output: &Output, code: i32, cause: &str) {
         "{}: {message}",
         output.status
     );
+}
+
+/// The status and body of an HTTP `GET`.
+pub fn get(address: &str, path: &str) -> (u16, String) {
+    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
 }
 
 pub fn random_bytes(len: usize) -> Vec<u8> {

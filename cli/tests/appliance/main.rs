@@ -21,5 +21,6 @@ mod live;
 mod loss;
 mod observing;
 mod recovery;
+mod release_1;
 mod xdp;
 mod yx;

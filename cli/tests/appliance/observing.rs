@@ -1,7 +1,6 @@
 //! Metrics, logs, `top`, `doctor`, the dissector and the manuals.
 
 use std::fs::{self, File};
-use std::io::{Read, Write};
 use std::net::{TcpStream, UdpSocket};
 use std::os::unix::net::UnixListener;
 use std::process::Command;
@@ -9,14 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 use wsmp_testbed::{INTERFACE, Lan, Process, needs_root, run, wait_for};
 
-use crate::harness::{Capture, Node, PATIENT};
-
-fn get(address: &str, path: &str) -> (u16, String) {
-    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
-    write!(stream, "GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
-}
+use crate::harness::{Capture, Node, PATIENT, get};
 
 #[test]
 fn promtool_accepts_the_metrics_and_readiness_ends_with_a_drain() {
