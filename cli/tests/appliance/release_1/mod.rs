@@ -10,4 +10,5 @@ macro_rules! released {
     };
 }
 
+mod surface;
 mod wire;
