@@ -1,7 +1,11 @@
 //! Envelope buffers, reused so that the steady state allocates nothing.
 
+use crate::crypto::aead::TAG_LEN;
+use crate::wire::advisory::MAX_ACK_ENTRY;
 use crate::wire::frame::MAX_ENVELOPE;
 
+/// What sealing adds behind an envelope's messages.
+pub(crate) const TRAILER: usize = MAX_ACK_ENTRY + TAG_LEN;
 const SMALLEST: usize = 256;
 const CLASSES: usize = (MAX_ENVELOPE / SMALLEST).ilog2() as usize + 1;
 /// Free buffers beyond this many bytes go back to the allocator.

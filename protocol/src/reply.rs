@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use crate::endpoint::Shared;
 use crate::outbox::Outbox;
+use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_CONTENT, Message, SegmentOf};
 use crate::{Content, Counter, ErrorCode, Key, SessionId};
@@ -56,7 +56,7 @@ impl Ticket {
 pub struct Reply<'a> {
     outbox: &'a mut Outbox,
     running: &'a mut Running,
-    shared: &'a mut Shared,
+    resources: &'a mut Resources,
     ticket: Ticket,
     answered: bool,
 }
@@ -66,10 +66,10 @@ impl<'a> Reply<'a> {
     pub(crate) fn new(
         outbox: &'a mut Outbox,
         running: &'a mut Running,
-        shared: &'a mut Shared,
+        resources: &'a mut Resources,
         ticket: Ticket,
     ) -> Self {
-        Self { outbox, running, shared, ticket, answered: false }
+        Self { outbox, running, resources, ticket, answered: false }
     }
 
     /// Answers with `content`.
@@ -89,7 +89,7 @@ impl<'a> Reply<'a> {
         }
         if self.admit(len) {
             let Ticket { id, priority, .. } = self.ticket;
-            self.outbox.append(id, priority, ENTRY_HEADER_LEN + len, self.shared, |entry| {
+            self.outbox.append(id, priority, ENTRY_HEADER_LEN + len, self.resources, |entry| {
                 let content = message::blank_response(id, entry);
                 // The buffer last held some other caller's bytes.
                 content.fill(0);
@@ -103,11 +103,16 @@ impl<'a> Reply<'a> {
     pub fn send_segments(mut self, segments: Segments) {
         if self.ticket.one_way {
             self.send(Content::default());
-        } else if !self.shared.has_room_for(self.outbox, segments.bytes(), REPLY_SHARE) {
+        } else if !self.resources.has_room_for(self.outbox.bytes(), segments.bytes(), REPLY_SHARE) {
             self.drop_reply("it does not fit in the reply cache");
         } else {
             let Ticket { id, priority, .. } = self.ticket;
-            self.outbox.push_segments(id, (SegmentOf::Response, priority), segments, self.shared);
+            self.outbox.push_segments(
+                id,
+                (SegmentOf::Response, priority),
+                segments,
+                self.resources,
+            );
             self.answered = true;
         }
     }
@@ -126,14 +131,14 @@ impl<'a> Reply<'a> {
     /// Leaves the answer for later. The caller is told that the request is running.
     #[inline(always)]
     pub fn defer(mut self) -> Ticket {
-        self.shared.running += usize::from(self.running.insert(self.ticket.id));
+        self.resources.running += usize::from(self.running.insert(self.ticket.id));
         self.answered = true;
         self.ticket
     }
 
     #[inline(always)]
     fn admit(&mut self, len: usize) -> bool {
-        if len <= MAX_CONTENT && !self.shared.replies_exceed(self.outbox, REPLY_SHARE) {
+        if len <= MAX_CONTENT && !self.resources.replies_exceed(self.outbox.bytes(), REPLY_SHARE) {
             return true;
         }
         self.drop_reply(if len > MAX_CONTENT {
@@ -146,7 +151,7 @@ impl<'a> Reply<'a> {
 
     #[inline(always)]
     fn drop_reply(&mut self, why: &str) {
-        self.shared.counters.count(Counter::ReplyDropped);
+        self.resources.counters.count(Counter::ReplyDropped);
         self.push_error(ErrorCode::REPLY_DROPPED, why);
     }
 
@@ -157,21 +162,25 @@ impl<'a> Reply<'a> {
         #[cold]
         fn push(
             outbox: &mut Outbox,
-            shared: &mut Shared,
+            resources: &mut Resources,
             (id, priority): (u64, u8),
             code: ErrorCode,
             text: &str,
         ) {
             let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
-            outbox.push(&Message { id, body: Body::Error { code, text } }, priority, shared);
+            outbox.push(&Message { id, body: Body::Error { code, text } }, priority, resources);
         }
-        push(self.outbox, self.shared, (self.ticket.id, self.ticket.priority), code, text);
+        push(self.outbox, self.resources, (self.ticket.id, self.ticket.priority), code, text);
         self.answered = true;
     }
 
     #[inline(always)]
     fn push(&mut self, body: Body<'_>) {
-        self.outbox.push(&Message { id: self.ticket.id, body }, self.ticket.priority, self.shared);
+        self.outbox.push(
+            &Message { id: self.ticket.id, body },
+            self.ticket.priority,
+            self.resources,
+        );
         self.answered = true;
     }
 }

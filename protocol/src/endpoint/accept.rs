@@ -7,13 +7,12 @@ use subtle::ConstantTimeEq;
 use x25519_dalek::StaticSecret;
 
 use super::Endpoint;
-use super::shared::Peer;
 use crate::crypto::entropy::Entropy;
 use crate::handshake::cookie::Cookies;
 use crate::handshake::server::Verified;
 use crate::outbox::Outbox;
 use crate::session::{Backoff, HalfOpen, Origin, Role, Session};
-use crate::tables::{Rate, Rates, SECOND};
+use crate::tables::{Peer, Rate, Rates, SECOND};
 use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::{Counter, Map, Path, Secret, SessionId, Sink, Time};
@@ -93,16 +92,16 @@ impl Endpoint {
         }
         if let Some((notice, counter)) = self.objection(now, path, &verified) {
             self.queue_records(*path, verified.notice_datagram(notice));
-            self.shared.counters.count(counter);
+            self.resources.counters.count(counter);
             return Ok(());
         }
-        let limits = &self.shared.settings.limits;
+        let limits = &self.resources.settings.limits;
         let waiting = self.acceptor.waiting.len();
         if waiting >= MAX_WAITING || waiting + self.acceptor.half_open() >= limits.half_open {
             return Err(Counter::HandshakeLimited);
         }
         // Only a cookie shows that the address is the sender's, so only then can it be charged.
-        if self.under_load() && !self.shared.is_trusted(&verified.key) {
+        if self.under_load() && !self.resources.is_trusted(&verified.key) {
             let rate = self.acceptor.rates.of(now, (path.remote.ip(), verified.key.id()));
             if !rate.admit(now, limits.peer_handshakes, 1) {
                 return Err(Counter::HandshakeLimited);
@@ -123,9 +122,10 @@ impl Endpoint {
         };
         if verified.hello.timestamp.abs_diff(clock) > MAX_SKEW {
             Some((Notice::ClockSkew(clock), Counter::ClockSkew))
-        } else if self.shared.draining {
+        } else if self.resources.draining {
             Some((Notice::Draining, Counter::HandshakeRefused))
-        } else if acceptor.sessions + acceptor.waiting.len() >= self.shared.settings.limits.sessions
+        } else if acceptor.sessions + acceptor.waiting.len()
+            >= self.resources.settings.limits.sessions
         {
             Some((Notice::Full, Counter::HandshakeRefused))
         } else if self.under_load() && !proven() {
@@ -136,7 +136,7 @@ impl Endpoint {
     }
 
     fn under_load(&self) -> bool {
-        let (waiting, limits) = (self.acceptor.waiting.len(), &self.shared.settings.limits);
+        let (waiting, limits) = (self.acceptor.waiting.len(), &self.resources.settings.limits);
         waiting >= WAITING_UNDER_LOAD || waiting + self.acceptor.half_open() >= limits.half_open / 8
     }
 
@@ -146,15 +146,15 @@ impl Endpoint {
         let binder = verified.hello.binder;
         self.acceptor.hellos.remove(&(binder, path.remote));
         let Some(key) = self.keys.by_id(verified.key.id()).cloned() else {
-            return self.shared.counters.count(Counter::UnknownKey);
+            return self.resources.counters.count(Counter::UnknownKey);
         };
 
         let hello =
-            ServerHello { random: self.shared.entropy.bytes(), session: self.fresh_id(&key) };
-        let secret = StaticSecret::from(self.shared.entropy.bytes());
+            ServerHello { random: self.resources.entropy.bytes(), session: self.fresh_id(&key) };
+        let secret = StaticSecret::from(self.resources.entropy.bytes());
         let Some((flight, agreement)) = verified.accept(&hello, &secret, self.keys.identity())
         else {
-            return self.shared.counters.count(Counter::BadHandshake);
+            return self.resources.counters.count(Counter::BadHandshake);
         };
         sink.send(&path, &[], &flight);
         let role = Role::HalfOpen(Box::new(HalfOpen {
@@ -197,7 +197,7 @@ impl Endpoint {
         let session = &mut self.sessions[slot];
         if let Some(half_open) = session.confirm(now) {
             self.acceptor.forget(&half_open, session.path.remote);
-            self.shared.counters.count(Counter::Handshakes);
+            self.resources.counters.count(Counter::Handshakes);
         }
     }
 }

@@ -50,10 +50,10 @@ impl Endpoint {
         mut cancelled: impl FnMut(u64) -> bool,
     ) {
         let Some(state) = self.links.get_mut(link.0) else { return };
-        state.waiting.cancel(now, &mut self.shared, &mut cancelled);
+        state.waiting.cancel(now, &mut self.resources, &mut cancelled);
         for slot in state.sessions() {
             let session = &mut self.sessions[slot];
-            session.outbox.cancel(now, &mut self.shared, &mut cancelled);
+            session.outbox.cancel(now, &mut self.resources, &mut cancelled);
             super::mark(&mut session.dirty, &mut self.dirty_sessions, slot);
         }
     }
@@ -79,14 +79,14 @@ impl Endpoint {
             session.calling().into_iter().for_each(|calling| calling.link = usize::MAX);
             self.touch(slot);
         }
-        state.waiting.discard(Failure::Closed, &mut self.shared);
+        state.waiting.discard(Failure::Closed, &mut self.resources);
     }
 
     pub(super) fn serve_link(&mut self, now: Time, index: usize, sink: &mut impl Sink) {
         let Some(link) = self.links.get_mut(index) else { return };
         link.dirty = false;
         let unsent = link.obstacle.map_or(Failure::Timeout(Stage::Connecting), Failure::Blocked);
-        link.waiting.expire(now, unsent, &mut self.shared);
+        link.waiting.expire(now, unsent, &mut self.resources);
 
         let (need, at) = self.need(index);
         let link = &mut self.links[index];
@@ -136,7 +136,7 @@ impl Endpoint {
         let key = self.keys.outgoing(link.settings.key.as_deref());
         let worn_at = match key {
             Some(key) if key.id() != session.key.id() => Time::default(),
-            _ => session.worn_at(&self.shared),
+            _ => session.worn_at(&self.resources),
         };
         match calling.doubt {
             Some(Doubt::Hinted) => (Need::Urgent(calling.address), Time::default()),
@@ -169,8 +169,13 @@ impl Endpoint {
             .saturating_mul(1 << (link.failures / addresses).min(4));
         let want_signature = !link.settings.identities.is_empty();
         let id = self.fresh_id(&key);
-        let offer =
-            Offer::new(key, id, self.unix_seconds(now), want_signature, &mut self.shared.entropy);
+        let offer = Offer::new(
+            key,
+            id,
+            self.unix_seconds(now),
+            want_signature,
+            &mut self.resources.entropy,
+        );
         self.attempts.insert(id, index);
         self.links[index].attempt = Some(Box::new(Attempt {
             offer,
@@ -191,7 +196,7 @@ impl Endpoint {
     /// Fails the waiting calls at once: waiting would not remove the obstacle.
     fn give_up(&mut self, index: usize, obstacle: Obstacle) {
         let link = &mut self.links[index];
-        std::mem::take(&mut link.waiting).discard(Failure::Blocked(obstacle), &mut self.shared);
+        std::mem::take(&mut link.waiting).discard(Failure::Blocked(obstacle), &mut self.resources);
     }
 
     pub(super) fn handle_answer(
@@ -256,7 +261,7 @@ impl Endpoint {
         let slot = self.insert_session(session);
         self.by_peer_id.insert(server_id, slot);
         self.queue_records(path, finished_datagram(server_id, agreement));
-        self.shared.counters.count(Counter::Handshakes);
+        self.resources.counters.count(Counter::Handshakes);
 
         let link = &mut self.links[index];
         (link.start, link.obstacle, link.failures) = (attempt.address, None, 0);
@@ -287,7 +292,7 @@ impl Endpoint {
     /// Draws the consequences of a client session's state for itself and its link.
     pub(super) fn review_client(&mut self, now: Time, slot: usize) {
         let session = &mut self.sessions[slot];
-        let worn = now >= session.worn_at(&self.shared);
+        let worn = now >= session.worn_at(&self.resources);
         let Role::Client(calling) = &session.role else { return };
         let (index, doubted) = (calling.link, calling.doubt.is_some());
         let Some(link) = self.links.get_mut(index) else { return };
@@ -315,7 +320,7 @@ impl Endpoint {
         outbox: Outbox,
     ) {
         let Some(link) = self.links.get_mut(calling.link) else {
-            return outbox.discard(Failure::Closed, &mut self.shared);
+            return outbox.discard(Failure::Closed, &mut self.resources);
         };
         link.retired.retain(|&retired| retired != slot);
         if link.current.take_if(|current| *current == slot).is_some() {
@@ -324,10 +329,10 @@ impl Endpoint {
         }
         match link.current {
             Some(current) => {
-                outbox.move_into(&mut self.sessions[current].outbox, &mut self.shared);
+                outbox.move_into(&mut self.sessions[current].outbox, &mut self.resources);
                 self.touch(current);
             }
-            None => outbox.move_into(&mut link.waiting, &mut self.shared),
+            None => outbox.move_into(&mut link.waiting, &mut self.resources),
         }
         self.touch_link(calling.link);
     }

@@ -1,59 +1,11 @@
 //! Looking at an endpoint and changing it while it runs.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::Endpoint;
 use crate::session::Role;
 use crate::wire::message::SegmentOf;
-use crate::{Counter, Counters, Key, Keyring, LinkId, SessionId, Settings, Time};
-
-/// How much of each limit is in use.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    /// Established sessions, in either role.
-    pub sessions: usize,
-    /// Handshakes answered and not yet finished.
-    pub half_open: usize,
-    /// Bytes of unfinished envelopes.
-    pub reassembly_bytes: usize,
-    /// Bytes set aside for unfinished segmented messages.
-    pub segment_bytes: usize,
-    /// Bytes of replies not yet acknowledged.
-    pub reply_bytes: usize,
-    /// Bytes of our own unanswered requests.
-    pub request_bytes: usize,
-    /// Requests whose service has not answered yet.
-    pub running: usize,
-}
-
-/// One session, for an operator.
-#[derive(Clone, Debug)]
-pub struct SessionInfo {
-    /// Our id for it.
-    pub id: SessionId,
-    /// The other end.
-    pub peer: SocketAddr,
-    /// The key that it was made with.
-    pub key: Arc<Key>,
-    /// Whether this end is the client.
-    pub outgoing: bool,
-    /// The time since its handshake.
-    pub age: Duration,
-    /// The smoothed round trip.
-    pub round_trip: Duration,
-    /// Whether loss is slowing its sending.
-    pub paced: bool,
-    /// Requests served, or calls answered.
-    pub requests: u64,
-    /// Plaintext bytes received.
-    pub bytes_received: u64,
-    /// Frame bytes sent.
-    pub bytes_sent: u64,
-    /// The part of those that was sent again.
-    pub bytes_resent: u64,
-}
+use crate::{Counter, Counters, Keyring, LinkId, SessionId, SessionInfo, Settings, Time, Usage};
 
 impl Endpoint {
     /// Ties the monotonic clock to the wall clock, which hellos carry.
@@ -63,7 +15,7 @@ impl Endpoint {
 
     /// Everything counted so far.
     pub fn counters(&self) -> &Counters {
-        &self.shared.counters
+        &self.resources.counters
     }
 
     /// How much of each limit is in use.
@@ -71,17 +23,17 @@ impl Endpoint {
         Usage {
             sessions: self.sessions.len() - self.acceptor.half_open(),
             half_open: self.acceptor.half_open(),
-            reassembly_bytes: self.shared.reassembly.lent(),
-            segment_bytes: self.shared.segments.0.bytes(),
-            reply_bytes: self.shared.replies.lent(),
-            request_bytes: self.shared.requests.lent(),
-            running: self.shared.running,
+            reassembly_bytes: self.resources.reassembly.lent(),
+            segment_bytes: self.resources.segments.0.bytes(),
+            reply_bytes: self.resources.replies.lent(),
+            request_bytes: self.resources.requests.lent(),
+            running: self.resources.running,
         }
     }
 
     /// Whether a large request has begun to arrive, and is not whole yet.
     pub fn is_gathering_a_request(&self) -> bool {
-        self.shared.segments.0.any(|about| about.of != SegmentOf::Response)
+        self.resources.segments.0.any(|about| about.of != SegmentOf::Response)
     }
 
     /// Describes the sessions in up to `count` slots from `cursor`, and returns the next cursor
@@ -110,7 +62,7 @@ impl Endpoint {
 
     /// Applies new settings. Lower limits take effect as what is held gets freed.
     pub fn set_settings(&mut self, settings: Settings) {
-        self.shared.settings = settings;
+        self.resources.settings = settings;
     }
 
     /// Replaces the keys. Sessions under a key that is gone end at once, and links move to their
@@ -135,7 +87,7 @@ impl Endpoint {
     /// Refuses new sessions and asks every client to send its new calls elsewhere. Requests that
     /// still arrive are served.
     pub fn drain(&mut self) {
-        self.shared.draining = true;
+        self.resources.draining = true;
         for (slot, session) in &mut self.sessions {
             if matches!(session.role, Role::Server(_)) {
                 session.announce();
@@ -146,7 +98,7 @@ impl Endpoint {
 
     /// Whether [`Endpoint::drain`] has been called.
     pub fn is_draining(&self) -> bool {
-        self.shared.draining
+        self.resources.draining
     }
 
     /// Ends every link and session. One more [`Endpoint::transmit`] tells the peers.
@@ -171,7 +123,7 @@ impl Endpoint {
             session.send_unkept(
                 session.path,
                 &mut [plaintext, &[0; 16]].concat(),
-                &mut self.shared,
+                &mut self.resources,
                 sink,
             );
         }
@@ -179,7 +131,7 @@ impl Endpoint {
 
     #[cfg(test)]
     pub(crate) fn sabotage(&mut self, sabotage: Option<crate::sim::Sabotage>) {
-        self.shared.sabotage = sabotage;
+        self.resources.sabotage = sabotage;
     }
 
     #[cfg(test)]
@@ -189,6 +141,6 @@ impl Endpoint {
 
     #[cfg(test)]
     pub(crate) fn settings(&self) -> &Settings {
-        &self.shared.settings
+        &self.resources.settings
     }
 }

@@ -9,7 +9,6 @@ mod connect;
 mod manage;
 mod prefetch;
 mod receive;
-mod shared;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -17,11 +16,9 @@ use std::net::SocketAddr;
 use slab::Slab;
 
 use self::accept::Acceptor;
-pub use self::manage::{SessionInfo, Usage};
-pub use self::prefetch::Prefetch;
-pub(crate) use self::shared::{Peer, Shared};
 use crate::link::Link;
 use crate::outbox::Outbox;
+use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::session::{Role, Session};
 use crate::timers::Timers;
@@ -36,7 +33,7 @@ const MAX_RECORDS_OUT: usize = 1024;
 
 /// The protocol's state for one worker.
 pub struct Endpoint {
-    shared: Shared,
+    resources: Resources,
     worker: u8,
     keys: Keyring,
     /// Unix time in nanoseconds at the origin of [`Time`].
@@ -67,10 +64,10 @@ impl Endpoint {
     /// An endpoint that accepts no sessions until [`Endpoint::listen`]. `seed` must be random and
     /// used only here; `worker` goes into its session ids.
     pub fn new(settings: Settings, keys: Keyring, worker: u8, seed: Secret) -> Self {
-        let mut shared = Shared::new(settings, seed);
+        let mut resources = Resources::new(settings, seed);
         Self {
-            acceptor: Acceptor::new(&mut shared.entropy),
-            shared,
+            acceptor: Acceptor::new(&mut resources.entropy),
+            resources,
             worker,
             keys,
             unix_origin: 0,
@@ -95,8 +92,8 @@ impl Endpoint {
         if content.bytes.len() > MAX_CONTENT {
             return Err(Refusal::TooLarge);
         }
-        let (outbox, shared) = self.outbox_for(link, call)?;
-        outbox.call(call, content, shared)
+        let (outbox, resources) = self.outbox_for(link, call)?;
+        outbox.call(call, content, resources)
     }
 
     /// The same for a request or one-way message that is too large for that.
@@ -106,8 +103,8 @@ impl Endpoint {
         call: &Call,
         segments: Segments,
     ) -> Result<(), Refusal> {
-        let (outbox, shared) = self.outbox_for(link, call)?;
-        outbox.call_segmented(call, segments, shared)
+        let (outbox, resources) = self.outbox_for(link, call)?;
+        outbox.call_segmented(call, segments, resources)
     }
 
     #[inline(always)]
@@ -115,7 +112,7 @@ impl Endpoint {
         &mut self,
         link: LinkId,
         call: &Call,
-    ) -> Result<(&mut Outbox, &mut Shared), Refusal> {
+    ) -> Result<(&mut Outbox, &mut Resources), Refusal> {
         if call.service > CLUSTER_SERVICE {
             return Err(Refusal::BadService);
         }
@@ -131,18 +128,18 @@ impl Endpoint {
                 &mut state.waiting
             }
         };
-        Ok((outbox, &mut self.shared))
+        Ok((outbox, &mut self.resources))
     }
 
     /// The reply that a deferred request is owed. `None` if its session has ended.
     #[inline(always)]
     pub fn resume(&mut self, ticket: Ticket) -> Option<Reply<'_>> {
         let Some(&slot) = self.by_id.get(&ticket.session) else {
-            self.shared.counters.count(Counter::OrphanReply);
+            self.resources.counters.count(Counter::OrphanReply);
             return None;
         };
         self.touch(slot);
-        self.sessions[slot].resume(ticket, &mut self.shared)
+        self.sessions[slot].resume(ticket, &mut self.resources)
     }
 
     /// When [`Endpoint::handle_timeout`] and [`Endpoint::transmit`] next have work.
@@ -150,37 +147,37 @@ impl Endpoint {
         let idle = self.dirty_sessions.is_empty()
             && self.dirty_links.is_empty()
             && self.records_out.is_empty();
-        if !idle || self.acceptor.has_waiting() || !self.shared.failures.is_empty() {
+        if !idle || self.acceptor.has_waiting() || !self.resources.failures.is_empty() {
             return Time::default();
         }
         self.session_timers
             .next()
             .min(self.link_timers.next())
-            .min(self.shared.segments.0.expires_at())
+            .min(self.resources.segments.0.expires_at())
     }
 
     /// Acts on the timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         while let Some(slot) = self.session_timers.pop_due(now) {
             if let Some(session) = self.sessions.get_mut(slot) {
-                session.on_timeout(now, &mut self.shared);
+                session.on_timeout(now, &mut self.resources);
                 self.touch(slot);
             }
         }
         while let Some(link) = self.link_timers.pop_due(now) {
             self.touch_link(link);
         }
-        if now >= self.shared.segments.0.expires_at() {
+        if now >= self.resources.segments.0.expires_at() {
             self.expire_segments(now);
         }
     }
 
     #[cold]
     fn expire_segments(&mut self, now: Time) {
-        for ((session, id), message) in self.shared.segments.0.expire(now) {
+        for ((session, id), message) in self.resources.segments.0.expire(now) {
             let Some(&slot) = self.by_id.get(&session) else { continue };
             let reason = Counter::SegmentTimeouts;
-            self.sessions[slot].give_up_segments(id, message.about.of, reason, &mut self.shared);
+            self.sessions[slot].give_up_segments(id, message.about.of, reason, &mut self.resources);
             self.touch(slot);
         }
     }
@@ -198,7 +195,7 @@ impl Endpoint {
             self.serve_link(now, link, sink);
         }
         self.accept_waiting(now, sink);
-        while let Some((token, failure)) = self.shared.failures.pop_front() {
+        while let Some((token, failure)) = self.resources.failures.pop_front() {
             handler.outcome(token, Err(failure));
         }
     }
@@ -209,7 +206,7 @@ impl Endpoint {
             return;
         };
         session.dirty = false;
-        let drained = session.ending.is_some() || session.transmit(now, &mut self.shared, sink);
+        let drained = session.ending.is_some() || session.transmit(now, &mut self.resources, sink);
         if matches!(session.role, Role::Client(_)) {
             self.review_client(now, slot);
         }
@@ -217,12 +214,12 @@ impl Endpoint {
         match session.ending {
             Some(reason) => {
                 if reason != Counter::SessionsDead && !session.closed_by_peer {
-                    session.send_close(now, &mut self.shared, sink);
+                    session.send_close(now, &mut self.resources, sink);
                 }
                 self.remove_session(slot, reason);
             }
             None => {
-                self.session_timers.arm(slot, session.deadline(&self.shared));
+                self.session_timers.arm(slot, session.deadline(&self.resources));
                 if !drained {
                     self.touch(slot);
                 }
@@ -242,8 +239,8 @@ impl Endpoint {
         let session = self.sessions.remove(slot);
         let (peer_id, remote) = (session.peer_id, session.path.remote);
         self.by_id.remove(&session.id);
-        self.shared.counters.count(reason);
-        let (role, outbox) = session.dismantle(&mut self.shared);
+        self.resources.counters.count(reason);
+        let (role, outbox) = session.dismantle(&mut self.resources);
         match role {
             Role::Client(calling) => {
                 self.by_peer_id.remove(&peer_id);
@@ -253,7 +250,7 @@ impl Endpoint {
             Role::Server(_) => {}
         }
         self.acceptor.sessions -= 1;
-        outbox.discard(Failure::Closed, &mut self.shared);
+        outbox.discard(Failure::Closed, &mut self.resources);
     }
 
     #[inline]
@@ -269,7 +266,7 @@ impl Endpoint {
 
     fn fresh_id(&mut self, key: &Key) -> SessionId {
         loop {
-            let id = key.session_id(self.worker, self.shared.entropy.bytes());
+            let id = key.session_id(self.worker, self.resources.entropy.bytes());
             if !self.by_id.contains_key(&id) && !self.attempts.contains_key(&id) {
                 return id;
             }
@@ -286,7 +283,7 @@ impl Endpoint {
         if room {
             self.records_out.push((path, datagram));
         } else {
-            self.shared.counters.count(Counter::StatelessLimited);
+            self.resources.counters.count(Counter::StatelessLimited);
         }
         room
     }

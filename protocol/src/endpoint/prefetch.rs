@@ -4,21 +4,13 @@
 //! three pointers. Following one link of every chain at a time lets the waits overlap.
 
 use super::Endpoint;
+use crate::Prefetch;
 use crate::wire::frame::session_of;
 
 /// Fewer sessions than this stay in the cache by themselves.
 const CROWD: usize = 256;
 /// The most sessions fetched for one batch.
 const MAX_EXPECTED: usize = 64;
-
-/// Hints to the processor, which take `unsafe` and so are the caller's to give.
-pub trait Prefetch {
-    /// `value` will be used soon.
-    fn value<T: ?Sized>(value: &T);
-
-    /// So will `len` bytes that another library's `handle` points to.
-    fn behind<T>(handle: &T, len: usize);
-}
 
 impl Endpoint {
     /// Whether [`Endpoint::expect`] and [`Endpoint::prefetch`] are worth their time.

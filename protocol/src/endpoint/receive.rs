@@ -23,13 +23,13 @@ impl Endpoint {
         handler: &mut impl Handler,
     ) {
         let len = datagram.len();
-        self.shared.counters.count(Counter::DatagramsReceived);
-        self.shared.counters.add(Counter::BytesReceived, len as u64);
+        self.resources.counters.count(Counter::DatagramsReceived);
+        self.resources.counters.add(Counter::BytesReceived, len as u64);
         if datagram.first().is_some_and(|first| first & 0x80 != 0) {
             return self.handle_records(now, path, datagram);
         }
         let Some(frame) = Frame::parse(datagram) else {
-            return self.shared.counters.count(Counter::Malformed);
+            return self.resources.counters.count(Counter::Malformed);
         };
         let id = frame.envelope;
         let Some(&slot) = self.by_id.get(&id.session) else {
@@ -41,12 +41,12 @@ impl Endpoint {
         self.touch(slot);
         let session = &mut self.sessions[slot];
         if session.ending.is_some() {
-            return self.shared.counters.count(Counter::UnknownSession);
+            return self.resources.counters.count(Counter::UnknownSession);
         }
-        let Some(mut envelope) = session.inbound.assemble(now, frame, &mut self.shared) else {
+        let Some(mut envelope) = session.inbound.assemble(now, frame, &mut self.resources) else {
             return;
         };
-        if let Some(plaintext) = session.inbound.open(id, envelope.bytes(), &mut self.shared) {
+        if let Some(plaintext) = session.inbound.open(id, envelope.bytes(), &mut self.resources) {
             // An envelope under the new keys proves all that the client's Finished does.
             if matches!(session.role, Role::HalfOpen(_)) {
                 self.confirm(now, slot);
@@ -56,29 +56,29 @@ impl Endpoint {
                 path,
                 id.sequence,
                 plaintext,
-                &mut self.shared,
+                &mut self.resources,
                 handler,
             );
         }
-        envelope.release(&mut self.shared);
+        envelope.release(&mut self.resources);
     }
 
     /// Frees room for one envelope, at the cost of the sessions that hold more than the average.
     #[inline]
     fn make_reassembly_room(&mut self, slot: usize) {
-        let limit = self.shared.settings.limits.reassembly_bytes;
-        while self.shared.reassembly.lent() + MAX_ENVELOPE > limit
+        let limit = self.resources.settings.limits.reassembly_bytes;
+        while self.resources.reassembly.lent() + MAX_ENVELOPE > limit
             || self.reassembling.len() > 2 * self.sessions.len()
         {
             let Some(id) = self.reassembling.pop_front() else { break };
             let Some(&holder) = self.by_id.get(&id) else { continue };
-            let (session, lent) = (&mut self.sessions[holder], self.shared.reassembly.lent());
+            let (session, lent) = (&mut self.sessions[holder], self.resources.reassembly.lent());
             let held = session.inbound.reassembly_bytes();
             session.reassembling = held > 0;
             if session.reassembling {
                 self.reassembling.push_back(id);
                 if lent + MAX_ENVELOPE > limit && held * self.reassembling.len() >= lent {
-                    session.inbound.evict(&mut self.shared);
+                    session.inbound.evict(&mut self.resources);
                 }
             }
         }
@@ -91,18 +91,18 @@ impl Endpoint {
     /// Answers a frame of an unknown session if a holder of one of our keys issued its id.
     #[cold]
     fn handle_stranger(&mut self, now: Time, path: &Path, id: SessionId, len: usize) {
-        self.shared.counters.count(Counter::UnknownSession);
+        self.resources.counters.count(Counter::UnknownSession);
         if !self.acceptor.listening || len < HINT_LEN || self.acceptor.last_hinted == Some(id) {
             return;
         }
         let keys = self.keys.all();
         if !self.acceptor.tag_checks.admit(now, TAG_CHECKS_PER_SECOND, keys.len() as u64) {
-            return self.shared.counters.count(Counter::StatelessLimited);
+            return self.resources.counters.count(Counter::StatelessLimited);
         }
         if let Some(key) = keys.iter().find(|key| key.issued(id)) {
             let hint = RecordWriter::default().unknown_session(id, &hint_mac(key, id)).finish();
             let queued = self.queue_records(*path, hint);
-            self.shared.counters.add(Counter::HintsSent, queued.into());
+            self.resources.counters.add(Counter::HintsSent, queued.into());
             self.acceptor.last_hinted = Some(id);
         }
     }
@@ -119,7 +119,7 @@ impl Endpoint {
             },
         };
         if let Err(reason) = handled {
-            self.shared.counters.count(reason);
+            self.resources.counters.count(reason);
         }
     }
 }

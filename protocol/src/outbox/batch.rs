@@ -2,19 +2,16 @@
 
 use std::sync::Arc;
 
-use crate::buffer::{Buffer, Pool};
+use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
 use crate::crypto::traffic::TrafficKey;
+use crate::segment::Blank;
 use crate::wire::Writer;
-use crate::wire::advisory::MAX_ACK_ENTRY;
 use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
 use crate::wire::message::{
-    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages, SEGMENT_HEADER_LEN,
-    SegmentOf,
+    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages, SegmentOf,
 };
 
-/// What sealing adds behind the messages.
-const TRAILER: usize = MAX_ACK_ENTRY + TAG_LEN;
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
 const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_CONTENT <= MAX_END);
@@ -45,33 +42,6 @@ pub(crate) struct Parcel {
     pub(super) messages: u32,
     /// How many of the messages are calls that still await their answer.
     pub(super) calls: u32,
-}
-
-/// A segment in the buffer of its parcel, with room for the headers. It is filled away from the
-/// worker, which then has nothing to copy.
-#[derive(Clone)]
-pub(crate) struct Blank {
-    buffer: Buffer,
-    end: usize,
-}
-
-impl Blank {
-    const START: usize = HEADER_LEN + SEGMENT_HEADER_LEN;
-
-    pub fn new(len: usize, write: impl FnOnce(&mut [u8])) -> Self {
-        let end = Self::START + len;
-        let mut buffer = vec![0; Pool::size_for(end + TRAILER)].into_boxed_slice();
-        write(&mut buffer[Self::START..end]);
-        Self { buffer, end }
-    }
-
-    pub fn capacity(&self) -> usize {
-        self.buffer.len()
-    }
-
-    pub fn segment(&self) -> &[u8] {
-        &self.buffer[Self::START..self.end]
-    }
 }
 
 struct Seal {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::calls::Pending;
 use super::parcel::Place;
 use super::{Handle, Holds, Outbox, Parcel, charge, pool};
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::SegmentOf;
 use crate::{Call, CallKind, Counter, Failure, Map, Refusal};
@@ -34,12 +34,12 @@ impl Outbox {
         &mut self,
         call: &Call,
         segments: Segments,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(call, shared)?);
+        let pending = Pending::of(call, self.admit(call, resources)?);
         let (one_way, spare) = (call.kind == CallKind::OneWay, segments.parity);
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
-        let parcels = self.push_segments(pending.id, (of, call.priority), segments, shared);
+        let parcels = self.push_segments(pending.id, (of, call.priority), segments, resources);
         self.adopt_segmented(pending, Large { parcels, spare });
         Ok(())
     }
@@ -49,9 +49,9 @@ impl Outbox {
         id: u64,
         (of, priority): (SegmentOf, u8),
         Segments { blanks, compressed, .. }: Segments,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> Vec<Handle> {
-        let pool = pool(self.holds, shared);
+        let pool = pool(self.holds, resources);
         let parcel = |blank| Parcel::of_segment(blank, id, (of, compressed), priority, pool);
         self.queue_bulk(blanks.into_iter().map(parcel).collect(), priority)
     }
@@ -86,11 +86,11 @@ impl Outbox {
     /// Whether a request's segment is to be sent. Sending one again takes no retry, but a call that
     /// has none relies on its parity, and fails when that is used up.
     #[cold]
-    pub(super) fn wants_segment(&mut self, handle: Handle, shared: &mut Shared) -> bool {
+    pub(super) fn wants_segment(&mut self, handle: Handle, resources: &mut Resources) -> bool {
         let Parcel { lowest_id: id, sent_before, .. } = *self.parcel(handle);
         let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id));
         let Some((call, large)) = self.calls.get_mut(id).zip(large) else {
-            self.release(handle, shared);
+            self.release(handle, resources);
             return false;
         };
         if !sent_before || call.retries > 0 {
@@ -99,36 +99,36 @@ impl Outbox {
         self.parcels[handle.0 as usize].place = Place::Delivered;
         if let Some(left) = large.spare.checked_sub(1) {
             large.spare = left;
-            shared.counters.count(Counter::SegmentsForgone);
-        } else if let Some(token) = self.answered(id, shared) {
-            shared.fail(token, Failure::RetriesExhausted);
+            resources.counters.count(Counter::SegmentsForgone);
+        } else if let Some(token) = self.answered(id, resources) {
+            resources.fail(token, Failure::RetriesExhausted);
         }
         false
     }
 
     /// Frees the segments of a call that has ended. Those in a queue or in flight go when they leave it.
     #[cold]
-    pub(super) fn end_segments(&mut self, id: u64, shared: &mut Shared) {
+    pub(super) fn end_segments(&mut self, id: u64, resources: &mut Resources) {
         let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.remove(&id));
         for handle in large.into_iter().flat_map(|large| large.parcels) {
             self.parcel(handle).calls = 0;
             if self.parcel(handle).place == Place::Delivered {
-                self.release(handle, shared);
+                self.release(handle, resources);
             }
         }
     }
 
     /// Moves the segmented calls to `other`, whole: a new session knows none of their segments.
-    pub(super) fn move_bulk(&mut self, other: &mut Self, shared: &mut Shared) {
+    pub(super) fn move_bulk(&mut self, other: &mut Self, resources: &mut Resources) {
         debug_assert!(self.holds == Holds::Requests);
         let mut calls: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
         calls.sort_by_key(|call| call.0);
         for (id, Large { parcels, spare }) in calls {
             let sent = parcels.iter().any(|&handle| self.parcel(handle).sent_before);
-            if charge(&mut self.calls, id, sent, shared)
+            if charge(&mut self.calls, id, sent, resources)
                 && let Some(call) = self.calls.remove(id)
             {
-                shared.counters.count(Counter::CallsMoved);
+                resources.counters.count(Counter::CallsMoved);
                 let (id, priority) = (other.calls.free_id(), self.parcel(parcels[0]).priority);
                 let renew = |handle: Handle| self.parcels.remove(handle.0 as usize).renumbered(id);
                 let parcels = other.queue_bulk(parcels.into_iter().map(renew).collect(), priority);

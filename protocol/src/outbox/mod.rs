@@ -14,10 +14,10 @@ use slab::Slab;
 
 use self::bulk::{Bulk, SEGMENTED};
 use self::calls::{Calls, Pending};
-pub(crate) use self::parcel::{Blank, Parcel};
+pub(crate) use self::parcel::Parcel;
 use self::parcel::{MAX_END, Place};
 use crate::buffer::Pool;
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::message::{CLUSTER_SERVICE, HEADER_LEN, Message};
 use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Time};
@@ -114,7 +114,7 @@ impl Outbox {
         id: u64,
         priority: u8,
         len: usize,
-        shared: &mut Shared,
+        resources: &mut Resources,
         write: impl FnOnce(&mut [u8]),
     ) -> (Handle, &mut Parcel) {
         let open = self
@@ -122,7 +122,7 @@ impl Outbox {
             .back()
             .copied()
             .filter(|back| self.parcels[back.0 as usize].has_room(priority, len));
-        let handle = open.unwrap_or_else(|| self.make_room(priority, len, shared));
+        let handle = open.unwrap_or_else(|| self.make_room(priority, len, resources));
         let parcel = self.parcel(handle);
         parcel.append(id, len, write);
         (handle, parcel)
@@ -133,20 +133,20 @@ impl Outbox {
         &mut self,
         message: &Message<'_>,
         priority: u8,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> (Handle, &mut Parcel) {
         self.append(
             message.id,
             priority,
             message.entry_len(),
-            shared,
+            resources,
             #[inline(always)]
             |entry| message.write_entry(&mut Writer::new(entry)),
         )
     }
 
     #[inline(never)]
-    fn make_room(&mut self, priority: u8, len: usize, shared: &mut Shared) -> Handle {
+    fn make_room(&mut self, priority: u8, len: usize, resources: &mut Resources) -> Handle {
         let ahead =
             self.queue.iter().rposition(|at| self.parcels[at.0 as usize].priority >= priority);
         if let Some(handle) = ahead.map(|index| self.queue[index]) {
@@ -154,7 +154,7 @@ impl Outbox {
             if parcel.takes(priority, len) {
                 if !parcel.has_room(priority, len) {
                     self.bytes -= parcel.capacity();
-                    parcel.grow(len, pool(self.holds, shared));
+                    parcel.grow(len, pool(self.holds, resources));
                     self.bytes += parcel.capacity();
                 }
                 return handle;
@@ -164,8 +164,8 @@ impl Outbox {
         let guess = if self.parcels.len() < 4 { self.last_len } else { 0 };
         let expected = guess.max(HEADER_LEN + len);
         let leads = self.holds == Holds::Requests && self.parcels.is_empty();
-        let limit = shared.settings.batch_bytes.min(if leads { LEAD_BYTES } else { MAX_END });
-        let parcel = Parcel::new(priority, expected, limit, pool(self.holds, shared));
+        let limit = resources.settings.batch_bytes.min(if leads { LEAD_BYTES } else { MAX_END });
+        let parcel = Parcel::new(priority, expected, limit, pool(self.holds, resources));
         self.bytes += parcel.capacity();
         let handle = Handle(self.parcels.insert(parcel) as u32);
         self.queue.insert(ahead.map_or(0, |index| index + 1), handle);
@@ -178,61 +178,67 @@ impl Outbox {
         &mut self,
         call: &Call,
         content: Content<'_>,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(call, shared)?);
-        self.adopt(pending, &call.message(pending.id, content), call.priority, shared);
+        let pending = Pending::of(call, self.admit(call, resources)?);
+        self.adopt(pending, &call.message(pending.id, content), call.priority, resources);
         Ok(())
     }
 
     /// The id for a new call, if there is room for one.
     #[inline(always)]
-    fn admit(&mut self, call: &Call, shared: &mut Shared) -> Result<u64, Refusal> {
+    fn admit(&mut self, call: &Call, resources: &mut Resources) -> Result<u64, Refusal> {
         let too_far = |outbox: &Self| outbox.calls.next_id() - outbox.settled >= MAX_ID_SPAN;
         if too_far(self) {
             self.settle();
         }
-        let (lent, limit) = (shared.requests.lent(), shared.settings.limits.request_bytes);
+        let (lent, limit) = (resources.requests.lent(), resources.settings.limits.request_bytes);
         let is_news = || (call.service, call.priority) == (CLUSTER_SERVICE, u8::MAX);
         let no_memory = lent > limit && !(is_news() && lent - limit < NEWS_RESERVE);
         if self.calls.len() >= MAX_CALLS || no_memory || too_far(self) {
-            shared.counters.count(Counter::CallsRefused);
+            resources.counters.count(Counter::CallsRefused);
             return Err(Refusal::Full);
         }
         Ok(self.calls.free_id())
     }
 
     #[inline(always)]
-    fn adopt(&mut self, call: Pending, message: &Message<'_>, priority: u8, shared: &mut Shared) {
-        let (handle, parcel) = self.push(message, priority, shared);
+    fn adopt(
+        &mut self,
+        call: Pending,
+        message: &Message<'_>,
+        priority: u8,
+        resources: &mut Resources,
+    ) {
+        let (handle, parcel) = self.push(message, priority, resources);
         parcel.calls += 1;
         self.calls.insert(Pending { id: message.id, parcel: handle.0, ..call });
     }
 
     /// Ends the call `id` and returns its token.
     #[inline]
-    pub fn answered(&mut self, id: u64, shared: &mut Shared) -> Option<u64> {
+    pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {
         let call = self.calls.remove(id)?;
         if call.parcel == SEGMENTED {
-            self.end_segments(id, shared);
+            self.end_segments(id, resources);
             return Some(call.token);
         }
         let parcel = self.parcel(Handle(call.parcel));
         parcel.calls -= 1;
         if parcel.calls == 0 && parcel.place == Place::Delivered {
-            self.release(Handle(call.parcel), shared);
+            self.release(Handle(call.parcel), resources);
         }
         Some(call.token)
     }
 
     /// The next parcel to send, rid of calls that have ended or have no retry left.
-    pub fn pop(&mut self, shared: &mut Shared) -> Option<Handle> {
+    pub fn pop(&mut self, resources: &mut Resources) -> Option<Handle> {
         loop {
             let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
             let handle = segment.or_else(|| self.queue.pop_front())?;
             let parcel = &mut self.parcels[handle.0 as usize];
             if parcel.is_segment {
-                if self.holds == Holds::Replies || self.wants_segment(handle, shared) {
+                if self.holds == Holds::Replies || self.wants_segment(handle, resources) {
                     return Some(handle);
                 }
                 continue;
@@ -241,14 +247,14 @@ impl Outbox {
                 && (parcel.sent_before || parcel.calls < parcel.messages)
             {
                 let again = parcel.sent_before;
-                parcel.retain(|id| charge(&mut self.calls, id, again, shared));
+                parcel.retain(|id| charge(&mut self.calls, id, again, resources));
                 parcel.calls = parcel.messages;
             }
             if parcel.messages > 0 {
                 self.last_len = parcel.end;
                 return Some(handle);
             }
-            self.release(handle, shared);
+            self.release(handle, resources);
         }
     }
 
@@ -271,11 +277,11 @@ impl Outbox {
         self.settled_for = self.parcels.capacity() / 8;
     }
 
-    pub fn delivered(&mut self, handle: Handle, shared: &mut Shared) {
+    pub fn delivered(&mut self, handle: Handle, resources: &mut Resources) {
         let parcel = self.parcel(handle);
         parcel.place = Place::Delivered;
         if parcel.calls == 0 {
-            self.release(handle, shared);
+            self.release(handle, resources);
         }
     }
 
@@ -295,27 +301,27 @@ impl Outbox {
         }
     }
 
-    fn release(&mut self, handle: Handle, shared: &mut Shared) {
+    fn release(&mut self, handle: Handle, resources: &mut Resources) {
         let parcel = self.parcels.remove(handle.0 as usize);
         self.bytes -= parcel.capacity();
-        parcel.release(pool(self.holds, shared));
+        parcel.release(pool(self.holds, resources));
     }
 }
 
-fn pool(holds: Holds, shared: &mut Shared) -> &mut Pool {
+fn pool(holds: Holds, resources: &mut Resources) -> &mut Pool {
     match holds {
-        Holds::Requests => &mut shared.requests,
-        Holds::Replies => &mut shared.replies,
+        Holds::Requests => &mut resources.requests,
+        Holds::Replies => &mut resources.replies,
     }
 }
 
 /// Whether call `id` may be sent. Sending it `again` takes a retry, and fails it if none is left.
-fn charge(calls: &mut Calls, id: u64, again: bool, shared: &mut Shared) -> bool {
+fn charge(calls: &mut Calls, id: u64, again: bool, resources: &mut Resources) -> bool {
     let Some(call) = calls.get_mut(id) else { return false };
     match call.retries.checked_sub(again.into()) {
         Some(left) => call.retries = left,
         None => {
-            shared.fail(call.token, Failure::RetriesExhausted);
+            resources.fail(call.token, Failure::RetriesExhausted);
             calls.remove(id);
             return false;
         }

@@ -2,10 +2,10 @@
 
 use prost::Message;
 
+use super::Blank;
 use super::proto::Segment;
 use super::{MAX_SEGMENTED, keccak};
 use crate::Content;
-use crate::outbox::Blank;
 
 /// Leopard works on shards of a multiple of this.
 const SHARD_UNIT: usize = 64;

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use super::proto::Segment;
 use super::{MAX_SEGMENTED, MAX_SEGMENTS, Pieces};
-use crate::endpoint::Peer;
-use crate::tables::{Quota, Quotas, Reassembler};
+use crate::tables::{Peer, Quota, Quotas, Reassembler};
 use crate::wire::message::SegmentOf;
 use crate::{Content, Counter, Limits, SessionId, Time};
 

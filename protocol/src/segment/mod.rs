@@ -3,6 +3,7 @@
 //! [`Segments::cut`] and [`Pieces::join`] take milliseconds, for the hash and the parity, so an
 //! endpoint does neither. Its user does them, on whichever thread it likes.
 
+mod buffer;
 mod cut;
 mod gather;
 mod join;
@@ -10,6 +11,7 @@ mod proto;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use self::buffer::Blank;
 pub use self::cut::{Cutting, Segments};
 pub(crate) use self::gather::{Gathered, Gatherer};
 pub use self::join::{Pieces, Spoiled};

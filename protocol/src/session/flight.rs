@@ -6,8 +6,8 @@ use super::frame_size::FrameSize;
 use super::pacer::{Load, Pacer};
 use super::replay;
 use super::rtt::Rtt;
-use crate::endpoint::Shared;
 use crate::outbox::{Handle, Outbox};
+use crate::resources::Resources;
 use crate::wire::advisory::{Ack, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, Sequence};
 use crate::{Counter, Time};
@@ -107,7 +107,7 @@ impl Flight {
         now: Time,
         ack: &Ack<'_>,
         outbox: &mut Outbox,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> bool {
         self.window = ack.window as usize;
         let (load, end) = (self.load(), ack.next.plus(8 * ack.bitmap.len() as u32));
@@ -122,8 +122,8 @@ impl Flight {
             sample = (!flying.repaired).then(|| now.nanos_since(flying.sent_at));
             self.frame_size.delivered(flying.largest_frame());
             let slowed = self.pacer.record(now, flying.sent_at, flying.round.len(), 0, load);
-            shared.counters.add(Counter::PacingReductions, slowed.into());
-            outbox.delivered(flying.parcel, shared);
+            resources.counters.add(Counter::PacingReductions, slowed.into());
+            outbox.delivered(flying.parcel, resources);
             progress = true;
         }
         // The largest delay stands for any longer one.
@@ -131,7 +131,7 @@ impl Flight {
         if let Some(sample) =
             sample.and_then(|sample| sample.checked_sub(u64::from(ack.delay) * 1000))
         {
-            self.sample_round_trip(sample, shared);
+            self.sample_round_trip(sample, resources);
         }
         self.repairing &= !progress;
         progress
@@ -145,7 +145,7 @@ impl Flight {
         report: &Missing<'_>,
         frame_limit: usize,
         outbox: &mut Outbox,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> bool {
         let mut gaps = report.gaps().peekable();
         let (load, mut index, mut any, mut largest_lost) = (self.load(), 0, false, 0);
@@ -168,7 +168,7 @@ impl Flight {
             let lost = missing.unwrap_or(flying.round);
             let delivered = flying.round.len().saturating_sub(lost.len());
             let slowed = self.pacer.record(now, flying.sent_at, delivered, lost.len(), load);
-            shared.counters.add(Counter::PacingReductions, slowed.into());
+            resources.counters.add(Counter::PacingReductions, slowed.into());
             let large_arrived = flying.large_among(&lost) < flying.large_among(&flying.round);
             if large_arrived {
                 self.frame_size.delivered(flying.largest_frame());
@@ -183,15 +183,17 @@ impl Flight {
                 outbox.lost(self.remove(index).parcel);
             }
         }
-        shared.counters.add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
+        resources
+            .counters
+            .add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
         self.repairing |= any;
         any
     }
 
-    pub fn sample_round_trip(&mut self, nanos: u64, shared: &mut Shared) {
+    pub fn sample_round_trip(&mut self, nanos: u64, resources: &mut Resources) {
         self.rtt.sample(nanos);
-        shared.counters.count(Counter::RoundTrips);
-        shared.counters.add(Counter::RoundTripNanos, nanos);
+        resources.counters.count(Counter::RoundTrips);
+        resources.counters.add(Counter::RoundTripNanos, nanos);
     }
 
     fn load(&self) -> Load {

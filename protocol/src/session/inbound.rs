@@ -5,7 +5,7 @@ use super::reassembly::{Progress, Reassembly};
 use super::replay::ReplayWindow;
 use crate::buffer::Buffer;
 use crate::crypto::traffic::Opener;
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::advisory::{MAX_BITMAP, Missing};
 use crate::wire::frame::{EnvelopeId, Frame, Sequence};
@@ -29,9 +29,9 @@ impl Envelope<'_> {
         }
     }
 
-    pub fn release(self, shared: &mut Shared) {
+    pub fn release(self, resources: &mut Resources) {
         if let Self::Joined(buffer, _) = self {
-            shared.reassembly.give(buffer);
+            resources.reassembly.give(buffer);
         }
     }
 }
@@ -71,20 +71,20 @@ impl Inbound {
         &mut self,
         now: Time,
         frame: Frame<'a>,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> Option<Envelope<'a>> {
         let EnvelopeId { sequence, frame_count, .. } = frame.envelope;
         let fresh = self.window.is_fresh(sequence) && (frame_count == 1 || sequence >= self.next);
         #[cfg(test)]
-        let fresh = fresh || shared.sabotage == Some(crate::sim::Sabotage::ReplayWindow);
+        let fresh = fresh || resources.sabotage == Some(crate::sim::Sabotage::ReplayWindow);
         if !fresh {
-            shared.counters.count(Counter::Replayed);
+            resources.counters.count(Counter::Replayed);
             return None;
         }
         if frame_count == 1 {
             return Some(Envelope::InPlace(frame.slice));
         }
-        match self.reassembly.add(now, &frame, shared) {
+        match self.reassembly.add(now, &frame, resources) {
             Progress::Whole(buffer, len) => return Some(Envelope::Joined(buffer, len)),
             Progress::Partial { first, overdue } => {
                 self.report_due |= overdue || (first && self.next < sequence)
@@ -99,27 +99,27 @@ impl Inbound {
         &mut self,
         id: EnvelopeId,
         envelope: &'a mut [u8],
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) -> Option<&'a [u8]> {
         let plaintext = self.opener.open(id, envelope);
         if plaintext.is_some() {
             self.window.insert(id.sequence);
-            self.advance(self.window.bottom(), shared);
-            shared.counters.count(Counter::EnvelopesOpened);
+            self.advance(self.window.bottom(), resources);
+            resources.counters.count(Counter::EnvelopesOpened);
         } else {
             self.report_due |= id.frame_count > 1;
-            shared.counters.count(Counter::AuthFailed);
+            resources.counters.count(Counter::AuthFailed);
         }
         plaintext
     }
 
     /// Stops waiting for anything below `floor`.
-    pub(super) fn advance(&mut self, floor: Sequence, shared: &mut Shared) {
+    pub(super) fn advance(&mut self, floor: Sequence, resources: &mut Resources) {
         self.next = self.next.max(floor);
         while self.window.contains(self.next) {
             self.next = self.next.plus(1);
         }
-        self.reassembly.drop_below(self.next, shared);
+        self.reassembly.drop_below(self.next, resources);
     }
 
     pub(super) fn is_newest(&self, sequence: Sequence) -> bool {
@@ -186,7 +186,7 @@ impl Inbound {
         self.reassembly.bytes()
     }
 
-    pub fn evict(&mut self, shared: &mut Shared) {
-        self.reassembly.evict(shared);
+    pub fn evict(&mut self, resources: &mut Resources) {
+        self.reassembly.evict(resources);
     }
 }

@@ -5,7 +5,7 @@
 
 use super::receive::OWN_PING;
 use super::{Doubt, Role, Session};
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::time::nanos;
 use crate::{Counter, Failure, Stage, Time};
 
@@ -115,7 +115,7 @@ impl Liveness {
 
 impl Session {
     /// When [`Session::on_timeout`] or [`Session::transmit`] next has work.
-    pub fn deadline(&self, shared: &Shared) -> Time {
+    pub fn deadline(&self, resources: &Resources) -> Time {
         if let Role::HalfOpen(_) = self.role {
             return self.started.add_nanos(HALF_OPEN_NANOS);
         }
@@ -123,11 +123,11 @@ impl Session {
             if self.has_frames_to_send() { self.flight.pacer.ready_at() } else { Time::NEVER };
         let slow = match self.liveness.silent_since {
             Some(since) => self
-                .probe_at(shared)
-                .min(since + shared.settings.dead_timeout)
+                .probe_at(resources)
+                .min(since + resources.settings.dead_timeout)
                 .min(self.doubt_at(since)),
             None => {
-                self.idle_at(shared).min(self.liveness.worked_at.add_nanos(TRIM_NANOS)).coarse()
+                self.idle_at(resources).min(self.liveness.worked_at.add_nanos(TRIM_NANOS)).coarse()
             }
         };
         slow.min(paced)
@@ -136,17 +136,17 @@ impl Session {
             .min(self.inbound.reassembly.expires_at())
     }
 
-    pub fn on_timeout(&mut self, now: Time, shared: &mut Shared) {
+    pub fn on_timeout(&mut self, now: Time, resources: &mut Resources) {
         if let Role::HalfOpen(_) = self.role {
-            if now >= self.deadline(shared) {
+            if now >= self.deadline(resources) {
                 self.ending = Some(Counter::HandshakeExpired);
             }
             return;
         }
-        self.outbox.expire(now, Failure::Timeout(Stage::Sending), shared);
-        self.inbound.reassembly.expire(now, shared);
-        let Some(since) = self.liveness.silent_since else { return self.on_idle(now, shared) };
-        if now >= since + shared.settings.dead_timeout {
+        self.outbox.expire(now, Failure::Timeout(Stage::Sending), resources);
+        self.inbound.reassembly.expire(now, resources);
+        let Some(since) = self.liveness.silent_since else { return self.on_idle(now, resources) };
+        if now >= since + resources.settings.dead_timeout {
             self.ending = Some(Counter::SessionsDead);
         }
         if now >= self.doubt_at(since)
@@ -154,7 +154,7 @@ impl Session {
         {
             calling.doubt = Some(Doubt::Silent);
         }
-        if now >= self.probe_at(shared) {
+        if now >= self.probe_at(resources) {
             self.liveness.probes += 1;
             self.liveness.probe_due = true;
         }
@@ -169,13 +169,13 @@ impl Session {
         }
     }
 
-    fn on_idle(&mut self, now: Time, shared: &Shared) {
+    fn on_idle(&mut self, now: Time, resources: &Resources) {
         if now >= self.liveness.worked_at.add_nanos(TRIM_NANOS) {
             self.liveness.worked_at = Time::NEVER;
             self.trim();
         }
         match self.role {
-            _ if now < self.idle_at(shared) => {}
+            _ if now < self.idle_at(resources) => {}
             Role::Client(_) => {
                 // Many idle sessions ping at once; only an answer that is very late is chased.
                 (self.liveness.probe_due, self.liveness.keeping_alive, self.liveness.probes) =
@@ -185,10 +185,10 @@ impl Session {
         }
     }
 
-    fn idle_at(&self, shared: &Shared) -> Time {
+    fn idle_at(&self, resources: &Resources) -> Time {
         let client = matches!(self.role, Role::Client(_));
         self.liveness.heard_at
-            + if client { shared.settings.keepalive } else { shared.settings.idle_timeout }
+            + if client { resources.settings.keepalive } else { resources.settings.idle_timeout }
     }
 
     fn doubt_at(&self, silent_since: Time) -> Time {
@@ -200,7 +200,7 @@ impl Session {
         }
     }
 
-    fn probe_at(&self, shared: &Shared) -> Time {
+    fn probe_at(&self, resources: &Resources) -> Time {
         let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
         let patient = matches!(self.role, Role::Server(_)) && !self.flight.repairing;
         let held_back = if patient { 2 * self.liveness.ack_delay() } else { 0 };
@@ -209,7 +209,7 @@ impl Session {
         let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
         // A peer is never given up for a silence in which it was not asked.
         let longest =
-            backoff.max.min(backoff.failover.min(nanos(shared.settings.dead_timeout)) / 2);
+            backoff.max.min(backoff.failover.min(nanos(resources.settings.dead_timeout)) / 2);
         probe_base.add_nanos(
             first.saturating_mul(1 << doublings).min(longest.max(self.flight.rtt.timeout())),
         )

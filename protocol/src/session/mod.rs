@@ -4,6 +4,7 @@ mod dedup;
 mod flight;
 mod frame_size;
 mod inbound;
+mod info;
 mod liveness;
 mod pacer;
 mod reassembly;
@@ -18,16 +19,17 @@ use std::sync::Arc;
 use self::dedup::Dedup;
 use self::flight::Flight;
 use self::inbound::Inbound;
+pub use self::info::SessionInfo;
 pub(crate) use self::liveness::Backoff;
 use self::liveness::Liveness;
 use self::rtt::Rtt;
 use crate::crypto::traffic::Sealer;
-use crate::endpoint::Shared;
 use crate::handshake::Agreement;
 use crate::outbox::Outbox;
 use crate::reply::Running;
+use crate::resources::Resources;
 use crate::wire::frame::Sequence;
-use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, SessionInfo, Ticket, Time};
+use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, Ticket, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -178,24 +180,28 @@ impl Session {
     }
 
     /// When age or use calls for a new handshake.
-    pub fn worn_at(&self, shared: &Shared) -> Time {
+    pub fn worn_at(&self, resources: &Resources) -> Time {
         if self.sealer.peek().max(self.inbound.top()) >= REKEY_AT {
             return self.started;
         }
-        self.started + shared.settings.session_age
+        self.started + resources.settings.session_age
     }
 
     /// The reply that a deferred request is owed, unless it has been given.
     #[inline(always)]
-    pub fn resume<'a>(&'a mut self, ticket: Ticket, shared: &'a mut Shared) -> Option<Reply<'a>> {
+    pub fn resume<'a>(
+        &'a mut self,
+        ticket: Ticket,
+        resources: &'a mut Resources,
+    ) -> Option<Reply<'a>> {
         let Role::Server(serving) = &mut self.role else { return None };
         serving.running.take(&ticket.id)?;
-        shared.running -= 1;
-        if shared.overrun_by(&self.outbox) {
+        resources.running -= 1;
+        if resources.overrun_by(self.outbox.bytes()) {
             self.ending = Some(Counter::SessionsOverrun);
             return None;
         }
-        Some(Reply::new(&mut self.outbox, &mut serving.running, shared, ticket))
+        Some(Reply::new(&mut self.outbox, &mut serving.running, resources, ticket))
     }
 
     /// Fetches what the session points to.
@@ -223,14 +229,14 @@ impl Session {
     }
 
     /// Frees what the session holds. Its outbox may still have calls, and is the caller's to settle.
-    pub fn dismantle(mut self, shared: &mut Shared) -> (Role, Outbox) {
-        self.inbound.reassembly.drop_below(Sequence(u32::MAX), shared);
-        if shared.segments.0.bytes() > 0 {
-            let unfinished = shared.segments.0.remove_if(|name, _| name.0 == self.id);
-            shared.counters.add(Counter::SegmentsAbandoned, unfinished.len() as u64);
+    pub fn dismantle(mut self, resources: &mut Resources) -> (Role, Outbox) {
+        self.inbound.reassembly.drop_below(Sequence(u32::MAX), resources);
+        if resources.segments.0.bytes() > 0 {
+            let unfinished = resources.segments.0.remove_if(|name, _| name.0 == self.id);
+            resources.counters.add(Counter::SegmentsAbandoned, unfinished.len() as u64);
         }
         if let Role::Server(serving) = &self.role {
-            shared.running -= serving.running.len();
+            resources.running -= serving.running.len();
         }
         (self.role, self.outbox)
     }

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 
 use crate::buffer::{Buffer, Pool};
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::wire::advisory::Gap;
 use crate::wire::frame::{Frame, FrameSet, MAX_ENVELOPE, Sequence};
 use crate::{Counter, Time};
@@ -61,25 +61,25 @@ impl Reassembly {
             .map_or(Time::NEVER, |partial| partial.touched.add_nanos(TIMEOUT_NANOS))
     }
 
-    pub fn add(&mut self, now: Time, frame: &Frame<'_>, shared: &mut Shared) -> Progress {
+    pub fn add(&mut self, now: Time, frame: &Frame<'_>, resources: &mut Resources) -> Progress {
         let sequence = frame.envelope.sequence;
         let found = match self.partials.back() {
             Some(newest) if newest.gap.sequence == sequence => Ok(self.partials.len() - 1),
             _ => self.partials.binary_search_by_key(&sequence, |partial| partial.gap.sequence),
         };
         let index = found.unwrap_or_else(|index| {
-            let partial = Partial::new(now, frame, &mut shared.reassembly);
+            let partial = Partial::new(now, frame, &mut resources.reassembly);
             self.bytes += partial.buffer.len();
             self.partials.insert(index, partial);
             index
         });
         let partial = &mut self.partials[index];
         self.bytes -= partial.buffer.len();
-        let stored = partial.store(now, frame, &mut shared.reassembly);
+        let stored = partial.store(now, frame, &mut resources.reassembly);
         self.bytes += partial.buffer.len();
         let progress = match (stored, partial.gap.missing.last()) {
             (Err(counter), _) => {
-                shared.counters.count(counter);
+                resources.counters.count(counter);
                 Progress::Dropped
             }
             (Ok(()), Some(last)) => {
@@ -93,32 +93,32 @@ impl Reassembly {
             }
         };
         while self.partials.len() > MAX_PARTIALS
-            || self.bytes > shared.settings.limits.session_reassembly_bytes
+            || self.bytes > resources.settings.limits.session_reassembly_bytes
         {
-            self.evict(shared);
+            self.evict(resources);
         }
         progress
     }
 
     /// Drops the envelope that has waited longest for a frame.
-    pub fn evict(&mut self, shared: &mut Shared) {
+    pub fn evict(&mut self, resources: &mut Resources) {
         if let Some(index) =
             (0..self.partials.len()).min_by_key(|&index| self.partials[index].touched)
         {
-            self.drop_one(index, Counter::ReassemblyEvicted, shared);
+            self.drop_one(index, Counter::ReassemblyEvicted, resources);
         }
     }
 
     /// Drops the envelopes that their sender has given up.
-    pub fn drop_below(&mut self, floor: Sequence, shared: &mut Shared) {
+    pub fn drop_below(&mut self, floor: Sequence, resources: &mut Resources) {
         while self.partials.front().is_some_and(|partial| partial.gap.sequence < floor) {
-            self.drop_one(0, Counter::ReassemblyAbandoned, shared);
+            self.drop_one(0, Counter::ReassemblyAbandoned, resources);
         }
     }
 
-    pub fn expire(&mut self, now: Time, shared: &mut Shared) {
+    pub fn expire(&mut self, now: Time, resources: &mut Resources) {
         while self.expires_at() <= now {
-            self.drop_one(0, Counter::ReassemblyAbandoned, shared);
+            self.drop_one(0, Counter::ReassemblyAbandoned, resources);
         }
     }
 
@@ -126,10 +126,10 @@ impl Reassembly {
         self.partials.shrink_to_fit();
     }
 
-    fn drop_one(&mut self, index: usize, reason: Counter, shared: &mut Shared) {
+    fn drop_one(&mut self, index: usize, reason: Counter, resources: &mut Resources) {
         if let Some(buffer) = self.take(index) {
-            shared.reassembly.give(buffer);
-            shared.counters.count(reason);
+            resources.reassembly.give(buffer);
+            resources.counters.count(reason);
         }
     }
 
@@ -203,8 +203,8 @@ mod tests {
     use crate::wire::frame::EnvelopeId;
     use crate::{Secret, SessionId, Settings};
 
-    fn shared() -> Shared {
-        Shared::new(Settings::default(), Secret::new([0; 32]))
+    fn resources() -> Resources {
+        Resources::new(Settings::default(), Secret::new([0; 32]))
     }
 
     fn frame(sequence: u32, frame_count: u8, index: u8, slice: &mut [u8]) -> Frame<'_> {
@@ -221,14 +221,14 @@ mod tests {
             let mut slices: Vec<_> = envelope.chunks(stride).map(<[u8]>::to_vec).zip(0..=255).collect();
             let count = slices.len() as u8;
             random.shuffle(&mut slices);
-            let (mut reassembly, mut shared) = (Reassembly::default(), shared());
+            let (mut reassembly, mut resources) = (Reassembly::default(), resources());
             let (mut last, last_index) = slices.pop().unwrap();
             for (slice, index) in &mut slices {
-                let mut add = || reassembly.add(Time::default(), &frame(0, count, *index, slice), &mut shared);
+                let mut add = || reassembly.add(Time::default(), &frame(0, count, *index, slice), &mut resources);
                 let (first, again) = (add(), add());
                 prop_assert!(matches!((first, again), (Progress::Partial { .. }, Progress::Dropped)), "frame {index}");
             }
-            let progress = reassembly.add(Time::default(), &frame(0, count, last_index, &mut last), &mut shared);
+            let progress = reassembly.add(Time::default(), &frame(0, count, last_index, &mut last), &mut resources);
             prop_assert!(matches!(progress, Progress::Whole(buffer, len) if buffer[..len] == envelope));
         }
 
@@ -236,16 +236,16 @@ mod tests {
         fn hostile_frames_stay_within_the_limits(
             frames in prop::collection::vec((0..400u32, prop_oneof![2..5u8, 2..=255u8], any::<u8>(), 1..8956usize), 0..1000),
         ) {
-            let (mut reassembly, mut shared) = (Reassembly::default(), shared());
+            let (mut reassembly, mut resources) = (Reassembly::default(), resources());
             for (sequence, count, index, len) in frames {
                 let mut slice = vec![0; len];
                 let frame = frame(sequence, count, index % count, &mut slice);
-                if let Progress::Whole(buffer, _) = reassembly.add(Time::default(), &frame, &mut shared) {
-                    shared.reassembly.give(buffer);
+                if let Progress::Whole(buffer, _) = reassembly.add(Time::default(), &frame, &mut resources) {
+                    resources.reassembly.give(buffer);
                 }
-                prop_assert!(reassembly.bytes <= shared.settings.limits.session_reassembly_bytes);
+                prop_assert!(reassembly.bytes <= resources.settings.limits.session_reassembly_bytes);
                 prop_assert!(reassembly.partials.len() <= MAX_PARTIALS);
-                prop_assert_eq!(reassembly.bytes, shared.reassembly.lent());
+                prop_assert_eq!(reassembly.bytes, resources.reassembly.lent());
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use super::pacer::Pacer;
 use super::{Challenge, Role, Session};
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::Sequence;
 use crate::wire::message::{Body, MAX_CONTENT, Message, Messages};
@@ -31,7 +31,7 @@ impl Session {
         from: &Path,
         sequence: Sequence,
         plaintext: &[u8],
-        shared: &mut Shared,
+        resources: &mut Resources,
         handler: &mut impl Handler,
     ) {
         self.liveness.heard(now);
@@ -45,7 +45,7 @@ impl Session {
         let mut tally = Tally::default();
         for message in messages {
             let Some(Message { id, body }) = message else {
-                shared.counters.count(Counter::BadMessage);
+                resources.counters.count(Counter::BadMessage);
                 tally.elicits_ack = true;
                 continue;
             };
@@ -58,33 +58,33 @@ impl Session {
                         ticket,
                         (service, content),
                         &mut tally,
-                        shared,
+                        resources,
                         #[inline(always)]
                         |request, reply| handler.request(request, reply),
                     );
                 }
                 Body::Segment(of, content) => {
-                    self.on_segment(now, id, (of, content), &mut tally, shared, handler)
+                    self.on_segment(now, id, (of, content), &mut tally, resources, handler)
                 }
-                Body::Response(content) => self.on_answer(id, Ok(content), shared, handler),
+                Body::Response(content) => self.on_answer(id, Ok(content), resources, handler),
                 Body::Error { code, text } => {
-                    self.on_answer(id, Err(Failure::Remote(code, text)), shared, handler)
+                    self.on_answer(id, Err(Failure::Remote(code, text)), resources, handler)
                 }
                 Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
                     tally.elicits_ack = true;
-                    self.on_ping_call(id, shared);
+                    self.on_ping_call(id, resources);
                 }
                 Body::Advisory(Advisory::Pong) if id & OWN_PING == 0 => {
                     tally.elicits_ack = true;
-                    self.on_answer(id, Ok(Content::default()), shared, handler);
+                    self.on_answer(id, Ok(Content::default()), resources, handler);
                 }
                 Body::Advisory(advisory) => {
-                    self.on_advisory(now, sequence, id, advisory, &mut tally, shared)
+                    self.on_advisory(now, sequence, id, advisory, &mut tally, resources)
                 }
             }
         }
         if tally.admitted > 0 {
-            shared
+            resources
                 .request_rates
                 .of(now, (self.path.remote.ip(), self.key.id()))
                 .spend(tally.admitted);
@@ -93,12 +93,12 @@ impl Session {
         if tally.elicits_ack {
             let delay =
                 if matches!(self.role, Role::Client(_)) { self.liveness.ack_delay() } else { 0 };
-            self.inbound.owe_ack(now, plaintext.len(), delay, shared.settings.window);
+            self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);
             self.liveness.worked(now);
         }
         self.inbound.note_gap(sequence, !tally.elicits_ack && !tally.pong);
         if *from != self.path && self.inbound.is_newest(sequence) {
-            self.on_new_path(from, shared);
+            self.on_new_path(from, resources);
         }
     }
 
@@ -109,40 +109,41 @@ impl Session {
         ticket: Ticket,
         (service, content): (u8, Content<'_>),
         tally: &mut Tally,
-        shared: &mut Shared,
+        resources: &mut Resources,
         serve: impl FnOnce(Request<'_>, Reply<'_>),
     ) {
         let Role::Server(serving) = &mut self.role else {
-            return shared.counters.count(Counter::BadMessage);
+            return resources.counters.count(Counter::BadMessage);
         };
         let new = serving.dedup.insert(ticket.id);
         #[cfg(test)]
-        let new = new || shared.sabotage == Some(crate::sim::Sabotage::Deduplication);
+        let new = new || resources.sabotage == Some(crate::sim::Sabotage::Deduplication);
         if !new {
             // Its reply is running, or in the outbox, which resends it until it is acknowledged.
             // A client that keeps asking would hold the probe timer off, so the probe goes now.
             self.liveness.probe_due |= !self.flight.is_empty();
             serving.asked_about = Some(ticket.id).filter(|id| serving.running.contains(id));
-            return shared.counters.count(Counter::DuplicateRequest);
+            return resources.counters.count(Counter::DuplicateRequest);
         }
         let allowance = *tally
             .allowance
-            .get_or_insert_with(|| shared.request_allowance(now, &self.path, &self.key));
+            .get_or_insert_with(|| resources.request_allowance(now, &self.path, &self.key));
         let refusal = if content.bytes.len() > MAX_CONTENT {
             Some((Counter::BadMessage, ErrorCode::BAD_REQUEST))
         } else if tally.admitted >= allowance {
             Some((Counter::RateLimited, ErrorCode::RATE_LIMITED))
-        } else if shared.must_shed(&self.outbox, ticket.priority) {
+        } else if resources.must_shed(self.outbox.bytes(), ticket.priority) {
             Some((Counter::Shed, ErrorCode::OVERLOADED))
         } else {
             None
         };
         if let Some((counter, code)) = refusal {
-            shared.counters.count(counter);
-            if shared.overrun_by(&self.outbox) {
+            resources.counters.count(counter);
+            if resources.overrun_by(self.outbox.bytes()) {
                 self.ending = Some(Counter::SessionsOverrun);
             } else {
-                Reply::new(&mut self.outbox, &mut serving.running, shared, ticket).fail(code, "");
+                Reply::new(&mut self.outbox, &mut serving.running, resources, ticket)
+                    .fail(code, "");
             }
             return;
         }
@@ -150,21 +151,21 @@ impl Session {
         let Ticket { priority, one_way, .. } = ticket;
         let request =
             Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
-        serve(request, Reply::new(&mut self.outbox, &mut serving.running, shared, ticket));
+        serve(request, Reply::new(&mut self.outbox, &mut serving.running, resources, ticket));
     }
 
     /// A caller's ping is answered as reliably as a request, so its pong goes through the outbox.
-    fn on_ping_call(&mut self, id: u64, shared: &mut Shared) {
+    fn on_ping_call(&mut self, id: u64, resources: &mut Resources) {
         let Role::Server(serving) = &mut self.role else {
-            return shared.counters.count(Counter::BadMessage);
+            return resources.counters.count(Counter::BadMessage);
         };
-        if shared.overrun_by(&self.outbox) {
+        if resources.overrun_by(self.outbox.bytes()) {
             self.ending = Some(Counter::SessionsOverrun);
         } else if serving.dedup.insert(id) {
             self.outbox.push(
                 &Message { id, body: Body::Advisory(Advisory::Pong) },
                 u8::MAX,
-                shared,
+                resources,
             );
         }
     }
@@ -174,19 +175,19 @@ impl Session {
         &mut self,
         id: u64,
         outcome: Result<Content<'_>, Failure<'_>>,
-        shared: &mut Shared,
+        resources: &mut Resources,
         handler: &mut impl Handler,
     ) {
-        if let Some(token) = self.take_answer(id, shared) {
+        if let Some(token) = self.take_answer(id, resources) {
             handler.outcome(token, outcome);
         }
     }
 
     /// Ends call `id`, which has been answered, and returns its token.
     #[inline(always)]
-    pub(super) fn take_answer(&mut self, id: u64, shared: &mut Shared) -> Option<u64> {
-        let Some(token) = self.outbox.answered(id, shared) else {
-            shared.counters.count(Counter::LateReply);
+    pub(super) fn take_answer(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {
+        let Some(token) = self.outbox.answered(id, resources) else {
+            resources.counters.count(Counter::LateReply);
             return None;
         };
         self.liveness.progress();
@@ -201,12 +202,12 @@ impl Session {
         id: u64,
         advisory: Advisory<'_>,
         tally: &mut Tally,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) {
         match advisory {
             Advisory::Ack(ack) => {
-                self.inbound.advance(ack.floor.min(sequence), shared);
-                if self.flight.on_ack(now, &ack, &mut self.outbox, shared) {
+                self.inbound.advance(ack.floor.min(sequence), resources);
+                if self.flight.on_ack(now, &ack, &mut self.outbox, resources) {
                     self.liveness.progress();
                 }
                 if let Role::Client(calling) = &mut self.role {
@@ -215,7 +216,7 @@ impl Session {
             }
             // A report that was overtaken would ask for frames that have since arrived.
             Advisory::Missing(report) if self.inbound.is_newest(sequence) => {
-                self.on_missing(now, report, shared)
+                self.on_missing(now, report, resources)
             }
             Advisory::Missing(_) => {}
             Advisory::Busy => (self.liveness.busy, self.liveness.defers) = (true, true),
@@ -223,7 +224,7 @@ impl Session {
                 if self.pongs.len() < MAX_PONGS {
                     self.pongs.push(id);
                 } else {
-                    shared.counters.count(Counter::StatelessLimited);
+                    resources.counters.count(Counter::StatelessLimited);
                 }
             }
             Advisory::Pong => {
@@ -232,9 +233,9 @@ impl Session {
                     (self.path, self.flight.pacer) = (challenge.path, Pacer::starting_at(now));
                     // What went to the old address is lost; a probe has the peer say so.
                     self.liveness.probe_due = true;
-                    shared.counters.count(Counter::AddressChanges);
+                    resources.counters.count(Counter::AddressChanges);
                 } else if let Some(round_trip) = self.liveness.pong(now, id) {
-                    self.flight.sample_round_trip(round_trip, shared);
+                    self.flight.sample_round_trip(round_trip, resources);
                 }
             }
             Advisory::Close => {
@@ -243,11 +244,11 @@ impl Session {
         }
     }
 
-    fn on_missing(&mut self, now: Time, mut report: Missing<'_>, shared: &mut Shared) {
+    fn on_missing(&mut self, now: Time, mut report: Missing<'_>, resources: &mut Resources) {
         // A forged frame can put the peer's horizon beyond anything that we sent.
         report.horizon = report.horizon.min(self.sealer.peek());
         let limit = self.route_limit.min(self.flight.frame_size.limit(now));
-        if self.flight.on_missing(now, &report, limit, &mut self.outbox, shared) {
+        if self.flight.on_missing(now, &report, limit, &mut self.outbox, resources) {
             self.liveness.progress();
         }
     }
@@ -255,7 +256,7 @@ impl Session {
     /// Anyone on the path can resend a genuine envelope from another address, so the session moves
     /// only when that address answers a ping.
     #[cold]
-    fn on_new_path(&mut self, from: &Path, shared: &mut Shared) {
+    fn on_new_path(&mut self, from: &Path, resources: &mut Resources) {
         if from.remote == self.path.remote {
             // A client lets the routing table choose its address, so that it follows the table.
             if !matches!(self.role, Role::Client(_)) {
@@ -266,7 +267,7 @@ impl Session {
         match &mut self.challenge {
             Some(challenge) if challenge.path == *from => challenge.due = true,
             challenge => {
-                let nonce = u64::from_be_bytes(shared.entropy.bytes()) | OWN_PING;
+                let nonce = u64::from_be_bytes(resources.entropy.bytes()) | OWN_PING;
                 *challenge = Some(Box::new(Challenge { path: *from, nonce, due: true }));
             }
         }

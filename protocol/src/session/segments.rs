@@ -2,7 +2,7 @@
 
 use super::receive::Tally;
 use super::{Role, Session};
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::SegmentOf;
 use crate::{Content, Counter, ErrorCode, Failure, Handler, Reply, Ticket, Time};
@@ -15,36 +15,36 @@ impl Session {
         id: u64,
         segment @ (of, _): (SegmentOf, Content<'_>),
         tally: &mut Tally,
-        shared: &mut Shared,
+        resources: &mut Resources,
         handler: &mut impl Handler,
     ) {
         if matches!(self.role, Role::Client(_)) != (of == SegmentOf::Response) {
-            return shared.counters.count(Counter::BadMessage);
+            return resources.counters.count(Counter::BadMessage);
         }
         if self.is_done_with(id) {
-            return shared.counters.count(Counter::SurplusSegments);
+            return resources.counters.count(Counter::SurplusSegments);
         }
         self.liveness.progress();
         let name = ((self.id, id), (self.path.remote.ip(), self.key.id()));
-        let mut gathered = shared.segments.add(now, name, segment, &shared.settings.limits);
+        let mut gathered = resources.segments.add(now, name, segment, &resources.settings.limits);
         if matches!(gathered, Gathered::Refused(Counter::SegmentQuota)) {
             // What is left of calls that have ended need not wait for its timeout.
-            let ended = shared
+            let ended = resources
                 .segments
                 .0
                 .remove_if(|name, _| name.0 == self.id && self.is_done_with(name.1));
-            shared.counters.add(Counter::SegmentsAbandoned, ended.len() as u64);
-            gathered = shared.segments.add(now, name, segment, &shared.settings.limits);
+            resources.counters.add(Counter::SegmentsAbandoned, ended.len() as u64);
+            gathered = resources.segments.add(now, name, segment, &resources.settings.limits);
         }
         match (gathered, of) {
             (Gathered::Waiting, _) => {}
-            (Gathered::Duplicate, _) => shared.counters.count(Counter::SurplusSegments),
+            (Gathered::Duplicate, _) => resources.counters.count(Counter::SurplusSegments),
             (Gathered::Refused(reason), _) => {
-                shared.segments.0.remove(&name.0);
-                self.give_up_segments(id, of, reason, shared);
+                resources.segments.0.remove(&name.0);
+                self.give_up_segments(id, of, reason, resources);
             }
             (Gathered::Whole(pieces), SegmentOf::Response) => {
-                if let Some(token) = self.take_answer(id, shared) {
+                if let Some(token) = self.take_answer(id, resources) {
                     handler.large_outcome(token, pieces);
                 }
             }
@@ -55,7 +55,7 @@ impl Session {
                     ticket,
                     (service, Content::default()),
                     tally,
-                    shared,
+                    resources,
                     |request, reply| {
                         handler.large_request(request, pieces, reply);
                     },
@@ -79,9 +79,9 @@ impl Session {
         id: u64,
         of: SegmentOf,
         reason: Counter,
-        shared: &mut Shared,
+        resources: &mut Resources,
     ) {
-        shared.counters.count(reason);
+        resources.counters.count(reason);
         let (code, text) = match reason {
             Counter::SegmentQuota => {
                 (ErrorCode::OVERLOADED, "too many large messages are under way")
@@ -91,19 +91,20 @@ impl Session {
             _ => (ErrorCode::BAD_REQUEST, "one of its segments is not valid"),
         };
         match (&mut self.role, of) {
-            (Role::Server(_), _) if shared.overrun_by(&self.outbox) => {
+            (Role::Server(_), _) if resources.overrun_by(self.outbox.bytes()) => {
                 self.ending = Some(Counter::SessionsOverrun);
             }
             (Role::Server(serving), SegmentOf::Request { one_way, priority, .. }) => {
                 if serving.dedup.insert(id) {
                     let ticket = Ticket { session: self.id, id, priority, one_way };
-                    Reply::new(&mut self.outbox, &mut serving.running, shared, ticket)
+                    Reply::new(&mut self.outbox, &mut serving.running, resources, ticket)
                         .fail(code, text);
                 }
             }
             _ => {
-                if let Some(token) = self.outbox.answered(id, shared) {
-                    shared.fail(token, Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes()));
+                if let Some(token) = self.outbox.answered(id, resources) {
+                    resources
+                        .fail(token, Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes()));
                 }
             }
         }

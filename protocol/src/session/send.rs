@@ -4,7 +4,7 @@ use super::flight::Flying;
 use super::receive::MAX_PONGS;
 use super::{Role, Session};
 use crate::crypto::aead::TAG_LEN;
-use crate::endpoint::Shared;
+use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, MAX_ACK_ENTRY, MAX_BITMAP};
 use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, MAX_ENVELOPE, MIN_FRAME};
@@ -24,34 +24,34 @@ fn advisory(id: u64, advisory: Advisory<'_>) -> Message<'_> {
 
 impl Session {
     /// Sends what is due. Returns `false` if the sink filled up first.
-    pub fn transmit(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> bool {
+    pub fn transmit(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) -> bool {
         let asked_about = match &self.role {
             Role::HalfOpen(_) => return true,
             Role::Server(serving) => serving.asked_about.is_some(),
             Role::Client(_) => false,
         };
         if self.challenge.is_some() {
-            self.send_challenge(shared, sink);
+            self.send_challenge(resources, sink);
         }
         if self.inbound.report_due
             || self.liveness.probe_due
             || !self.pongs.is_empty()
             || asked_about
         {
-            self.send_report(now, false, shared, sink);
+            self.send_report(now, false, resources, sink);
         }
-        let drained = self.send_data(now, shared, sink);
+        let drained = self.send_data(now, resources, sink);
         if self.inbound.ack_at <= now {
-            self.send_report(now, false, shared, sink);
+            self.send_report(now, false, resources, sink);
         }
         self.liveness.set_awaiting(now, !self.flight.is_empty() || self.outbox.calls() > 0);
         drained
     }
 
     /// Tells the peer that the session is over.
-    pub fn send_close(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) {
+    pub fn send_close(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) {
         if !matches!(self.role, Role::HalfOpen(_)) {
-            self.send_report(now, true, shared, sink);
+            self.send_report(now, true, resources, sink);
         }
     }
 
@@ -60,7 +60,7 @@ impl Session {
         self.flight.with_unsent > 0 || (self.outbox.has_queued() && self.flight.has_room())
     }
 
-    fn send_data(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> bool {
+    fn send_data(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) -> bool {
         let mut index = 0;
         while self.has_frames_to_send() && self.flight.pacer.ready_at() <= now {
             if !sink.ready() {
@@ -70,8 +70,8 @@ impl Session {
                 while self.flight.envelopes[index].unsent.is_empty() {
                     index += 1;
                 }
-                self.send_frames(now, index, shared, sink);
-            } else if self.seal_next(now, shared, sink).is_some() {
+                self.send_frames(now, index, resources, sink);
+            } else if self.seal_next(now, resources, sink).is_some() {
                 index = self.flight.envelopes.len() - 1;
             } else {
                 break;
@@ -80,14 +80,19 @@ impl Session {
         true
     }
 
-    fn seal_next(&mut self, now: Time, shared: &mut Shared, sink: &mut impl Sink) -> Option<()> {
+    fn seal_next(
+        &mut self,
+        now: Time,
+        resources: &mut Resources,
+        sink: &mut impl Sink,
+    ) -> Option<()> {
         self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
-        let handle = self.outbox.pop(shared)?;
+        let handle = self.outbox.pop(resources)?;
         let settled = self.outbox.settled();
         let mut bitmap = [0; MAX_BITMAP];
-        let ack = self.acknowledge(now, &mut bitmap, shared);
+        let ack = self.acknowledge(now, &mut bitmap, resources);
         self.route_limit =
-            sink.max_datagram(&self.path).min(shared.settings.frame_size).max(MIN_FRAME);
+            sink.max_datagram(&self.path).min(resources.settings.frame_size).max(MIN_FRAME);
         let stride = self.route_limit.min(self.flight.frame_size.limit(now)) - HEADER_LEN;
         let Some((sequence, key)) = self.sealer.take() else {
             self.outbox.lost(handle);
@@ -99,7 +104,7 @@ impl Session {
         let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
         parcel.seal(key, id, settled, &ack);
-        shared.counters.add(Counter::EnvelopesResealed, resealed.into());
+        resources.counters.add(Counter::EnvelopesResealed, resealed.into());
         if self.flight.is_empty() {
             self.liveness.began_flight(now);
         }
@@ -120,7 +125,13 @@ impl Session {
     }
 
     /// Sends the waiting frames of one envelope, as far as the pacer allows.
-    fn send_frames(&mut self, now: Time, index: usize, shared: &mut Shared, sink: &mut impl Sink) {
+    fn send_frames(
+        &mut self,
+        now: Time,
+        index: usize,
+        resources: &mut Resources,
+        sink: &mut impl Sink,
+    ) {
         let flying = &mut self.flight.envelopes[index];
         let envelope = self.outbox.parcel(flying.parcel).envelope();
         let (mut frames, mut bytes) = (0, 0);
@@ -139,24 +150,24 @@ impl Session {
         self.flight.with_unsent -= usize::from(flying.unsent.is_empty());
         if flying.repaired || flying.resealed {
             self.traffic.bytes_resent += bytes;
-            shared.counters.add(Counter::BytesResent, bytes);
+            resources.counters.add(Counter::BytesResent, bytes);
         }
         if flying.repaired || self.flight.pacer.is_pacing() {
             self.liveness.postpone_probe(now);
         }
-        self.count_sent(frames, bytes, shared);
+        self.count_sent(frames, bytes, resources);
     }
 
     fn acknowledge<'a>(
         &mut self,
         now: Time,
         bitmap: &'a mut [u8; MAX_BITMAP],
-        shared: &Shared,
+        resources: &Resources,
     ) -> Message<'a> {
         let (next, delay, bitmap) = self.inbound.acknowledge(now, bitmap);
         let serving = matches!(self.role, Role::Server(_));
         let held = if serving { self.outbox.bytes() } else { 0 };
-        let window = shared.suggested_window(held).max(MAX_ENVELOPE) as u32;
+        let window = resources.suggested_window(held).max(MAX_ENVELOPE) as u32;
         let floor = self.flight.floor(self.sealer.peek());
         advisory(
             0,
@@ -165,20 +176,26 @@ impl Session {
                 next,
                 window,
                 delay,
-                leaving: serving && shared.draining,
+                leaving: serving && resources.draining,
                 bitmap,
             }),
         )
     }
 
     /// Sends an envelope of advisories alone. It is neither kept nor paced.
-    fn send_report(&mut self, now: Time, close: bool, shared: &mut Shared, sink: &mut impl Sink) {
+    fn send_report(
+        &mut self,
+        now: Time,
+        close: bool,
+        resources: &mut Resources,
+        sink: &mut impl Sink,
+    ) {
         self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
         let (mut envelope, mut bitmap, mut gaps) =
             ([0; REPORT_LEN], [0; MAX_BITMAP], [0; GAP_SPACE]);
         let mut writer = Writer::new(&mut envelope);
         message::write_batch_header(&mut writer, self.outbox.settled());
-        self.acknowledge(now, &mut bitmap, shared).write_entry(&mut writer);
+        self.acknowledge(now, &mut bitmap, resources).write_entry(&mut writer);
         if let Some(missing) = self.inbound.missing(&mut gaps) {
             advisory(0, Advisory::Missing(missing)).write_entry(&mut writer);
         }
@@ -191,22 +208,22 @@ impl Session {
         {
             advisory(id, Advisory::Busy).write_entry(&mut writer);
             self.liveness.defers = true;
-            shared.counters.count(Counter::BusySent);
+            resources.counters.count(Counter::BusySent);
         }
         if let Some(id) = self.liveness.take_probe(now) {
             advisory(id, Advisory::Ping).write_entry(&mut writer);
-            shared.counters.count(Counter::Probes);
+            resources.counters.count(Counter::Probes);
         }
         if close {
             advisory(0, Advisory::Close).write_entry(&mut writer);
         }
         let len = writer.written() + TAG_LEN;
-        self.send_unkept(self.path, &mut envelope[..len], shared, sink);
+        self.send_unkept(self.path, &mut envelope[..len], resources, sink);
     }
 
     /// Pings an unproven address with a lone message, no larger than the envelope that came from it.
     #[cold]
-    fn send_challenge(&mut self, shared: &mut Shared, sink: &mut impl Sink) {
+    fn send_challenge(&mut self, resources: &mut Resources, sink: &mut impl Sink) {
         let Some(challenge) = self.challenge.as_mut().filter(|challenge| challenge.due) else {
             return;
         };
@@ -214,14 +231,19 @@ impl Session {
         let (path, mut entry) = (challenge.path, [0; ENTRY_HEADER_LEN + 1 + TAG_LEN]);
         advisory(challenge.nonce, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
         self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
-        self.send_unkept(path, &mut entry[ENTRY_HEADER_LEN - message::HEADER_LEN..], shared, sink);
+        self.send_unkept(
+            path,
+            &mut entry[ENTRY_HEADER_LEN - message::HEADER_LEN..],
+            resources,
+            sink,
+        );
     }
 
     pub fn send_unkept(
         &mut self,
         path: Path,
         envelope: &mut [u8],
-        shared: &mut Shared,
+        resources: &mut Resources,
         sink: &mut impl Sink,
     ) {
         let Some((sequence, key)) = self.sealer.take() else {
@@ -231,12 +253,12 @@ impl Session {
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count: 1 };
         key.seal(id, envelope);
         sink.send(&path, &id.header(0, envelope.len()), envelope);
-        self.count_sent(1, (HEADER_LEN + envelope.len()) as u64, shared);
+        self.count_sent(1, (HEADER_LEN + envelope.len()) as u64, resources);
     }
 
-    fn count_sent(&mut self, frames: u64, bytes: u64, shared: &mut Shared) {
+    fn count_sent(&mut self, frames: u64, bytes: u64, resources: &mut Resources) {
         self.traffic.bytes_sent += bytes;
-        shared.counters.add(Counter::FramesSent, frames);
-        shared.counters.add(Counter::BytesSent, bytes);
+        resources.counters.add(Counter::FramesSent, frames);
+        resources.counters.add(Counter::BytesSent, bytes);
     }
 }

@@ -1,22 +1,36 @@
 //! What all the sessions of an endpoint share: settings, counters, and the memory under limits.
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
 
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
-use crate::outbox::Outbox;
 use crate::segment::Gatherer;
-use crate::tables::{Rates, SECOND};
+use crate::tables::{Peer, Rates, SECOND};
 use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
 const BLAMELESS_BYTES: usize = 4096;
 
-/// Who a rate limit or a quota applies to: an address and a key id.
-pub(crate) type Peer = (IpAddr, [u8; 8]);
+/// How much of each limit is in use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Established sessions, in either role.
+    pub sessions: usize,
+    /// Handshakes answered and not yet finished.
+    pub half_open: usize,
+    /// Bytes of unfinished envelopes.
+    pub reassembly_bytes: usize,
+    /// Bytes set aside for unfinished segmented messages.
+    pub segment_bytes: usize,
+    /// Bytes of replies not yet acknowledged.
+    pub reply_bytes: usize,
+    /// Bytes of our own unanswered requests.
+    pub request_bytes: usize,
+    /// Requests whose service has not answered yet.
+    pub running: usize,
+}
 
-pub(crate) struct Shared {
+pub(crate) struct Resources {
     pub settings: Settings,
     pub counters: Counters,
     pub entropy: Entropy,
@@ -34,7 +48,7 @@ pub(crate) struct Shared {
     pub sabotage: Option<crate::sim::Sabotage>,
 }
 
-impl Shared {
+impl Resources {
     pub fn new(settings: Settings, seed: Secret) -> Self {
         Self {
             settings,
@@ -70,31 +84,31 @@ impl Shared {
         self.request_rates.of(now, (path.remote.ip(), key.id())).allowance(now, limit)
     }
 
-    /// Whether the session's or the endpoint's replies fill more than `share` 256ths of the limit.
+    /// Whether the `held` bytes of one session's replies, or all replies, fill more than `share` 256ths of the limit.
     #[inline]
-    pub fn replies_exceed(&self, outbox: &Outbox, share: usize) -> bool {
-        !self.has_room_for(outbox, 0, share)
+    pub fn replies_exceed(&self, held: usize, share: usize) -> bool {
+        !self.has_room_for(held, 0, share)
     }
 
     /// Whether both stay within that share with `len` bytes more.
     #[inline]
-    pub fn has_room_for(&self, outbox: &Outbox, len: usize, share: usize) -> bool {
+    pub fn has_room_for(&self, held: usize, len: usize, share: usize) -> bool {
         let limits = &self.settings.limits;
-        outbox.bytes() + len <= limits.session_reply_bytes / 256 * share
+        held + len <= limits.session_reply_bytes / 256 * share
             && self.replies.lent() + len <= limits.reply_bytes / 256 * share
     }
 
     /// Priority 0 is shed when a table is half full, and 255 when it is nine tenths full.
     #[inline]
-    pub fn must_shed(&self, outbox: &Outbox, priority: u8) -> bool {
+    pub fn must_shed(&self, held: usize, priority: u8) -> bool {
         let share = 128 + usize::from(priority) * 2 / 5;
-        self.replies_exceed(outbox, share)
+        self.replies_exceed(held, share)
             || self.running * 256 >= self.settings.limits.running * share
     }
 
     /// Whether even errors have no room left, because this session does not acknowledge them.
-    pub fn overrun_by(&self, outbox: &Outbox) -> bool {
-        outbox.bytes() > BLAMELESS_BYTES && self.replies_exceed(outbox, 256)
+    pub fn overrun_by(&self, held: usize) -> bool {
+        held > BLAMELESS_BYTES && self.replies_exceed(held, 256)
     }
 
     /// The window narrows as reassembly fills, and as a session's `held` replies pile up.

@@ -1,0 +1,31 @@
+//! A segment, ready to be sealed.
+
+use crate::buffer::{Buffer, Pool, TRAILER};
+use crate::wire::message::{HEADER_LEN, SEGMENT_HEADER_LEN};
+
+/// A segment in the buffer of its parcel, with room for the headers. It is filled away from the
+/// worker, which then has nothing to copy.
+#[derive(Clone)]
+pub(crate) struct Blank {
+    pub buffer: Buffer,
+    pub end: usize,
+}
+
+impl Blank {
+    pub const START: usize = HEADER_LEN + SEGMENT_HEADER_LEN;
+
+    pub fn new(len: usize, write: impl FnOnce(&mut [u8])) -> Self {
+        let end = Self::START + len;
+        let mut buffer = vec![0; Pool::size_for(end + TRAILER)].into_boxed_slice();
+        write(&mut buffer[Self::START..end]);
+        Self { buffer, end }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.buffer.len()
+    }
+
+    pub fn segment(&self) -> &[u8] {
+        &self.buffer[Self::START..self.end]
+    }
+}

@@ -1,0 +1,34 @@
+//! What an operator is told about a session.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::{Key, SessionId};
+
+/// One session, for an operator.
+#[derive(Clone, Debug)]
+pub struct SessionInfo {
+    /// Our id for it.
+    pub id: SessionId,
+    /// The other end.
+    pub peer: SocketAddr,
+    /// The key that it was made with.
+    pub key: Arc<Key>,
+    /// Whether this end is the client.
+    pub outgoing: bool,
+    /// The time since its handshake.
+    pub age: Duration,
+    /// The smoothed round trip.
+    pub round_trip: Duration,
+    /// Whether loss is slowing its sending.
+    pub paced: bool,
+    /// Requests served, or calls answered.
+    pub requests: u64,
+    /// Plaintext bytes received.
+    pub bytes_received: u64,
+    /// Frame bytes sent.
+    pub bytes_sent: u64,
+    /// The part of those that was sent again.
+    pub bytes_resent: u64,
+}
