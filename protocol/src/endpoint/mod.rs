@@ -4,8 +4,8 @@
 //! calls and answers, and then one `transmit`. Nothing is sent before `transmit`, which is what
 //! lets messages share envelopes without any of them waiting on a timer.
 
-mod accept;
-mod connect;
+mod acceptor;
+mod connector;
 mod manage;
 mod prefetch;
 mod receive;
@@ -15,7 +15,7 @@ use std::net::SocketAddr;
 
 use slab::Slab;
 
-use self::accept::Acceptor;
+use self::acceptor::Acceptor;
 use crate::link::Link;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
