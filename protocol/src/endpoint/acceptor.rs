@@ -6,16 +6,17 @@ use std::net::SocketAddr;
 use subtle::ConstantTimeEq;
 use x25519_dalek::StaticSecret;
 
-use super::Endpoint;
+use super::context::Context;
 use crate::crypto::entropy::Entropy;
 use crate::handshake::cookie::Cookies;
+use crate::handshake::hint_mac;
 use crate::handshake::server::Verified;
 use crate::outbox::Outbox;
 use crate::session::{Backoff, HalfOpen, Origin, Role, Session};
 use crate::tables::{Peer, Rate, Rates, SECOND};
 use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
-use crate::wire::record::Records;
-use crate::{Counter, Map, Path, Secret, SessionId, Sink, Time};
+use crate::wire::record::{RecordWriter, Records};
+use crate::{Counter, Limits, Map, Path, Secret, SessionId, Sink, Time};
 
 /// How far a hello's timestamp may be from our clock, in seconds.
 const MAX_SKEW: u64 = 60;
@@ -23,14 +24,18 @@ const MAX_SKEW: u64 = 60;
 const MAX_WAITING: usize = 1024;
 /// With this many waiting, or an eighth of the half-open limit in use, hellos need a cookie.
 const WAITING_UNDER_LOAD: usize = 64;
+/// Session tags checked per second for frames of unknown sessions, which bounds what junk can cost.
+const TAG_CHECKS_PER_SECOND: u64 = 500_000;
+/// The bytes of an unknown-session advisory. A shorter datagram gets none.
+const HINT_LEN: usize = 25;
 
 pub(super) struct Acceptor {
-    pub listening: bool,
+    listening: bool,
     /// Accepted sessions, half-open ones included.
-    pub sessions: usize,
-    pub tag_checks: Rate,
+    sessions: usize,
+    tag_checks: Rate,
     /// A burst of frames for one unknown session gets one advisory.
-    pub last_hinted: Option<SessionId>,
+    last_hinted: Option<SessionId>,
     cookies: Cookies,
     waiting: VecDeque<(Path, Verified)>,
     /// By the hello's binder and source, so that a repeated hello costs no second key exchange.
@@ -53,6 +58,10 @@ impl Acceptor {
         }
     }
 
+    pub fn listen(&mut self) {
+        self.listening = true;
+    }
+
     pub fn has_waiting(&self) -> bool {
         !self.waiting.is_empty()
     }
@@ -61,107 +70,107 @@ impl Acceptor {
         self.hellos.len() - self.waiting.len()
     }
 
-    pub fn forget(&mut self, half_open: &HalfOpen, remote: SocketAddr) {
-        self.hellos.remove(&(half_open.binder, remote));
-    }
-}
-
-impl Endpoint {
-    /// Starts to accept sessions.
-    pub fn listen(&mut self) {
-        self.acceptor.listening = true;
-    }
-
-    pub(super) fn handle_hello(
+    pub fn handle_hello(
         &mut self,
         now: Time,
         path: &Path,
         records: &Records<'_>,
         len: usize,
+        context: &mut Context,
     ) -> Result<(), Counter> {
-        if !self.acceptor.listening || len < MIN_HELLO_DATAGRAM {
+        if !self.listening || len < MIN_HELLO_DATAGRAM {
             return Err(Counter::Malformed);
         }
-        let verified = Verified::check(records, &self.keys)?;
+        let verified = Verified::check(records, &context.keys)?;
         let name = (verified.hello.binder, path.remote);
-        if let Some(&slot) = self.acceptor.hellos.get(&name) {
-            if let Some(Role::HalfOpen(half_open)) = slot.map(|slot| &self.sessions[slot].role) {
-                self.queue_records(*path, half_open.flight.clone());
+        if let Some(&slot) = self.hellos.get(&name) {
+            if let Some(Role::HalfOpen(half_open)) = slot.map(|slot| &context.sessions[slot].role) {
+                context.queue_records(*path, half_open.flight.clone());
             }
             return Ok(());
         }
-        if let Some((notice, counter)) = self.objection(now, path, &verified) {
-            self.queue_records(*path, verified.notice_datagram(notice));
-            self.resources.counters.count(counter);
+        if let Some((notice, counter)) = self.objection(now, path, &verified, context) {
+            context.queue_records(*path, verified.notice_datagram(notice));
+            context.count(counter);
             return Ok(());
         }
-        let limits = &self.resources.settings.limits;
-        let waiting = self.acceptor.waiting.len();
-        if waiting >= MAX_WAITING || waiting + self.acceptor.half_open() >= limits.half_open {
+        let limits = &context.resources.settings.limits;
+        if self.waiting.len() >= MAX_WAITING || self.hellos.len() >= limits.half_open {
             return Err(Counter::HandshakeLimited);
         }
         // Only a cookie shows that the address is the sender's, so only then can it be charged.
-        if self.under_load() && !self.resources.is_trusted(&verified.key) {
-            let rate = self.acceptor.rates.of(now, (path.remote.ip(), verified.key.id()));
+        if self.under_load(limits) && !context.resources.is_trusted(&verified.key) {
+            let rate = self.rates.of(now, (path.remote.ip(), verified.key.id()));
             if !rate.admit(now, limits.peer_handshakes, 1) {
                 return Err(Counter::HandshakeLimited);
             }
         }
-        self.acceptor.hellos.insert(name, None);
-        self.acceptor.waiting.push_back((*path, verified));
+        self.hellos.insert(name, None);
+        self.waiting.push_back((*path, verified));
         Ok(())
     }
 
-    fn objection(&self, now: Time, path: &Path, verified: &Verified) -> Option<(Notice, Counter)> {
-        let (acceptor, clock) = (&self.acceptor, self.unix_seconds(now));
-        let proven = || {
-            verified
-                .hello
-                .cookie
-                .is_some_and(|cookie| acceptor.cookies.valid(now, path.remote, &cookie))
-        };
+    fn objection(
+        &self,
+        now: Time,
+        path: &Path,
+        verified: &Verified,
+        context: &Context,
+    ) -> Option<(Notice, Counter)> {
+        let limits = &context.resources.settings.limits;
+        let clock = context.unix_seconds(now);
+        let is_valid = |cookie| self.cookies.valid(now, path.remote, &cookie);
         if verified.hello.timestamp.abs_diff(clock) > MAX_SKEW {
             Some((Notice::ClockSkew(clock), Counter::ClockSkew))
-        } else if self.resources.draining {
+        } else if context.resources.draining {
             Some((Notice::Draining, Counter::HandshakeRefused))
-        } else if acceptor.sessions + acceptor.waiting.len()
-            >= self.resources.settings.limits.sessions
-        {
+        } else if self.sessions + self.waiting.len() >= limits.sessions {
             Some((Notice::Full, Counter::HandshakeRefused))
-        } else if self.under_load() && !proven() {
-            Some((Notice::Cookie(acceptor.cookies.issue(now, path.remote)), Counter::CookiesSent))
+        } else if self.under_load(limits) && !verified.hello.cookie.is_some_and(is_valid) {
+            Some((Notice::Cookie(self.cookies.issue(now, path.remote)), Counter::CookiesSent))
         } else {
             None
         }
     }
 
-    fn under_load(&self) -> bool {
-        let (waiting, limits) = (self.acceptor.waiting.len(), &self.resources.settings.limits);
-        waiting >= WAITING_UNDER_LOAD || waiting + self.acceptor.half_open() >= limits.half_open / 8
+    fn under_load(&self, limits: &Limits) -> bool {
+        self.waiting.len() >= WAITING_UNDER_LOAD || self.hellos.len() >= limits.half_open / 8
     }
 
     /// Does one key exchange. At one to a turn, established sessions are served between any two.
-    pub(super) fn accept_waiting(&mut self, now: Time, sink: &mut impl Sink) {
-        let Some((path, verified)) = self.acceptor.waiting.pop_front() else { return };
-        let binder = verified.hello.binder;
-        self.acceptor.hellos.remove(&(binder, path.remote));
-        let Some(key) = self.keys.by_id(verified.key.id()).cloned() else {
-            return self.resources.counters.count(Counter::UnknownKey);
+    #[inline]
+    pub fn transmit(&mut self, now: Time, context: &mut Context, sink: &mut impl Sink) {
+        self.last_hinted = None;
+        if let Some((path, verified)) = self.waiting.pop_front() {
+            self.accept(now, path, verified, context, sink);
+        }
+    }
+
+    #[cold]
+    fn accept(
+        &mut self,
+        now: Time,
+        path: Path,
+        verified: Verified,
+        context: &mut Context,
+        sink: &mut impl Sink,
+    ) {
+        let name = (verified.hello.binder, path.remote);
+        self.hellos.remove(&name);
+        let Some(key) = context.keys.by_id(verified.key.id()).cloned() else {
+            return context.count(Counter::UnknownKey);
         };
 
-        let hello =
-            ServerHello { random: self.resources.entropy.bytes(), session: self.fresh_id(&key) };
-        let secret = StaticSecret::from(self.resources.entropy.bytes());
-        let Some((flight, agreement)) = verified.accept(&hello, &secret, self.keys.identity())
+        let random = context.resources.entropy.bytes();
+        let hello = ServerHello { random, session: context.fresh_id(&key) };
+        let secret = StaticSecret::from(context.resources.entropy.bytes());
+        let Some((flight, agreement)) = verified.accept(&hello, &secret, context.keys.identity())
         else {
-            return self.resources.counters.count(Counter::BadHandshake);
+            return context.count(Counter::BadHandshake);
         };
         sink.send(&path, &[], &flight);
-        let role = Role::HalfOpen(Box::new(HalfOpen {
-            binder,
-            flight,
-            client_finished: agreement.client_finished,
-        }));
+        let client_finished = agreement.client_finished;
+        let role = Role::HalfOpen(Box::new(HalfOpen { hello: name, flight, client_finished }));
         let origin = Origin {
             id: hello.session,
             peer_id: verified.hello.session,
@@ -171,33 +180,65 @@ impl Endpoint {
             round_trip: 0,
             backoff: Backoff::SERVER,
         };
-        let slot = self.insert_session(Session::new(now, origin, role, Outbox::for_replies()));
-        self.acceptor.hellos.insert((binder, path.remote), Some(slot));
-        self.acceptor.sessions += 1;
+        let slot = context.sessions.insert(Session::new(now, origin, role, Outbox::for_replies()));
+        self.hellos.insert(name, Some(slot));
+        self.sessions += 1;
     }
 
-    pub(super) fn handle_finished(
+    pub fn handle_finished(
         &mut self,
         now: Time,
         id: SessionId,
         finished: &[u8],
+        context: &mut Context,
     ) -> Result<(), Counter> {
-        let &slot = self.by_id.get(&id).ok_or(Counter::UnknownSession)?;
-        if let Role::HalfOpen(half_open) = &self.sessions[slot].role {
+        let slot = context.sessions.find(id).ok_or(Counter::UnknownSession)?;
+        if let Role::HalfOpen(half_open) = &context.sessions[slot].role {
             if !bool::from(half_open.client_finished.ct_eq(finished)) {
                 return Err(Counter::BadHandshake);
             }
-            self.confirm(now, slot);
-            self.touch(slot);
+            if let Some(half_open) = context.sessions.touch(slot).confirm(now) {
+                self.on_confirmed(&half_open, context);
+            }
         }
         Ok(())
     }
 
-    pub(super) fn confirm(&mut self, now: Time, slot: usize) {
-        let session = &mut self.sessions[slot];
-        if let Some(half_open) = session.confirm(now) {
-            self.acceptor.forget(&half_open, session.path.remote);
-            self.resources.counters.count(Counter::Handshakes);
+    pub fn on_confirmed(&mut self, half_open: &HalfOpen, context: &mut Context) {
+        self.hellos.remove(&half_open.hello);
+        context.count(Counter::Handshakes);
+    }
+
+    pub fn on_session_ended(&mut self, role: &Role) {
+        if let Role::HalfOpen(half_open) = role {
+            self.hellos.remove(&half_open.hello);
+        }
+        self.sessions -= 1;
+    }
+
+    /// Answers a frame of `len` bytes for an unknown session, if a holder of one of our keys issued its id.
+    #[cold]
+    pub fn handle_unknown_session(
+        &mut self,
+        now: Time,
+        path: &Path,
+        id: SessionId,
+        len: usize,
+        context: &mut Context,
+    ) {
+        context.count(Counter::UnknownSession);
+        if !self.listening || len < HINT_LEN || self.last_hinted == Some(id) {
+            return;
+        }
+        let keys = context.keys.all();
+        if !self.tag_checks.admit(now, TAG_CHECKS_PER_SECOND, keys.len() as u64) {
+            return context.count(Counter::StatelessLimited);
+        }
+        if let Some(key) = keys.iter().find(|key| key.issued(id)) {
+            let hint = RecordWriter::default().unknown_session(id, &hint_mac(key, id)).finish();
+            let queued = context.queue_records(*path, hint);
+            context.resources.counters.add(Counter::HintsSent, queued.into());
+            self.last_hinted = Some(id);
         }
     }
 }

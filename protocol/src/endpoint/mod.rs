@@ -1,65 +1,42 @@
 //! An endpoint: every session of one worker, as client and as server.
 //!
+//! It only routes. A frame goes to its session, a hello to the acceptor, and a server's answer or a
+//! new call to the connector.
+//!
 //! A turn of its owner's loop is `handle_datagram` for each datagram, `handle_timeout`, any new
 //! calls and answers, and then one `transmit`. Nothing is sent before `transmit`, which is what
 //! lets messages share envelopes without any of them waiting on a timer.
 
 mod acceptor;
 mod connector;
-mod manage;
-mod prefetch;
-mod receive;
+mod context;
+mod sessions;
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
-
-use slab::Slab;
+use std::time::Duration;
 
 use self::acceptor::Acceptor;
-use crate::link::Link;
+use self::connector::{Connector, Ended};
+use self::context::Context;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::session::{Role, Session};
-use crate::timers::Timers;
-use crate::wire::message::{CLUSTER_SERVICE, MAX_CONTENT};
+use crate::wire::frame::Frame;
+use crate::wire::message::{CLUSTER_SERVICE, MAX_CONTENT, SegmentOf};
+use crate::wire::record::{Records, Step};
 use crate::{
-    Call, Content, Counter, Failure, Handler, Key, Keyring, LinkId, Map, Path, Refusal, Reply,
-    Secret, SessionId, Settings, Sink, Ticket, Time,
+    Call, Content, Counter, Counters, Failure, Handler, Keyring, LinkId, LinkSettings, Path,
+    Prefetch, Refusal, Reply, Secret, SessionId, SessionInfo, Settings, Sink, Ticket, Time, Usage,
 };
-
-/// The most handshake datagrams and advisories waiting for the next `transmit`.
-const MAX_RECORDS_OUT: usize = 1024;
 
 /// The protocol's state for one worker.
 pub struct Endpoint {
-    resources: Resources,
-    worker: u8,
-    keys: Keyring,
-    /// Unix time in nanoseconds at the origin of [`Time`].
-    unix_origin: i128,
-
-    sessions: Slab<Session>,
-    by_id: Map<SessionId, usize>,
-    /// Client sessions by the server's id, which is all that an unknown-session advisory names.
-    by_peer_id: Map<SessionId, usize>,
-    session_timers: Timers,
-    dirty_sessions: VecDeque<usize>,
-    /// The sessions of datagrams that are about to be handled.
-    expected: Vec<usize>,
-    /// Sessions that hold, or lately held, unfinished envelopes.
-    reassembling: VecDeque<SessionId>,
-
-    links: Slab<Link>,
-    /// Links by the session id that their hello offers.
-    attempts: Map<SessionId, usize>,
-    link_timers: Timers,
-    dirty_links: VecDeque<usize>,
-
+    context: Context,
     acceptor: Acceptor,
-    records_out: Vec<(Path, Vec<u8>)>,
+    connector: Connector,
 }
 
+/// The packet path.
 impl Endpoint {
     /// An endpoint that accepts no sessions until [`Endpoint::listen`]. `seed` must be random and
     /// used only here; `worker` goes into its session ids.
@@ -67,23 +44,181 @@ impl Endpoint {
         let mut resources = Resources::new(settings, seed);
         Self {
             acceptor: Acceptor::new(&mut resources.entropy),
-            resources,
-            worker,
-            keys,
-            unix_origin: 0,
-            sessions: Slab::new(),
-            by_id: Map::default(),
-            by_peer_id: Map::default(),
-            session_timers: Timers::default(),
-            dirty_sessions: VecDeque::new(),
-            expected: Vec::new(),
-            reassembling: VecDeque::new(),
-            links: Slab::new(),
-            attempts: Map::default(),
-            link_timers: Timers::default(),
-            dirty_links: VecDeque::new(),
-            records_out: Vec::new(),
+            connector: Connector::default(),
+            context: Context::new(resources, keys, worker),
         }
+    }
+
+    /// Takes one UDP payload, which it may overwrite.
+    #[inline]
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        path: &Path,
+        datagram: &mut [u8],
+        handler: &mut impl Handler,
+    ) {
+        let len = datagram.len();
+        self.context.count(Counter::DatagramsReceived);
+        self.context.resources.counters.add(Counter::BytesReceived, len as u64);
+        if datagram.first().is_some_and(|first| first & 0x80 != 0) {
+            return self.handle_records(now, path, datagram);
+        }
+        let context = &mut self.context;
+        let Some(frame) = Frame::parse(datagram) else { return context.count(Counter::Malformed) };
+        let id = frame.envelope.session;
+        let Some(slot) = context.sessions.find(id) else {
+            return self.acceptor.handle_unknown_session(now, path, id, len, context);
+        };
+        if frame.envelope.frame_count > 1 {
+            context.sessions.make_reassembly_room(slot, &mut context.resources);
+        }
+        let session = context.sessions.touch(slot);
+        if let Some(half_open) =
+            session.handle_frame(now, path, frame, &mut context.resources, handler)
+        {
+            self.acceptor.on_confirmed(&half_open, context);
+        }
+    }
+
+    #[cold]
+    fn handle_records(&mut self, now: Time, path: &Path, datagram: &[u8]) {
+        let Self { context, acceptor, connector } = self;
+        let handled = match Records::parse(datagram) {
+            None => Err(Counter::Malformed),
+            Some(Records { unknown_session: Some(hint), .. }) => {
+                connector.handle_hint(hint, &mut context.sessions)
+            }
+            Some(records) => match (records.recipient, records.message(Step::CLIENT_FINISHED)) {
+                (None, _) => acceptor.handle_hello(now, path, &records, datagram.len(), context),
+                (Some(id), Some(finished)) => acceptor.handle_finished(now, id, finished, context),
+                (Some(id), None) => connector.handle_answer(now, id, &records, context),
+            },
+        };
+        if let Err(reason) = handled {
+            context.count(reason);
+        }
+    }
+
+    /// Whether [`Endpoint::expect`] and [`Endpoint::prefetch`] are worth their time.
+    #[inline]
+    pub fn is_crowded(&self) -> bool {
+        self.context.sessions.is_crowded()
+    }
+
+    /// Notes a datagram that is about to be handled.
+    #[inline]
+    pub fn expect(&mut self, datagram: &[u8]) {
+        self.context.sessions.expect(datagram);
+    }
+
+    /// Fetches what the expected datagrams will need. Call it before any is handled.
+    pub fn prefetch<P: Prefetch>(&mut self) {
+        self.context.sessions.prefetch::<P>();
+    }
+
+    /// The reply that a deferred request is owed. `None` if its session has ended.
+    #[inline(always)]
+    pub fn resume(&mut self, ticket: Ticket) -> Option<Reply<'_>> {
+        let Context { sessions, resources, .. } = &mut self.context;
+        let Some(slot) = sessions.find(ticket.session) else {
+            resources.counters.count(Counter::OrphanReply);
+            return None;
+        };
+        sessions.touch(slot).resume(ticket, resources)
+    }
+
+    /// When [`Endpoint::handle_timeout`] and [`Endpoint::transmit`] next have work.
+    pub fn deadline(&self) -> Time {
+        let Context { sessions, resources, .. } = &self.context;
+        let unsent = sessions.dirty() > 0 || self.context.has_records();
+        if unsent || self.acceptor.has_waiting() || !resources.failures.is_empty() {
+            return Time::default();
+        }
+        sessions.timers.next().min(self.connector.deadline()).min(resources.segments.0.expires_at())
+    }
+
+    /// Acts on the timers that are due.
+    pub fn handle_timeout(&mut self, now: Time) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        while let Some(slot) = sessions.pop_due(now) {
+            sessions.touch(slot).on_timeout(now, resources);
+        }
+        self.connector.handle_timeout(now);
+        if now >= resources.segments.0.expires_at() {
+            for ((session, id), message) in resources.segments.0.expire(now) {
+                let Some(slot) = sessions.find(session) else { continue };
+                let reason = Counter::SegmentTimeouts;
+                sessions.touch(slot).give_up_segments(id, message.about.of, reason, resources);
+            }
+        }
+    }
+
+    /// Sends everything that is due, and gives `handler` the calls that failed on this side.
+    pub fn transmit(&mut self, now: Time, sink: &mut impl Sink, handler: &mut impl Handler) {
+        // A client's Finished goes ahead of its first requests.
+        self.context.send_records(sink);
+        for _ in 0..self.context.sessions.dirty() {
+            if let Some(slot) = self.context.sessions.pop_dirty() {
+                self.serve_session(now, slot, sink);
+            }
+        }
+        self.connector.transmit(now, &mut self.context, sink);
+        self.acceptor.transmit(now, &mut self.context, sink);
+        while let Some((token, failure)) = self.context.resources.failures.pop_front() {
+            handler.outcome(token, Err(failure));
+        }
+    }
+
+    /// If the sink is full, the session waits at the back of the line, and its timers still run.
+    fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) {
+        let context = &mut self.context;
+        let drained = context.sessions[slot].transmit(now, &mut context.resources, sink);
+        self.connector.review(now, slot, context);
+        let Context { sessions, resources, .. } = context;
+        if let Some(reason) = sessions[slot].ending() {
+            sessions[slot].send_close(now, resources, sink);
+            return self.remove_session(slot, reason);
+        }
+        sessions.timers.arm(slot, sessions[slot].deadline(resources));
+        if !drained {
+            sessions.touch(slot);
+        }
+    }
+
+    #[cold]
+    fn remove_session(&mut self, slot: usize, reason: Counter) {
+        let context = &mut self.context;
+        let session = context.sessions.remove(slot);
+        let peer_id = session.peer_id;
+        context.count(reason);
+        match session.dismantle(&mut context.resources) {
+            (Role::Client(calling), outbox) => {
+                let ended = Ended { slot, peer_id, calling, reason, outbox };
+                self.connector.on_session_ended(ended, context);
+            }
+            (role, outbox) => {
+                self.acceptor.on_session_ended(&role);
+                outbox.discard(Failure::Closed, &mut context.resources);
+            }
+        }
+    }
+}
+
+/// Calling.
+impl Endpoint {
+    /// Adds a link. It makes a session when the first call needs one.
+    ///
+    /// # Panics
+    /// If `settings` has no address.
+    pub fn add_link(&mut self, settings: LinkSettings) -> LinkId {
+        assert!(!settings.addresses.is_empty(), "a link needs an address");
+        self.connector.add(settings)
+    }
+
+    /// Fails the link's calls and closes its sessions. The id may then be given to a new link.
+    pub fn remove_link(&mut self, link: LinkId) {
+        self.connector.remove(link, &mut self.context);
     }
 
     /// Makes a call. Unless it is refused, the handler gets exactly one outcome for it.
@@ -116,193 +251,143 @@ impl Endpoint {
         if call.service > CLUSTER_SERVICE {
             return Err(Refusal::BadService);
         }
-        let state = self.links.get_mut(link.0).ok_or(Refusal::NoLink)?;
-        let outbox = match state.current {
-            Some(slot) => {
-                let session = &mut self.sessions[slot];
-                mark(&mut session.dirty, &mut self.dirty_sessions, slot);
-                &mut session.outbox
-            }
-            None => {
-                mark(&mut state.dirty, &mut self.dirty_links, link.0);
-                &mut state.waiting
-            }
-        };
-        Ok((outbox, &mut self.resources))
+        let Context { sessions, resources, .. } = &mut self.context;
+        Ok((self.connector.outbox(link, sessions).ok_or(Refusal::NoLink)?, resources))
     }
 
-    /// The reply that a deferred request is owed. `None` if its session has ended.
-    #[inline(always)]
-    pub fn resume(&mut self, ticket: Ticket) -> Option<Reply<'_>> {
-        let Some(&slot) = self.by_id.get(&ticket.session) else {
-            self.resources.counters.count(Counter::OrphanReply);
-            return None;
-        };
-        self.touch(slot);
-        self.sessions[slot].resume(ticket, &mut self.resources)
+    /// Ends, with no outcome, each call of `link` for whose token `cancelled` returns true.
+    pub fn cancel_calls(&mut self, now: Time, link: LinkId, cancelled: impl FnMut(u64) -> bool) {
+        self.connector.cancel(now, link, cancelled, &mut self.context);
     }
 
-    /// When [`Endpoint::handle_timeout`] and [`Endpoint::transmit`] next have work.
-    pub fn deadline(&self) -> Time {
-        let idle = self.dirty_sessions.is_empty()
-            && self.dirty_links.is_empty()
-            && self.records_out.is_empty();
-        if !idle || self.acceptor.has_waiting() || !self.resources.failures.is_empty() {
-            return Time::default();
-        }
-        self.session_timers
-            .next()
-            .min(self.link_timers.next())
-            .min(self.resources.segments.0.expires_at())
-    }
-
-    /// Acts on the timers that are due.
-    pub fn handle_timeout(&mut self, now: Time) {
-        while let Some(slot) = self.session_timers.pop_due(now) {
-            if let Some(session) = self.sessions.get_mut(slot) {
-                session.on_timeout(now, &mut self.resources);
-                self.touch(slot);
-            }
-        }
-        while let Some(link) = self.link_timers.pop_due(now) {
-            self.touch_link(link);
-        }
-        if now >= self.resources.segments.0.expires_at() {
-            self.expire_segments(now);
-        }
-    }
-
-    #[cold]
-    fn expire_segments(&mut self, now: Time) {
-        for ((session, id), message) in self.resources.segments.0.expire(now) {
-            let Some(&slot) = self.by_id.get(&session) else { continue };
-            let reason = Counter::SegmentTimeouts;
-            self.sessions[slot].give_up_segments(id, message.about.of, reason, &mut self.resources);
-            self.touch(slot);
-        }
-    }
-
-    /// Sends everything that is due, and gives `handler` the calls that failed on this side.
-    pub fn transmit(&mut self, now: Time, sink: &mut impl Sink, handler: &mut impl Handler) {
-        // A client's Finished goes ahead of its first requests.
-        self.send_records(sink);
-        for _ in 0..self.dirty_sessions.len() {
-            let Some(slot) = self.dirty_sessions.pop_front() else { break };
-            self.serve_session(now, slot, sink);
-        }
-        for _ in 0..self.dirty_links.len() {
-            let Some(link) = self.dirty_links.pop_front() else { break };
-            self.serve_link(now, link, sink);
-        }
-        self.accept_waiting(now, sink);
-        while let Some((token, failure)) = self.resources.failures.pop_front() {
-            handler.outcome(token, Err(failure));
-        }
-    }
-
-    /// If the sink is full, the session waits at the back of the line, and its timers still run.
-    fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) {
-        let Some(session) = self.sessions.get_mut(slot).filter(|session| session.dirty) else {
-            return;
-        };
-        session.dirty = false;
-        let drained = session.ending.is_some() || session.transmit(now, &mut self.resources, sink);
-        if matches!(session.role, Role::Client(_)) {
-            self.review_client(now, slot);
-        }
-        let session = &mut self.sessions[slot];
-        match session.ending {
-            Some(reason) => {
-                if reason != Counter::SessionsDead && !session.closed_by_peer {
-                    session.send_close(now, &mut self.resources, sink);
-                }
-                self.remove_session(slot, reason);
-            }
-            None => {
-                self.session_timers.arm(slot, session.deadline(&self.resources));
-                if !drained {
-                    self.touch(slot);
-                }
-            }
-        }
-    }
-
-    fn insert_session(&mut self, session: Session) -> usize {
-        let id = session.id;
-        let slot = self.sessions.insert(session);
-        self.by_id.insert(id, slot);
-        self.touch(slot);
-        slot
-    }
-
-    fn remove_session(&mut self, slot: usize, reason: Counter) {
-        let session = self.sessions.remove(slot);
-        let (peer_id, remote) = (session.peer_id, session.path.remote);
-        self.by_id.remove(&session.id);
-        self.resources.counters.count(reason);
-        let (role, outbox) = session.dismantle(&mut self.resources);
-        match role {
-            Role::Client(calling) => {
-                self.by_peer_id.remove(&peer_id);
-                return self.client_ended(slot, &calling, reason, outbox);
-            }
-            Role::HalfOpen(half_open) => self.acceptor.forget(&half_open, remote),
-            Role::Server(_) => {}
-        }
-        self.acceptor.sessions -= 1;
-        outbox.discard(Failure::Closed, &mut self.resources);
-    }
-
-    #[inline]
-    fn touch(&mut self, slot: usize) {
-        mark(&mut self.sessions[slot].dirty, &mut self.dirty_sessions, slot);
-    }
-
-    fn touch_link(&mut self, link: usize) {
-        if let Some(state) = self.links.get_mut(link) {
-            mark(&mut state.dirty, &mut self.dirty_links, link);
-        }
-    }
-
-    fn fresh_id(&mut self, key: &Key) -> SessionId {
-        loop {
-            let id = key.session_id(self.worker, self.resources.entropy.bytes());
-            if !self.by_id.contains_key(&id) && !self.attempts.contains_key(&id) {
-                return id;
-            }
-        }
-    }
-
-    fn unix_seconds(&self, now: Time) -> u64 {
-        ((self.unix_origin + i128::from(now.as_nanos())) / 1_000_000_000).try_into().unwrap_or(0)
-    }
-
-    /// Returns whether there was room.
-    fn queue_records(&mut self, path: Path, datagram: Vec<u8>) -> bool {
-        let room = self.records_out.len() < MAX_RECORDS_OUT;
-        if room {
-            self.records_out.push((path, datagram));
-        } else {
-            self.resources.counters.count(Counter::StatelessLimited);
-        }
-        room
-    }
-
-    fn send_records(&mut self, sink: &mut impl Sink) {
-        for (path, datagram) in self.records_out.drain(..) {
-            sink.send(&path, &[], &datagram);
-        }
-        self.acceptor.last_hinted = None;
+    /// Whether `link` has calls that have not ended.
+    pub fn has_calls(&self, link: LinkId) -> bool {
+        self.connector.has_calls(link, &self.context.sessions)
     }
 }
 
-#[inline]
-fn mark(dirty: &mut bool, list: &mut VecDeque<usize>, index: usize) {
-    if !std::mem::replace(dirty, true) {
-        list.push_back(index);
+/// Looking at it, and changing it while it runs.
+impl Endpoint {
+    /// Starts to accept sessions.
+    pub fn listen(&mut self) {
+        self.acceptor.listen();
+    }
+
+    /// Ties the monotonic clock to the wall clock, which hellos carry.
+    pub fn set_wall_clock(&mut self, now: Time, since_unix_epoch: Duration) {
+        self.context.unix_origin = since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
+    }
+
+    /// Everything counted so far.
+    pub fn counters(&self) -> &Counters {
+        &self.context.resources.counters
+    }
+
+    /// How much of each limit is in use.
+    pub fn usage(&self) -> Usage {
+        let Context { sessions, resources, .. } = &self.context;
+        Usage {
+            sessions: sessions.len() - self.acceptor.half_open(),
+            half_open: self.acceptor.half_open(),
+            reassembly_bytes: resources.reassembly.lent(),
+            segment_bytes: resources.segments.0.bytes(),
+            reply_bytes: resources.replies.lent(),
+            request_bytes: resources.requests.lent(),
+            running: resources.running,
+        }
+    }
+
+    /// Whether a large request has begun to arrive, and is not whole yet.
+    pub fn is_gathering_a_request(&self) -> bool {
+        self.context.resources.segments.0.any(|about| about.of != SegmentOf::Response)
+    }
+
+    /// Describes the sessions in up to `count` slots from `cursor`, and returns the next cursor
+    /// unless that was the last slot.
+    pub fn list_sessions(
+        &self,
+        now: Time,
+        cursor: usize,
+        count: usize,
+        into: &mut Vec<SessionInfo>,
+    ) -> Option<usize> {
+        let sessions = &self.context.sessions;
+        let end = cursor.saturating_add(count).min(sessions.slots());
+        into.extend((cursor..end).filter_map(|slot| sessions.get(slot)?.info(now)));
+        (end < sessions.slots()).then_some(end)
+    }
+
+    /// Ends a session and tells its peer. Returns whether there was one.
+    pub fn close_session(&mut self, id: SessionId) -> bool {
+        let sessions = &mut self.context.sessions;
+        sessions.find(id).map(|slot| sessions.touch(slot).end(Counter::SessionsClosed)).is_some()
+    }
+
+    /// Applies new settings. Lower limits take effect as what is held gets freed.
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.context.resources.settings = settings;
+    }
+
+    /// Replaces the keys. Sessions under a key that is gone end at once, and links move to their
+    /// new outgoing key without a gap.
+    pub fn set_keys(&mut self, keys: Keyring) {
+        self.context.sessions.change_each(|session| {
+            let key = keys.by_id(session.key.id());
+            match key {
+                Some(key) => session.key = key.clone(),
+                None => session.end(Counter::SessionsClosed),
+            }
+            key.is_none()
+        });
+        self.context.keys = keys;
+        self.connector.on_keys_changed();
+    }
+
+    /// Refuses new sessions and asks every client to send its new calls elsewhere. Requests that
+    /// still arrive are served.
+    pub fn drain(&mut self) {
+        self.context.resources.draining = true;
+        self.context.sessions.change_each(Session::announce_drain);
+    }
+
+    /// Ends every link and session. One more [`Endpoint::transmit`] tells the peers.
+    pub fn shut_down(&mut self) {
+        self.connector.remove_all(&mut self.context);
+        self.context.sessions.change_each(|session| {
+            session.end(Counter::SessionsClosed);
+            true
+        });
+    }
+
+    /// Seals `plaintext` as it is for every session, as a hostile holder of the key could.
+    #[cfg(fuzzing)]
+    pub fn send_raw(&mut self, plaintext: &[u8], sink: &mut impl Sink) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        sessions.change_each(|session| {
+            session.send_unkept(session.path, &mut [plaintext, &[0; 16]].concat(), resources, sink);
+            false
+        });
     }
 }
 
-fn path_to(remote: SocketAddr) -> Path {
-    Path { remote, local: None }
+#[cfg(test)]
+impl Endpoint {
+    pub(crate) fn sabotage(&mut self, sabotage: Option<crate::sim::Sabotage>) {
+        self.context.resources.sabotage = sabotage;
+    }
+
+    pub(crate) fn skip_to_epoch_end(&mut self) {
+        self.context.sessions.change_each(|session| {
+            session.skip_to_epoch_end();
+            false
+        });
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.context.resources.settings
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.context.resources.draining
+    }
 }

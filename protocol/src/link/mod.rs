@@ -1,13 +1,16 @@
 //! A link: a client's lasting connection to a service, across whatever sessions it takes.
 
+mod failover;
+
 use std::net::SocketAddr;
 use std::time::Duration;
 
+pub(crate) use self::failover::{AfterRefusal, Current, Failover, Need};
 use crate::handshake::client::Offer;
 use crate::outbox::Outbox;
 use crate::session::Backoff;
 use crate::time::nanos;
-use crate::{Obstacle, PublicIdentity, Time};
+use crate::{PublicIdentity, Time};
 
 /// Names a link of one endpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,16 +62,7 @@ pub(crate) struct Link {
     /// Earlier sessions, kept until their calls have ended.
     pub retired: Vec<usize>,
     pub attempt: Option<Box<Attempt>>,
-    /// The address to try first when there is no session.
-    pub start: usize,
-    /// Attempts that have failed in a row.
-    pub failures: usize,
-    /// What the last server to refuse us said.
-    pub obstacle: Option<Obstacle>,
-    /// No working session is replaced before this.
-    pub rest_until: Time,
-    /// The last try at renewal was for the preferred address, and failed.
-    pub preferred_failed: bool,
+    pub failover: Failover,
     pub dirty: bool,
 }
 
@@ -85,16 +79,12 @@ pub(crate) struct Attempt {
 impl Link {
     pub fn new(settings: LinkSettings) -> Self {
         Self {
+            failover: Failover::new(settings.addresses.len()),
             settings,
             waiting: Outbox::default(),
             current: None,
             retired: Vec::new(),
             attempt: None,
-            start: 0,
-            failures: 0,
-            obstacle: None,
-            rest_until: Time::default(),
-            preferred_failed: false,
             dirty: false,
         }
     }

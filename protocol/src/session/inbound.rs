@@ -181,12 +181,4 @@ impl Inbound {
         let len = writer.written();
         Some(Missing { horizon, through, gaps: &space[..len] })
     }
-
-    pub fn reassembly_bytes(&self) -> usize {
-        self.reassembly.bytes()
-    }
-
-    pub fn evict(&mut self, resources: &mut Resources) {
-        self.reassembly.evict(resources);
-    }
 }

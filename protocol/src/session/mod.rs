@@ -42,14 +42,10 @@ pub(crate) struct Session {
     pub path: Path,
     pub role: Role,
     pub outbox: Outbox,
-    pub inbound: Inbound,
+    inbound: Inbound,
     /// Why the session must end, as the counter for that reason.
-    pub ending: Option<Counter>,
-    pub closed_by_peer: bool,
-    /// It is on the endpoint's list of sessions with something to send.
-    pub dirty: bool,
-    /// It is on the endpoint's list of sessions with unfinished envelopes.
-    pub reassembling: bool,
+    ending: Option<Counter>,
+    closed_by_peer: bool,
     sealer: Sealer,
     flight: Flight,
     /// The largest frame that the settings and the route allowed at the last sealing.
@@ -71,7 +67,8 @@ pub(crate) enum Role {
 }
 
 pub(crate) struct HalfOpen {
-    pub binder: [u8; 32],
+    /// The hello's binder and source.
+    pub hello: ([u8; 32], std::net::SocketAddr),
     pub flight: Vec<u8>,
     pub client_finished: [u8; 32],
 }
@@ -144,8 +141,6 @@ impl Session {
             inbound: Inbound::new(theirs),
             ending: None,
             closed_by_peer: false,
-            dirty: false,
-            reassembling: false,
             sealer: Sealer::new(ours),
             flight: Flight::new(Rtt::new(origin.round_trip)),
             liveness: Liveness::new(now, origin.backoff),
@@ -172,15 +167,35 @@ impl Session {
         }
     }
 
-    pub fn calling(&mut self) -> Option<&mut Calling> {
-        match &mut self.role {
-            Role::Client(calling) => Some(calling),
-            _ => None,
+    /// Has it end at its next transmission, unless it has a reason to already. `reason` is counted then.
+    pub fn end(&mut self, reason: Counter) {
+        self.ending.get_or_insert(reason);
+    }
+
+    #[inline]
+    pub fn ending(&self) -> Option<Counter> {
+        self.ending
+    }
+
+    /// Ends a client's session whose link is gone, and whose place another link may take.
+    pub fn detach_from_link(&mut self) {
+        self.ending = Some(Counter::SessionsClosed);
+        if let Role::Client(calling) = &mut self.role {
+            calling.link = usize::MAX;
         }
     }
 
+    pub fn reassembly_bytes(&self) -> usize {
+        self.inbound.reassembly.bytes()
+    }
+
+    /// Drops its stalest unfinished envelope.
+    pub fn evict_envelope(&mut self, resources: &mut Resources) {
+        self.inbound.reassembly.evict(resources);
+    }
+
     /// When age or use calls for a new handshake.
-    pub fn worn_at(&self, resources: &Resources) -> Time {
+    pub fn renew_at(&self, resources: &Resources) -> Time {
         if self.sealer.peek().max(self.inbound.top()) >= REKEY_AT {
             return self.started;
         }
@@ -223,9 +238,11 @@ impl Session {
         }
     }
 
-    /// Sends the peer a report soon, whether or not one is owed.
-    pub fn announce(&mut self) {
-        self.inbound.report_due = true;
+    /// Has a server's session send a report, which tells the client of the drain. Returns whether it will.
+    pub fn announce_drain(&mut self) -> bool {
+        let serving = matches!(self.role, Role::Server(_));
+        self.inbound.report_due |= serving;
+        serving
     }
 
     /// Frees what the session holds. Its outbox may still have calls, and is the caller's to settle.
@@ -241,8 +258,9 @@ impl Session {
         (self.role, self.outbox)
     }
 
-    pub fn info(&self, now: Time) -> SessionInfo {
-        SessionInfo {
+    /// `None` while it is half open.
+    pub fn info(&self, now: Time) -> Option<SessionInfo> {
+        (!matches!(self.role, Role::HalfOpen(_))).then(|| SessionInfo {
             id: self.id,
             peer: self.path.remote,
             key: self.key.clone(),
@@ -254,7 +272,7 @@ impl Session {
             bytes_received: self.traffic.bytes_received,
             bytes_sent: self.traffic.bytes_sent,
             bytes_resent: self.traffic.bytes_resent,
-        }
+        })
     }
 
     /// Gives back the tables that a burst of traffic grew.

@@ -1,10 +1,10 @@
-//! Acting on an authenticated plaintext.
+//! Opening a frame, and acting on its messages.
 
 use super::pacer::Pacer;
-use super::{Challenge, Role, Session};
+use super::{Challenge, HalfOpen, Role, Session};
 use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
-use crate::wire::frame::Sequence;
+use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_CONTENT, Message, Messages};
 use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Ticket, Time};
 
@@ -25,7 +25,35 @@ pub(super) struct Tally {
 }
 
 impl Session {
-    pub fn receive(
+    /// Takes one frame. If that completes the handshake, it returns what the handshake kept.
+    #[inline]
+    pub fn handle_frame(
+        &mut self,
+        now: Time,
+        from: &Path,
+        frame: Frame<'_>,
+        resources: &mut Resources,
+        handler: &mut impl Handler,
+    ) -> Option<Box<HalfOpen>> {
+        if self.ending.is_some() {
+            resources.counters.count(Counter::UnknownSession);
+            return None;
+        }
+        let id = frame.envelope;
+        let mut envelope = self.inbound.assemble(now, frame, resources)?;
+        let mut confirmed = None;
+        if let Some(plaintext) = self.inbound.open(id, envelope.bytes(), resources) {
+            // An envelope under the new keys proves all that the client's Finished does.
+            if matches!(self.role, Role::HalfOpen(_)) {
+                confirmed = self.confirm(now);
+            }
+            self.receive(now, from, id.sequence, plaintext, resources, handler);
+        }
+        envelope.release(resources);
+        confirmed
+    }
+
+    fn receive(
         &mut self,
         now: Time,
         from: &Path,

@@ -26,6 +26,7 @@ impl Session {
     /// Sends what is due. Returns `false` if the sink filled up first.
     pub fn transmit(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) -> bool {
         let asked_about = match &self.role {
+            _ if self.ending.is_some() => return true,
             Role::HalfOpen(_) => return true,
             Role::Server(serving) => serving.asked_about.is_some(),
             Role::Client(_) => false,
@@ -48,9 +49,10 @@ impl Session {
         drained
     }
 
-    /// Tells the peer that the session is over.
+    /// Tells the peer that the session is over, unless it knows or is dead.
     pub fn send_close(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) {
-        if !matches!(self.role, Role::HalfOpen(_)) {
+        let listens = !self.closed_by_peer && self.ending != Some(Counter::SessionsDead);
+        if listens && !matches!(self.role, Role::HalfOpen(_)) {
             self.send_report(now, true, resources, sink);
         }
     }

@@ -1,0 +1,75 @@
+//! What accepting and connecting both work on.
+
+use super::sessions::Sessions;
+use crate::resources::Resources;
+use crate::{Counter, Key, Keyring, Map, Path, SessionId, Sink, Time};
+
+/// The most handshake datagrams and advisories waiting for the next transmission.
+const MAX_RECORDS_OUT: usize = 1024;
+
+pub(super) struct Context {
+    pub sessions: Sessions,
+    pub resources: Resources,
+    pub keys: Keyring,
+    /// The session ids that our hellos offer, each with its link.
+    pub offered: Map<SessionId, usize>,
+    /// Unix time in nanoseconds at the origin of [`Time`].
+    pub unix_origin: i128,
+    worker: u8,
+    records_out: Vec<(Path, Vec<u8>)>,
+}
+
+impl Context {
+    pub fn new(resources: Resources, keys: Keyring, worker: u8) -> Self {
+        Self {
+            sessions: Sessions::default(),
+            resources,
+            keys,
+            offered: Map::default(),
+            unix_origin: 0,
+            worker,
+            records_out: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub fn count(&mut self, counter: Counter) {
+        self.resources.counters.count(counter);
+    }
+
+    pub fn fresh_id(&mut self, key: &Key) -> SessionId {
+        loop {
+            let id = key.session_id(self.worker, self.resources.entropy.bytes());
+            if self.sessions.find(id).is_none() && !self.offered.contains_key(&id) {
+                return id;
+            }
+        }
+    }
+
+    pub fn unix_seconds(&self, now: Time) -> u64 {
+        ((self.unix_origin + i128::from(now.as_nanos())) / 1_000_000_000).try_into().unwrap_or(0)
+    }
+
+    /// Returns whether there was room.
+    pub fn queue_records(&mut self, path: Path, datagram: Vec<u8>) -> bool {
+        let room = self.records_out.len() < MAX_RECORDS_OUT;
+        if room {
+            self.records_out.push((path, datagram));
+        } else {
+            self.count(Counter::StatelessLimited);
+        }
+        room
+    }
+
+    #[inline]
+    pub fn has_records(&self) -> bool {
+        !self.records_out.is_empty()
+    }
+
+    #[inline]
+    pub fn send_records(&mut self, sink: &mut impl Sink) {
+        for (path, datagram) in self.records_out.drain(..) {
+            sink.send(&path, &[], &datagram);
+        }
+    }
+}
