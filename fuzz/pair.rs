@@ -71,6 +71,7 @@ impl Pair {
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
         let call = Call {
+            essential: false,
             token: 0,
             kind: CallKind::Request,
             service: 0,

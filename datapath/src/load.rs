@@ -157,6 +157,7 @@ impl Load {
         let Plan { service, timeout, retries, .. } = self.plan;
         Call {
             token: 0,
+            essential: false,
             kind: CallKind::Request,
             service,
             priority: 0,

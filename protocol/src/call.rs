@@ -30,6 +30,9 @@ pub struct Call {
     pub deadline: Time,
     /// How often it may be sent anew. With zero it executes at most once, even across sessions.
     pub retries: u32,
+    /// It may draw on a reserve beyond `request_bytes`. That is for small messages whose refusal
+    /// would make a busy node look dead.
+    pub essential: bool,
 }
 
 /// Why a call was not taken. It gets no outcome.

@@ -28,7 +28,15 @@ impl<'a> Call<'a> {
     #[inline]
     pub(crate) fn new(client: &'a Client, kind: CallKind, service: u8, content: &'a [u8]) -> Self {
         let (timeout, retries) = (client.0.timeout, client.0.retries);
-        let options = Options { kind, service, priority: 0, timeout, retries, compressed: false };
+        let options = Options {
+            kind,
+            service,
+            priority: 0,
+            timeout,
+            retries,
+            compressed: false,
+            essential: false,
+        };
         Self { client, content, options, parity: None }
     }
 

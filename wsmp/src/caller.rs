@@ -138,7 +138,8 @@ impl Callers {
         for (options, payload, sender) in
             self.batch.calls.drain(..).filter(|call| !call.2.is_closed())
         {
-            let Options { kind, service, priority, timeout, retries, compressed } = options;
+            let Options { kind, service, priority, timeout, retries, compressed, essential } =
+                options;
             let (slot, link) = (self.open.vacant_entry(), caller.links[caller.next]);
             let call = Call {
                 token: slot.key() as u64,
@@ -147,6 +148,7 @@ impl Callers {
                 priority,
                 deadline: now + timeout,
                 retries,
+                essential,
             };
             caller.next = if caller.next + 1 < caller.links.len() { caller.next + 1 } else { 0 };
             let (taken, buffer) = match payload {

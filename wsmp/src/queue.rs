@@ -23,6 +23,7 @@ pub(crate) struct Options {
     pub timeout: Duration,
     pub retries: u32,
     pub compressed: bool,
+    pub essential: bool,
 }
 
 #[derive(Clone)]

@@ -19,7 +19,7 @@ use self::parcel::{MAX_END, Place};
 use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
-use crate::wire::message::{CLUSTER_SERVICE, HEADER_LEN, Message};
+use crate::wire::message::{HEADER_LEN, Message};
 use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
@@ -32,8 +32,8 @@ const MAX_ID_SPAN: u64 = 1 << 17;
 /// that one while the client fills the next, and from there on the two ends take turns on each.
 const LEAD_BYTES: usize = 10 << 10;
 
-/// A cluster's probes may go this far over `request_bytes`, or a busy node would be taken for dead.
-const NEWS_RESERVE: usize = 16 << 20;
+/// Essential calls may go this far over `request_bytes`.
+const RESERVE: usize = 16 << 20;
 
 /// A parcel in an outbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -193,8 +193,7 @@ impl Outbox {
             self.settle();
         }
         let (lent, limit) = (resources.requests.lent(), resources.settings.limits.request_bytes);
-        let is_news = || (call.service, call.priority) == (CLUSTER_SERVICE, u8::MAX);
-        let no_memory = lent > limit && !(is_news() && lent - limit < NEWS_RESERVE);
+        let no_memory = lent > limit && !(call.essential && lent - limit < RESERVE);
         if self.calls.len() >= MAX_CALLS || no_memory || too_far(self) {
             resources.counters.count(Counter::CallsRefused);
             return Err(Refusal::Full);

@@ -20,6 +20,7 @@ pub const UNIX_START: Duration = seconds(1_800_000_000);
 
 /// A call that is given every chance.
 pub const PATIENT: Call = Call {
+    essential: false,
     token: 0,
     kind: CallKind::Request,
     service: ECHO,

@@ -27,8 +27,15 @@ struct Follower {
 impl Follower {
     fn refresh(&mut self, client: &Client) -> Result<(), Error> {
         let (kind, service, timeout) = (CallKind::Request, CLUSTER_SERVICE, client.0.timeout);
-        let options =
-            Options { kind, service, priority: 255, timeout, retries: u32::MAX, compressed: false };
+        let options = Options {
+            kind,
+            service,
+            priority: 255,
+            timeout,
+            retries: u32::MAX,
+            compressed: false,
+            essential: true,
+        };
         let ask = |sender| client.0.channel.submit(options, Payload::Whole(QUERY.to_vec()), sender);
         let unreadable =
             || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");

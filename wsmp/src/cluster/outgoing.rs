@@ -241,8 +241,15 @@ impl Postman {
         };
         let (kind, service) = (CallKind::OneWay, CLUSTER_SERVICE);
         // A repeat does no harm: its id, or its age, gives it away.
-        let options =
-            Options { kind, service, priority, timeout, retries: u32::MAX, compressed: false };
+        let options = Options {
+            kind,
+            service,
+            priority,
+            timeout,
+            retries: u32::MAX,
+            compressed: false,
+            essential: mail.is_none(),
+        };
         let pending =
             Pending::of(client, |sender| client.0.channel.submit(options, payload, sender));
         self.sending.push(pending.map(move |result| (to, mail, result)).boxed_local());
