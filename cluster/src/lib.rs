@@ -45,7 +45,7 @@ wsmp_protocol::counters! {
     Drop Full "cluster_full" "Members and subscribers turned away at the limit on members.",
     Drop Shed "cluster_shed" "Cluster messages refused because too many were waiting.",
     Drop Unsent "cluster_unsent" "Copies of broadcasts that a peer did not take, or that had no peer to go to.",
-    Drop Untold "cluster_news_lost" "Probes, lists and heartbeats that a peer did not take.",
+    Drop MembershipLost "cluster_news_lost" "Probes, lists and heartbeats that a peer did not take.",
 }
 
 /// A node's place in a cluster.
@@ -91,7 +91,7 @@ pub struct Peer {
 #[derive(Debug)]
 pub enum Output {
     /// Send a small message that is soon out of date.
-    Tell(SocketAddr, Vec<u8>),
+    Send(SocketAddr, Vec<u8>),
     /// Send a broadcast on, to each of these.
     Forward(Vec<SocketAddr>, Vec<u8>),
     /// Give a broadcast to a service.
@@ -116,7 +116,7 @@ struct Effects {
 
 impl Effects {
     fn tell(&mut self, to: SocketAddr, body: Body<'_>) {
-        self.outputs.push_back(Output::Tell(to, Message { from: self.own, body }.encode()));
+        self.outputs.push_back(Output::Send(to, Message { from: self.own, body }.encode()));
     }
 }
 

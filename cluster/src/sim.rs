@@ -93,7 +93,7 @@ impl World {
     fn act(&mut self, node: usize, hops: u32) {
         while let Some(output) = self.nodes[node].as_mut().and_then(Cluster::poll_output) {
             match output {
-                Output::Tell(to, bytes) => self.send(node, to, &bytes, 0),
+                Output::Send(to, bytes) => self.send(node, to, &bytes, 0),
                 Output::Forward(peers, bytes) => {
                     peers.into_iter().for_each(|to| self.send(node, to, &bytes, hops + 1));
                 }

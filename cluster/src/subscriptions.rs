@@ -19,14 +19,14 @@ const SHUNNED: Duration = Duration::from_secs(30);
 const REASSIGN_DELAY: Duration = Duration::from_secs(1);
 
 /// Each peer with when it was last heard.
-type Ties = BTreeMap<SocketAddr, Time>;
+type Leases = BTreeMap<SocketAddr, Time>;
 
 pub(crate) struct Subscriptions {
     count: usize,
     strategy: Strategy,
-    sources: Ties,
-    subscribers: Ties,
-    shunned: Ties,
+    sources: Leases,
+    subscribers: Leases,
+    avoided: Leases,
     /// `None` until it is needed after a change.
     successor: Option<SocketAddr>,
     heartbeat_at: Time,
@@ -35,13 +35,13 @@ pub(crate) struct Subscriptions {
 
 impl Subscriptions {
     pub fn new(now: Time, settings: &Settings) -> Self {
-        let (sources, subscribers, shunned) = Default::default();
+        let (sources, subscribers, avoided) = Default::default();
         Self {
             count: settings.subscriptions,
             strategy: settings.strategy,
             sources,
             subscribers,
-            shunned,
+            avoided,
             successor: None,
             heartbeat_at: now + HEARTBEAT,
             reassign_at: Time::NEVER,
@@ -96,7 +96,7 @@ impl Subscriptions {
             self.sources.remove(&peer);
             self.subscribers.remove(&peer);
         }
-        self.shunned.remove(&peer);
+        self.avoided.remove(&peer);
         (self.successor, self.reassign_at) = (None, self.reassign_at.min(now + REASSIGN_DELAY));
     }
 
@@ -112,9 +112,9 @@ impl Subscriptions {
         let lapsed: Vec<_> = self.sources.extract_if(.., silent).collect();
         let gone = self.subscribers.extract_if(.., silent).count();
         effects.counters.add(ClusterCounter::Lapsed, (lapsed.len() + gone) as u64);
-        let pardoned = self.shunned.extract_if(.., |_, since| now >= *since + SHUNNED).count();
+        let pardoned = self.avoided.extract_if(.., |_, since| now >= *since + SHUNNED).count();
         if lapsed.len() + pardoned > 0 {
-            self.shunned.extend(lapsed.into_iter().map(|(peer, _)| (peer, now)));
+            self.avoided.extend(lapsed.into_iter().map(|(peer, _)| (peer, now)));
             self.reassign_at = self.reassign_at.min(now + REASSIGN_DELAY);
         }
         if now >= self.heartbeat_at {
@@ -129,7 +129,7 @@ impl Subscriptions {
     }
 
     fn reassign(&mut self, now: Time, membership: &Membership, effects: &mut Effects) {
-        let others = membership.live().filter(|member| !self.shunned.contains_key(&member.address));
+        let others = membership.live().filter(|member| !self.avoided.contains_key(&member.address));
         let chosen = selection::sources(
             membership.own(),
             &others.collect::<Vec<_>>(),

@@ -39,7 +39,7 @@ pub(crate) enum Wait {
 }
 
 #[derive(Default)]
-pub(crate) struct Idler {
+pub(crate) struct IdlePolicy {
     spin: Duration,
     spin_until: Time,
     relay_until: Time,
@@ -51,7 +51,7 @@ pub(crate) struct Idler {
     abstain_until: Time,
 }
 
-impl Idler {
+impl IdlePolicy {
     pub fn new(spin: Duration) -> Self {
         Self { spin, ..Self::default() }
     }
@@ -111,7 +111,7 @@ mod tests {
 
     #[test]
     fn it_stays_awake_only_while_requests_flow() {
-        let mut idler = Idler::new(Duration::from_micros(200));
+        let mut policy = IdlePolicy::new(Duration::from_micros(200));
         let turns = [
             (0, Activity { working: true, ..NOTHING }, Wait::Spin),
             (199, NOTHING, Wait::Spin),
@@ -124,16 +124,16 @@ mod tests {
             (470, Activity { collected: true, ..NOTHING }, Wait::Sleep),
         ];
         for (micros, activity, wait) in turns {
-            assert_eq!(idler.after(at(micros), activity, false), wait, "at {micros} µs");
+            assert_eq!(policy.after(at(micros), activity, false), wait, "at {micros} µs");
         }
     }
 
     #[test]
     fn it_stops_yielding_to_a_thread_that_keeps_the_core() {
-        let mut idler = Idler::new(Duration::ZERO);
+        let mut policy = IdlePolicy::new(Duration::ZERO);
         let waits: Vec<_> =
-            (0..10).map(|turn| idler.after(at(turn * 3000), HANDED, false)).collect();
+            (0..10).map(|turn| policy.after(at(turn * 3000), HANDED, false)).collect();
         assert!(waits[0] == Wait::Yield && waits[9] == Wait::Sleep, "{waits:?}");
-        assert_eq!(idler.after(at(3_000_000), HANDED, false), Wait::Yield);
+        assert_eq!(policy.after(at(3_000_000), HANDED, false), Wait::Yield);
     }
 }

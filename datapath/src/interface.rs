@@ -99,7 +99,7 @@ pub struct Interface {
 impl Interface {
     /// Looks at the interface that a server with `config` would use XDP on, if it names one.
     pub fn of(config: &wsmp_config::Config) -> Result<Option<Self>, crate::Error> {
-        crate::node::check_interface(config)?;
+        crate::open::check_interface(config)?;
         crate::xdp::inspect(config)
     }
 }

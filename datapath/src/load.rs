@@ -5,7 +5,7 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use wsmp_protocol::segment::{Cutting, Pieces, Segments};
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, ErrorCode, Failure, Handler, LinkId, MAX_CONTENT, Reply,
+    Call, CallKind, Content, Endpoint, ErrorCode, Failure, Handler, LinkId, MAX_UNSEGMENTED, Reply,
     Request, Time,
 };
 
@@ -199,7 +199,7 @@ impl Load {
             let mut covered = [0; 8];
             covered[..stamp].copy_from_slice(&content[..stamp]);
             content[..stamp].copy_from_slice(&serial.to_le_bytes()[..stamp]);
-            let taken = if content.len() > MAX_CONTENT {
+            let taken = if content.len() > MAX_UNSEGMENTED {
                 let segments = Segments::cut((&*content).into(), Cutting::Plain);
                 endpoint.call_segmented(self.links[link], &call, segments)
             } else {

@@ -16,7 +16,7 @@ const ABSENT: &str = "this build has no XDP; it needs the `xdp` feature";
 pub enum Absent {}
 
 pub use Absent as Xsk;
-pub use Absent as Asker;
+pub use Absent as ResolverClient;
 pub(crate) use Absent as Opened;
 pub(crate) use Absent as Running;
 
@@ -47,7 +47,7 @@ macro_rules! impossible {
 impl Absent {
     impossible! {
         pub(crate) fn cpus(&self) -> &[usize];
-        pub(crate) fn start(self, _: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)>;
+        pub(crate) fn start(self, _: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, ResolverClient>>)>;
         pub(crate) fn mode(&self) -> Mode;
         pub(crate) fn verdicts(&self) -> Vec<(Metric, u64)>;
         pub(crate) fn set_admission(&self, _: &Config) -> io::Result<()>;

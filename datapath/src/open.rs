@@ -9,7 +9,7 @@ use wsmp_protocol::{Endpoint, Keyring};
 
 use crate::handoff::Handoff;
 use crate::ring::RingBackend;
-use crate::siblings::Siblings;
+use crate::router::Router;
 use crate::socket::{self, SocketBackend};
 use crate::thread::Thread;
 use crate::{Application, Error, Waker, Worker, Workers, cpus, xdp};
@@ -141,9 +141,9 @@ impl Datapath {
                 endpoint.listen();
             }
             let application = make(&mut endpoint, &handoffs[index].waker);
-            let (backend, siblings) =
-                (RingBackend::new(socket, side.clone()), Siblings::new(handoffs.clone(), index));
-            let mut worker = Worker::new(endpoint, backend, application, siblings);
+            let (backend, router) =
+                (RingBackend::new(socket, side.clone()), Router::new(handoffs.clone(), index));
+            let mut worker = Worker::new(endpoint, backend, application, router);
             worker.prefixes = self.config.prefixes();
             workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);
         }

@@ -11,18 +11,18 @@ use wsmp_protocol::{Path, Time};
 use crate::{Handoff, IoCounters};
 
 /// How many addresses' first hellos a worker remembers, and for how long: a hello's whole life.
-const GREETERS: (usize, Duration) = (4096, Duration::from_secs(10));
+const FIRST_HELLOS: (usize, Duration) = (4096, Duration::from_secs(10));
 
 /// One worker's view of them all.
-pub(crate) struct Siblings {
+pub(crate) struct Router {
     all: Arc<[Handoff]>,
     own: usize,
     first_hellos: Expiring<SocketAddr, u32>,
 }
 
-impl Siblings {
+impl Router {
     pub fn new(all: Arc<[Handoff]>, own: usize) -> Self {
-        Self { all, own, first_hellos: Expiring::new(GREETERS.0, GREETERS.1) }
+        Self { all, own, first_hellos: Expiring::new(FIRST_HELLOS.0, FIRST_HELLOS.1) }
     }
 
     #[inline]

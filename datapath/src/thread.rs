@@ -12,7 +12,7 @@ use crate::socket::SocketBackend;
 use crate::worker::Command;
 use crate::{Application, Waker, Worker, cpus, xdp};
 
-type NodeBackend = RingBackend<xdp::Xsk, xdp::Asker, SocketBackend>;
+type NodeBackend = RingBackend<xdp::Xsk, xdp::ResolverClient, SocketBackend>;
 
 /// A node's worker, as its commands see it.
 pub type Context<A> = Worker<NodeBackend, A>;

@@ -10,14 +10,14 @@ use wsmp_config::Prefixes;
 use wsmp_protocol::{Endpoint, Handler, Time};
 
 use crate::handoff::Handoff;
-use crate::idle::{Idler, Wait};
+use crate::idle::{IdlePolicy, Wait};
 use crate::prefetch::Processor;
-use crate::siblings::Siblings;
+use crate::router::Router;
 use crate::{Activity, Backend, IoCounter, IoCounters, Waker};
 
 /// The most commands that wait for one worker; their senders wait for room.
 const MAX_COMMANDS: usize = 256;
-/// How often a worker that has no room to send sees to its sessions' timers. Room itself is
+/// How often a worker that has no room to send sees to its sessions' timers. Permit itself is
 /// announced by the back end's descriptors and its deadline.
 const BLOCKED_TICK: Duration = Duration::from_millis(5);
 /// A stopping worker waits for packets in flight while their ring is looked at this often.
@@ -59,7 +59,7 @@ pub struct Worker<B, A> {
     pub backend: B,
     /// Its services or its load.
     pub application: A,
-    siblings: Siblings,
+    router: Router,
     pub(crate) commands: Arc<ArrayQueue<Command<B, A>>>,
     pub(crate) prefixes: Prefixes,
     counters: IoCounters,
@@ -69,17 +69,17 @@ pub struct Worker<B, A> {
 }
 
 impl<B: Backend, A: Application> Worker<B, A> {
-    /// A worker that has no siblings, for its caller to drive with [`Worker::turn`].
+    /// A worker that has no others beside it, for its caller to drive with [`Worker::turn`].
     pub fn alone(endpoint: Endpoint, backend: B, application: A, waker: Waker) -> Self {
-        Self::new(endpoint, backend, application, Siblings::new(Arc::new([Handoff::new(waker)]), 0))
+        Self::new(endpoint, backend, application, Router::new(Arc::new([Handoff::new(waker)]), 0))
     }
 
-    pub(crate) fn new(endpoint: Endpoint, backend: B, application: A, siblings: Siblings) -> Self {
+    pub(crate) fn new(endpoint: Endpoint, backend: B, application: A, router: Router) -> Self {
         Self {
             endpoint,
             backend,
             application,
-            siblings,
+            router,
             commands: Arc::new(ArrayQueue::new(MAX_COMMANDS)),
             prefixes: Prefixes::default(),
             counters: IoCounters::default(),
@@ -95,7 +95,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
             self.endpoint.set_wall_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
             self.wall_clock_due = now + WALL_CLOCK_PERIOD;
         }
-        let Self { endpoint, backend, application, siblings, counters, prefixes, .. } = self;
+        let Self { endpoint, backend, application, router, counters, prefixes, .. } = self;
         if endpoint.is_crowded() {
             backend.peek(|datagram| endpoint.expect(datagram));
             endpoint.prefetch::<Processor>();
@@ -103,13 +103,13 @@ impl<B: Backend, A: Application> Worker<B, A> {
         let received = backend.receive(now, |path, datagram| {
             if !prefixes.allows(path.remote.ip()) {
                 counters.count(IoCounter::Denied);
-            } else if siblings.route(now, path, datagram, counters) {
+            } else if router.route(now, path, datagram, counters) {
                 endpoint.handle_datagram(now, path, datagram, application);
             }
         });
-        let woken = siblings.own().waker.take();
+        let woken = router.own().waker.take();
         if woken {
-            siblings
+            router
                 .own()
                 .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, application));
             // Only what is there now, so that a stream of commands cannot starve the sessions.
@@ -130,11 +130,11 @@ impl<B: Backend, A: Application> Worker<B, A> {
 
     /// Turns until it is told to stop. It sleeps once requests have not flowed for `spin`.
     pub(crate) fn run(mut self, spin: Duration) {
-        let mut idler = Idler::new(spin);
+        let mut policy = IdlePolicy::new(spin);
         while !self.stop {
             let now = now();
             let activity = self.turn(now);
-            match idler.after(now, activity, self.stop || self.waker().is_pending()) {
+            match policy.after(now, activity, self.stop || self.waker().is_pending()) {
                 Wait::Spin => {}
                 Wait::Yield => std::thread::yield_now(),
                 Wait::Sleep => self.sleep(),
@@ -158,7 +158,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
     }
 
     pub(crate) fn waker(&self) -> &Waker {
-        &self.siblings.own().waker
+        &self.router.own().waker
     }
 
     fn sleep(&mut self) {
@@ -169,7 +169,7 @@ impl<B: Backend, A: Application> Worker<B, A> {
         if timeout.is_zero() {
             return;
         }
-        self.siblings.own().waker.sleep(|waker| {
+        self.router.own().waker.sleep(|waker| {
             let mut watched: [_; MAX_WATCHED] =
                 std::array::from_fn(|_| PollFd::new(waker, PollFlags::POLLIN));
             let mut count = 1;

@@ -6,7 +6,7 @@ use wsmp_fuzz::Pair;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let inflated = wsmp_datapath::service::compress::inflate(input);
-    assert!(inflated.is_none_or(|bytes| bytes.len() <= wsmp_protocol::MAX_CONTENT));
+    assert!(inflated.is_none_or(|bytes| bytes.len() <= wsmp_protocol::MAX_UNSEGMENTED));
     Pair::run(input, |pair, end, _plaintext| {
         // What the end really sent is held back, so the reports concern envelopes in flight.
         let held = std::mem::take(&mut pair.wires[end].0);

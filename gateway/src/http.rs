@@ -13,7 +13,7 @@ use hyper_util::rt::{TokioExecutor, TokioTimer};
 use wsmp::{Fault, MAX_CONTENT};
 
 use crate::GatewayCounter;
-use crate::inbox::{Inbox, Job, Owed};
+use crate::queue::{Job, OpenRequest, RequestQueue};
 
 /// The most requests at the upstream at once, and so the most connections to it.
 const MAX_CONNECTIONS: usize = 64;
@@ -36,26 +36,26 @@ pub(crate) fn parse_url(service: &wsmp_config::Service, url: &str) -> Result<Uri
     }
 }
 
-pub(crate) async fn run(url: Uri, mut inbox: Inbox) {
+pub(crate) async fn run(url: Uri, mut queue: RequestQueue) {
     let mut connector = HttpConnector::new();
     connector.set_nodelay(true);
     let client = Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_max_idle_per_host(MAX_CONNECTIONS)
         .build(connector);
-    let (mut posts, mut tick) = (FuturesUnordered::new(), tokio::time::interval(inbox.tick()));
+    let (mut posts, mut tick) = (FuturesUnordered::new(), tokio::time::interval(queue.tick()));
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    while !inbox.is_finished() {
+    while !queue.is_finished() {
         while posts.len() < MAX_CONNECTIONS
-            && let Some(Job { owed, priority, content, .. }) = inbox.pop()
+            && let Some(Job { request, priority, content, .. }) = queue.pop()
         {
-            posts.push(post(&client, &url, owed, (priority, Bytes::copy_from_slice(content))));
+            posts.push(post(&client, &url, request, (priority, Bytes::copy_from_slice(content))));
         }
-        let waiting = !inbox.is_empty();
+        let waiting = !queue.is_empty();
         tokio::select! {
-            () = inbox.fill() => {}
-            Some((owed, response)) = posts.next() => settle(&inbox, owed, response),
-            _ = tick.tick(), if waiting => inbox.expire(tokio::time::Instant::now()),
+            () = queue.fill() => {}
+            Some((request, response)) = posts.next() => settle(&queue, request, response),
+            _ = tick.tick(), if waiting => queue.expire(tokio::time::Instant::now()),
         }
     }
 }
@@ -64,16 +64,16 @@ pub(crate) async fn run(url: Uri, mut inbox: Inbox) {
 async fn post(
     client: &Client<HttpConnector, Full<Bytes>>,
     url: &Uri,
-    owed: Owed,
+    request: OpenRequest,
     (priority, content): (u8, Bytes),
-) -> (Owed, Response) {
+) -> (OpenRequest, Response) {
     let exchange = async {
-        let request = Request::post(url)
+        let post = Request::post(url)
             .header(header::CONTENT_TYPE, "application/octet-stream")
             .header(header::CONTENT_LENGTH, content.len())
             .header("wsmp-priority", u16::from(priority))
             .body(Full::new(content))?;
-        let response = client.request(request).await?;
+        let response = client.request(post).await?;
         let status = response.status();
         match Limited::new(response.into_body(), MAX_CONTENT).collect().await {
             Ok(body) => Ok((status, body.to_bytes())),
@@ -81,27 +81,27 @@ async fn post(
             Err(error) => Err(error),
         }
     };
-    let response = tokio::time::timeout_at(owed.deadline, exchange).await.ok();
-    (owed, response)
+    let response = tokio::time::timeout_at(request.deadline, exchange).await.ok();
+    (request, response)
 }
 
-fn settle(inbox: &Inbox, owed: Owed, response: Response) {
+fn settle(queue: &RequestQueue, request: OpenRequest, response: Response) {
     match response {
-        None => inbox.time_out(owed, "answer"),
-        Some(Ok((status, body))) if status.is_success() => inbox.answer(owed, body),
+        None => queue.time_out(request, "answer"),
+        Some(Ok((status, body))) if status.is_success() => queue.answer(request, body),
         Some(Ok((status, body))) => {
-            inbox.tally.count(GatewayCounter::ApplicationErrors);
+            queue.counters.count(GatewayCounter::ApplicationErrors);
             let excerpt = String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)]);
-            inbox.fail(
-                owed,
+            queue.fail(
+                request,
                 Fault::Failed,
                 format!("HTTP {status}: {}", excerpt.trim()).trim_end_matches([':', ' ']),
             );
         }
         Some(Err(error)) if error.is::<LengthLimitError>() => {
-            inbox.tally.count(GatewayCounter::ApplicationErrors);
-            inbox.fail(
-                owed,
+            queue.counters.count(GatewayCounter::ApplicationErrors);
+            queue.fail(
+                request,
                 Fault::Failed,
                 &format!("the HTTP response is larger than the limit of {MAX_CONTENT} bytes"),
             );
@@ -110,8 +110,8 @@ fn settle(inbox: &Inbox, owed: Owed, response: Response) {
             let causes =
                 std::iter::successors(Some(&*error as &dyn Error), |&cause| cause.source());
             let root = causes.last().map(ToString::to_string).unwrap_or_default();
-            inbox.unavailable(
-                owed,
+            queue.unavailable(
+                request,
                 GatewayCounter::Unavailable,
                 &format!("gave no HTTP response: {root}"),
             );

@@ -7,9 +7,9 @@
 
 mod destination;
 mod http;
-mod inbox;
 pub mod libranet;
 mod priority;
+mod queue;
 
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -39,9 +39,9 @@ const LAST_BROADCASTS: Duration = Duration::from_millis(500);
 
 /// The counters, shared by every bridge. They count rare events, and no worker takes the lock.
 #[derive(Clone, Default)]
-struct Tally(Arc<Mutex<GatewayCounters>>);
+struct SharedCounters(Arc<Mutex<GatewayCounters>>);
 
-impl Tally {
+impl SharedCounters {
     fn add(&self, counter: GatewayCounter, amount: usize) {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).add(counter, amount as u64);
     }
@@ -62,9 +62,9 @@ pub fn check(services: &[Service]) -> Result<(), String> {
 /// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
 pub struct Gateway {
     runtime: Handle,
-    tally: Tally,
+    counters: SharedCounters,
     /// Each running bridge, with the settings that it was started with.
-    bridges: Mutex<Vec<(Service, inbox::Feed)>>,
+    bridges: Mutex<Vec<(Service, queue::QueueService)>>,
     /// These close the outbound sockets that broadcast, and the others.
     broadcasting: watch::Sender<()>,
     calling: watch::Sender<()>,
@@ -85,7 +85,7 @@ impl Gateway {
             })?;
         Ok(Self {
             runtime: handle,
-            tally: Tally::default(),
+            counters: SharedCounters::default(),
             bridges: Mutex::default(),
             broadcasting: watch::Sender::new(()),
             calling: watch::Sender::new(()),
@@ -113,29 +113,29 @@ impl Gateway {
                 .iter()
                 .find(|bridge| route(&bridge.0) == route(service))
                 .map(|bridge| bridge.1.clone());
-            let feed = kept.map_or_else(|| self.start_bridge(service), Ok)?;
-            new.push((service.clone(), feed.clone()));
+            let entrance = kept.map_or_else(|| self.start_bridge(service), Ok)?;
+            new.push((service.clone(), entrance.clone()));
             let access = service
                 .allow
                 .iter()
                 .fold(Access::default(), Access::allow)
                 .compress(service.compress);
-            server = server.service_with(service.id, access, feed);
+            server = server.service_with(service.id, access, entrance);
         }
         Ok(apply(server).inspect(|_| *bridges = new))
     }
 
-    fn start_bridge(&self, service: &Service) -> Result<inbox::Feed, String> {
-        let (feed, inbox) = inbox::new(service, self.tally.clone());
+    fn start_bridge(&self, service: &Service) -> Result<queue::QueueService, String> {
+        let (entrance, queue) = queue::new(service, self.counters.clone());
         match service.upstream() {
             Upstream::LibraNet(address) => {
-                self.runtime.spawn(libranet::service::run(service.clone(), address, inbox))
+                self.runtime.spawn(libranet::service::run(service.clone(), address, queue))
             }
             Upstream::Http(url) => {
-                self.runtime.spawn(http::run(http::parse_url(service, &url)?, inbox))
+                self.runtime.spawn(http::run(http::parse_url(service, &url)?, queue))
             }
         };
-        Ok(feed)
+        Ok(entrance)
     }
 
     /// Listens for applications that send through `server`. The inner error is the socket's.
@@ -156,7 +156,7 @@ impl Gateway {
             listener,
             destination,
             outbound.strict,
-            self.tally.clone(),
+            self.counters.clone(),
             if broadcasts { &self.broadcasting } else { &self.calling }.subscribe(),
         ));
         Ok(())
@@ -183,7 +183,7 @@ impl Gateway {
 
     /// Everything counted so far.
     pub fn counters(&self) -> GatewayCounters {
-        self.tally.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        self.counters.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Whether the thread still runs.

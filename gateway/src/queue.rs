@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use wsmp::{Fault, Reply, Request, Responder, Service};
 
 use crate::priority::PriorityQueue;
-use crate::{GatewayCounter, Tally};
+use crate::{GatewayCounter, SharedCounters};
 
 /// The most that one service may have queued or unanswered. A request weighs its bytes and
 /// [`REQUEST_WEIGHT`], so this is also a limit of 16,384 requests.
@@ -20,7 +20,7 @@ const REQUEST_WEIGHT: usize = 4096;
 const KEPT_BYTES: usize = 64 << 10;
 
 /// A request that awaits its answer.
-pub(crate) struct Owed {
+pub(crate) struct OpenRequest {
     responder: Responder,
     pub deadline: Instant,
     weight: usize,
@@ -28,7 +28,7 @@ pub(crate) struct Owed {
 
 /// A request that the application has not been given yet.
 pub(crate) struct Job<'a> {
-    pub owed: Owed,
+    pub request: OpenRequest,
     pub priority: u8,
     pub one_way: bool,
     pub content: &'a [u8],
@@ -53,13 +53,17 @@ struct Entry {
 }
 
 impl Entry {
-    fn owed(self, deadline: Instant) -> Owed {
-        Owed { responder: self.responder, deadline, weight: REQUEST_WEIGHT + self.len as usize }
+    fn open(self, deadline: Instant) -> OpenRequest {
+        OpenRequest {
+            responder: self.responder,
+            deadline,
+            weight: REQUEST_WEIGHT + self.len as usize,
+        }
     }
 }
 
 /// The service as a worker runs it.
-pub(crate) struct Feed {
+pub(crate) struct QueueService {
     name: String,
     sender: mpsc::UnboundedSender<Batch>,
     weight: Arc<AtomicUsize>,
@@ -67,10 +71,10 @@ pub(crate) struct Feed {
 }
 
 /// The bridge's end.
-pub(crate) struct Inbox {
+pub(crate) struct RequestQueue {
     pub name: String,
     pub timeout: Duration,
-    pub tally: Tally,
+    pub counters: SharedCounters,
     receiver: mpsc::UnboundedReceiver<Batch>,
     weight: Arc<AtomicUsize>,
     /// No batch in it is empty.
@@ -80,9 +84,12 @@ pub(crate) struct Inbox {
     closed: bool,
 }
 
-pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox) {
+pub(crate) fn new(
+    service: &wsmp_config::Service,
+    counters: SharedCounters,
+) -> (QueueService, RequestQueue) {
     let ((sender, receiver), weight) = (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)));
-    let feed = Feed {
+    let entrance = QueueService {
         name: service.name.clone(),
         sender,
         weight: weight.clone(),
@@ -90,11 +97,11 @@ pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox)
     };
     let (name, queue) = (service.name.clone(), PriorityQueue::default());
     (
-        feed,
-        Inbox {
+        entrance,
+        RequestQueue {
             name,
             timeout: service.timeout,
-            tally,
+            counters,
             receiver,
             weight,
             queue,
@@ -104,7 +111,7 @@ pub(crate) fn new(service: &wsmp_config::Service, tally: Tally) -> (Feed, Inbox)
     )
 }
 
-impl Clone for Feed {
+impl Clone for QueueService {
     fn clone(&self) -> Self {
         Self {
             name: self.name.clone(),
@@ -115,7 +122,7 @@ impl Clone for Feed {
     }
 }
 
-impl Service for Feed {
+impl Service for QueueService {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
         let (content, priority) = (request.content(), request.priority());
         if priority != self.batch.priority && !self.batch.requests.is_empty() {
@@ -153,7 +160,7 @@ impl Service for Feed {
     }
 }
 
-impl Inbox {
+impl RequestQueue {
     /// Whether the service has been removed and every one of its requests answered.
     pub fn is_finished(&self) -> bool {
         self.closed && self.weight.load(Ordering::Relaxed) == 0
@@ -169,7 +176,7 @@ impl Inbox {
         let deadline = Instant::now() + self.timeout;
         for batch in batches {
             if batch.shed > 0 {
-                self.tally.add(GatewayCounter::Shed, batch.shed);
+                self.counters.add(GatewayCounter::Shed, batch.shed);
             }
             if !batch.requests.is_empty() {
                 self.queue.push(batch.priority, (deadline, batch));
@@ -193,7 +200,7 @@ impl Inbox {
         };
         let (one_way, content) =
             (entry.one_way, &bytes[entry.start as usize..][..entry.len as usize]);
-        Some(Job { owed: entry.owed(deadline), priority, one_way, content })
+        Some(Job { request: entry.open(deadline), priority, one_way, content })
     }
 
     /// How often to look for requests whose time has run out.
@@ -201,38 +208,38 @@ impl Inbox {
         (self.timeout / 16).clamp(Duration::from_millis(1), Duration::from_millis(100))
     }
 
-    pub fn answer(&self, owed: Owed, content: impl Into<Vec<u8>>) {
-        self.weight.fetch_sub(owed.weight, Ordering::Relaxed);
-        owed.responder.send(content);
+    pub fn answer(&self, request: OpenRequest, content: impl Into<Vec<u8>>) {
+        self.weight.fetch_sub(request.weight, Ordering::Relaxed);
+        request.responder.send(content);
     }
 
-    pub fn answer_all<'a>(&self, answers: impl Iterator<Item = (Owed, &'a [u8])>) {
+    pub fn answer_all<'a>(&self, answers: impl Iterator<Item = (OpenRequest, &'a [u8])>) {
         let mut weight = 0;
-        Responder::send_all(answers.map(|(owed, content)| {
-            weight += owed.weight;
-            (owed.responder, content)
+        Responder::send_all(answers.map(|(request, content)| {
+            weight += request.weight;
+            (request.responder, content)
         }));
         self.weight.fetch_sub(weight, Ordering::Relaxed);
     }
 
-    pub fn fail(&self, owed: Owed, fault: Fault, message: &str) {
-        self.weight.fetch_sub(owed.weight, Ordering::Relaxed);
-        owed.responder.fail(fault, message);
+    pub fn fail(&self, request: OpenRequest, fault: Fault, message: &str) {
+        self.weight.fetch_sub(request.weight, Ordering::Relaxed);
+        request.responder.fail(fault, message);
     }
 
     /// Fails a request because the application `did` something, or did not.
-    pub fn unavailable(&self, owed: Owed, counter: GatewayCounter, did: &str) {
-        self.tally.count(counter);
+    pub fn unavailable(&self, request: OpenRequest, counter: GatewayCounter, did: &str) {
+        self.counters.count(counter);
         self.fail(
-            owed,
+            request,
             Fault::Unavailable,
             &format!("the application of service `{}` {did}", self.name),
         );
     }
 
-    pub fn time_out(&self, owed: Owed, verb: &str) {
+    pub fn time_out(&self, request: OpenRequest, verb: &str) {
         self.unavailable(
-            owed,
+            request,
             GatewayCounter::Timeouts,
             &format!("did not {verb} the request within {:?}", self.timeout),
         );
@@ -244,7 +251,7 @@ impl Inbox {
             batch
                 .requests
                 .into_iter()
-                .for_each(|entry| self.time_out(entry.owed(deadline), "take"));
+                .for_each(|entry| self.time_out(entry.open(deadline), "take"));
         }
     }
 }

@@ -40,7 +40,7 @@ pub struct Call {
 pub enum Refusal {
     /// A queue is full; try again once other calls have ended.
     Full,
-    /// The content exceeds [`MAX_CONTENT`](crate::MAX_CONTENT).
+    /// The content exceeds [`MAX_UNSEGMENTED`](crate::MAX_UNSEGMENTED).
     TooLarge,
     /// The service id exceeds 128.
     BadService,

@@ -43,7 +43,7 @@ pub use session::SessionInfo;
 pub use settings::{Limits, Settings};
 pub use time::Time;
 pub use wire::frame::SessionId;
-pub use wire::message::{Content, ErrorCode, MAX_CONTENT};
+pub use wire::message::{Content, ErrorCode, MAX_UNSEGMENTED};
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
@@ -95,14 +95,14 @@ pub trait Handler {
                 Request { content: Content { bytes: &bytes, compressed }, ..request },
                 reply,
             ),
-            Err(spoiled) => reply.fail(ErrorCode::BAD_REQUEST, &spoiled.to_string()),
+            Err(error) => reply.fail(ErrorCode::BAD_REQUEST, &error.to_string()),
         }
     }
 
     /// The same for a reply that came in segments.
     fn large_outcome(&mut self, token: u64, pieces: segment::Pieces) {
         let compressed = pieces.is_compressed();
-        match pieces.join().map_err(|spoiled| spoiled.to_string()) {
+        match pieces.join().map_err(|error| error.to_string()) {
             Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, compressed })),
             Err(text) => {
                 self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes())))

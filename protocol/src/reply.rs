@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::Segments;
-use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_CONTENT, Message, SegmentOf};
+use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Message, SegmentOf};
 use crate::{Content, Counter, ErrorCode, Key, SessionId};
 
 /// Longer error texts are cut.
@@ -138,10 +138,12 @@ impl<'a> Reply<'a> {
 
     #[inline(always)]
     fn admit(&mut self, len: usize) -> bool {
-        if len <= MAX_CONTENT && !self.resources.replies_exceed(self.outbox.bytes(), REPLY_SHARE) {
+        if len <= MAX_UNSEGMENTED
+            && !self.resources.replies_exceed(self.outbox.bytes(), REPLY_SHARE)
+        {
             return true;
         }
-        self.drop_reply(if len > MAX_CONTENT {
+        self.drop_reply(if len > MAX_UNSEGMENTED {
             "it needs segments"
         } else {
             "the reply cache is full"

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use wsmp_datapath::helpers::Room;
+use wsmp_datapath::helpers::Permit;
 use wsmp_datapath::service::compress;
 use wsmp_protocol::segment::Cutting;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Failure, MAX_CONTENT as ONE_ENVELOPE};
+use wsmp_protocol::{CallKind, Failure, MAX_UNSEGMENTED};
 
-use crate::channel::{Options, Outcome, Payload};
+use crate::queue::{Options, Outcome, Payload};
 use crate::relay::{Delivery, Sender};
 use crate::{Client, Error, ErrorKind, MAX_CONTENT};
 
@@ -87,37 +87,37 @@ impl<'a> Call<'a> {
     #[inline(always)]
     pub fn start(self) -> Pending {
         let Self { client, content, options, .. } = self;
-        if content.len() > ONE_ENVELOPE || options.service > MAX_SERVICE || options.compressed {
+        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compressed {
             return Pending::of(client, |sender| self.prepare(sender));
         }
         Pending::of(client, |sender| {
-            client.0.channel.submit(options, Payload::Whole(content.to_vec()), sender)
+            client.0.queue.submit(options, Payload::Whole(content.to_vec()), sender)
         })
     }
 
     #[inline(never)]
     fn prepare(self, sender: Sender) {
         let Self { client, content, mut options, parity } = self;
-        let (channel, started) = (client.0.channel.clone(), Instant::now());
+        let (queue, started) = (client.0.queue.clone(), Instant::now());
         let outcome = match (check(options.service, content), content.len()) {
             (Err(error), _) => Outcome::Invalid(Box::new(error)),
-            (_, ..=ONE_ENVELOPE) => {
+            (_, ..=MAX_UNSEGMENTED) => {
                 let packed = compress::deflate(content);
                 options.compressed = packed.is_some();
-                return channel.submit(
+                return queue.submit(
                     options,
                     Payload::Whole(packed.unwrap_or_else(|| content.to_vec())),
                     sender,
                 );
             }
-            (_, len) => match Room::for_bytes(len) {
+            (_, len) => match Permit::for_bytes(len) {
                 None => Outcome::QueueFull,
-                Some(room) => {
+                Some(permit) => {
                     let (content, frame_size) = (content.to_vec(), client.0.frame_size);
                     let parity = parity.unwrap_or(options.retries == 0);
                     let cutting =
                         if parity { Cutting::Parity { frame_size } } else { Cutting::Plain };
-                    return room.run(move |_room| {
+                    return permit.run(move |_permit| {
                         if sender.is_closed() || started.elapsed() >= options.timeout {
                             let late = "timed out behind other large messages, and was not sent";
                             let error = Box::new(Error::new(ErrorKind::Timeout, late));
@@ -125,7 +125,7 @@ impl<'a> Call<'a> {
                         }
                         let segments = compress::pack(&content, options.compressed, cutting);
                         options.timeout = options.timeout.saturating_sub(started.elapsed());
-                        channel.submit(options, Payload::Segments(Box::new(segments)), sender);
+                        queue.submit(options, Payload::Segments(Box::new(segments)), sender);
                     });
                 }
             },
@@ -189,7 +189,7 @@ impl Pending {
             Some(Outcome::Reply(bytes)) => Ok(bytes),
             Some(Outcome::Compressed(bytes)) => compress::inflate(&bytes).ok_or_else(|| {
                 let problem = format_args!(
-                    "the reply of {servers} is not DEFLATE of at most {ONE_ENVELOPE} bytes"
+                    "the reply of {servers} is not DEFLATE of at most {MAX_UNSEGMENTED} bytes"
                 );
                 Error::new(ErrorKind::ReplyDropped, problem)
             }),
@@ -230,8 +230,8 @@ impl Future for Pending {
         let delivery = std::task::ready!(Pin::new(receiver).poll(context));
         self.receiver = None;
         Poll::Ready(match delivery {
-            Ok((Outcome::Reply(bytes), _baton)) => Ok(bytes),
-            other => self.finish(other.ok().map(|(outcome, _baton)| outcome)),
+            Ok((Outcome::Reply(bytes), _guard)) => Ok(bytes),
+            other => self.finish(other.ok().map(|(outcome, _guard)| outcome)),
         })
     }
 }
@@ -240,7 +240,7 @@ impl Drop for Pending {
     #[inline]
     fn drop(&mut self) {
         if self.receiver.take().is_some() {
-            self.client.0.channel.note_cancellation();
+            self.client.0.queue.note_cancellation();
         }
     }
 }

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use slab::Slab;
 use wsmp_datapath::Activity;
-use wsmp_datapath::helpers::{self, Room};
+use wsmp_datapath::helpers::{self, Permit};
 use wsmp_datapath::service::compress;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Call, Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
-use crate::channel::{Batch, Options, Outcome, Payload, WorkerEnd};
+use crate::queue::{Batch, Options, Outcome, Payload, WorkerEnd};
 use crate::relay::{Relay, Sender};
 
 /// A request's buffer of up to this size is kept for its reply. The caller's thread then both
@@ -85,10 +85,10 @@ impl Callers {
 
     pub fn large_outcome(&mut self, token: u64, pieces: Pieces) {
         let Some((sender, _)) = self.open.try_remove(token as usize) else { return };
-        let Some(room) = Room::for_bytes(pieces.bytes()) else {
+        let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
             return self.ended.push((sender, dropped(helpers::FULL)));
         };
-        room.run(move |_room| {
+        permit.run(move |_permit| {
             let outcome = compress::unpack(pieces).map_or_else(|why| dropped(&why), Outcome::Reply);
             let _ = sender.send((outcome, None));
         });

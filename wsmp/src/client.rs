@@ -9,9 +9,9 @@ use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role, Workers};
 use wsmp_protocol::CallKind;
 
-use crate::channel::Channel;
 use crate::cluster::follow;
 use crate::node::Node;
+use crate::queue::CallQueue;
 use crate::{Call, Config, Error, Io};
 
 /// Calls one service that one or more servers provide.
@@ -36,7 +36,7 @@ use crate::{Call, Config, Error, Io};
 pub struct Client(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
-    pub channel: Arc<Channel>,
+    pub queue: Arc<CallQueue>,
     /// The addresses, for error messages.
     pub servers: String,
     pub timeout: Duration,
@@ -48,7 +48,7 @@ pub(crate) struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.channel.abandon();
+        self.queue.abandon();
     }
 }
 
@@ -184,11 +184,11 @@ impl Client {
         addresses: &[SocketAddr],
     ) -> Self {
         let settings = &config.client;
-        let (channel, end) = Channel::new(workers.waker(worker).clone(), settings.links(addresses));
+        let (queue, end) = CallQueue::new(workers.waker(worker).clone(), settings.links(addresses));
         workers.post(worker, move |context| context.application.callers.add(end));
         let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
         Self(Arc::new(Shared {
-            channel,
+            queue,
             servers,
             timeout: settings.timeout,
             retries: settings.retries,

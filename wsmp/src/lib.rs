@@ -31,7 +31,6 @@
 mod builder;
 mod call;
 mod caller;
-mod channel;
 mod client;
 mod cluster;
 mod config;
@@ -39,6 +38,7 @@ mod error;
 #[doc(hidden)]
 pub mod internal;
 mod node;
+mod queue;
 mod relay;
 mod server;
 mod stats;

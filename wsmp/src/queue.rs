@@ -60,7 +60,7 @@ pub(crate) struct Batch {
 }
 
 /// The worker swaps the whole batch out, and never waits for the lock.
-pub(crate) struct Channel {
+pub(crate) struct CallQueue {
     /// `None` once the worker is gone.
     batch: Mutex<Option<Batch>>,
     cancellations: AtomicBool,
@@ -68,12 +68,12 @@ pub(crate) struct Channel {
     waker: Waker,
 }
 
-impl Channel {
+impl CallQueue {
     pub fn new(waker: Waker, links: Vec<LinkSettings>) -> (Arc<Self>, WorkerEnd) {
         let batch = Mutex::new(Some(Batch { links: Some(links), ..Batch::default() }));
-        let channel =
+        let queue =
             Arc::new(Self { batch, cancellations: false.into(), abandoned: false.into(), waker });
-        (channel.clone(), WorkerEnd(channel))
+        (queue.clone(), WorkerEnd(queue))
     }
 
     #[inline]
@@ -116,8 +116,8 @@ impl Channel {
     }
 }
 
-/// Closes the channel when the worker ends, however it ends, so that no call waits for ever.
-pub(crate) struct WorkerEnd(Arc<Channel>);
+/// Closes the queue when the worker ends, however it ends, so that no call waits for ever.
+pub(crate) struct WorkerEnd(Arc<CallQueue>);
 
 impl WorkerEnd {
     /// Exchanges an empty batch for the one that waits. Returns `false` if a caller is in the way.

@@ -1,7 +1,7 @@
 //! Waking many callers at the price of waking one.
 //!
 //! Waking an async task from another thread costs a system call, and from its own runtime almost
-//! nothing. So the worker gives only the first caller of a batch its outcome, with a baton, and
+//! nothing. So the worker gives only the first caller of a batch its outcome, with a guard, and
 //! that caller's thread hands out the rest. If it has not done so shortly, the worker does.
 
 use std::sync::{Arc, Mutex, PoisonError};
@@ -9,20 +9,20 @@ use std::time::Duration;
 
 use wsmp_protocol::Time;
 
-use crate::channel::Outcome;
+use crate::queue::Outcome;
 
 /// Smaller batches are handed out directly.
 const WORTHWHILE: usize = 2;
 /// The most that a caller who does not look can delay the others.
 const GRACE: Duration = Duration::from_micros(100);
 
-pub(crate) type Delivery = (Outcome, Option<Baton>);
+pub(crate) type Delivery = (Outcome, Option<RelayGuard>);
 pub(crate) type Sender = oneshot::Sender<Delivery>;
 
 /// Dropping it hands out the outcomes that wait.
-pub(crate) struct Baton(Arc<Mutex<Vec<(Sender, Outcome)>>>);
+pub(crate) struct RelayGuard(Arc<Mutex<Vec<(Sender, Outcome)>>>);
 
-impl Drop for Baton {
+impl Drop for RelayGuard {
     fn drop(&mut self) {
         // The lock is held only for this swap.
         let waiting = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
@@ -38,8 +38,8 @@ fn hand_out(outcomes: impl IntoIterator<Item = (Sender, Outcome)>) {
 /// The worker's side.
 #[derive(Default)]
 pub(crate) struct Relay {
-    /// The worker's own baton for each batch that may still wait, and when it uses it.
-    spare: std::collections::VecDeque<(Time, Baton)>,
+    /// The worker's own guard for each batch that may still wait, and when it uses it.
+    spare: std::collections::VecDeque<(Time, RelayGuard)>,
 }
 
 impl Relay {
@@ -50,14 +50,14 @@ impl Relay {
         }
         let mut rest = std::mem::replace(ended, Vec::with_capacity(ended.len()));
         let ((sender, outcome), rest) = (rest.remove(0), Arc::new(Mutex::new(rest)));
-        self.spare.push_back((wsmp_datapath::now() + GRACE, Baton(rest.clone())));
-        drop(sender.send((outcome, Some(Baton(rest)))));
+        self.spare.push_back((wsmp_datapath::now() + GRACE, RelayGuard(rest.clone())));
+        drop(sender.send((outcome, Some(RelayGuard(rest)))));
     }
 
     /// Hands out the batches that are overdue, and forgets those whose caller has done it.
     #[inline]
     pub fn check(&mut self, now: Time) {
-        self.spare.retain(|(due, baton)| now < *due && Arc::strong_count(&baton.0) > 1);
+        self.spare.retain(|(due, guard)| now < *due && Arc::strong_count(&guard.0) > 1);
     }
 
     pub fn deadline(&self) -> Time {

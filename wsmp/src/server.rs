@@ -143,7 +143,7 @@ impl Server {
         let look = |worker: &mut Context<Node>| {
             let Context { endpoint, application, .. } = &*worker;
             let mut usage = endpoint.usage();
-            usage.running += application.services.open_letters();
+            usage.running += application.services.open_callerless();
             (
                 usage,
                 application.services.counters(),

@@ -2,21 +2,21 @@
 //!
 //! One pool serves the whole process, and starts when it is first needed.
 
-mod room;
+mod permit;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::LazyLock;
 
 use crossbeam_channel::Sender;
 
-pub use self::room::{FULL, Room};
+pub use self::permit::{FULL, Permit};
 use crate::{cpus, privileges};
 
 const MAX_THREADS: usize = 4;
 
 type Job = Box<dyn FnOnce() + Send>;
 
-impl Room {
+impl Permit {
     /// Has a helper run `job`. If none could be started, or the job panics, it is dropped.
     pub fn run(self, job: impl FnOnce(Self) + Send + 'static) {
         static JOBS: LazyLock<Sender<Job>> = LazyLock::new(start);

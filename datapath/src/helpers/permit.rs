@@ -7,33 +7,33 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 const MAX_BYTES: usize = 512 << 20;
 const MESSAGE_WEIGHT: usize = 4096;
 /// Beyond the limit, for a cluster's probes alone, or a busy node would be taken for dead.
-const NEWS_RESERVE: usize = 16 << 20;
+const MEMBERSHIP_RESERVE: usize = 16 << 20;
 
-/// What to tell a caller who gets no [`Room`].
+/// What to tell a caller who gets no [`Permit`].
 pub const FULL: &str = "512 MiB of messages are already waiting for this process's threads";
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
 
 /// A share of the limit, given back on drop. It travels with the bytes that it stands for.
-pub struct Room(usize);
+pub struct Permit(usize);
 
-impl Room {
+impl Permit {
     /// `None` at the limit.
     pub fn for_bytes(len: usize) -> Option<Self> {
         Self::within(len, MAX_BYTES)
     }
 
     /// The same for a message about a cluster's members, which has a reserve to draw on.
-    pub fn for_news(len: usize) -> Option<Self> {
-        Self::within(len, MAX_BYTES + NEWS_RESERVE)
+    pub fn for_membership(len: usize) -> Option<Self> {
+        Self::within(len, MAX_BYTES + MEMBERSHIP_RESERVE)
     }
 
     fn within(len: usize, limit: usize) -> Option<Self> {
-        let room = Self(len + MESSAGE_WEIGHT);
-        (HELD.fetch_add(room.0, Ordering::Relaxed) + room.0 <= limit).then_some(room)
+        let permit = Self(len + MESSAGE_WEIGHT);
+        (HELD.fetch_add(permit.0, Ordering::Relaxed) + permit.0 <= limit).then_some(permit)
     }
 
-    /// Room for `len` bytes in place of this, for a message that may have been inflated.
+    /// Permit for `len` bytes in place of this, for a message that may have been inflated.
     pub fn at_least(self, len: usize) -> Option<Self> {
         if len + MESSAGE_WEIGHT <= self.0 {
             return Some(self);
@@ -50,7 +50,7 @@ impl Room {
     }
 }
 
-impl Drop for Room {
+impl Drop for Permit {
     fn drop(&mut self) {
         HELD.fetch_sub(self.0, Ordering::Relaxed);
     }

@@ -8,7 +8,7 @@ use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
 use super::dispatch::Joined;
 use crate::Waker;
-use crate::helpers::Room;
+use crate::helpers::Permit;
 
 pub(super) enum Answer {
     Content {
@@ -18,7 +18,7 @@ pub(super) enum Answer {
     },
     /// Each with the length of its content. The contents lie end to end.
     Several(Vec<(Ticket, usize)>, Vec<u8>),
-    Segments(Ticket, Segments, Room),
+    Segments(Ticket, Segments, Permit),
     Error(Ticket, ErrorCode, String),
     /// Not an answer yet: a large request, joined, or what was wrong with it.
     Joined(Ticket, Joined),
@@ -41,14 +41,14 @@ impl Answer {
                     }
                 }
             }
-            Self::Segments(ticket, segments, _room) => {
+            Self::Segments(ticket, segments, _permit) => {
                 endpoint.resume(ticket)?.send_segments(segments)
             }
             Self::Error(ticket, ErrorCode::REPLY_DROPPED, why) => {
                 endpoint.resume(ticket)?.withhold(&why)
             }
             Self::Error(ticket, code, text) => endpoint.resume(ticket)?.fail(code, &text),
-            Self::Joined(ticket, letter) => return Some((ticket, letter)),
+            Self::Joined(ticket, queued) => return Some((ticket, queued)),
         }
         None
     }
@@ -57,18 +57,18 @@ impl Answer {
 /// There is at most one for each deferred request, and `limits.running` bounds those.
 pub(super) struct Answers {
     pub queue: SegQueue<Answer>,
-    pub letters: Letters,
+    pub callerless: Callerless,
     waker: Waker,
 }
 
 /// Deferred messages that have no caller, and so no ticket for the endpoint to count.
 #[derive(Default)]
-pub(super) struct Letters {
+pub(super) struct Callerless {
     open: AtomicUsize,
     failed: AtomicU64,
 }
 
-impl Letters {
+impl Callerless {
     pub fn begin(&self) {
         self.open.fetch_add(1, Ordering::Relaxed);
     }
@@ -89,7 +89,7 @@ impl Letters {
 
 impl Answers {
     pub fn new(waker: Waker) -> Self {
-        Self { queue: SegQueue::new(), letters: Letters::default(), waker }
+        Self { queue: SegQueue::new(), callerless: Callerless::default(), waker }
     }
     pub fn post(&self, answer: Answer) {
         self.queue.push(answer);

@@ -1,7 +1,7 @@
 //! Raw DEFLATE for the services and clients that opt in, and large messages with or without it.
 
 use wsmp_protocol::segment::{Cutting, MAX_SEGMENTED, Pieces, Segments};
-use wsmp_protocol::{Content, MAX_CONTENT};
+use wsmp_protocol::{Content, MAX_UNSEGMENTED};
 
 /// Shorter content cannot save a packet.
 const MIN_LEN: usize = 256;
@@ -17,7 +17,7 @@ pub fn deflate(bytes: &[u8]) -> Option<Vec<u8>> {
 
 /// `None` if `bytes` is not DEFLATE, or inflates to more than one envelope may hold.
 pub fn inflate(bytes: &[u8]) -> Option<Vec<u8>> {
-    miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_CONTENT).ok()
+    miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_UNSEGMENTED).ok()
 }
 
 /// Cuts a large message, compressed first if `compress` and that helps. Not for a worker.
@@ -31,7 +31,7 @@ pub fn pack(content: &[u8], compress: bool, cutting: Cutting) -> Segments {
 /// The reverse, or what is wrong with the message.
 pub fn unpack(pieces: Pieces) -> Result<Vec<u8>, String> {
     let compressed = pieces.is_compressed();
-    match pieces.join().map_err(|spoiled| spoiled.to_string())? {
+    match pieces.join().map_err(|invalid| invalid.to_string())? {
         bytes if compressed => {
             miniz_oxide::inflate::decompress_to_vec_with_limit(&bytes, MAX_SEGMENTED)
                 .map_err(|_| "it is not DEFLATE of at most 8 MiB".to_owned())

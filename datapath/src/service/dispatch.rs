@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_CONTENT, Time};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_UNSEGMENTED, Time};
 
 use super::answers::Answers;
-use super::reply::Fate;
+use super::reply::Disposition;
 use super::{Reply, Request, Service, compress};
-use crate::helpers::{self, Room};
+use crate::helpers::{self, Permit};
 use crate::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
@@ -21,7 +21,7 @@ wsmp_protocol::counters! {
     Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
     Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
-    Drop Spoiled "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
+    Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
     Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
     Drop Panics "handler_panics" "Panics in a service.",
@@ -41,17 +41,17 @@ pub struct Entry {
 
 /// A message that reaches a worker from another thread: a large one, a broadcast, or YX's.
 #[expect(missing_docs, reason = "they are those of a request")]
-pub struct Letter {
+pub struct QueuedRequest {
     pub service: u8,
     pub priority: u8,
     pub one_way: bool,
     pub content: Vec<u8>,
     pub key: Arc<Key>,
     pub peer: SocketAddr,
-    pub room: Room,
+    pub permit: Permit,
 }
 
-impl Letter {
+impl QueuedRequest {
     fn request(&self) -> wsmp_protocol::Request<'_> {
         let Self { service, priority, one_way, peer, ref key, .. } = *self;
         wsmp_protocol::Request {
@@ -67,9 +67,9 @@ impl Letter {
 
 pub(super) type Refusal = (ServiceCounter, ErrorCode, String);
 /// A large request in one piece, or why it is not served.
-pub(super) type Joined = Result<Box<Letter>, Refusal>;
+pub(super) type Joined = Result<Box<QueuedRequest>, Refusal>;
 
-fn no_room() -> Refusal {
+fn no_permit() -> Refusal {
     (ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL.to_owned())
 }
 
@@ -112,26 +112,26 @@ impl Dispatcher {
     /// What it has counted.
     pub fn counters(&self) -> ServiceCounters {
         let mut counters = self.counters.clone();
-        counters.add(ServiceCounter::Undelivered, self.answers.letters.failed());
+        counters.add(ServiceCounter::Undelivered, self.answers.callerless.failed());
         counters
     }
 
     /// How many messages without a caller its services have put off, and still hold.
-    pub fn open_letters(&self) -> usize {
-        self.answers.letters.open()
+    pub fn open_callerless(&self) -> usize {
+        self.answers.callerless.open()
     }
 
     /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
-    pub fn deliver(&mut self, letter: &Letter, vetted: bool) {
-        let request = letter.request();
-        let fate = match self.check(&request) {
+    pub fn deliver(&mut self, queued: &QueuedRequest, vetted: bool) {
+        let request = queued.request();
+        let disposition = match self.check(&request) {
             Err((counter, ..)) if !(vetted && counter == ServiceCounter::Forbidden) => {
                 self.counters.count(counter);
-                Fate::Failed
+                Disposition::Failed
             }
-            _ => self.call(&request, &letter.content, None),
+            _ => self.call(&request, &queued.content, None),
         };
-        self.counters.add(ServiceCounter::Undelivered, (fate == Fate::Failed).into());
+        self.counters.add(ServiceCounter::Undelivered, (disposition == Disposition::Failed).into());
     }
 
     #[inline(always)]
@@ -171,10 +171,10 @@ impl Dispatcher {
         request: &wsmp_protocol::Request<'_>,
         content: &[u8],
         reply: Option<wsmp_protocol::Reply<'_>>,
-    ) -> Fate {
-        let mut fate = Fate::Failed;
+    ) -> Disposition {
+        let mut disposition = Disposition::Failed;
         let Some((entry, called)) = &mut self.entries[usize::from(request.service)] else {
-            return fate;
+            return disposition;
         };
         if !std::mem::replace(called, true) {
             self.called.push(request.service);
@@ -184,22 +184,23 @@ impl Dispatcher {
             inner: reply,
             answers: &self.answers,
             compress: entry.compress,
-            fate: &mut fate,
+            disposition: &mut disposition,
         };
         let call = || entry.service.call(Request { inner: request, content }, reply);
         // Unwinding drops the reply, which answers with an error.
         if catch_unwind(AssertUnwindSafe(call)).is_err() {
             self.counters.count(ServiceCounter::Panics);
         }
-        self.activity.working |= fate != Fate::Deferred && request.service != CLUSTER_SERVICE;
-        self.activity.handed_over += usize::from(fate == Fate::Deferred);
-        fate
+        self.activity.working |=
+            disposition != Disposition::Deferred && request.service != CLUSTER_SERVICE;
+        self.activity.handed_over += usize::from(disposition == Disposition::Deferred);
+        disposition
     }
 
     #[cold]
-    fn serve_joined(&mut self, letter: Joined, reply: wsmp_protocol::Reply<'_>) {
-        match letter {
-            Ok(letter) => self.request(letter.request(), reply),
+    fn serve_joined(&mut self, queued: Joined, reply: wsmp_protocol::Reply<'_>) {
+        match queued {
+            Ok(queued) => self.request(queued.request(), reply),
             Err(refusal) => self.refuse(reply, refusal),
         }
     }
@@ -216,8 +217,9 @@ impl Handler for Dispatcher {
             None => request.content.bytes,
             Some(Some(inflated)) => inflated,
             Some(None) => {
-                let text =
-                    format!("the request is not DEFLATE, or inflates beyond {MAX_CONTENT} bytes");
+                let text = format!(
+                    "the request is not DEFLATE, or inflates beyond {MAX_UNSEGMENTED} bytes"
+                );
                 return self
                     .refuse(reply, (ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text));
             }
@@ -232,28 +234,37 @@ impl Handler for Dispatcher {
         reply: wsmp_protocol::Reply<'_>,
     ) {
         request.content.compressed = pieces.is_compressed();
-        let room = match self
+        let permit = match self
             .check(&request)
-            .and_then(|()| Room::for_bytes(pieces.bytes()).ok_or_else(no_room))
+            .and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit))
         {
-            Ok(room) => room,
+            Ok(permit) => permit,
             Err(refusal) => return self.refuse(reply, refusal),
         };
         self.counters.count(ServiceCounter::LargeRequests);
         let wsmp_protocol::Request { service, priority, one_way, peer, .. } = request;
-        let (key, fate) = (request.key.clone(), &mut Fate::Failed);
+        let (key, disposition) = (request.key.clone(), &mut Disposition::Failed);
         let responder =
-            Reply { inner: Some(reply), answers: &self.answers, compress: false, fate }.later();
-        room.run(move |room| {
-            let spoiled = |why| (ServiceCounter::Spoiled, ErrorCode::BAD_REQUEST, why);
-            responder.joined(compress::unpack(pieces).map_err(spoiled).and_then(|content| {
+            Reply { inner: Some(reply), answers: &self.answers, compress: false, disposition }
+                .later();
+        permit.run(move |permit| {
+            let invalid = |why| (ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why);
+            responder.joined(compress::unpack(pieces).map_err(invalid).and_then(|content| {
                 if content.len() > MAX_MESSAGE && service != CLUSTER_SERVICE {
-                    return Err(spoiled(format!(
+                    return Err(invalid(format!(
                         "it is larger than the limit of {MAX_MESSAGE} bytes"
                     )));
                 }
-                let room = room.at_least(content.len()).ok_or_else(no_room)?;
-                Ok(Box::new(Letter { service, priority, one_way, content, key, peer, room }))
+                let permit = permit.at_least(content.len()).ok_or_else(no_permit)?;
+                Ok(Box::new(QueuedRequest {
+                    service,
+                    priority,
+                    one_way,
+                    content,
+                    key,
+                    peer,
+                    permit,
+                }))
             }));
         });
     }
@@ -267,11 +278,11 @@ impl Application for Dispatcher {
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {
             self.activity.collected = true;
-            if let Some((ticket, letter)) =
+            if let Some((ticket, queued)) =
                 self.answers.queue.pop().and_then(|answer| answer.give(endpoint))
                 && let Some(reply) = endpoint.resume(ticket)
             {
-                self.serve_joined(letter, reply);
+                self.serve_joined(queued, reply);
             }
         }
         std::mem::take(&mut self.activity)

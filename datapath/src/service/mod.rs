@@ -7,7 +7,7 @@ mod reply;
 
 use std::net::SocketAddr;
 
-pub use self::dispatch::{Dispatcher, Entry, Letter, ServiceCounter, ServiceCounters};
+pub use self::dispatch::{Dispatcher, Entry, QueuedRequest, ServiceCounter, ServiceCounters};
 pub use self::reply::{Fault, Reply, Responder};
 
 crate::debug_by_name!(Request<'_>, Reply<'_>, Responder);

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
-use wsmp_protocol::{Content, ErrorCode, MAX_CONTENT, Ticket};
+use wsmp_protocol::{Content, ErrorCode, MAX_UNSEGMENTED, Ticket};
 
 use super::answers::{Answer, Answers};
 use super::compress;
 use super::dispatch::Joined;
-use crate::helpers::{self, Room};
+use crate::helpers::{self, Permit};
 
 /// Why a service answers with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Fault {
 
 /// What a service did with its [`Reply`].
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Fate {
+pub(super) enum Disposition {
     Failed,
     Answered,
     Deferred,
@@ -52,17 +52,17 @@ pub struct Reply<'a> {
     pub(super) inner: Option<wsmp_protocol::Reply<'a>>,
     pub(super) answers: &'a Arc<Answers>,
     pub(super) compress: bool,
-    pub(super) fate: &'a mut Fate,
+    pub(super) disposition: &'a mut Disposition,
 }
 
 impl Reply<'_> {
     /// Answers with `content`. If that is longer than the limit, the caller gets an error instead.
     #[inline(always)]
     pub fn send(self, content: &[u8]) {
-        if self.compress || content.len() > MAX_CONTENT {
+        if self.compress || content.len() > MAX_UNSEGMENTED {
             return self.send_packed(content);
         }
-        *self.fate = Fate::Answered;
+        *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
             inner.send(content.into());
         }
@@ -70,10 +70,10 @@ impl Reply<'_> {
 
     #[cold]
     fn send_packed(self, content: &[u8]) {
-        if content.len() > MAX_CONTENT {
+        if content.len() > MAX_UNSEGMENTED {
             return self.later().send(&content[..content.len().min(MAX_MESSAGE + 1)]);
         }
-        *self.fate = Fate::Answered;
+        *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
             let packed = compress::deflate(content);
             let bytes = packed.as_deref().unwrap_or(content);
@@ -86,14 +86,14 @@ impl Reply<'_> {
     /// called for a one-way message.
     #[inline]
     pub fn send_with(self, len: usize, write: impl FnOnce(&mut [u8])) {
-        if len > MAX_CONTENT {
+        if len > MAX_UNSEGMENTED {
             let (responder, mut content) = (self.later(), vec![0; len.min(MAX_MESSAGE + 1)]);
             if len <= MAX_MESSAGE && responder.ticket.is_some_and(|ticket| ticket.wants_content()) {
                 write(&mut content);
             }
             return responder.send(content);
         }
-        *self.fate = Fate::Answered;
+        *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
             inner.send_with(len, write);
         }
@@ -109,17 +109,17 @@ impl Reply<'_> {
     /// Leaves the answer to another thread or task.
     #[inline(always)]
     pub fn later(self) -> Responder {
-        *self.fate = Fate::Deferred;
+        *self.disposition = Disposition::Deferred;
         let (answers, compress) = (self.answers.clone(), self.compress);
-        let is_letter = self.inner.is_none();
-        if is_letter {
-            answers.letters.begin();
+        let is_callerless = self.inner.is_none();
+        if is_callerless {
+            answers.callerless.begin();
         }
         Responder {
             ticket: self.inner.map(wsmp_protocol::Reply::defer),
             answers,
             compress,
-            is_letter,
+            is_callerless,
         }
     }
 }
@@ -130,18 +130,18 @@ pub struct Responder {
     answers: Arc<Answers>,
     compress: bool,
     /// It stands for a message without a caller, which has been neither taken nor refused yet.
-    is_letter: bool,
+    is_callerless: bool,
 }
 
 impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
-        if std::mem::take(&mut self.is_letter) {
-            return self.answers.letters.end(true);
+        if std::mem::take(&mut self.is_callerless) {
+            return self.answers.callerless.end(true);
         }
         let wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
         let content = if wanted { content.into() } else { Vec::new() };
-        if content.len() > MAX_CONTENT {
+        if content.len() > MAX_UNSEGMENTED {
             return self.send_large(content);
         }
         let packed = self.compress.then(|| compress::deflate(&content)).flatten();
@@ -150,15 +150,15 @@ impl Responder {
     }
 
     fn send_large(mut self, content: Vec<u8>) {
-        let why = match Room::for_bytes(content.len()) {
+        let why = match Permit::for_bytes(content.len()) {
             _ if content.len() > MAX_MESSAGE => {
                 &format!("it is larger than the limit of {MAX_MESSAGE} bytes")
             }
             None => helpers::FULL,
-            Some(room) => {
-                return room.run(move |room| {
+            Some(permit) => {
+                return permit.run(move |permit| {
                     let segments = compress::pack(&content, self.compress, Cutting::Plain);
-                    self.post(|ticket| Answer::Segments(ticket, segments, room));
+                    self.post(|ticket| Answer::Segments(ticket, segments, permit));
                 });
             }
         };
@@ -173,14 +173,14 @@ impl Responder {
         let mut batches: Vec<(Self, Vec<_>, Vec<u8>)> = Vec::new();
         for (mut responder, content) in answers {
             let content = content.as_ref();
-            let plain = !responder.compress && content.len() <= MAX_CONTENT;
+            let plain = !responder.compress && content.len() <= MAX_UNSEGMENTED;
             let Some(ticket) = responder.ticket.take_if(|_| plain) else {
                 responder.send(content);
                 continue;
             };
             let same = |batch: &(Self, _, _)| Arc::ptr_eq(&batch.0.answers, &responder.answers);
             let index = batches.iter().position(same).unwrap_or_else(|| {
-                let guess = (expected * content.len()).min(MAX_CONTENT);
+                let guess = (expected * content.len()).min(MAX_UNSEGMENTED);
                 batches.push((responder, Vec::with_capacity(expected), Vec::with_capacity(guess)));
                 batches.len() - 1
             });
@@ -198,8 +198,8 @@ impl Responder {
     }
 
     /// Gives the request back to its worker, now that it is in one piece.
-    pub(super) fn joined(mut self, letter: Joined) {
-        self.post(|ticket| Answer::Joined(ticket, letter));
+    pub(super) fn joined(mut self, queued: Joined) {
+        self.post(|ticket| Answer::Joined(ticket, queued));
     }
 
     #[inline]
@@ -213,8 +213,8 @@ impl Responder {
 impl Drop for Responder {
     #[inline]
     fn drop(&mut self) {
-        if self.is_letter {
-            self.answers.letters.end(false);
+        if self.is_callerless {
+            self.answers.callerless.end(false);
         }
         self.post(|ticket| {
             Answer::Error(ticket, ErrorCode::FAILED, "the handler gave no reply".to_owned())

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 
 use crate::interface::Channels;
 
-/// Room for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
+/// Permit for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
 type Answer = [u32; 49];
 
 #[derive(Clone, Copy)]

@@ -31,7 +31,7 @@ use self::neighbours::Neighbours;
 use self::netlink::Netlink;
 use self::port::{Port, PortSettings};
 use self::programs::Programs;
-pub use self::resolver::Asker;
+pub use self::resolver::ResolverClient;
 use self::resolver::ResolverThread;
 use self::watcher::Watcher;
 pub use self::xsk::Xsk;
@@ -204,7 +204,10 @@ impl Opened {
     }
 
     /// Starts steering, and deals the queues out to `workers`.
-    pub fn start(self, workers: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, Asker>>)> {
+    pub fn start(
+        self,
+        workers: Vec<Waker>,
+    ) -> io::Result<(Running, Vec<Queues<Xsk, ResolverClient>>)> {
         let mode = self.mode();
         let zero_copy = self.ports.iter().any(|port| port.mode == Mode::ZeroCopy);
         let mut programs = Vec::new();
@@ -222,7 +225,7 @@ impl Opened {
             Watcher::new(self.trunk, bound, programs.clone(), zero_copy, self.neighbours)?;
         let resolver = ResolverThread::start(watcher, workers)?;
         let share = |(worker, ports)| {
-            Queues::new(ports, resolver.asker(worker), self.address.port(), trunk)
+            Queues::new(ports, resolver.client(worker), self.address.port(), trunk)
         };
         let shares = dealt.into_iter().enumerate().map(share).collect::<io::Result<_>>()?;
         Ok((Running { mode, programs, resolver }, shares))

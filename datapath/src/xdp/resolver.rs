@@ -35,19 +35,19 @@ struct Shared {
 }
 
 /// A worker's end.
-pub struct Asker {
+pub struct ResolverClient {
     shared: Arc<Shared>,
     worker: usize,
 }
 
-impl Asker {
+impl ResolverClient {
     fn post(&self, question: Question) {
         let _ = self.shared.questions.push(question);
         self.shared.waker.wake();
     }
 }
 
-impl Resolver for Asker {
+impl Resolver for ResolverClient {
     fn ask(&mut self, destination: Destination) {
         self.post(Question::Hop { worker: self.worker, destination });
     }
@@ -136,8 +136,8 @@ impl ResolverThread {
         Ok(Self { shared, handle: Some(handle) })
     }
 
-    pub fn asker(&self, worker: usize) -> Asker {
-        Asker { shared: self.shared.clone(), worker }
+    pub fn client(&self, worker: usize) -> ResolverClient {
+        ResolverClient { shared: self.shared.clone(), worker }
     }
 
     pub fn has_failed(&self) -> bool {

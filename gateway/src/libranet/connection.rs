@@ -10,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
 use super::stream::Stream;
-use crate::{GatewayCounter, Tally};
+use crate::{GatewayCounter, SharedCounters};
 
 /// How much is read at once, and how much is committed to one write. What waits beyond that can
 /// still be overtaken by a higher priority.
@@ -35,7 +35,7 @@ pub(super) enum Event {
 pub(super) struct Connection {
     stream: Stream,
     strict: bool,
-    tally: Tally,
+    counters: SharedCounters,
     input: Vec<u8>,
     parsed: usize,
     filled: usize,
@@ -46,12 +46,12 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, strict: bool, tally: Tally) -> Self {
-        tally.count(GatewayCounter::Connections);
+    pub fn new(stream: Stream, strict: bool, counters: SharedCounters) -> Self {
+        counters.count(GatewayCounter::Connections);
         Self {
             stream,
             strict,
-            tally,
+            counters,
             input: vec![0; CHUNK],
             parsed: 0,
             filled: 0,
@@ -146,7 +146,7 @@ impl Connection {
     pub fn messages<'a>(&'a mut self, mut each: impl FnMut(Message<'a>) -> bool) -> io::Result<()> {
         let mut rest = &self.input[self.parsed..self.filled];
         let too_long = |Oversized(len)| {
-            self.tally.count(GatewayCounter::Oversized);
+            self.counters.count(GatewayCounter::Oversized);
             io::Error::other(format!(
                 "it announced a frame of {len} bytes, over the limit of {MAX_FRAME}"
             ))
@@ -160,7 +160,7 @@ impl Connection {
                 Ok(Message::Pong(_)) => continue,
                 // An error is never answered, or two ends could trade them for ever.
                 Ok(message @ Message::Error(_)) => {
-                    self.tally.count(GatewayCounter::ApplicationErrors);
+                    self.counters.count(GatewayCounter::ApplicationErrors);
                     each(message);
                     continue;
                 }
@@ -177,7 +177,7 @@ impl Connection {
                 Ok(Message::RpcError { .. }) => Some(ErrorCode::NotSupported(codec::RPC_ERROR, 0)),
                 Err(error) => error,
             };
-            self.tally.count(GatewayCounter::BadMessages);
+            self.counters.count(GatewayCounter::BadMessages);
             error.into_iter().for_each(|error| Message::Error(error).write(&mut self.output));
         }
         self.parsed = self.filled - rest.len();

@@ -15,7 +15,7 @@ use super::connection::{Connection, Event};
 use super::stream::{Listener, Stream};
 use crate::destination::Destination;
 use crate::priority::PriorityQueue;
-use crate::{GatewayCounter, Tally};
+use crate::{GatewayCounter, SharedCounters};
 
 /// Further applications wait to be accepted.
 const MAX_CONNECTIONS: usize = 1024;
@@ -37,15 +37,15 @@ pub(crate) async fn run(
     listener: Listener,
     destination: Destination,
     strict: bool,
-    tally: Tally,
+    counters: SharedCounters,
     closing: Closing,
 ) {
     let (places, mut own) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), closing.clone());
     let start = |stream: Stream, place: Option<OwnedSemaphorePermit>| {
-        let connection = Connection::new(stream, strict, tally.clone());
+        let connection = Connection::new(stream, strict, counters.clone());
         let answers = Answers {
             strict,
-            tally: tally.clone(),
+            counters: counters.clone(),
             queue: PriorityQueue::default(),
             bytes: 0,
             logged: false,
@@ -89,7 +89,7 @@ struct Origin {
 /// Encoded answers that wait for the socket.
 struct Answers {
     strict: bool,
-    tally: Tally,
+    counters: SharedCounters,
     queue: PriorityQueue<Vec<u8>>,
     bytes: usize,
     logged: bool,
@@ -121,7 +121,7 @@ async fn serve(
         }
         if !reading && calls.is_empty() && connection.is_drained() {
             if connection.has_unread() {
-                answers.tally.count(GatewayCounter::OutboundFailed);
+                answers.counters.count(GatewayCounter::OutboundFailed);
                 break Err(io::Error::other("the last that it wrote was cut off, and is not sent"));
             }
             break Ok(());
@@ -191,7 +191,7 @@ impl Answers {
         let text;
         let message = match (&outcome, request_id) {
             (Ok(_), Some(request_id)) if self.bytes > MAX_UNWRITTEN => {
-                self.tally.count(GatewayCounter::OutboundFailed);
+                self.counters.count(GatewayCounter::OutboundFailed);
                 if self.strict {
                     self.overflowed = true;
                     return;
@@ -203,7 +203,7 @@ impl Answers {
             }
             (Ok(_), None) => return,
             (Err(error), Some(request_id)) if !self.strict => {
-                self.tally.count(GatewayCounter::OutboundFailed);
+                self.counters.count(GatewayCounter::OutboundFailed);
                 text = error.to_string();
                 Message::RpcError { request_id, code: code(error.kind()), message: &text }
             }
@@ -227,7 +227,7 @@ impl Answers {
 
     /// Notes a failure that LibraNet has no way to tell the application of.
     fn report(&mut self, origin: Origin, error: &Error) {
-        self.tally.count(GatewayCounter::OutboundFailed);
+        self.counters.count(GatewayCounter::OutboundFailed);
         if !std::mem::replace(&mut self.logged, true) {
             let service = origin.protocol_id;
             tracing::warn!(service, %error, "an outbound call failed; this connection's further failures are only counted");

@@ -13,27 +13,27 @@ use super::codec::{self, ErrorCode, Message};
 use super::connection::{Connection, Event};
 use super::stream;
 use crate::GatewayCounter;
-use crate::inbox::{Inbox, Job, Owed};
+use crate::queue::{Job, OpenRequest, RequestQueue};
 
 /// The wait between tries to connect doubles from the first to the second. A request cuts it short.
 const FIRST_BACKOFF: Duration = Duration::from_millis(5);
 const LAST_BACKOFF: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inbox) {
+pub(crate) async fn run(service: Service, address: SocketAddress, mut queue: RequestQueue) {
     let (mut backoff, mut reported) = (FIRST_BACKOFF, false);
-    while !inbox.is_finished() {
+    while !queue.is_finished() {
         let attempt =
             timeout(CONNECT_TIMEOUT.min(service.timeout), stream::connect(&address)).await;
         let start = Instant::now();
         match attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
             Ok(stream) => {
-                let connection = Connection::new(stream, service.strict, inbox.tally.clone());
+                let connection = Connection::new(stream, service.strict, queue.counters.clone());
                 if !reported || backoff == LAST_BACKOFF {
                     tracing::info!(service = service.name, %address, "connected to the application");
                 }
-                let error = Bridge::new(service.id, connection).run(&mut inbox).await;
-                if inbox.is_finished() {
+                let error = Bridge::new(service.id, connection).run(&mut queue).await;
+                if queue.is_finished() {
                     return;
                 }
                 // An application that keeps hanging up is backed off from, and logged once.
@@ -48,9 +48,9 @@ pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inb
                 if !std::mem::replace(&mut reported, true) {
                     tracing::warn!(service = service.name, %address, %error, "cannot connect to the application; trying again");
                 }
-                while let Some(Job { owed, .. }) = inbox.pop() {
-                    inbox.unavailable(
-                        owed,
+                while let Some(Job { request, .. }) = queue.pop() {
+                    queue.unavailable(
+                        request,
                         GatewayCounter::Unavailable,
                         &format!("is not connected: {error}"),
                     );
@@ -58,8 +58,8 @@ pub(crate) async fn run(service: Service, address: SocketAddress, mut inbox: Inb
             }
         }
         sleep(FIRST_BACKOFF).await;
-        if inbox.is_empty() {
-            let _ = timeout(backoff, inbox.fill()).await;
+        if queue.is_empty() {
+            let _ = timeout(backoff, queue.fill()).await;
         }
         backoff = (backoff * 2).min(LAST_BACKOFF);
     }
@@ -71,9 +71,9 @@ struct Bridge {
     protocol_id: u8,
     connection: Connection,
     next_id: u32,
-    unanswered: HashMap<u32, Owed, foldhash::fast::RandomState>,
+    unanswered: HashMap<u32, OpenRequest, foldhash::fast::RandomState>,
     /// One-way messages, whose receipt is given once the socket has taken them.
-    unwritten: Vec<Owed>,
+    unwritten: Vec<OpenRequest>,
 }
 
 impl Bridge {
@@ -88,35 +88,35 @@ impl Bridge {
     }
 
     /// Returns why the connection ended, having failed every request that it held.
-    async fn run(mut self, inbox: &mut Inbox) -> io::Error {
-        let mut tick = tokio::time::interval(inbox.tick());
+    async fn run(mut self, queue: &mut RequestQueue) -> io::Error {
+        let mut tick = tokio::time::interval(queue.tick());
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let error = loop {
-            if inbox.is_finished() {
+            if queue.is_finished() {
                 return io::Error::other("the service was removed");
             }
             while self.connection.has_room()
-                && let Some(job) = inbox.pop()
+                && let Some(job) = queue.pop()
             {
                 self.pass(job);
             }
             let holding =
-                !(inbox.is_empty() && self.unanswered.is_empty() && self.unwritten.is_empty());
+                !(queue.is_empty() && self.unanswered.is_empty() && self.unwritten.is_empty());
             let event = tokio::select! {
                 event = self.connection.next(true) => event,
-                () = inbox.fill() => continue,
+                () = queue.fill() => continue,
                 _ = tick.tick(), if holding => {
-                    self.expire(inbox);
+                    self.expire(queue);
                     continue;
                 }
             };
-            if let Err(error) = event.and_then(|event| self.on_event(event, inbox)) {
+            if let Err(error) = event.and_then(|event| self.on_event(event, queue)) {
                 break error;
             }
         };
-        for owed in self.unanswered.into_values().chain(self.unwritten) {
-            inbox.unavailable(
-                owed,
+        for request in self.unanswered.into_values().chain(self.unwritten) {
+            queue.unavailable(
+                request,
                 GatewayCounter::Unavailable,
                 &format!("went away before it answered: {error}"),
             );
@@ -124,10 +124,10 @@ impl Bridge {
         error
     }
 
-    fn pass(&mut self, Job { owed, priority, one_way, content }: Job<'_>) {
+    fn pass(&mut self, Job { request, priority, one_way, content }: Job<'_>) {
         let protocol_id = self.protocol_id;
         if one_way {
-            self.unwritten.push(owed);
+            self.unwritten.push(request);
             return self.connection.send(&Message::DirectSendMsg {
                 protocol_id,
                 priority,
@@ -143,24 +143,24 @@ impl Bridge {
             priority,
             content,
         });
-        self.unanswered.insert(self.next_id, owed);
+        self.unanswered.insert(self.next_id, request);
         self.next_id = self.next_id.wrapping_add(1);
     }
 
-    fn on_event(&mut self, event: Event, inbox: &Inbox) -> io::Result<()> {
+    fn on_event(&mut self, event: Event, queue: &RequestQueue) -> io::Result<()> {
         match event {
             Event::Ended => Err(io::Error::other("it closed the connection")),
             Event::Deaf(error) => Err(error),
             Event::Drained => {
-                inbox.answer_all(self.unwritten.drain(..).map(|owed| (owed, &[][..])));
+                queue.answer_all(self.unwritten.drain(..).map(|request| (request, &[][..])));
                 Ok(())
             }
-            Event::Read => self.on_read(inbox),
+            Event::Read => self.on_read(queue),
         }
     }
 
     /// The responses of one read go to the workers together.
-    fn on_read(&mut self, inbox: &Inbox) -> io::Result<()> {
+    fn on_read(&mut self, queue: &RequestQueue) -> io::Result<()> {
         let mut answered = Vec::with_capacity(self.unanswered.len().min(256));
         let result = self.connection.messages(|message| {
             let (request_id, answer) = match message {
@@ -173,33 +173,33 @@ impl Bridge {
                     if id == self.protocol_id =>
                 {
                     let did = format!("does not support protocol {id}");
-                    for (_, owed) in self.unanswered.drain() {
-                        inbox.unavailable(owed, GatewayCounter::Unavailable, &did);
+                    for (_, request) in self.unanswered.drain() {
+                        queue.unavailable(request, GatewayCounter::Unavailable, &did);
                     }
                     return true;
                 }
                 _ => return false,
             };
             match (self.unanswered.remove(&request_id), answer) {
-                (Some(owed), Ok(content)) => answered.push((owed, content)),
-                (Some(owed), Err((fault, message))) => inbox.fail(owed, fault, message),
-                (None, _) => inbox.tally.count(GatewayCounter::LateReplies),
+                (Some(request), Ok(content)) => answered.push((request, content)),
+                (Some(request), Err((fault, message))) => queue.fail(request, fault, message),
+                (None, _) => queue.counters.count(GatewayCounter::LateReplies),
             }
             true
         });
-        inbox.answer_all(answered.into_iter());
+        queue.answer_all(answered.into_iter());
         result
     }
 
-    fn expire(&mut self, inbox: &mut Inbox) {
+    fn expire(&mut self, queue: &mut RequestQueue) {
         let now = Instant::now();
-        inbox.expire(now);
+        queue.expire(now);
         self.unanswered
-            .extract_if(|_, owed| owed.deadline <= now)
-            .for_each(|(_, owed)| inbox.time_out(owed, "answer"));
+            .extract_if(|_, request| request.deadline <= now)
+            .for_each(|(_, request)| queue.time_out(request, "answer"));
         self.unwritten
-            .extract_if(.., |owed| owed.deadline <= now)
-            .for_each(|owed| inbox.time_out(owed, "read"));
+            .extract_if(.., |request| request.deadline <= now)
+            .for_each(|request| queue.time_out(request, "read"));
     }
 }
 

@@ -7,7 +7,7 @@ use super::schedule;
 use crate::wire::frame::{EnvelopeId, Sequence};
 use crate::{Prefetch, Secret};
 
-/// About what AWS-LC keeps on the heap for a key: its round keys and GHASH's table.
+/// MessageInfo what AWS-LC keeps on the heap for a key: its round keys and GHASH's table.
 const CONTEXT_BYTES: usize = 600;
 
 /// One direction's key and IV for one epoch.

@@ -12,7 +12,7 @@ use crate::handshake::cookie::Cookies;
 use crate::handshake::hint_mac;
 use crate::handshake::server::Verified;
 use crate::outbox::Outbox;
-use crate::session::{Backoff, HalfOpen, Origin, Role, Session};
+use crate::session::{Backoff, Established, HalfOpen, Role, Session};
 use crate::tables::{Peer, Rate, Rates, SECOND};
 use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records};
@@ -171,7 +171,7 @@ impl Acceptor {
         sink.send(&path, &[], &flight);
         let client_finished = agreement.client_finished;
         let role = Role::HalfOpen(Box::new(HalfOpen { hello: name, flight, client_finished }));
-        let origin = Origin {
+        let established = Established {
             id: hello.session,
             peer_id: verified.hello.session,
             key,
@@ -180,7 +180,8 @@ impl Acceptor {
             round_trip: 0,
             backoff: Backoff::SERVER,
         };
-        let slot = context.sessions.insert(Session::new(now, origin, role, Outbox::for_replies()));
+        let slot =
+            context.sessions.insert(Session::new(now, established, role, Outbox::for_replies()));
         self.hellos.insert(name, Some(slot));
         self.sessions += 1;
     }

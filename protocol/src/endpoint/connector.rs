@@ -15,7 +15,7 @@ use crate::handshake::client::{Answer, Offer, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
 use crate::link::{AfterRefusal, Attempt, Current, Link, Need};
 use crate::outbox::Outbox;
-use crate::session::{Calling, Origin, Role, Session};
+use crate::session::{ClientState, Established, Role, Session};
 use crate::time::nanos;
 use crate::timers::Timers;
 use crate::wire::hello::Notice;
@@ -212,7 +212,7 @@ impl Connector {
         let link = &mut self.links[index];
         let Some(attempt) = drop_attempt(link, context) else { return };
         let path = path_to(link.settings.addresses[attempt.address]);
-        let origin = Origin {
+        let established = Established {
             id: attempt.offer.session(),
             peer_id: server_id,
             key: attempt.offer.key,
@@ -221,10 +221,14 @@ impl Connector {
             round_trip: now.nanos_since(attempt.sent_at),
             backoff: link.settings.backoff(),
         };
-        let calling =
-            Calling { link: index, address: attempt.address, doubt: None, server_leaving: false };
+        let client = ClientState {
+            link: index,
+            address: attempt.address,
+            doubt: None,
+            server_leaving: false,
+        };
         let mut session =
-            Session::new(now, origin, Role::Client(calling), std::mem::take(&mut link.waiting));
+            Session::new(now, established, Role::Client(client), std::mem::take(&mut link.waiting));
         if context.keys.by_id(session.key.id()).is_none() {
             session.end(Counter::SessionsClosed);
         }
@@ -257,13 +261,13 @@ impl Connector {
     #[inline]
     pub fn review(&mut self, now: Time, slot: usize, context: &mut Context) {
         let session = &mut context.sessions[slot];
-        let Role::Client(calling) = &session.role else { return };
-        let index = calling.link;
-        let doubted = calling.doubt.is_some();
+        let Role::Client(client) = &session.role else { return };
+        let index = client.link;
+        let doubted = client.doubt.is_some();
         let Some(link) = self.links.get_mut(index) else { return };
-        if link.current == Some(slot) && calling.server_leaving {
+        if link.current == Some(slot) && client.server_leaving {
             link.retired.extend(link.current.take());
-            link.failover.on_session_lost(calling.address, true);
+            link.failover.on_session_lost(client.address, true);
         }
         if link.current == Some(slot) {
             let renew = now >= session.renew_at(&context.resources) && link.failover.may_renew(now);
@@ -279,22 +283,22 @@ impl Connector {
 
     /// Carries an ended session's calls over to its link's current session, or to its next.
     pub fn on_session_ended(&mut self, ended: Ended, context: &mut Context) {
-        let Ended { slot, peer_id, calling, reason, outbox } = ended;
+        let Ended { slot, peer_id, client, reason, outbox } = ended;
         self.by_peer_id.remove(&peer_id);
-        let Some(link) = self.links.get_mut(calling.link) else {
+        let Some(link) = self.links.get_mut(client.link) else {
             return outbox.discard(Failure::Closed, &mut context.resources);
         };
         link.retired.retain(|&retired| retired != slot);
         if link.current.take_if(|current| *current == slot).is_some() {
-            let avoid = reason == Counter::SessionsDead || calling.server_leaving;
-            link.failover.on_session_lost(calling.address, avoid);
+            let avoid = reason == Counter::SessionsDead || client.server_leaving;
+            link.failover.on_session_lost(client.address, avoid);
         }
         let heir = match link.current {
             Some(current) => &mut context.sessions.touch(current).outbox,
             None => &mut link.waiting,
         };
         outbox.move_into(heir, &mut context.resources);
-        self.touch(calling.link);
+        self.touch(client.link);
     }
 }
 
@@ -302,19 +306,19 @@ impl Connector {
 pub(super) struct Ended {
     pub slot: usize,
     pub peer_id: SessionId,
-    pub calling: Calling,
+    pub client: ClientState,
     pub reason: Counter,
     pub outbox: Outbox,
 }
 
 fn current(link: &Link, context: &Context) -> Option<Current> {
     let session = &context.sessions[link.current?];
-    let Role::Client(calling) = &session.role else { return None };
+    let Role::Client(client) = &session.role else { return None };
     let renew_at = match context.keys.outgoing(link.settings.key.as_deref()) {
         Some(key) if key.id() != session.key.id() => Time::default(),
         _ => session.renew_at(&context.resources),
     };
-    Some(Current { address: calling.address, doubt: calling.doubt, renew_at })
+    Some(Current { address: client.address, doubt: client.doubt, renew_at })
 }
 
 fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, context: &mut Context) {

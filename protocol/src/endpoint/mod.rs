@@ -22,7 +22,7 @@ use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::session::{Role, Session};
 use crate::wire::frame::Frame;
-use crate::wire::message::{CLUSTER_SERVICE, MAX_CONTENT, SegmentOf};
+use crate::wire::message::{CLUSTER_SERVICE, MAX_UNSEGMENTED, SegmentOf};
 use crate::wire::record::{Records, Step};
 use crate::{
     Call, Content, Counter, Counters, Failure, Handler, Keyring, LinkId, LinkSettings, Path,
@@ -193,8 +193,8 @@ impl Endpoint {
         let peer_id = session.peer_id;
         context.count(reason);
         match session.dismantle(&mut context.resources) {
-            (Role::Client(calling), outbox) => {
-                let ended = Ended { slot, peer_id, calling, reason, outbox };
+            (Role::Client(client), outbox) => {
+                let ended = Ended { slot, peer_id, client, reason, outbox };
                 self.connector.on_session_ended(ended, context);
             }
             (role, outbox) => {
@@ -224,7 +224,7 @@ impl Endpoint {
     /// Makes a call. Unless it is refused, the handler gets exactly one outcome for it.
     #[inline]
     pub fn call(&mut self, link: LinkId, call: &Call, content: Content<'_>) -> Result<(), Refusal> {
-        if content.bytes.len() > MAX_CONTENT {
+        if content.bytes.len() > MAX_UNSEGMENTED {
             return Err(Refusal::TooLarge);
         }
         let (outbox, resources) = self.outbox_for(link, call)?;

@@ -5,29 +5,29 @@ use std::sync::Arc;
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
 use crate::crypto::traffic::TrafficKey;
-use crate::segment::Blank;
+use crate::segment::SegmentBuffer;
 use crate::wire::Writer;
 use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
 use crate::wire::message::{
-    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_CONTENT, Message, Messages, SegmentOf,
+    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_UNSEGMENTED, Message, Messages, SegmentOf,
 };
 
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
-const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_CONTENT <= MAX_END);
+const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_UNSEGMENTED <= MAX_END);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     Queued,
-    Flying,
+    InFlight,
     /// Acknowledged, and kept because a new session would need its unanswered requests.
     Delivered,
 }
 
 /// Messages are written here once and sealed in place. A lost frame is sent again from this
-/// ciphertext; to send under another sequence, the parcel is first opened with the key that sealed
+/// ciphertext; to send under another sequence, the batch is first opened with the key that sealed
 /// it. So the same nonce is never used to encrypt twice.
-pub(crate) struct Parcel {
+pub(crate) struct Batch {
     buffer: Buffer,
     seal: Option<Seal>,
     /// Where the messages end.
@@ -50,20 +50,20 @@ struct Seal {
     len: usize,
 }
 
-impl Parcel {
+impl Batch {
     pub(super) fn new(priority: u8, expected: usize, limit: usize, pool: &mut Pool) -> Self {
         Self::around(pool.take(expected + TRAILER), priority, limit)
     }
 
     pub(super) fn of_segment(
-        Blank { mut buffer, end }: Blank,
+        SegmentBuffer { mut buffer, end }: SegmentBuffer,
         id: u64,
         (of, compressed): (SegmentOf, bool),
         priority: u8,
         pool: &mut Pool,
     ) -> Self {
         pool.adopt(&buffer);
-        buffer[HEADER_LEN..Blank::START].copy_from_slice(&of.header(
+        buffer[HEADER_LEN..SegmentBuffer::START].copy_from_slice(&of.header(
             end - HEADER_LEN,
             id,
             compressed,
@@ -77,7 +77,7 @@ impl Parcel {
         }
     }
 
-    /// A segment's parcel as if it had never been sent, under another id.
+    /// A segment's batch as if it had never been sent, under another id.
     pub(super) fn renumbered(mut self, id: u64) -> Self {
         self.unseal();
         self.buffer[..HEADER_LEN + ENTRY_HEADER_LEN][HEADER_LEN + 3..]
@@ -127,7 +127,7 @@ impl Parcel {
         pool.give(std::mem::replace(&mut self.buffer, larger));
     }
 
-    /// Has `write` fill the next `len` bytes. If it panics, the parcel is as it was.
+    /// Has `write` fill the next `len` bytes. If it panics, the batch is as it was.
     #[inline(always)]
     pub(super) fn append(&mut self, id: u64, len: usize, write: impl FnOnce(&mut [u8])) {
         write(&mut self.buffer[self.end..self.end + len]);
@@ -160,7 +160,7 @@ impl Parcel {
         self.sent_before
     }
 
-    /// The length of the envelope that [`Parcel::seal`] makes with `ack`.
+    /// The length of the envelope that [`Batch::seal`] makes with `ack`.
     pub fn sealed_len(&self, ack: &Message<'_>) -> usize {
         self.end + ack.entry_len() + TAG_LEN
     }
@@ -171,7 +171,7 @@ impl Parcel {
         ack.write_entry(&mut Writer::new(&mut self.buffer[self.end..]));
         key.seal(id, &mut self.buffer[..len]);
         self.seal = Some(Seal { key: key.clone(), id, len });
-        self.place = Place::Flying;
+        self.place = Place::InFlight;
         self.sent_before = true;
     }
 

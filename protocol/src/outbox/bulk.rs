@@ -1,29 +1,29 @@
-//! Segmented messages in an outbox. Each segment is a parcel of its own, under its message's id.
+//! Segmented messages in an outbox. Each segment is a batch of its own, under its message's id.
 
 use std::collections::VecDeque;
 
+use super::batch::Place;
 use super::calls::Pending;
-use super::parcel::Place;
-use super::{Handle, Holds, Outbox, Parcel, charge, pool};
+use super::{Batch, BatchId, Holds, Outbox, charge, pool};
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::SegmentOf;
 use crate::{Call, CallKind, Counter, Failure, Map, Refusal};
 
-/// In place of a parcel, for a call that has several.
+/// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
 
 #[derive(Default)]
 pub(super) struct Bulk {
     /// Segments not yet sent, highest priority first. They wait apart from other messages and
     /// take turns with them, so that no small one waits for a large one.
-    pub queue: VecDeque<Handle>,
+    pub queue: VecDeque<BatchId>,
     its_turn: bool,
     calls: Map<u64, Large>,
 }
 
 struct Large {
-    parcels: Vec<Handle>,
+    batches: Vec<BatchId>,
     /// How many more segments may be lost without being sent again.
     spare: usize,
 }
@@ -39,8 +39,8 @@ impl Outbox {
         let pending = Pending::of(call, self.admit(call, resources)?);
         let (one_way, spare) = (call.kind == CallKind::OneWay, segments.parity);
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
-        let parcels = self.push_segments(pending.id, (of, call.priority), segments, resources);
-        self.adopt_segmented(pending, Large { parcels, spare });
+        let batches = self.push_segments(pending.id, (of, call.priority), segments, resources);
+        self.adopt_segmented(pending, Large { batches, spare });
         Ok(())
     }
 
@@ -48,36 +48,37 @@ impl Outbox {
         &mut self,
         id: u64,
         (of, priority): (SegmentOf, u8),
-        Segments { blanks, compressed, .. }: Segments,
+        Segments { buffers, compressed, .. }: Segments,
         resources: &mut Resources,
-    ) -> Vec<Handle> {
+    ) -> Vec<BatchId> {
         let pool = pool(self.holds, resources);
-        let parcel = |blank| Parcel::of_segment(blank, id, (of, compressed), priority, pool);
-        self.queue_bulk(blanks.into_iter().map(parcel).collect(), priority)
+        let batch = |buffer| Batch::of_segment(buffer, id, (of, compressed), priority, pool);
+        self.queue_bulk(buffers.into_iter().map(batch).collect(), priority)
     }
 
-    fn queue_bulk(&mut self, parcels: Vec<Parcel>, priority: u8) -> Vec<Handle> {
-        self.bytes += parcels.iter().map(Parcel::capacity).sum::<usize>();
-        let insert = |parcel| Handle(self.parcels.insert(parcel) as u32);
-        let handles: Vec<_> = parcels.into_iter().map(insert).collect();
+    fn queue_bulk(&mut self, batches: Vec<Batch>, priority: u8) -> Vec<BatchId> {
+        self.bytes += batches.iter().map(Batch::capacity).sum::<usize>();
+        let insert = |batch| BatchId(self.batches.insert(batch) as u32);
+        let handles: Vec<_> = batches.into_iter().map(insert).collect();
         let queue = &mut self.bulk.get_or_insert_default().queue;
-        let place = queue.partition_point(|at| self.parcels[at.0 as usize].priority >= priority);
+        let place = queue.partition_point(|at| self.batches[at.0 as usize].priority >= priority);
         let behind = queue.split_off(place);
         queue.extend(handles.iter().copied().chain(behind));
         handles
     }
 
     fn adopt_segmented(&mut self, call: Pending, large: Large) {
-        large.parcels.iter().for_each(|&handle| self.parcel(handle).calls = 1);
-        self.calls.insert(Pending { parcel: SEGMENTED, ..call });
+        large.batches.iter().for_each(|&handle| self.batch(handle).calls = 1);
+        self.calls.insert(Pending { batch: SEGMENTED, ..call });
         self.bulk.get_or_insert_default().calls.insert(call.id, large);
     }
 
     /// The next segment, if it goes before the other messages.
     #[cold]
-    pub(super) fn pop_bulk(&mut self) -> Option<Handle> {
-        let priority =
-            |queue: &VecDeque<Handle>| queue.front().map(|at| self.parcels[at.0 as usize].priority);
+    pub(super) fn pop_bulk(&mut self) -> Option<BatchId> {
+        let priority = |queue: &VecDeque<BatchId>| {
+            queue.front().map(|at| self.batches[at.0 as usize].priority)
+        };
         let bulk = self.bulk.as_mut()?;
         bulk.its_turn = (priority(&bulk.queue), !bulk.its_turn) > (priority(&self.queue), false);
         bulk.queue.pop_front_if(|_| bulk.its_turn)
@@ -86,8 +87,8 @@ impl Outbox {
     /// Whether a request's segment is to be sent. Sending one again takes no retry, but a call that
     /// has none relies on its parity, and fails when that is used up.
     #[cold]
-    pub(super) fn wants_segment(&mut self, handle: Handle, resources: &mut Resources) -> bool {
-        let Parcel { lowest_id: id, sent_before, .. } = *self.parcel(handle);
+    pub(super) fn wants_segment(&mut self, handle: BatchId, resources: &mut Resources) -> bool {
+        let Batch { lowest_id: id, sent_before, .. } = *self.batch(handle);
         let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id));
         let Some((call, large)) = self.calls.get_mut(id).zip(large) else {
             self.release(handle, resources);
@@ -96,7 +97,7 @@ impl Outbox {
         if !sent_before || call.retries > 0 {
             return true;
         }
-        self.parcels[handle.0 as usize].place = Place::Delivered;
+        self.batches[handle.0 as usize].place = Place::Delivered;
         if let Some(left) = large.spare.checked_sub(1) {
             large.spare = left;
             resources.counters.count(Counter::SegmentsForgone);
@@ -110,9 +111,9 @@ impl Outbox {
     #[cold]
     pub(super) fn end_segments(&mut self, id: u64, resources: &mut Resources) {
         let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.remove(&id));
-        for handle in large.into_iter().flat_map(|large| large.parcels) {
-            self.parcel(handle).calls = 0;
-            if self.parcel(handle).place == Place::Delivered {
+        for handle in large.into_iter().flat_map(|large| large.batches) {
+            self.batch(handle).calls = 0;
+            if self.batch(handle).place == Place::Delivered {
                 self.release(handle, resources);
             }
         }
@@ -123,19 +124,19 @@ impl Outbox {
         debug_assert!(self.holds == Holds::Requests);
         let mut calls: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
         calls.sort_by_key(|call| call.0);
-        for (id, Large { parcels, spare }) in calls {
-            let sent = parcels.iter().any(|&handle| self.parcel(handle).sent_before);
+        for (id, Large { batches, spare }) in calls {
+            let sent = batches.iter().any(|&handle| self.batch(handle).sent_before);
             if charge(&mut self.calls, id, sent, resources)
                 && let Some(call) = self.calls.remove(id)
             {
                 resources.counters.count(Counter::CallsMoved);
-                let (id, priority) = (other.calls.free_id(), self.parcel(parcels[0]).priority);
-                let renew = |handle: Handle| self.parcels.remove(handle.0 as usize).renumbered(id);
-                let parcels = other.queue_bulk(parcels.into_iter().map(renew).collect(), priority);
+                let (id, priority) = (other.calls.free_id(), self.batch(batches[0]).priority);
+                let renew = |handle: BatchId| self.batches.remove(handle.0 as usize).renumbered(id);
+                let batches = other.queue_bulk(batches.into_iter().map(renew).collect(), priority);
                 let sent_earlier = call.sent_earlier || sent;
                 other.adopt_segmented(
                     Pending { id, sent_earlier, ..call },
-                    Large { parcels, spare },
+                    Large { batches, spare },
                 );
             }
         }
@@ -143,7 +144,7 @@ impl Outbox {
 }
 
 impl Bulk {
-    pub fn parcels_of(&self, id: u64) -> &[Handle] {
-        self.calls.get(&id).map_or(&[], |large| &large.parcels)
+    pub fn batches_of(&self, id: u64) -> &[BatchId] {
+        self.calls.get(&id).map_or(&[], |large| &large.batches)
     }
 }

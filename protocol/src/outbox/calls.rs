@@ -10,7 +10,7 @@ pub(super) struct Pending {
     pub id: u64,
     pub token: u64,
     pub deadline: Time,
-    pub parcel: u32,
+    pub batch: u32,
     pub retries: u32,
     /// It was sent in an earlier session, and may have been executed there.
     pub sent_earlier: bool,
@@ -19,7 +19,7 @@ pub(super) struct Pending {
 impl Pending {
     #[inline(always)]
     pub fn of(&Call { token, deadline, retries, .. }: &Call, id: u64) -> Self {
-        Self { id, token, deadline, parcel: 0, retries, sent_earlier: false }
+        Self { id, token, deadline, batch: 0, retries, sent_earlier: false }
     }
 }
 

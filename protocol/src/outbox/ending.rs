@@ -1,9 +1,9 @@
 //! The ways in which calls leave an outbox without an answer.
 
+use super::batch::Place;
 use super::bulk::SEGMENTED;
 use super::calls::Pending;
-use super::parcel::Place;
-use super::{Handle, Outbox, charge, pool};
+use super::{BatchId, Outbox, charge, pool};
 use crate::resources::Resources;
 use crate::wire::message::Message;
 use crate::{Counter, Failure, Stage, Time};
@@ -16,7 +16,7 @@ impl Outbox {
                 resources.fail(call.token, self.stage(&call).map_or(unsent, Failure::Timeout));
                 self.forget(&call, resources);
             }
-            self.sweep_parcels(resources);
+            self.sweep_batches(resources);
         }
     }
 
@@ -30,7 +30,7 @@ impl Outbox {
         for call in self.take_calls(now, |call| cancelled(call.token)) {
             self.forget(&call, resources);
         }
-        self.sweep_parcels(resources);
+        self.sweep_batches(resources);
     }
 
     fn take_calls(&mut self, now: Time, mut ends: impl FnMut(&Pending) -> bool) -> Vec<Pending> {
@@ -42,31 +42,31 @@ impl Outbox {
     /// How far `call` has come, if it has been sent at all.
     fn stage(&self, call: &Pending) -> Option<Stage> {
         let handles = match &self.bulk {
-            Some(bulk) if call.parcel == SEGMENTED => bulk.parcels_of(call.id),
-            _ => &[Handle(call.parcel)],
+            Some(bulk) if call.batch == SEGMENTED => bulk.batches_of(call.id),
+            _ => &[BatchId(call.batch)],
         };
-        let parcels = || handles.iter().map(|handle| &self.parcels[handle.0 as usize]);
-        if parcels().all(|parcel| parcel.place == Place::Delivered) {
+        let batches = || handles.iter().map(|handle| &self.batches[handle.0 as usize]);
+        if batches().all(|batch| batch.place == Place::Delivered) {
             return Some(Stage::Running);
         }
-        (call.sent_earlier || parcels().any(|parcel| parcel.sent_before)).then_some(Stage::Sending)
+        (call.sent_earlier || batches().any(|batch| batch.sent_before)).then_some(Stage::Sending)
     }
 
     fn forget(&mut self, call: &Pending, resources: &mut Resources) {
-        match call.parcel {
+        match call.batch {
             SEGMENTED => self.end_segments(call.id, resources),
-            parcel => self.parcel(Handle(parcel)).calls -= 1,
+            batch => self.batch(BatchId(batch)).calls -= 1,
         }
     }
 
-    /// Frees the parcels that have no call left, unless they are in flight.
-    fn sweep_parcels(&mut self, resources: &mut Resources) {
+    /// Frees the batches that have no call left, unless they are in flight.
+    fn sweep_batches(&mut self, resources: &mut Resources) {
         for queue in self.bulk.iter_mut().map(|bulk| &mut bulk.queue).chain([&mut self.queue]) {
-            queue.retain(|handle| self.parcels[handle.0 as usize].calls > 0);
+            queue.retain(|handle| self.batches[handle.0 as usize].calls > 0);
         }
-        for handle in (0..self.parcels.capacity() as u32).map(Handle) {
-            let parcel = self.parcels.get(handle.0 as usize);
-            if parcel.is_some_and(|parcel| parcel.calls == 0 && parcel.place != Place::Flying) {
+        for handle in (0..self.batches.capacity() as u32).map(BatchId) {
+            let batch = self.batches.get(handle.0 as usize);
+            if batch.is_some_and(|batch| batch.calls == 0 && batch.place != Place::InFlight) {
                 self.release(handle, resources);
             }
         }
@@ -75,30 +75,30 @@ impl Outbox {
     /// Moves every unanswered call to `other`, under new ids. One that was sent costs a retry.
     pub fn move_into(mut self, other: &mut Self, resources: &mut Resources) {
         self.move_bulk(other, resources);
-        let mut parcels: Vec<_> = self.parcels.drain().collect();
-        parcels.sort_by_key(|parcel| parcel.lowest_id);
-        for mut parcel in parcels {
-            parcel.unseal();
-            for Message { id, body } in parcel.messages() {
-                if charge(&mut self.calls, id, parcel.sent_before, resources)
+        let mut batches: Vec<_> = self.batches.drain().collect();
+        batches.sort_by_key(|batch| batch.lowest_id);
+        for mut batch in batches {
+            batch.unseal();
+            for Message { id, body } in batch.messages() {
+                if charge(&mut self.calls, id, batch.sent_before, resources)
                     && let Some(call) = self.calls.remove(id)
                 {
                     resources.counters.count(Counter::CallsMoved);
                     let message = Message { id: other.calls.free_id(), body };
-                    let sent_earlier = call.sent_earlier || parcel.sent_before;
+                    let sent_earlier = call.sent_earlier || batch.sent_before;
                     other.adopt(
                         Pending { sent_earlier, ..call },
                         &message,
-                        parcel.priority,
+                        batch.priority,
                         resources,
                     );
                 }
             }
-            parcel.release(&mut resources.requests);
+            batch.release(&mut resources.requests);
         }
     }
 
-    /// Fails every call and frees every parcel.
+    /// Fails every call and frees every batch.
     pub fn discard(mut self, failure: Failure<'static>, resources: &mut Resources) {
         self.calls.sweep(Time::NEVER, |call| {
             // `Blocked` promises that the request was not executed.
@@ -106,6 +106,6 @@ impl Outbox {
             resources.fail(call.token, if unsure { Failure::RetriesExhausted } else { failure });
             true
         });
-        self.parcels.drain().for_each(|parcel| parcel.release(pool(self.holds, resources)));
+        self.batches.drain().for_each(|batch| batch.release(pool(self.holds, resources)));
     }
 }

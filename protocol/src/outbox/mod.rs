@@ -3,19 +3,19 @@
 //! A client's outbox holds requests until they are answered. A server's holds replies until they
 //! are acknowledged, which makes it the reply cache.
 
+mod batch;
 mod bulk;
 mod calls;
 mod ending;
-mod parcel;
 
 use std::collections::VecDeque;
 
 use slab::Slab;
 
+pub(crate) use self::batch::Batch;
+use self::batch::{MAX_END, Place};
 use self::bulk::{Bulk, SEGMENTED};
 use self::calls::{Calls, Pending};
-pub(crate) use self::parcel::Parcel;
-use self::parcel::{MAX_END, Place};
 use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
@@ -28,16 +28,16 @@ pub(crate) const MAX_CALLS: usize = 32_768;
 /// server's deduplication window; the rest is room for calls that move in from a lost session.
 const MAX_ID_SPAN: u64 = 1 << 17;
 
-/// A client with nothing under way closes its first parcel at this size. The server then works on
+/// A client with nothing under way closes its first batch at this size. The server then works on
 /// that one while the client fills the next, and from there on the two ends take turns on each.
 const LEAD_BYTES: usize = 10 << 10;
 
 /// Essential calls may go this far over `request_bytes`.
 const RESERVE: usize = 16 << 20;
 
-/// A parcel in an outbox.
+/// A batch in an outbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Handle(u32);
+pub(crate) struct BatchId(u32);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Holds {
@@ -49,18 +49,18 @@ enum Holds {
 #[derive(Default)]
 pub(crate) struct Outbox {
     holds: Holds,
-    parcels: Slab<Parcel>,
-    /// Highest priority first, but for lost parcels, which go to the front.
-    queue: VecDeque<Handle>,
+    batches: Slab<Batch>,
+    /// Highest priority first, but for lost batches, which go to the front.
+    queue: VecDeque<BatchId>,
     /// Made when the first message is segmented.
     bulk: Option<Box<Bulk>>,
     calls: Calls,
     bytes: usize,
-    /// The size of the last parcel sent, as a guess at that of the next.
+    /// The size of the last batch sent, as a guess at that of the next.
     last_len: usize,
     /// No undelivered request has a lower id.
     settled: u64,
-    /// How many more parcels may be sealed before `settled` is worked out again.
+    /// How many more batches may be sealed before `settled` is worked out again.
     settled_for: usize,
 }
 
@@ -91,19 +91,19 @@ impl Outbox {
     }
 
     #[inline]
-    pub fn parcel(&mut self, handle: Handle) -> &mut Parcel {
-        &mut self.parcels[handle.0 as usize]
+    pub fn batch(&mut self, handle: BatchId) -> &mut Batch {
+        &mut self.batches[handle.0 as usize]
     }
 
     #[inline]
     pub fn prefetch<P: Prefetch>(&self) {
         P::behind(&self.queue, 1);
-        self.parcels.get(0).into_iter().for_each(P::value);
+        self.batches.get(0).into_iter().for_each(P::value);
     }
 
     #[inline]
-    pub fn prefetch_parcel<P: Prefetch>(&self, handle: Handle) {
-        let envelope = self.parcels[handle.0 as usize].envelope();
+    pub fn prefetch_batch<P: Prefetch>(&self, handle: BatchId) {
+        let envelope = self.batches[handle.0 as usize].envelope();
         P::value(&envelope[..envelope.len().min(2048)]);
     }
 
@@ -116,16 +116,16 @@ impl Outbox {
         len: usize,
         resources: &mut Resources,
         write: impl FnOnce(&mut [u8]),
-    ) -> (Handle, &mut Parcel) {
+    ) -> (BatchId, &mut Batch) {
         let open = self
             .queue
             .back()
             .copied()
-            .filter(|back| self.parcels[back.0 as usize].has_room(priority, len));
+            .filter(|back| self.batches[back.0 as usize].has_room(priority, len));
         let handle = open.unwrap_or_else(|| self.make_room(priority, len, resources));
-        let parcel = self.parcel(handle);
-        parcel.append(id, len, write);
-        (handle, parcel)
+        let batch = self.batch(handle);
+        batch.append(id, len, write);
+        (handle, batch)
     }
 
     #[inline(always)]
@@ -134,7 +134,7 @@ impl Outbox {
         message: &Message<'_>,
         priority: u8,
         resources: &mut Resources,
-    ) -> (Handle, &mut Parcel) {
+    ) -> (BatchId, &mut Batch) {
         self.append(
             message.id,
             priority,
@@ -146,28 +146,28 @@ impl Outbox {
     }
 
     #[inline(never)]
-    fn make_room(&mut self, priority: u8, len: usize, resources: &mut Resources) -> Handle {
+    fn make_room(&mut self, priority: u8, len: usize, resources: &mut Resources) -> BatchId {
         let ahead =
-            self.queue.iter().rposition(|at| self.parcels[at.0 as usize].priority >= priority);
+            self.queue.iter().rposition(|at| self.batches[at.0 as usize].priority >= priority);
         if let Some(handle) = ahead.map(|index| self.queue[index]) {
-            let parcel = &mut self.parcels[handle.0 as usize];
-            if parcel.takes(priority, len) {
-                if !parcel.has_room(priority, len) {
-                    self.bytes -= parcel.capacity();
-                    parcel.grow(len, pool(self.holds, resources));
-                    self.bytes += parcel.capacity();
+            let batch = &mut self.batches[handle.0 as usize];
+            if batch.takes(priority, len) {
+                if !batch.has_room(priority, len) {
+                    self.bytes -= batch.capacity();
+                    batch.grow(len, pool(self.holds, resources));
+                    self.bytes += batch.capacity();
                 }
                 return handle;
             }
         }
         // A guess that is too large wastes memory, so it is trusted only while little is held.
-        let guess = if self.parcels.len() < 4 { self.last_len } else { 0 };
+        let guess = if self.batches.len() < 4 { self.last_len } else { 0 };
         let expected = guess.max(HEADER_LEN + len);
-        let leads = self.holds == Holds::Requests && self.parcels.is_empty();
+        let leads = self.holds == Holds::Requests && self.batches.is_empty();
         let limit = resources.settings.batch_bytes.min(if leads { LEAD_BYTES } else { MAX_END });
-        let parcel = Parcel::new(priority, expected, limit, pool(self.holds, resources));
-        self.bytes += parcel.capacity();
-        let handle = Handle(self.parcels.insert(parcel) as u32);
+        let batch = Batch::new(priority, expected, limit, pool(self.holds, resources));
+        self.bytes += batch.capacity();
+        let handle = BatchId(self.batches.insert(batch) as u32);
         self.queue.insert(ahead.map_or(0, |index| index + 1), handle);
         handle
     }
@@ -209,55 +209,54 @@ impl Outbox {
         priority: u8,
         resources: &mut Resources,
     ) {
-        let (handle, parcel) = self.push(message, priority, resources);
-        parcel.calls += 1;
-        self.calls.insert(Pending { id: message.id, parcel: handle.0, ..call });
+        let (handle, batch) = self.push(message, priority, resources);
+        batch.calls += 1;
+        self.calls.insert(Pending { id: message.id, batch: handle.0, ..call });
     }
 
     /// Ends the call `id` and returns its token.
     #[inline]
     pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {
         let call = self.calls.remove(id)?;
-        if call.parcel == SEGMENTED {
+        if call.batch == SEGMENTED {
             self.end_segments(id, resources);
             return Some(call.token);
         }
-        let parcel = self.parcel(Handle(call.parcel));
-        parcel.calls -= 1;
-        if parcel.calls == 0 && parcel.place == Place::Delivered {
-            self.release(Handle(call.parcel), resources);
+        let batch = self.batch(BatchId(call.batch));
+        batch.calls -= 1;
+        if batch.calls == 0 && batch.place == Place::Delivered {
+            self.release(BatchId(call.batch), resources);
         }
         Some(call.token)
     }
 
-    /// The next parcel to send, rid of calls that have ended or have no retry left.
-    pub fn pop(&mut self, resources: &mut Resources) -> Option<Handle> {
+    /// The next batch to send, rid of calls that have ended or have no retry left.
+    pub fn pop(&mut self, resources: &mut Resources) -> Option<BatchId> {
         loop {
             let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
             let handle = segment.or_else(|| self.queue.pop_front())?;
-            let parcel = &mut self.parcels[handle.0 as usize];
-            if parcel.is_segment {
+            let batch = &mut self.batches[handle.0 as usize];
+            if batch.is_segment {
                 if self.holds == Holds::Replies || self.wants_segment(handle, resources) {
                     return Some(handle);
                 }
                 continue;
             }
-            if self.holds == Holds::Requests
-                && (parcel.sent_before || parcel.calls < parcel.messages)
+            if self.holds == Holds::Requests && (batch.sent_before || batch.calls < batch.messages)
             {
-                let again = parcel.sent_before;
-                parcel.retain(|id| charge(&mut self.calls, id, again, resources));
-                parcel.calls = parcel.messages;
+                let again = batch.sent_before;
+                batch.retain(|id| charge(&mut self.calls, id, again, resources));
+                batch.calls = batch.messages;
             }
-            if parcel.messages > 0 {
-                self.last_len = parcel.end;
+            if batch.messages > 0 {
+                self.last_len = batch.end;
                 return Some(handle);
             }
             self.release(handle, resources);
         }
     }
 
-    /// The id for the next batch's header. Finding it takes a pass over the parcels, so it is
+    /// The id for the next batch's header. Finding it takes a pass over the batches, so it is
     /// reused for long enough to pay for the pass; an old value is merely lower than it could be.
     pub fn settled(&mut self) -> u64 {
         match self.settled_for.checked_sub(1) {
@@ -269,41 +268,40 @@ impl Outbox {
     }
 
     fn settle(&mut self) {
-        let undelivered =
-            self.parcels.iter().filter(|(_, parcel)| parcel.place != Place::Delivered);
+        let undelivered = self.batches.iter().filter(|(_, batch)| batch.place != Place::Delivered);
         self.settled =
-            undelivered.map(|(_, parcel)| parcel.lowest_id).min().unwrap_or(self.calls.next_id());
-        self.settled_for = self.parcels.capacity() / 8;
+            undelivered.map(|(_, batch)| batch.lowest_id).min().unwrap_or(self.calls.next_id());
+        self.settled_for = self.batches.capacity() / 8;
     }
 
-    pub fn delivered(&mut self, handle: Handle, resources: &mut Resources) {
-        let parcel = self.parcel(handle);
-        parcel.place = Place::Delivered;
-        if parcel.calls == 0 {
+    pub fn delivered(&mut self, handle: BatchId, resources: &mut Resources) {
+        let batch = self.batch(handle);
+        batch.place = Place::Delivered;
+        if batch.calls == 0 {
             self.release(handle, resources);
         }
     }
 
-    /// Queues a parcel again, to go under a new sequence.
-    pub fn lost(&mut self, handle: Handle) {
-        let parcel = self.parcel(handle);
-        parcel.unseal();
-        parcel.place = Place::Queued;
+    /// Queues a batch again, to go under a new sequence.
+    pub fn lost(&mut self, handle: BatchId) {
+        let batch = self.batch(handle);
+        batch.unseal();
+        batch.place = Place::Queued;
         self.queue.push_front(handle);
     }
 
     /// Gives back the tables of an outbox that holds nothing.
     pub fn trim(&mut self) {
-        if self.parcels.is_empty() {
-            (self.parcels, self.queue, self.bulk, self.last_len) = Default::default();
+        if self.batches.is_empty() {
+            (self.batches, self.queue, self.bulk, self.last_len) = Default::default();
             self.calls.trim();
         }
     }
 
-    fn release(&mut self, handle: Handle, resources: &mut Resources) {
-        let parcel = self.parcels.remove(handle.0 as usize);
-        self.bytes -= parcel.capacity();
-        parcel.release(pool(self.holds, resources));
+    fn release(&mut self, handle: BatchId, resources: &mut Resources) {
+        let batch = self.batches.remove(handle.0 as usize);
+        self.bytes -= batch.capacity();
+        batch.release(pool(self.holds, resources));
     }
 }
 

@@ -3,15 +3,15 @@
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::wire::message::{HEADER_LEN, SEGMENT_HEADER_LEN};
 
-/// A segment in the buffer of its parcel, with room for the headers. It is filled away from the
+/// A segment in the buffer of its batch, with room for the headers. It is filled away from the
 /// worker, which then has nothing to copy.
 #[derive(Clone)]
-pub(crate) struct Blank {
+pub(crate) struct SegmentBuffer {
     pub buffer: Buffer,
     pub end: usize,
 }
 
-impl Blank {
+impl SegmentBuffer {
     pub const START: usize = HEADER_LEN + SEGMENT_HEADER_LEN;
 
     pub fn new(len: usize, write: impl FnOnce(&mut [u8])) -> Self {

@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-use super::Blank;
+use super::SegmentBuffer;
 use super::proto::Segment;
 use super::{MAX_SEGMENTED, keccak};
 use crate::Content;
@@ -32,7 +32,7 @@ pub enum Cutting {
 /// A message ready to be sent, each segment already in the buffer that it will be sealed in.
 #[derive(Clone)]
 pub struct Segments {
-    pub(crate) blanks: Vec<Blank>,
+    pub(crate) buffers: Vec<SegmentBuffer>,
     pub(crate) parity: usize,
     pub(crate) compressed: bool,
 }
@@ -77,12 +77,12 @@ impl Segments {
             ..common.clone()
         });
         let encode = |segment: Segment| {
-            Blank::new(segment.encoded_len(), |mut place| {
+            SegmentBuffer::new(segment.encoded_len(), |mut place| {
                 segment.encode(&mut place).expect("the place has the encoded length");
             })
         };
         Self {
-            blanks: data.chain(parity).map(encode).collect(),
+            buffers: data.chain(parity).map(encode).collect(),
             parity: counts.1 as usize,
             compressed,
         }
@@ -90,12 +90,12 @@ impl Segments {
 
     /// The memory that they take.
     pub fn bytes(&self) -> usize {
-        self.blanks.iter().map(Blank::capacity).sum()
+        self.buffers.iter().map(SegmentBuffer::capacity).sum()
     }
 
     /// Each one's protobuf, the data first.
     pub fn encoded(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.blanks.iter().map(Blank::segment)
+        self.buffers.iter().map(SegmentBuffer::segment)
     }
 }
 

@@ -18,7 +18,7 @@ pub(crate) type Name = (SessionId, u64);
 
 /// What a message's segments must agree on. A count is zero until a segment has told it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct About {
+pub(crate) struct MessageInfo {
     pub of: SegmentOf,
     pub compressed: bool,
     pub hash: [u8; 32],
@@ -27,7 +27,7 @@ pub(crate) struct About {
     pub len: u64,
 }
 
-impl About {
+impl MessageInfo {
     /// Takes in what another segment says, and returns whether it fits.
     fn merge(&mut self, other: &Self) -> bool {
         fn learn<T: Default + Ord + Copy>(known: &mut T, told: T) -> bool {
@@ -51,7 +51,7 @@ pub(crate) enum Gathered {
     Refused(Counter),
 }
 
-pub(crate) struct Gatherer(pub Reassembler<Name, Peer, About>);
+pub(crate) struct Gatherer(pub Reassembler<Name, Peer, MessageInfo>);
 
 impl Default for Gatherer {
     fn default() -> Self {
@@ -71,7 +71,7 @@ impl Gatherer {
         let Some(segment) = Segment::parse(content.bytes) else {
             return Gathered::Refused(Counter::BadSegment);
         };
-        let told = About {
+        let told = MessageInfo {
             of,
             compressed: content.compressed,
             hash: segment.entire_message_hash[..].try_into().expect("it is valid"),

@@ -11,10 +11,10 @@ mod proto;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use self::buffer::Blank;
+pub(crate) use self::buffer::SegmentBuffer;
 pub use self::cut::{Cutting, Segments};
 pub(crate) use self::gather::{Gathered, Gatherer};
-pub use self::join::{Pieces, Spoiled};
+pub use self::join::{JoinError, Pieces};
 
 /// The most content in a request or a reply.
 pub const MAX_MESSAGE: usize = 8 << 20;

@@ -30,7 +30,7 @@ fn add(gatherer: &mut Gatherer, id: u64, segment: &Segment) -> Gathered {
 }
 
 /// The outcome at the first segment that brings one.
-fn gather(gatherer: &mut Gatherer, segments: &[Segment]) -> Option<Result<Vec<u8>, Spoiled>> {
+fn gather(gatherer: &mut Gatherer, segments: &[Segment]) -> Option<Result<Vec<u8>, JoinError>> {
     segments.iter().find_map(|segment| match add(gatherer, 0, segment) {
         Gathered::Whole(pieces) => Some(pieces.join()),
         Gathered::Refused(counter) => panic!("{counter:?}"),
@@ -106,7 +106,7 @@ fn the_hash_is_keccak_and_a_wrong_one_delivers_nothing() {
     for skipped in [0, 2] {
         assert_eq!(
             gather(&mut Gatherer::default(), &segments[skipped..]),
-            Some(Err(Spoiled::Hash))
+            Some(Err(JoinError::Hash))
         );
     }
 }

@@ -6,7 +6,7 @@ use super::frame_size::FrameSize;
 use super::pacer::{Load, Pacer};
 use super::replay;
 use super::rtt::Rtt;
-use crate::outbox::{Handle, Outbox};
+use crate::outbox::{BatchId, Outbox};
 use crate::resources::Resources;
 use crate::wire::advisory::{Ack, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, Sequence};
@@ -17,9 +17,9 @@ const MAX_ENVELOPES: usize = 512;
 /// The window until the peer suggests one.
 const INITIAL_WINDOW: usize = 256 << 10;
 
-pub(super) struct Flying {
+pub(super) struct SentEnvelope {
     pub id: EnvelopeId,
-    pub parcel: Handle,
+    pub batch: BatchId,
     pub len: usize,
     /// The length of every slice but the last.
     pub stride: usize,
@@ -34,7 +34,7 @@ pub(super) struct Flying {
     pub resealed: bool,
 }
 
-impl Flying {
+impl SentEnvelope {
     fn largest_frame(&self) -> usize {
         HEADER_LEN + self.stride.min(self.len)
     }
@@ -48,7 +48,7 @@ impl Flying {
 
 pub(super) struct Flight {
     /// In order of sequence.
-    pub envelopes: VecDeque<Flying>,
+    pub envelopes: VecDeque<SentEnvelope>,
     /// How many of them have frames waiting to leave.
     pub with_unsent: usize,
     /// Something was lost, and nothing has been acknowledged since.
@@ -88,16 +88,16 @@ impl Flight {
         self.envelopes.front().map_or(next, |oldest| oldest.id.sequence)
     }
 
-    pub fn push(&mut self, flying: Flying) {
-        self.bytes += flying.len;
+    pub fn push(&mut self, sent: SentEnvelope) {
+        self.bytes += sent.len;
         self.with_unsent += 1;
-        self.envelopes.push_back(flying);
+        self.envelopes.push_back(sent);
     }
 
     /// Gives up envelopes that the sequence `next` would push out of the peer's replay window.
     pub fn keep_within_window(&mut self, next: Sequence, outbox: &mut Outbox) {
         while next.since(self.floor(next)) >= replay::WINDOW - 1 {
-            outbox.lost(self.remove(0).parcel);
+            outbox.lost(self.remove(0).batch);
         }
     }
 
@@ -112,18 +112,17 @@ impl Flight {
         self.window = ack.window as usize;
         let (load, end) = (self.load(), ack.next.plus(8 * ack.bitmap.len() as u32));
         let (mut index, mut progress, mut sample) = (0, false, None);
-        while let Some(flying) = self.envelopes.get(index).filter(|flying| flying.id.sequence < end)
-        {
-            if !ack.covers(flying.id.sequence) {
+        while let Some(sent) = self.envelopes.get(index).filter(|sent| sent.id.sequence < end) {
+            if !ack.covers(sent.id.sequence) {
                 index += 1;
                 continue;
             }
-            let flying = self.remove(index);
-            sample = (!flying.repaired).then(|| now.nanos_since(flying.sent_at));
-            self.frame_size.delivered(flying.largest_frame());
-            let slowed = self.pacer.record(now, flying.sent_at, flying.round.len(), 0, load);
+            let sent = self.remove(index);
+            sample = (!sent.repaired).then(|| now.nanos_since(sent.sent_at));
+            self.frame_size.delivered(sent.largest_frame());
+            let slowed = self.pacer.record(now, sent.sent_at, sent.round.len(), 0, load);
             resources.counters.add(Counter::PacingReductions, slowed.into());
-            outbox.delivered(flying.parcel, resources);
+            outbox.delivered(sent.batch, resources);
             progress = true;
         }
         // The largest delay stands for any longer one.
@@ -149,38 +148,38 @@ impl Flight {
     ) -> bool {
         let mut gaps = report.gaps().peekable();
         let (load, mut index, mut any, mut largest_lost) = (self.load(), 0, false, 0);
-        while let Some(flying) = self.envelopes.get_mut(index) {
-            let EnvelopeId { sequence, frame_count, .. } = flying.id;
+        while let Some(sent) = self.envelopes.get_mut(index) {
+            let EnvelopeId { sequence, frame_count, .. } = sent.id;
             while gaps.next_if(|gap| gap.sequence < sequence).is_some() {}
             let listed = gaps.next_if(|gap| gap.sequence == sequence);
             let missing =
                 listed.filter(|gap| gap.frame_count == frame_count).map(|gap| gap.missing);
             let missing = missing.filter(|missing| !missing.is_empty());
-            let round_over = match missing.zip(flying.round.last()) {
-                Some((missing, last)) => report.horizon > flying.mark || !missing.contains(last),
-                None => report.horizon > flying.mark && sequence < report.through,
+            let round_over = match missing.zip(sent.round.last()) {
+                Some((missing, last)) => report.horizon > sent.mark || !missing.contains(last),
+                None => report.horizon > sent.mark && sequence < report.through,
             };
-            if !round_over || !flying.unsent.is_empty() {
+            if !round_over || !sent.unsent.is_empty() {
                 index += 1;
                 continue;
             }
             any = true;
-            let lost = missing.unwrap_or(flying.round);
-            let delivered = flying.round.len().saturating_sub(lost.len());
-            let slowed = self.pacer.record(now, flying.sent_at, delivered, lost.len(), load);
+            let lost = missing.unwrap_or(sent.round);
+            let delivered = sent.round.len().saturating_sub(lost.len());
+            let slowed = self.pacer.record(now, sent.sent_at, delivered, lost.len(), load);
             resources.counters.add(Counter::PacingReductions, slowed.into());
-            let large_arrived = flying.large_among(&lost) < flying.large_among(&flying.round);
+            let large_arrived = sent.large_among(&lost) < sent.large_among(&sent.round);
             if large_arrived {
-                self.frame_size.delivered(flying.largest_frame());
-            } else if flying.large_among(&lost) > 0 {
-                largest_lost = largest_lost.max(flying.largest_frame());
+                self.frame_size.delivered(sent.largest_frame());
+            } else if sent.large_among(&lost) > 0 {
+                largest_lost = largest_lost.max(sent.largest_frame());
             }
-            if missing.is_some() && (large_arrived || flying.largest_frame() <= frame_limit) {
-                (flying.round, flying.unsent, flying.repaired) = (lost, lost, true);
+            if missing.is_some() && (large_arrived || sent.largest_frame() <= frame_limit) {
+                (sent.round, sent.unsent, sent.repaired) = (lost, lost, true);
                 self.with_unsent += 1;
                 index += 1;
             } else {
-                outbox.lost(self.remove(index).parcel);
+                outbox.lost(self.remove(index).batch);
             }
         }
         resources
@@ -200,10 +199,10 @@ impl Flight {
         Load { rtt: self.rtt.smoothed(), in_flight: self.bytes, window: self.window }
     }
 
-    fn remove(&mut self, index: usize) -> Flying {
-        let flying = self.envelopes.remove(index).expect("the caller has just seen this envelope");
-        self.bytes -= flying.len;
-        self.with_unsent -= usize::from(!flying.unsent.is_empty());
-        flying
+    fn remove(&mut self, index: usize) -> SentEnvelope {
+        let sent = self.envelopes.remove(index).expect("the caller has just seen this envelope");
+        self.bytes -= sent.len;
+        self.with_unsent -= usize::from(!sent.unsent.is_empty());
+        sent
     }
 }

@@ -150,9 +150,9 @@ impl Session {
             self.ending = Some(Counter::SessionsDead);
         }
         if now >= self.doubt_at(since)
-            && let Role::Client(calling) = &mut self.role
+            && let Role::Client(client) = &mut self.role
         {
-            calling.doubt = Some(Doubt::Silent);
+            client.doubt = Some(Doubt::Silent);
         }
         if now >= self.probe_at(resources) {
             self.liveness.probes += 1;
@@ -162,8 +162,8 @@ impl Session {
 
     /// Takes an unknown-session advisory as a hint, and asks the peer whether it is true.
     pub fn on_hint(&mut self) {
-        if let Role::Client(calling) = &mut self.role
-            && calling.doubt.replace(Doubt::Hinted) != Some(Doubt::Hinted)
+        if let Role::Client(client) = &mut self.role
+            && client.doubt.replace(Doubt::Hinted) != Some(Doubt::Hinted)
         {
             (self.liveness.probe_due, self.liveness.keeping_alive) = (true, true);
         }
@@ -193,7 +193,7 @@ impl Session {
 
     fn doubt_at(&self, silent_since: Time) -> Time {
         match &self.role {
-            Role::Client(calling) if calling.doubt.is_none() => {
+            Role::Client(client) if client.doubt.is_none() => {
                 silent_since.add_nanos(self.liveness.backoff.failover)
             }
             _ => Time::NEVER,

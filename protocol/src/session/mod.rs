@@ -62,8 +62,8 @@ pub(crate) enum Role {
     /// The server has answered a hello. Until the client proves that it has the keys, the session
     /// sends nothing else.
     HalfOpen(Box<HalfOpen>),
-    Server(Serving),
-    Client(Calling),
+    Server(ServerState),
+    Client(ClientState),
 }
 
 pub(crate) struct HalfOpen {
@@ -74,14 +74,14 @@ pub(crate) struct HalfOpen {
 }
 
 #[derive(Default)]
-pub(crate) struct Serving {
+pub(crate) struct ServerState {
     dedup: Dedup,
     running: Running,
     /// A running request that was sent again.
     asked_about: Option<u64>,
 }
 
-pub(crate) struct Calling {
+pub(crate) struct ClientState {
     pub link: usize,
     /// Which of the link's addresses it leads to.
     pub address: usize,
@@ -114,7 +114,7 @@ struct Traffic {
 }
 
 /// What a finished key exchange contributes to a session.
-pub(crate) struct Origin<'a> {
+pub(crate) struct Established<'a> {
     pub id: SessionId,
     pub peer_id: SessionId,
     pub key: Arc<Key>,
@@ -125,25 +125,25 @@ pub(crate) struct Origin<'a> {
 }
 
 impl Session {
-    pub fn new(now: Time, origin: Origin<'_>, role: Role, outbox: Outbox) -> Self {
-        let Agreement { client_secret, server_secret, .. } = origin.agreement;
+    pub fn new(now: Time, established: Established<'_>, role: Role, outbox: Outbox) -> Self {
+        let Agreement { client_secret, server_secret, .. } = established.agreement;
         let (ours, theirs) = match role {
             Role::Client(_) => (client_secret, server_secret),
             _ => (server_secret, client_secret),
         };
         Self {
-            id: origin.id,
-            peer_id: origin.peer_id,
-            key: origin.key,
-            path: origin.path,
+            id: established.id,
+            peer_id: established.peer_id,
+            key: established.key,
+            path: established.path,
             role,
             outbox,
             inbound: Inbound::new(theirs),
             ending: None,
             closed_by_peer: false,
             sealer: Sealer::new(ours),
-            flight: Flight::new(Rtt::new(origin.round_trip)),
-            liveness: Liveness::new(now, origin.backoff),
+            flight: Flight::new(Rtt::new(established.round_trip)),
+            liveness: Liveness::new(now, established.backoff),
             route_limit: usize::MAX,
             challenge: None,
             pongs: Vec::new(),
@@ -154,7 +154,7 @@ impl Session {
 
     /// Turns a half-open session into a serving one, and returns what the handshake kept.
     pub fn confirm(&mut self, now: Time) -> Option<Box<HalfOpen>> {
-        match std::mem::replace(&mut self.role, Role::Server(Serving::default())) {
+        match std::mem::replace(&mut self.role, Role::Server(ServerState::default())) {
             Role::HalfOpen(half_open) => {
                 self.flight.rtt = Rtt::new(now.nanos_since(self.started));
                 self.liveness.heard(now);
@@ -180,8 +180,8 @@ impl Session {
     /// Ends a client's session whose link is gone, and whose place another link may take.
     pub fn detach_from_link(&mut self) {
         self.ending = Some(Counter::SessionsClosed);
-        if let Role::Client(calling) = &mut self.role {
-            calling.link = usize::MAX;
+        if let Role::Client(client) = &mut self.role {
+            client.link = usize::MAX;
         }
     }
 
@@ -232,9 +232,9 @@ impl Session {
     #[inline]
     pub fn prefetch_far<P: Prefetch>(&self) {
         self.sealer.key().prefetch::<P>();
-        // The parcel that is about to be acknowledged gives its buffer to the next.
-        if let Some(flying) = self.flight.envelopes.front() {
-            self.outbox.prefetch_parcel::<P>(flying.parcel);
+        // The batch that is about to be acknowledged gives its buffer to the next.
+        if let Some(sent) = self.flight.envelopes.front() {
+            self.outbox.prefetch_batch::<P>(sent.batch);
         }
     }
 

@@ -5,7 +5,7 @@ use super::{Challenge, HalfOpen, Role, Session};
 use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
-use crate::wire::message::{Body, MAX_CONTENT, Message, Messages};
+use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
 use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Ticket, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
@@ -15,7 +15,7 @@ pub(super) const MAX_PONGS: usize = 4;
 
 /// What the messages of one envelope added up to.
 #[derive(Default)]
-pub(super) struct Tally {
+pub(super) struct EnvelopeTotals {
     /// The sender keeps the envelope until we acknowledge it.
     elicits_ack: bool,
     pong: bool,
@@ -67,17 +67,17 @@ impl Session {
         let messages = Messages::new(plaintext);
         match &mut self.role {
             Role::Server(serving) => serving.dedup.settle(messages.settled),
-            Role::Client(calling) => calling.doubt = None,
+            Role::Client(client) => client.doubt = None,
             Role::HalfOpen(_) => {}
         }
-        let mut tally = Tally::default();
+        let mut totals = EnvelopeTotals::default();
         for message in messages {
             let Some(Message { id, body }) = message else {
                 resources.counters.count(Counter::BadMessage);
-                tally.elicits_ack = true;
+                totals.elicits_ack = true;
                 continue;
             };
-            tally.elicits_ack |= !matches!(body, Body::Advisory(_));
+            totals.elicits_ack |= !matches!(body, Body::Advisory(_));
             match body {
                 Body::Request { one_way, service, priority, content } => {
                     let ticket = Ticket { session: self.id, id, priority, one_way };
@@ -85,46 +85,46 @@ impl Session {
                         now,
                         ticket,
                         (service, content),
-                        &mut tally,
+                        &mut totals,
                         resources,
                         #[inline(always)]
                         |request, reply| handler.request(request, reply),
                     );
                 }
                 Body::Segment(of, content) => {
-                    self.on_segment(now, id, (of, content), &mut tally, resources, handler)
+                    self.on_segment(now, id, (of, content), &mut totals, resources, handler)
                 }
                 Body::Response(content) => self.on_answer(id, Ok(content), resources, handler),
                 Body::Error { code, text } => {
                     self.on_answer(id, Err(Failure::Remote(code, text)), resources, handler)
                 }
                 Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
-                    tally.elicits_ack = true;
+                    totals.elicits_ack = true;
                     self.on_ping_call(id, resources);
                 }
                 Body::Advisory(Advisory::Pong) if id & OWN_PING == 0 => {
-                    tally.elicits_ack = true;
+                    totals.elicits_ack = true;
                     self.on_answer(id, Ok(Content::default()), resources, handler);
                 }
                 Body::Advisory(advisory) => {
-                    self.on_advisory(now, sequence, id, advisory, &mut tally, resources)
+                    self.on_advisory(now, sequence, id, advisory, &mut totals, resources)
                 }
             }
         }
-        if tally.admitted > 0 {
+        if totals.admitted > 0 {
             resources
                 .request_rates
                 .of(now, (self.path.remote.ip(), self.key.id()))
-                .spend(tally.admitted);
-            self.traffic.requests += tally.admitted;
+                .spend(totals.admitted);
+            self.traffic.requests += totals.admitted;
         }
-        if tally.elicits_ack {
+        if totals.elicits_ack {
             let delay =
                 if matches!(self.role, Role::Client(_)) { self.liveness.ack_delay() } else { 0 };
             self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);
             self.liveness.worked(now);
         }
-        self.inbound.note_gap(sequence, !tally.elicits_ack && !tally.pong);
+        self.inbound.note_gap(sequence, !totals.elicits_ack && !totals.pong);
         if *from != self.path && self.inbound.is_newest(sequence) {
             self.on_new_path(from, resources);
         }
@@ -136,7 +136,7 @@ impl Session {
         now: Time,
         ticket: Ticket,
         (service, content): (u8, Content<'_>),
-        tally: &mut Tally,
+        totals: &mut EnvelopeTotals,
         resources: &mut Resources,
         serve: impl FnOnce(Request<'_>, Reply<'_>),
     ) {
@@ -153,12 +153,12 @@ impl Session {
             serving.asked_about = Some(ticket.id).filter(|id| serving.running.contains(id));
             return resources.counters.count(Counter::DuplicateRequest);
         }
-        let allowance = *tally
+        let allowance = *totals
             .allowance
             .get_or_insert_with(|| resources.request_allowance(now, &self.path, &self.key));
-        let refusal = if content.bytes.len() > MAX_CONTENT {
+        let refusal = if content.bytes.len() > MAX_UNSEGMENTED {
             Some((Counter::BadMessage, ErrorCode::BAD_REQUEST))
-        } else if tally.admitted >= allowance {
+        } else if totals.admitted >= allowance {
             Some((Counter::RateLimited, ErrorCode::RATE_LIMITED))
         } else if resources.must_shed(self.outbox.bytes(), ticket.priority) {
             Some((Counter::Shed, ErrorCode::OVERLOADED))
@@ -175,7 +175,7 @@ impl Session {
             }
             return;
         }
-        tally.admitted += 1;
+        totals.admitted += 1;
         let Ticket { priority, one_way, .. } = ticket;
         let request =
             Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
@@ -229,7 +229,7 @@ impl Session {
         sequence: Sequence,
         id: u64,
         advisory: Advisory<'_>,
-        tally: &mut Tally,
+        totals: &mut EnvelopeTotals,
         resources: &mut Resources,
     ) {
         match advisory {
@@ -238,8 +238,8 @@ impl Session {
                 if self.flight.on_ack(now, &ack, &mut self.outbox, resources) {
                     self.liveness.progress();
                 }
-                if let Role::Client(calling) = &mut self.role {
-                    calling.server_leaving |= ack.leaving;
+                if let Role::Client(client) = &mut self.role {
+                    client.server_leaving |= ack.leaving;
                 }
             }
             // A report that was overtaken would ask for frames that have since arrived.
@@ -256,7 +256,7 @@ impl Session {
                 }
             }
             Advisory::Pong => {
-                tally.pong = true;
+                totals.pong = true;
                 if let Some(challenge) = self.challenge.take_if(|challenge| challenge.nonce == id) {
                     (self.path, self.flight.pacer) = (challenge.path, Pacer::starting_at(now));
                     // What went to the old address is lost; a probe has the peer say so.

@@ -1,6 +1,6 @@
 //! Receiving the segments of a request or a reply.
 
-use super::receive::Tally;
+use super::receive::EnvelopeTotals;
 use super::{Role, Session};
 use crate::resources::Resources;
 use crate::segment::Gathered;
@@ -14,7 +14,7 @@ impl Session {
         now: Time,
         id: u64,
         segment @ (of, _): (SegmentOf, Content<'_>),
-        tally: &mut Tally,
+        totals: &mut EnvelopeTotals,
         resources: &mut Resources,
         handler: &mut impl Handler,
     ) {
@@ -54,7 +54,7 @@ impl Session {
                     now,
                     ticket,
                     (service, Content::default()),
-                    tally,
+                    totals,
                     resources,
                     |request, reply| {
                         handler.large_request(request, pieces, reply);

@@ -1,6 +1,6 @@
 //! The sending half of a session: reports, repairs and new envelopes, in that order.
 
-use super::flight::Flying;
+use super::flight::SentEnvelope;
 use super::receive::MAX_PONGS;
 use super::{Role, Session};
 use crate::crypto::aead::TAG_LEN;
@@ -101,19 +101,19 @@ impl Session {
             self.ending = Some(Counter::SessionsExpired);
             return None;
         };
-        let parcel = self.outbox.parcel(handle);
-        let (len, resealed) = (parcel.sealed_len(&ack), parcel.sent_before());
+        let batch = self.outbox.batch(handle);
+        let (len, resealed) = (batch.sealed_len(&ack), batch.sent_before());
         let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
-        parcel.seal(key, id, settled, &ack);
+        batch.seal(key, id, settled, &ack);
         resources.counters.add(Counter::EnvelopesResealed, resealed.into());
         if self.flight.is_empty() {
             self.liveness.began_flight(now);
         }
         let all = FrameSet::below(frame_count);
-        self.flight.push(Flying {
+        self.flight.push(SentEnvelope {
             id,
-            parcel: handle,
+            batch: handle,
             len,
             stride,
             round: all,
@@ -134,27 +134,26 @@ impl Session {
         resources: &mut Resources,
         sink: &mut impl Sink,
     ) {
-        let flying = &mut self.flight.envelopes[index];
-        let envelope = self.outbox.parcel(flying.parcel).envelope();
+        let sent = &mut self.flight.envelopes[index];
+        let envelope = self.outbox.batch(sent.batch).envelope();
         let (mut frames, mut bytes) = (0, 0);
-        while let Some(frame) =
-            flying.unsent.first().filter(|_| self.flight.pacer.ready_at() <= now)
+        while let Some(frame) = sent.unsent.first().filter(|_| self.flight.pacer.ready_at() <= now)
         {
-            let start = usize::from(frame) * flying.stride;
-            let slice = &envelope[start..envelope.len().min(start + flying.stride)];
-            sink.send(&self.path, &flying.id.header(frame, slice.len()), slice);
+            let start = usize::from(frame) * sent.stride;
+            let slice = &envelope[start..envelope.len().min(start + sent.stride)];
+            sink.send(&self.path, &sent.id.header(frame, slice.len()), slice);
             self.flight.pacer.sent(now, HEADER_LEN + slice.len(), self.flight.rtt.smoothed());
-            flying.unsent.remove(frame);
+            sent.unsent.remove(frame);
             frames += 1;
             bytes += (HEADER_LEN + slice.len()) as u64;
         }
-        (flying.mark, flying.sent_at) = (self.sealer.peek(), now);
-        self.flight.with_unsent -= usize::from(flying.unsent.is_empty());
-        if flying.repaired || flying.resealed {
+        (sent.mark, sent.sent_at) = (self.sealer.peek(), now);
+        self.flight.with_unsent -= usize::from(sent.unsent.is_empty());
+        if sent.repaired || sent.resealed {
             self.traffic.bytes_resent += bytes;
             resources.counters.add(Counter::BytesResent, bytes);
         }
-        if flying.repaired || self.flight.pacer.is_pacing() {
+        if sent.repaired || self.flight.pacer.is_pacing() {
             self.liveness.postpone_probe(now);
         }
         self.count_sent(frames, bytes, resources);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::audit::Audit;
 use crate::segment::{Cutting, Segments};
 use crate::{
-    Content, Endpoint, ErrorCode, Failure, Handler, MAX_CONTENT, Reply, Request, Ticket, Time,
+    Content, Endpoint, ErrorCode, Failure, Handler, MAX_UNSEGMENTED, Reply, Request, Ticket, Time,
 };
 
 pub const ECHO: u8 = 0;
@@ -28,7 +28,7 @@ impl Backlog {
     pub fn answer_due(&mut self, now: Time, endpoint: &mut Endpoint) {
         while let Some((_, ticket, bytes)) = self.waiting.pop_front_if(|entry| entry.0 <= now) {
             match endpoint.resume(ticket) {
-                Some(reply) if bytes.len() > MAX_CONTENT => send_large(reply, &bytes),
+                Some(reply) if bytes.len() > MAX_UNSEGMENTED => send_large(reply, &bytes),
                 Some(reply) => {
                     reply.send_with(bytes.len(), |content| content.copy_from_slice(&bytes))
                 }
@@ -52,7 +52,7 @@ impl Handler for App<'_> {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
         self.audit.executed(reply.session(), request.content.bytes);
         match request.service {
-            ECHO if request.content.bytes.len() > MAX_CONTENT => {
+            ECHO if request.content.bytes.len() > MAX_UNSEGMENTED => {
                 send_large(reply, request.content.bytes)
             }
             ECHO => reply.send(request.content),

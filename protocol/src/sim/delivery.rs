@@ -4,7 +4,7 @@ use super::app::SLOW;
 use super::world::{PATIENT, World};
 use super::{micros, millis, seconds};
 use crate::{
-    Call, CallKind, Counter, ErrorCode, Failure, Limits, MAX_CONTENT, Refusal, Settings, Stage,
+    Call, CallKind, Counter, ErrorCode, Failure, Limits, MAX_UNSEGMENTED, Refusal, Settings, Stage,
 };
 
 fn connected(settings: &Settings) -> World {
@@ -21,9 +21,9 @@ fn limited(limits: Limits) -> World {
 fn an_idle_link_answers_in_one_round_trip_and_a_new_one_in_two() {
     let mut world = connected(&Settings::default());
     assert!(world.latency(0) < micros(85));
-    world.round_trip(1, MAX_CONTENT, PATIENT).unwrap();
+    world.round_trip(1, MAX_UNSEGMENTED, PATIENT).unwrap();
     assert!(world.latency(1) < micros(45));
-    let (client, whole) = (&mut world.nodes[1], [0; MAX_CONTENT + 1]);
+    let (client, whole) = (&mut world.nodes[1], [0; MAX_UNSEGMENTED + 1]);
     let refused = client.endpoint.call(client.link.unwrap(), &PATIENT, whole[..].into());
     assert_eq!(refused, Err(Refusal::TooLarge));
     assert_eq!(world.round_trip(1, 0, Call { kind: CallKind::Ping, ..PATIENT }), Ok(()));

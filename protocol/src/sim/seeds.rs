@@ -7,7 +7,7 @@ use super::app::{ECHO, FAILING, SLOW};
 use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
-use crate::{Call, CallKind, ErrorCode, Failure, Limits, MAX_CONTENT, Settings, Time, Usage};
+use crate::{Call, CallKind, ErrorCode, Failure, Limits, MAX_UNSEGMENTED, Settings, Time, Usage};
 
 fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
     choices[world.random.usize(..choices.len())]
@@ -62,9 +62,9 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         retries: if hasty { world.random.u32(..3) } else { u32::MAX - 1 },
         ..PATIENT
     };
-    let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_CONTENT]);
+    let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_UNSEGMENTED]);
     let segmented = world.random.u8(..) < 3;
-    (if segmented { MAX_CONTENT + 1 + 2 * most } else { world.random.usize(..=most) }, call)
+    (if segmented { MAX_UNSEGMENTED + 1 + 2 * most } else { world.random.usize(..=most) }, call)
 }
 
 fn disturb(world: &mut World, server: usize, client: usize) {

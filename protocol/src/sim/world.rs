@@ -148,7 +148,7 @@ impl World {
         let call = Call { token: self.audit.calls.len() as u64, ..call };
         let node = &mut self.nodes[client];
         let (link, content) = (node.link.unwrap(), audit::content(call.token, len));
-        if len > crate::MAX_CONTENT {
+        if len > crate::MAX_UNSEGMENTED {
             let frame_size = node.endpoint.settings().frame_size;
             let cutting =
                 if call.retries == 0 { Cutting::Parity { frame_size } } else { Cutting::Plain };

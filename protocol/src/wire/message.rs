@@ -5,7 +5,7 @@ use super::{Reader, Writer};
 
 /// The most content that one message carries. The rest of an envelope is for headers, an
 /// acknowledgement and the tag.
-pub const MAX_CONTENT: usize = 65_280;
+pub const MAX_UNSEGMENTED: usize = 65_280;
 /// The bytes of a message before its body: type and id.
 pub const HEADER_LEN: usize = 9;
 /// The same for a message in a batch, with its length.

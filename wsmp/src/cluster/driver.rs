@@ -6,28 +6,28 @@ use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
 use wsmp_cluster::{ClusterCounter, Output, Settings};
-use wsmp_datapath::helpers::Room;
-use wsmp_datapath::service::Letter;
+use wsmp_datapath::helpers::Permit;
+use wsmp_datapath::service::QueuedRequest;
 use wsmp_datapath::{Workers, now, privileges};
 use wsmp_protocol::{Key, Time};
 
 use super::Cluster;
-use super::postman::{Postman, Receipt};
+use super::outgoing::{Outgoing, Receipt};
 use crate::node::Node;
 use crate::{Error, ErrorKind, Fault, Responder};
 
 /// How long a node that leaves waits for what it is still sending.
-const FAREWELL: Duration = Duration::from_secs(1);
+const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 const LOG_GAP: Duration = Duration::from_secs(30);
 pub(super) const LEFT: &str = "this node has left the cluster";
 
 pub(super) enum Event {
-    Message(Vec<u8>, Responder, Room),
+    Message(Vec<u8>, Responder, Permit),
     Broadcast {
         service: u8,
         content: Vec<u8>,
-        room: Room,
+        permit: Permit,
         receipt: Receipt,
     },
     Ask(Box<dyn FnOnce(&mut State) + Send>),
@@ -38,9 +38,9 @@ pub(super) enum Event {
     Stop,
 }
 
-struct Nudge(mpsc::Sender<Event>);
+struct EventWaker(mpsc::Sender<Event>);
 
-impl Wake for Nudge {
+impl Wake for EventWaker {
     fn wake(self: Arc<Self>) {
         let _ = self.0.send(Event::Sent);
     }
@@ -57,7 +57,7 @@ pub(crate) struct Member {
 impl Member {
     pub fn new(settings: Settings, key: Arc<Key>) -> Self {
         let (sender, events) = mpsc::channel();
-        let cluster = Cluster { events: sender, key: key.name().into(), board: Arc::default() };
+        let cluster = Cluster { events: sender, key: key.name().into(), snapshot: Arc::default() };
         Self { cluster, events, settings, key }
     }
 }
@@ -70,7 +70,7 @@ pub(crate) struct Driver {
 
 pub(super) struct State {
     pub cluster: wsmp_cluster::Cluster,
-    pub postman: Postman,
+    pub outgoing: Outgoing,
     handle: Cluster,
     /// It knows of no other member that is up.
     alone: bool,
@@ -92,18 +92,19 @@ impl Driver {
     ) -> std::io::Result<Self> {
         let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let seed = *wsmp_config::keys::random_secret()?.expose();
-        let (nudge, mut config) = (Arc::new(Nudge(cluster.events.clone())).into(), config.clone());
+        let (waker, mut config) =
+            (Arc::new(EventWaker(cluster.events.clone())).into(), config.clone());
         config.client.key = Some(key.name().to_owned());
         let (handle, cluster) =
             (cluster, wsmp_cluster::Cluster::new(now(), &settings, generation, seed));
-        handle.board().members = Some(cluster.answer_query().into());
+        handle.snapshot().members = Some(cluster.answer_query().into());
         let ours = handle.clone();
         let thread =
             std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
                 privileges::keep_only(&[]);
                 State {
                     cluster,
-                    postman: Postman::new(workers.clone(), config, nudge),
+                    outgoing: Outgoing::new(workers.clone(), config, waker),
                     handle,
                     alone: true,
                     next_log: Vec::new(),
@@ -138,12 +139,12 @@ impl State {
                 None if self.left => Time::NEVER,
                 None => self.cluster.deadline(),
             };
-            let due = due.min(self.postman.deadline());
+            let due = due.min(self.outgoing.deadline());
             // Messages go before timers, so that a slow moment here is not taken for a peer's silence.
             let first = events.recv_timeout((due - now()).min(Duration::from_secs(60)));
             for event in first.into_iter().chain(events.try_iter().take(1024)) {
                 if matches!(event, Event::Stop) {
-                    if let copies @ 1.. = self.postman.copies() {
+                    if let copies @ 1.. = self.outgoing.copies() {
                         tracing::warn!(
                             copies,
                             "stopped with copies of broadcasts still to pass on"
@@ -157,11 +158,11 @@ impl State {
                 self.cluster.handle_timeout(now());
                 self.carry_out(None);
             }
-            self.postman
+            self.outgoing
                 .poll(self.cluster.counters())
                 .into_iter()
                 .for_each(|error| self.report(&error));
-            self.leaving.take_if(|(_, until)| self.postman.is_idle() || now() >= *until);
+            self.leaving.take_if(|(_, until)| self.outgoing.is_idle() || now() >= *until);
         }
     }
 
@@ -181,15 +182,15 @@ impl State {
             Event::Message(_, responder, _) if self.left => {
                 responder.fail(Fault::Unavailable, LEFT)
             }
-            Event::Message(bytes, responder, room) => {
+            Event::Message(bytes, responder, permit) => {
                 responder.send([]);
                 self.cluster.handle(now(), &bytes);
-                self.carry_out(Some(room));
+                self.carry_out(Some(permit));
             }
             Event::Broadcast { .. } if self.left => {
                 self.cluster.counters().count(ClusterCounter::Unsent)
             }
-            Event::Broadcast { service, content, room, receipt } => {
+            Event::Broadcast { service, content, permit, receipt } => {
                 match self.cluster.broadcast(service, &content) {
                     (peers, _) if peers.is_empty() => {
                         self.cluster.counters().count(ClusterCounter::Unsent);
@@ -197,42 +198,51 @@ impl State {
                             "no other member of the cluster is up, so nobody gets the broadcast";
                         let _ = receipt.send(Err(Error::new(ErrorKind::Unreachable, alone)));
                     }
-                    (peers, message) => self.postman.forward(peers, message, room, Some(receipt)),
+                    (peers, message) => {
+                        self.outgoing.forward(peers, message, permit, Some(receipt))
+                    }
                 }
             }
             Event::Ask(question) => question(self),
             Event::Leave(done) if !self.left => {
                 self.cluster.leave(now());
                 self.carry_out(None);
-                self.handle.board().members = None;
-                (self.left, self.leaving) = (true, Some((done, now() + FAREWELL)));
+                self.handle.snapshot().members = None;
+                (self.left, self.leaving) = (true, Some((done, now() + LEAVE_TIMEOUT)));
             }
             Event::Leave(_) | Event::Sent | Event::Stop => {}
         }
     }
 
-    /// `room` is that of the message that caused the outputs, and stays with its copies.
-    fn carry_out(&mut self, room: Option<Room>) {
+    /// `permit` is that of the message that caused the outputs, and stays with its copies.
+    fn carry_out(&mut self, permit: Option<Permit>) {
         let mut changed = false;
         while let Some(output) = self.cluster.poll_output() {
-            match (output, &room) {
-                (Output::Tell(to, message), _) => self.postman.tell(to, message),
+            match (output, &permit) {
+                (Output::Send(to, message), _) => self.outgoing.send_membership(to, message),
                 (Output::Changed(address, up), _) => {
                     tracing::info!(%address, state = if up { "up" } else { "down" }, "cluster member");
                     changed = true;
                     if !up {
-                        self.postman.hang_up(address, self.cluster.counters());
+                        self.outgoing.on_peer_down(address, self.cluster.counters());
                     }
                 }
-                (Output::Forward(peers, message), Some(room)) => {
-                    self.postman.forward(peers, message, room.again(), None)
+                (Output::Forward(peers, message), Some(permit)) => {
+                    self.outgoing.forward(peers, message, permit.again(), None)
                 }
-                (Output::Deliver { service, origin: peer, content }, Some(room)) => {
-                    let (key, room) = (self.key.clone(), room.again());
-                    let letter =
-                        Letter { service, priority: 0, one_way: true, content, key, peer, room };
+                (Output::Deliver { service, origin: peer, content }, Some(permit)) => {
+                    let (key, permit) = (self.key.clone(), permit.again());
+                    let queued = QueuedRequest {
+                        service,
+                        priority: 0,
+                        one_way: true,
+                        content,
+                        key,
+                        peer,
+                        permit,
+                    };
                     self.workers
-                        .post(0, move |worker| worker.application.services.deliver(&letter, false));
+                        .post(0, move |worker| worker.application.services.deliver(&queued, false));
                 }
                 (_, None) => unreachable!("only a message brings a broadcast"),
             }
@@ -240,7 +250,7 @@ impl State {
         if changed {
             self.alone = self.cluster.is_alone();
             let members = self.cluster.answer_query().into();
-            self.handle.board().members = Some(members);
+            self.handle.snapshot().members = Some(members);
         }
     }
 }

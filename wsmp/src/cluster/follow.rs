@@ -9,7 +9,7 @@ use wsmp_cluster::{QUERY, read_addresses};
 use wsmp_protocol::CallKind;
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 
-use crate::channel::{Options, Payload};
+use crate::queue::{Options, Payload};
 use crate::{Client, Error, ErrorKind, Pending};
 
 const REFRESH: Duration = Duration::from_secs(2);
@@ -36,7 +36,7 @@ impl Follower {
             compressed: false,
             essential: true,
         };
-        let ask = |sender| client.0.channel.submit(options, Payload::Whole(QUERY.to_vec()), sender);
+        let ask = |sender| client.0.queue.submit(options, Payload::Whole(QUERY.to_vec()), sender);
         let unreadable =
             || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");
         let mut members =
@@ -49,7 +49,7 @@ impl Follower {
 
     fn adopt(&mut self, client: &Client, members: Vec<SocketAddr>) {
         if members != self.members {
-            client.0.channel.set_links(self.settings.links(&members));
+            client.0.queue.set_links(self.settings.links(&members));
             self.members = members;
         }
     }

@@ -2,7 +2,7 @@
 
 mod driver;
 pub(crate) mod follow;
-mod postman;
+mod outgoing;
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 
 pub use wsmp_cluster::Peer;
 use wsmp_cluster::{ClusterCounter, ClusterCounters, QUERY};
-use wsmp_datapath::helpers::{self, Room};
+use wsmp_datapath::helpers::{self, Permit};
 
 use self::driver::Event;
 pub(crate) use self::driver::{Driver, Member};
@@ -43,24 +43,24 @@ use crate::{Error, ErrorKind, Fault, Reply, Request, Service, call};
 /// ```
 #[derive(Clone)]
 pub struct Cluster {
-    /// Every event that carries bytes holds a [`Room`], which bounds them.
+    /// Every event that carries bytes holds a [`Permit`], which bounds them.
     events: mpsc::Sender<Event>,
     /// The name of the key that members hold.
     key: Arc<str>,
-    board: Arc<Mutex<Board>>,
+    snapshot: Arc<Mutex<Snapshot>>,
 }
 
 /// What the workers use without asking the cluster's thread.
 #[derive(Default)]
-struct Board {
+struct Snapshot {
     /// The answer to a query, until the node leaves. Any key may ask, so it is kept ready.
     members: Option<Arc<[u8]>>,
     refused: ClusterCounters,
 }
 
 impl Cluster {
-    fn board(&self) -> MutexGuard<'_, Board> {
-        self.board.lock().unwrap_or_else(PoisonError::into_inner)
+    fn snapshot(&self) -> MutexGuard<'_, Snapshot> {
+        self.snapshot.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Every member that this node knows of, itself included, in order of address. It is empty once
@@ -74,16 +74,16 @@ impl Cluster {
     pub fn broadcast(&self, service: u8, content: &[u8]) -> Broadcast {
         let (receipt, receiver) = oneshot::channel();
         let full = || {
-            self.board().refused.count(ClusterCounter::Shed);
+            self.snapshot().refused.count(ClusterCounter::Shed);
             Error::new(ErrorKind::QueueFull, helpers::FULL)
         };
         match call::check(service, content)
-            .and_then(|()| Room::for_bytes(content.len()).ok_or_else(full))
+            .and_then(|()| Permit::for_bytes(content.len()).ok_or_else(full))
         {
-            Ok(room) => drop(self.events.send(Event::Broadcast {
+            Ok(permit) => drop(self.events.send(Event::Broadcast {
                 service,
                 content: content.to_vec(),
-                room,
+                permit,
                 receipt,
             })),
             Err(error) => drop(receipt.send(Err(error))),
@@ -94,18 +94,18 @@ impl Cluster {
     pub(crate) fn counters(&self) -> ClusterCounters {
         let mut counters = self.ask(|state| state.cluster.counters().clone()).unwrap_or_default();
         for counter in [ClusterCounter::BadMessages, ClusterCounter::Shed] {
-            counters.add(counter, self.board().refused.get(counter));
+            counters.add(counter, self.snapshot().refused.get(counter));
         }
         counters
     }
 
     /// Whether it still has copies of broadcasts to pass on.
     pub(crate) fn is_forwarding(&self) -> bool {
-        self.ask(|state| state.postman.copies() > 0).unwrap_or_default()
+        self.ask(|state| state.outgoing.copies() > 0).unwrap_or_default()
     }
 
     pub(crate) fn set_request_bytes(&self, limit: usize) {
-        self.ask(move |state| state.postman.config.transport.limits.request_bytes = limit);
+        self.ask(move |state| state.outgoing.config.transport.limits.request_bytes = limit);
     }
 
     /// Tells the others that this node is going, and waits a moment for that to be sent.
@@ -139,23 +139,27 @@ impl Cluster {
     fn serve(&self, request: Request<'_>, reply: Reply<'_>) {
         let content = request.content();
         if !request.is_one_way() && content == QUERY {
-            let members = self.board().members.clone();
+            let members = self.snapshot().members.clone();
             return match members {
                 Some(members) => reply.send(&members),
                 None => reply.fail(Fault::Unavailable, driver::LEFT),
             };
         }
         if request.key_name() != &*self.key {
-            self.board().refused.count(ClusterCounter::BadMessages);
+            self.snapshot().refused.count(ClusterCounter::BadMessages);
             return reply.fail(Fault::Forbidden, "this is not the cluster's key");
         }
-        let is_news = request.priority() == postman::NEWS_PRIORITY;
-        match if is_news { Room::for_news(content.len()) } else { Room::for_bytes(content.len()) } {
-            Some(room) => {
-                drop(self.events.send(Event::Message(content.to_vec(), reply.later(), room)))
+        let is_membership = request.priority() == outgoing::MEMBERSHIP_PRIORITY;
+        match if is_membership {
+            Permit::for_membership(content.len())
+        } else {
+            Permit::for_bytes(content.len())
+        } {
+            Some(permit) => {
+                drop(self.events.send(Event::Message(content.to_vec(), reply.later(), permit)))
             }
             None => {
-                self.board().refused.count(ClusterCounter::Shed);
+                self.snapshot().refused.count(ClusterCounter::Shed);
                 reply.fail(Fault::Overloaded, helpers::FULL);
             }
         }

@@ -13,21 +13,21 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use lru::LruCache;
 use wsmp_cluster::{ClusterCounter, ClusterCounters};
-use wsmp_datapath::helpers::Room;
+use wsmp_datapath::helpers::Permit;
 use wsmp_datapath::{Workers, now};
 use wsmp_protocol::segment::{Cutting, Segments};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{CallKind, MAX_CONTENT, Time};
+use wsmp_protocol::{CallKind, MAX_UNSEGMENTED, Time};
 
-use crate::channel::{Options, Payload};
 use crate::node::Node;
+use crate::queue::{Options, Payload};
 use crate::{Client, Error, ErrorKind, Pending};
 
 /// Sessions are kept with the peers that were written to last: those of every subscription, and
 /// some of those that are probed in turn.
 const MAX_LINKS: usize = 128;
-pub(super) const NEWS_PRIORITY: u8 = 255;
-const NEWS_TIMEOUT: Duration = Duration::from_secs(2);
+pub(super) const MEMBERSHIP_PRIORITY: u8 = 255;
+const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(2);
 const BROADCAST_PRIORITY: u8 = 128;
 /// It counts from when the broadcast came, so no copy waits for longer.
 const BROADCAST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,14 +39,14 @@ const PAUSE: Duration = Duration::from_millis(20);
 pub(crate) type Receipt = oneshot::Sender<Result<(), Error>>;
 
 /// A broadcast, for as long as any copy of it waits or is being sent.
-struct Mail {
+struct QueuedBroadcast {
     payload: Payload,
     receipt: Cell<Option<Receipt>>,
     due: Time,
-    _room: Room,
+    _permit: Permit,
 }
 
-impl Mail {
+impl QueuedBroadcast {
     fn weight(&self) -> usize {
         COPY_WEIGHT + self.payload.bytes()
     }
@@ -62,23 +62,23 @@ impl Mail {
 
 /// The copies for one peer.
 #[derive(Default)]
-struct Lane {
-    waiting: VecDeque<Rc<Mail>>,
+struct PeerQueue {
+    waiting: VecDeque<Rc<QueuedBroadcast>>,
     /// That of the copies being sent. A quarter of the whole is the limit, so that a peer that has
     /// just died holds up no others.
     weight: usize,
     /// The peer is down, and nothing has been queued for it since.
-    hung_up: bool,
+    down: bool,
 }
 
-type Sent = (SocketAddr, Option<Rc<Mail>>, Result<Vec<u8>, Error>);
+type Sent = (SocketAddr, Option<Rc<QueuedBroadcast>>, Result<Vec<u8>, Error>);
 
-pub(super) struct Postman {
+pub(super) struct Outgoing {
     workers: Arc<Workers<Node>>,
     pub config: wsmp_config::Config,
     links: LruCache<SocketAddr, Client>,
     links_made: usize,
-    lanes: BTreeMap<SocketAddr, Lane>,
+    queues: BTreeMap<SocketAddr, PeerQueue>,
     /// How many copies wait or are being sent.
     copies: usize,
     sending: FuturesUnordered<LocalBoxFuture<'static, Sent>>,
@@ -91,21 +91,21 @@ pub(super) struct Postman {
 
 fn payload(message: Vec<u8>) -> Payload {
     match message.len() {
-        ..=MAX_CONTENT => Payload::Whole(message),
+        ..=MAX_UNSEGMENTED => Payload::Whole(message),
         _ => Payload::Segments(Box::new(Segments::cut(message[..].into(), Cutting::Plain))),
     }
 }
 
-impl Postman {
+impl Outgoing {
     pub fn new(workers: Arc<Workers<Node>>, config: wsmp_config::Config, waker: Waker) -> Self {
-        let (links_made, lanes, copies, sending, weight, paused_until) = Default::default();
+        let (links_made, queues, copies, sending, weight, paused_until) = Default::default();
         let links = LruCache::new(const { std::num::NonZero::new(MAX_LINKS).unwrap() });
         Self {
             workers,
             config,
             links,
             links_made,
-            lanes,
+            queues,
             copies,
             sending,
             weight,
@@ -114,7 +114,7 @@ impl Postman {
         }
     }
 
-    pub fn tell(&mut self, to: SocketAddr, message: Vec<u8>) {
+    pub fn send_membership(&mut self, to: SocketAddr, message: Vec<u8>) {
         self.send(to, payload(message), None);
     }
 
@@ -122,33 +122,33 @@ impl Postman {
         &mut self,
         peers: Vec<SocketAddr>,
         message: Vec<u8>,
-        room: Room,
+        permit: Permit,
         receipt: Option<Receipt>,
     ) {
         if !peers.is_empty() {
-            let mail = Rc::new(Mail {
+            let broadcast = Rc::new(QueuedBroadcast {
                 payload: payload(message),
                 receipt: Cell::new(receipt),
                 due: now() + BROADCAST_TIMEOUT,
-                _room: room,
+                _permit: permit,
             });
             self.copies += peers.len();
             for peer in peers {
-                let lane = self.lanes.entry(peer).or_default();
-                lane.waiting.push_back(mail.clone());
-                lane.hung_up = false;
+                let queue = self.queues.entry(peer).or_default();
+                queue.waiting.push_back(broadcast.clone());
+                queue.down = false;
             }
         }
     }
 
     /// Fails what is being sent to a member that is down, which would otherwise wait for its timeout.
-    pub fn hang_up(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
-        self.links.pop(&peer).into_iter().for_each(|client| client.0.channel.abandon());
-        let Some(lane) = self.lanes.get_mut(&peer) else { return };
-        (self.copies, lane.hung_up) = (self.copies - lane.waiting.len(), true);
-        for mail in lane.waiting.drain(..) {
+    pub fn on_peer_down(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
+        self.links.pop(&peer).into_iter().for_each(|client| client.0.queue.abandon());
+        let Some(queue) = self.queues.get_mut(&peer) else { return };
+        (self.copies, queue.down) = (self.copies - queue.waiting.len(), true);
+        for broadcast in queue.waiting.drain(..) {
             let down = format_args!("{peer} went down before it could be sent the broadcast");
-            mail.settle(Err(Error::new(ErrorKind::Unreachable, down)), counters);
+            broadcast.settle(Err(Error::new(ErrorKind::Unreachable, down)), counters);
         }
     }
 
@@ -165,24 +165,24 @@ impl Postman {
         self.sending.is_empty() && self.copies == 0
     }
 
-    /// Starts and ends what it can. Returns why news could not be sent, if some could not.
+    /// Starts and ends what it can. Returns why a membership message could not be sent, if some could not.
     pub fn poll(&mut self, counters: &mut ClusterCounters) -> Option<Error> {
         let mut trouble = None;
         self.paused_until.take_if(|until| now() >= *until);
         loop {
-            while let Poll::Ready(Some((to, mail, result))) =
+            while let Poll::Ready(Some((to, broadcast, result))) =
                 self.sending.poll_next_unpin(&mut Context::from_waker(&self.waker))
             {
-                match mail {
-                    Some(mail) => self.end_copy(to, mail, result.map(drop), counters),
+                match broadcast {
+                    Some(broadcast) => self.end_copy(to, broadcast, result.map(drop), counters),
                     None => {
-                        counters.add(ClusterCounter::Untold, result.is_err().into());
+                        counters.add(ClusterCounter::MembershipLost, result.is_err().into());
                         trouble = result.err().or(trouble);
                     }
                 }
             }
             if !self.start_copy() {
-                self.lanes.retain(|_, lane| lane.weight > 0 || !lane.waiting.is_empty());
+                self.queues.retain(|_, queue| queue.weight > 0 || !queue.waiting.is_empty());
                 return trouble;
             }
         }
@@ -191,41 +191,43 @@ impl Postman {
     fn end_copy(
         &mut self,
         to: SocketAddr,
-        mail: Rc<Mail>,
+        broadcast: Rc<QueuedBroadcast>,
         result: Result<(), Error>,
         counters: &mut ClusterCounters,
     ) {
-        let lane = self.lanes.get_mut(&to).expect("a lane lasts while it has weight");
-        (self.weight, lane.weight) = (self.weight - mail.weight(), lane.weight - mail.weight());
+        let queue = self.queues.get_mut(&to).expect("a queue lasts while it has weight");
+        (self.weight, queue.weight) =
+            (self.weight - broadcast.weight(), queue.weight - broadcast.weight());
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::QueueFull)
-            && now() < mail.due
-            && !lane.hung_up
+            && now() < broadcast.due
+            && !queue.down
         {
             self.paused_until = Some(now() + PAUSE);
-            return lane.waiting.push_front(mail);
+            return queue.waiting.push_front(broadcast);
         }
         self.copies -= 1;
-        mail.settle(result, counters);
+        broadcast.settle(result, counters);
     }
 
-    /// Starts the copy that has waited longest in a lane with room, and says whether there was one.
+    /// Starts the copy that has waited longest in a queue with room, and says whether there was one.
     fn start_copy(&mut self) -> bool {
         let limit = self.config.transport.limits.request_bytes / 2;
         if self.weight >= limit || self.paused_until.is_some() {
             return false;
         }
-        let open = self.lanes.iter_mut().filter(|(_, lane)| lane.weight < limit / 4);
+        let open = self.queues.iter_mut().filter(|(_, queue)| queue.weight < limit / 4);
         let oldest = open
-            .filter_map(|(&to, lane)| Some((lane.waiting.front()?.due, to, lane)))
+            .filter_map(|(&to, queue)| Some((queue.waiting.front()?.due, to, queue)))
             .min_by_key(|&(due, ..)| due);
-        let Some((_, to, lane)) = oldest else { return false };
-        let mail = lane.waiting.pop_front().expect("it was chosen by its first");
-        (self.weight, lane.weight) = (self.weight + mail.weight(), lane.weight + mail.weight());
-        self.send(to, mail.payload.clone(), Some(mail));
+        let Some((_, to, queue)) = oldest else { return false };
+        let broadcast = queue.waiting.pop_front().expect("it was chosen by its first");
+        (self.weight, queue.weight) =
+            (self.weight + broadcast.weight(), queue.weight + broadcast.weight());
+        self.send(to, broadcast.payload.clone(), Some(broadcast));
         true
     }
 
-    fn send(&mut self, to: SocketAddr, payload: Payload, mail: Option<Rc<Mail>>) {
+    fn send(&mut self, to: SocketAddr, payload: Payload, broadcast: Option<Rc<QueuedBroadcast>>) {
         let client = self.links.get_or_insert(to, || {
             self.links_made += 1;
             Client::carried_by(
@@ -235,9 +237,9 @@ impl Postman {
                 &[to],
             )
         });
-        let (priority, timeout) = match &mail {
-            Some(mail) => (BROADCAST_PRIORITY, mail.due - now()),
-            None => (NEWS_PRIORITY, NEWS_TIMEOUT),
+        let (priority, timeout) = match &broadcast {
+            Some(broadcast) => (BROADCAST_PRIORITY, broadcast.due - now()),
+            None => (MEMBERSHIP_PRIORITY, MEMBERSHIP_TIMEOUT),
         };
         let (kind, service) = (CallKind::OneWay, CLUSTER_SERVICE);
         // A repeat does no harm: its id, or its age, gives it away.
@@ -248,10 +250,9 @@ impl Postman {
             timeout,
             retries: u32::MAX,
             compressed: false,
-            essential: mail.is_none(),
+            essential: broadcast.is_none(),
         };
-        let pending =
-            Pending::of(client, |sender| client.0.channel.submit(options, payload, sender));
-        self.sending.push(pending.map(move |result| (to, mail, result)).boxed_local());
+        let pending = Pending::of(client, |sender| client.0.queue.submit(options, payload, sender));
+        self.sending.push(pending.map(move |result| (to, broadcast, result)).boxed_local());
     }
 }

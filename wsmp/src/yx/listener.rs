@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use wsmp_config::yx::{Routes, Yx};
 use wsmp_config::{Config, Prefixes, values};
-use wsmp_datapath::helpers::Room;
-use wsmp_datapath::service::Letter;
+use wsmp_datapath::helpers::Permit;
+use wsmp_datapath::service::QueuedRequest;
 use wsmp_datapath::{Handoff, Workers, now, privileges};
 use wsmp_protocol::{Key, Secret, Time};
 use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
@@ -159,21 +159,21 @@ impl State {
         let Some(service) = self.routes.service(place.map(|place| place.0)) else {
             return self.receiver.counters.count(YxCounter::Unrouted);
         };
-        let Some(room) = Room::for_bytes(content.len()).filter(|_| !self.draining) else {
+        let Some(permit) = Permit::for_bytes(content.len()).filter(|_| !self.draining) else {
             return self.receiver.counters.count(YxCounter::Shed);
         };
-        let letter = Letter {
+        let queued = QueuedRequest {
             service,
             priority: 0,
             one_way: true,
             content,
             key: self.label.clone(),
             peer,
-            room,
+            permit,
         };
         // One sender's messages keep to one worker, and so stay in order.
         let worker = usize::from(guid.0.into_iter().fold(0, |hash, byte| hash ^ byte))
             % self.workers.count();
-        self.workers.post(worker, move |worker| worker.application.services.deliver(&letter, true));
+        self.workers.post(worker, move |worker| worker.application.services.deliver(&queued, true));
     }
 }
