@@ -5,6 +5,7 @@ mod charts;
 mod driver;
 mod idle;
 mod memory;
+mod memory_rings;
 mod peers;
 mod plan;
 mod results;

@@ -7,11 +7,11 @@ use std::hint::black_box;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use crate::memory_rings::{MemoryBackend, link};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use wsmp_datapath::load::{Load, Plan};
-use wsmp_datapath::memory::{MemoryBackend, link};
-use wsmp_datapath::service::{Dispatcher, Entry, echo};
 use wsmp_datapath::{Waker, Worker, now};
+use wsmp_node::load::{Load, Plan};
+use wsmp_node::server::{Dispatcher, Entry, echo};
 use wsmp_protocol::{Endpoint, Key, Keyring, LinkSettings, Secret, Settings, Time};
 use x25519_dalek::{PublicKey, StaticSecret};
 

@@ -23,7 +23,7 @@ pub(crate) fn note_worker(cpu: usize) {
 }
 
 /// Where long work holds no worker up: the CPUs that have none, or all if each has one.
-pub(crate) fn spare() -> Vec<usize> {
+pub fn spare() -> Vec<usize> {
     let (workers, mut cpus) = (WORKERS.lock().unwrap_or_else(PoisonError::into_inner), allowed());
     if cpus.iter().any(|cpu| !workers.contains(cpu)) {
         cpus.retain(|cpu| !workers.contains(cpu));
@@ -32,7 +32,7 @@ pub(crate) fn spare() -> Vec<usize> {
 }
 
 /// Keeps this thread to `cpus`.
-pub(crate) fn pin_to(cpus: &[usize]) -> nix::Result<()> {
+pub fn pin_to(cpus: &[usize]) -> nix::Result<()> {
     let mut set = CpuSet::new();
     cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
     sched_setaffinity(Pid::from_raw(0), &set)

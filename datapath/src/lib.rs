@@ -5,21 +5,16 @@
 
 mod backend;
 mod counters;
-mod cpus;
-mod debug;
+pub mod cpus;
 mod error;
 mod handoff;
-pub mod helpers;
 mod idle;
 pub mod interface;
-pub mod load;
-pub mod memory;
 mod open;
 mod prefetch;
 pub mod privileges;
 pub mod ring;
 mod router;
-pub mod service;
 mod socket;
 mod thread;
 mod wake;

@@ -5,7 +5,7 @@
 use wsmp_fuzz::Pair;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let inflated = wsmp_datapath::service::compress::inflate(input);
+    let inflated = wsmp_node::compress::inflate(input);
     assert!(inflated.is_none_or(|bytes| bytes.len() <= wsmp_protocol::MAX_UNSEGMENTED));
     Pair::run(input, |pair, end, _plaintext| {
         // What the end really sent is held back, so the reports concern envelopes in flight.

@@ -28,47 +28,14 @@
 
 #![forbid(unsafe_code)]
 
-mod builder;
-mod call;
-mod caller;
-mod client;
-mod cluster;
-mod config;
-mod error;
-#[doc(hidden)]
-pub mod internal;
-mod node;
-mod queue;
-mod relay;
-mod server;
-mod stats;
-mod yx;
-
-pub use builder::{Access, ServerBuilder};
-pub use call::{Call, Pending};
-pub use client::{Client, ClientBuilder};
-pub use cluster::{Broadcast, Cluster, Peer};
-pub use config::Config;
-
-pub use error::{Error, ErrorKind};
-
-pub use server::Server;
-pub use stats::{Counter, Stats};
 pub use wsmp_config::Io;
-pub use wsmp_datapath::service::{Fault, Reply, Request, Responder, Service};
-pub use yx::YxSender;
-
-wsmp_datapath::debug_by_name!(
-    Broadcast,
-    Call<'_>,
-    Client,
-    ClientBuilder,
-    Cluster,
-    Pending,
-    Server,
-    ServerBuilder,
-    YxSender
-);
+#[doc(hidden)]
+pub use wsmp_node::internal;
+pub use wsmp_node::{
+    Access, Broadcast, Call, Client, ClientBuilder, Cluster, Config, Counter, Error, ErrorKind,
+    Fault, Peer, Pending, Reply, Request, Responder, Server, ServerBuilder, Service, Stats,
+    YxSender,
+};
 
 /// Compiles the programs in the manual.
 #[cfg(doctest)]

@@ -11,8 +11,8 @@ use serde::Serialize;
 
 use wsmp::MAX_CONTENT;
 use wsmp_config::{Io, values};
-use wsmp_datapath::load::{Load, Plan, Tally};
 use wsmp_datapath::{Datapath, Role, Workers, now};
+use wsmp_node::load::{Load, Plan, Tally};
 use wsmp_protocol::{Counter, Counters, Time};
 
 use crate::failure::{Failure, Outcome};

@@ -6,7 +6,35 @@ use std::time::Duration;
 
 use super::hops::{Destination, FAILED, Hop};
 use super::*;
-use crate::memory::NoSocket;
+
+/// Counts what is sent through it, as errors.
+#[derive(Default)]
+struct NoSocket(u64);
+
+impl Sink for NoSocket {
+    fn ready(&mut self) -> bool {
+        true
+    }
+    fn max_datagram(&mut self, _: &Path) -> usize {
+        usize::MAX
+    }
+    fn send(&mut self, _: &Path, _: &[u8], _: &[u8]) {
+        self.0 += 1;
+    }
+}
+
+impl Backend for NoSocket {
+    fn receive(&mut self, _: Time, _: impl FnMut(&Path, &mut [u8])) -> bool {
+        false
+    }
+    fn flush(&mut self) -> bool {
+        true
+    }
+    fn watch<'a>(&'a mut self, _: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {}
+    fn add_counters(&self, total: &mut IoCounters) {
+        total.add(IoCounter::SendErrors, self.0);
+    }
+}
 
 #[derive(Default)]
 struct Faults {

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
+use crate::compress;
+use crate::helpers::{self, Permit};
 use slab::Slab;
 use wsmp_datapath::Activity;
-use wsmp_datapath::helpers::{self, Permit};
-use wsmp_datapath::service::compress;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Call, Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
-use crate::queue::{Batch, Options, Outcome, Payload, WorkerEnd};
-use crate::relay::{Relay, Sender};
+use crate::client::queue::{Batch, Options, Outcome, Payload, WorkerEnd};
+use crate::client::relay::{Relay, Sender};
 
 /// A request's buffer of up to this size is kept for its reply. The caller's thread then both
 /// allocates and frees it, which an allocator does fastest.

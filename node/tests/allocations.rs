@@ -8,9 +8,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use wsmp_config::{Config, Io};
-use wsmp_datapath::load::{Load, Plan};
-use wsmp_datapath::service::{Dispatcher, Entry, echo};
 use wsmp_datapath::{Datapath, Role, Waker, now};
+use wsmp_node::load::{Load, Plan};
+use wsmp_node::server::{Dispatcher, Entry, echo};
 use wsmp_protocol::{Key, Keyring, LinkSettings, Secret, Time};
 use wsmp_testbed::{INTERFACE, Lan, needs_root, wait_for};
 

@@ -10,9 +10,10 @@ use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_UNS
 
 use super::answers::Answers;
 use super::reply::Disposition;
-use super::{Reply, Request, Service, compress};
+use super::{Reply, Request, Service};
+use crate::compress;
 use crate::helpers::{self, Permit};
-use crate::{Activity, Application, Waker};
+use wsmp_datapath::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
     ServiceCounter, ServiceCounters;

@@ -10,7 +10,7 @@ use std::sync::LazyLock;
 use crossbeam_channel::Sender;
 
 pub use self::permit::{FULL, Permit};
-use crate::{cpus, privileges};
+use wsmp_datapath::{cpus, privileges};
 
 const MAX_THREADS: usize = 4;
 

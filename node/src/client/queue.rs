@@ -9,7 +9,7 @@ use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{CallKind, Failure, LinkSettings};
 
 use crate::Error;
-use crate::relay::Sender;
+use crate::client::relay::Sender;
 
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;

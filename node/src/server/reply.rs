@@ -6,8 +6,8 @@ use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{Content, ErrorCode, MAX_UNSEGMENTED, Ticket};
 
 use super::answers::{Answer, Answers};
-use super::compress;
 use super::dispatch::Joined;
+use crate::compress;
 use crate::helpers::{self, Permit};
 
 /// Why a service answers with an error.

@@ -11,9 +11,9 @@ use std::rc::Rc;
 use nix::poll::PollFlags;
 use wsmp_protocol::{Path, Sink, Time};
 
-use crate::ring::hops::{Destination, Hop, Resolver};
-use crate::ring::{Queues, RingBackend, Rings};
-use crate::{Backend, IoCounter, IoCounters};
+use wsmp_datapath::ring::hops::{Destination, Hop, Resolver};
+use wsmp_datapath::ring::{Queues, RingBackend, Rings};
+use wsmp_datapath::{Backend, IoCounters};
 
 const FRAME_LEN: usize = 2048;
 const FRAMES: usize = 2048;
@@ -31,7 +31,7 @@ pub fn link(addresses: [SocketAddr; 2]) -> [MemoryBackend; 2] {
     [0, 1].map(|end| {
         let rings = MemoryRings { incoming: wires[end].clone(), outgoing: wires[1 - end].clone() };
         let resolver = OneHop { source: addresses[end].ip(), asked: None };
-        let mut backend = RingBackend::new(NoSocket::default(), None);
+        let mut backend = RingBackend::new(NoSocket, None);
         let queues = Queues::new(vec![vec![rings]], resolver, addresses[end].port(), 1);
         backend.set_queues(Some(queues.expect("a single ring needs no descriptor")));
         backend
@@ -121,8 +121,7 @@ impl Resolver for OneHop {
 }
 
 /// Loses what is sent before the first hop is known; the handshake sends it again.
-#[derive(Default)]
-pub struct NoSocket(u64);
+pub struct NoSocket;
 
 impl Sink for NoSocket {
     fn ready(&mut self) -> bool {
@@ -133,9 +132,7 @@ impl Sink for NoSocket {
         usize::MAX
     }
 
-    fn send(&mut self, _: &Path, _: &[u8], _: &[u8]) {
-        self.0 += 1;
-    }
+    fn send(&mut self, _: &Path, _: &[u8], _: &[u8]) {}
 }
 
 impl Backend for NoSocket {
@@ -149,7 +146,5 @@ impl Backend for NoSocket {
 
     fn watch<'a>(&'a mut self, _: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {}
 
-    fn add_counters(&self, total: &mut IoCounters) {
-        total.add(IoCounter::SendErrors, self.0);
-    }
+    fn add_counters(&self, _: &mut IoCounters) {}
 }

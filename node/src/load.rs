@@ -9,7 +9,7 @@ use wsmp_protocol::{
     Request, Time,
 };
 
-use crate::{Activity, Application};
+use wsmp_datapath::{Activity, Application};
 
 /// The most handshakes under way at once; more would only meet the server's cookie.
 const CONNECTING: usize = 32;
@@ -237,8 +237,7 @@ impl Handler for Load {
         self.tally.open -= 1;
         (self.due, self.refused) = (Time::default(), false);
         let Ok(reply) = outcome else { return };
-        let inflated =
-            reply.compressed.then(|| crate::service::compress::inflate(reply.bytes)).flatten();
+        let inflated = reply.compressed.then(|| crate::compress::inflate(reply.bytes)).flatten();
         let ((range, stamp), reply) =
             (self.place(serial), inflated.as_deref().unwrap_or(reply.bytes));
         if reply.len() == self.plan.size
@@ -253,7 +252,7 @@ impl Handler for Load {
     }
 
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        match crate::service::compress::unpack(pieces) {
+        match crate::compress::unpack(pieces) {
             Ok(reply) => self.outcome(token, Ok(reply[..].into())),
             Err(why) => {
                 self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes())))
@@ -266,7 +265,7 @@ impl Application for Load {
     fn turn(&mut self, mut now: Time, _: bool, endpoint: &mut Endpoint) -> Activity {
         if !self.ended.is_empty() {
             // The turn's own time is from before the replies were received and decrypted.
-            now = crate::now();
+            now = wsmp_datapath::now();
 
             for same in self.ended.chunk_by(|one, next| one == next) {
                 self.latency.saturating_record_n(now.nanos_since(same[0]), same.len() as u64);

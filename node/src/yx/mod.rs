@@ -11,7 +11,8 @@ use wsmp_protocol::Secret;
 use wsmp_yx::{Guid, Key, MAX_TEXT, Options, Sender, socket};
 
 pub(crate) use self::listener::Listener;
-use crate::{Error, ErrorKind, call};
+use crate::client::pending;
+use crate::{Error, ErrorKind};
 
 /// Sends to YX peers. Clones share a socket, a GUID and its sequences.
 ///
@@ -91,7 +92,7 @@ impl YxSender {
 
     /// Sends a binary message on `channel`.
     pub fn send(&self, channel: u16, content: &[u8]) -> Result<(), Error> {
-        call::check(0, content)?;
+        pending::check(0, content)?;
         self.transmit(|sender| sender.binary(channel, self.options, content).map_err(Error::system))
     }
 

@@ -2,8 +2,8 @@
 
 use std::fmt;
 
+use crate::server::{Entry, echo};
 use wsmp_config::values;
-use wsmp_datapath::service::{Entry, echo};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::{Config, Error, Io, Server, Service};

@@ -1,20 +1,20 @@
 //! A server's place in a cluster: who is up, and broadcasts to all of them.
 
 mod driver;
-pub(crate) mod follow;
 mod outgoing;
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::task::{Context, Poll};
 
+use crate::helpers::{self, Permit};
 pub use wsmp_cluster::Peer;
 use wsmp_cluster::{ClusterCounter, ClusterCounters, QUERY};
-use wsmp_datapath::helpers::{self, Permit};
 
 use self::driver::Event;
 pub(crate) use self::driver::{Driver, Member};
-use crate::{Error, ErrorKind, Fault, Reply, Request, Service, call};
+use crate::client::pending;
+use crate::{Error, ErrorKind, Fault, Reply, Request, Service};
 
 /// A running server's cluster, from [`Server::cluster`](crate::Server::cluster). Clones are cheap.
 ///
@@ -77,7 +77,7 @@ impl Cluster {
             self.snapshot().refused.count(ClusterCounter::Shed);
             Error::new(ErrorKind::QueueFull, helpers::FULL)
         };
-        match call::check(service, content)
+        match pending::check(service, content)
             .and_then(|()| Permit::for_bytes(content.len()).ok_or_else(full))
         {
             Ok(permit) => drop(self.events.send(Event::Broadcast {
@@ -173,7 +173,7 @@ pub struct Broadcast(oneshot::Receiver<Result<(), Error>>);
 impl Broadcast {
     /// Blocks this thread until it ends. A [`Service`] must not do this.
     pub fn wait(self) -> Result<(), Error> {
-        call::block_on(self)
+        pending::block_on(self)
     }
 }
 

@@ -8,17 +8,17 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use crate::helpers::Permit;
+use crate::server::QueuedRequest;
 use wsmp_config::yx::{Routes, Yx};
 use wsmp_config::{Config, Prefixes, values};
-use wsmp_datapath::helpers::Permit;
-use wsmp_datapath::service::QueuedRequest;
 use wsmp_datapath::{Handoff, Workers, now, privileges};
 use wsmp_protocol::{Key, Secret, Time};
 use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
 
 use super::YxSender;
 use crate::Error;
-use crate::node::Node;
+use crate::worker::Node;
 
 /// The most datagrams taken from the socket before the rings get their turn.
 const BATCH: usize = 256;

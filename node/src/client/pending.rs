@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use wsmp_datapath::helpers::Permit;
-use wsmp_datapath::service::compress;
+use crate::compress;
+use crate::helpers::Permit;
 use wsmp_protocol::segment::Cutting;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{CallKind, Failure, MAX_UNSEGMENTED};
 
-use crate::queue::{Options, Outcome, Payload};
-use crate::relay::{Delivery, Sender};
+use crate::client::queue::{Options, Outcome, Payload};
+use crate::client::relay::{Delivery, Sender};
 use crate::{Client, Error, ErrorKind, MAX_CONTENT};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.

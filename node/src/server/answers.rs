@@ -7,8 +7,8 @@ use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
 use super::dispatch::Joined;
-use crate::Waker;
 use crate::helpers::Permit;
+use wsmp_datapath::Waker;
 
 pub(super) enum Answer {
     Content {

@@ -12,7 +12,7 @@ use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 
 use crate::client::{self, Client};
 use crate::cluster::{Driver, Member};
-use crate::node::Node;
+use crate::worker::Node;
 use crate::yx::Listener;
 use crate::{Access, Cluster, Config, Error, Io, ServerBuilder, Stats, YxSender};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use wsmp_protocol::Time;
 
-use crate::queue::Outcome;
+use crate::client::queue::Outcome;
 
 /// Smaller batches are handed out directly.
 const WORTHWHILE: usize = 2;

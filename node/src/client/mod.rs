@@ -1,5 +1,11 @@
 //! Calling servers.
 
+pub(crate) mod calls;
+mod members;
+pub(crate) mod pending;
+pub(crate) mod queue;
+pub(crate) mod relay;
+
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -9,9 +15,8 @@ use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role, Workers};
 use wsmp_protocol::CallKind;
 
-use crate::cluster::follow;
-use crate::node::Node;
-use crate::queue::CallQueue;
+use crate::client::queue::CallQueue;
+use crate::worker::Node;
 use crate::{Call, Config, Error, Io};
 
 /// Calls one service that one or more servers provide.
@@ -139,7 +144,7 @@ impl ClientBuilder {
         shared.workers = Some(workers);
         if self.members {
             shared.servers = format!("the cluster of {}", shared.servers);
-            follow::start(&client, settings.client, addresses)?;
+            members::start(&client, settings.client, addresses)?;
         }
         Ok(client)
     }

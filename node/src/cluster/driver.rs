@@ -5,15 +5,15 @@ use std::task::Wake;
 use std::thread::JoinHandle;
 use std::time::{Duration, SystemTime};
 
+use crate::helpers::Permit;
+use crate::server::QueuedRequest;
 use wsmp_cluster::{ClusterCounter, Output, Settings};
-use wsmp_datapath::helpers::Permit;
-use wsmp_datapath::service::QueuedRequest;
 use wsmp_datapath::{Workers, now, privileges};
 use wsmp_protocol::{Key, Time};
 
 use super::Cluster;
 use super::outgoing::{Outgoing, Receipt};
-use crate::node::Node;
+use crate::worker::Node;
 use crate::{Error, ErrorKind, Fault, Responder};
 
 /// How long a node that leaves waits for what it is still sending.

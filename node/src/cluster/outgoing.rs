@@ -8,19 +8,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use crate::helpers::Permit;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use lru::LruCache;
 use wsmp_cluster::{ClusterCounter, ClusterCounters};
-use wsmp_datapath::helpers::Permit;
 use wsmp_datapath::{Workers, now};
 use wsmp_protocol::segment::{Cutting, Segments};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{CallKind, MAX_UNSEGMENTED, Time};
 
-use crate::node::Node;
-use crate::queue::{Options, Payload};
+use crate::client::queue::{Options, Payload};
+use crate::worker::Node;
 use crate::{Client, Error, ErrorKind, Pending};
 
 /// Sessions are kept with the peers that were written to last: those of every subscription, and

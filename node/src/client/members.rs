@@ -9,7 +9,7 @@ use wsmp_cluster::{QUERY, read_addresses};
 use wsmp_protocol::CallKind;
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 
-use crate::queue::{Options, Payload};
+use crate::client::queue::{Options, Payload};
 use crate::{Client, Error, ErrorKind, Pending};
 
 const REFRESH: Duration = Duration::from_secs(2);

@@ -1,7 +1,6 @@
 //! Services: what a request is handed to on a worker, and how it is answered.
 
 mod answers;
-pub mod compress;
 mod dispatch;
 mod reply;
 

@@ -4,7 +4,7 @@ use wsmp_config::keys::Secrets;
 use wsmp_datapath::Workers;
 use wsmp_protocol::Failure;
 
-pub use crate::node::Node;
+pub use crate::worker::Node;
 use crate::{Config, Error, Server};
 
 /// A [`Config`] from files that have been read already.

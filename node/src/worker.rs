@@ -1,11 +1,11 @@
 //! What runs on each worker: its services, and the calls of the clients that it carries.
 
-use wsmp_datapath::service::{Dispatcher, Entry};
+use crate::server::{Dispatcher, Entry};
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
-use crate::caller::Callers;
+use crate::client::calls::Callers;
 
 /// A worker's application.
 pub struct Node {
