@@ -95,11 +95,3 @@ pub struct Interface {
     /// The bytes of locked memory that its rings would take.
     pub ring_bytes: u64,
 }
-
-impl Interface {
-    /// Looks at the interface that a server with `config` would use XDP on, if it names one.
-    pub fn of(config: &wsmp_config::Config) -> Result<Option<Self>, crate::Error> {
-        crate::open::check_interface(config)?;
-        crate::xdp::inspect(config)
-    }
-}

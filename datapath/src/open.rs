@@ -1,10 +1,10 @@
 //! Opening a node's port and back end, and starting its workers.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::{fmt, io};
 
-use wsmp_config::{Config, Io};
+use wsmp_config::Config;
 use wsmp_protocol::{Endpoint, Keyring};
 
 use crate::handoff::Handoff;
@@ -12,47 +12,7 @@ use crate::ring::RingBackend;
 use crate::router::Router;
 use crate::socket::{self, SocketBackend};
 use crate::thread::Thread;
-use crate::{Application, Error, Waker, Worker, Workers, cpus, xdp};
-
-/// What a node is for.
-#[derive(Clone, Copy, Debug)]
-pub enum Role<'a> {
-    /// It accepts sessions on the configured address, and may also call.
-    Server,
-    /// It only calls these servers, from a port of the kernel's choosing.
-    Client(&'a [SocketAddr]),
-}
-
-/// The back end in use. XDP's modes are in order, from the fastest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Mode {
-    /// UDP sockets.
-    Socket,
-    /// AF_XDP, with the driver writing into our memory.
-    ZeroCopy,
-    /// AF_XDP, with the program in the driver and one copy.
-    Copy,
-    /// AF_XDP, with the program in the kernel's generic receive path.
-    Generic,
-}
-
-impl Mode {
-    /// The `io` setting that it belongs to.
-    pub fn io(self) -> Io {
-        if self == Self::Socket { Io::Socket } else { Io::Xdp }
-    }
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Socket => "socket",
-            Self::ZeroCopy => "zero-copy",
-            Self::Copy => "native copy",
-            Self::Generic => "generic",
-        })
-    }
-}
+use crate::{Application, Error, Interface, Role, Waker, Worker, Workers, cpus, xdp};
 
 /// A node that has its port and its back end, and no threads yet.
 pub struct Datapath {
@@ -65,7 +25,13 @@ pub struct Datapath {
     reason: String,
 }
 
-pub(crate) fn check_interface(config: &Config) -> Result<(), Error> {
+/// The interface that a server with `config` would use for XDP, if it names one. This changes nothing.
+pub fn inspect(config: &Config) -> Result<Option<Interface>, Error> {
+    check_interface(config)?;
+    xdp::inspect(config)
+}
+
+fn check_interface(config: &Config) -> Result<(), Error> {
     match &config.interface {
         Some(name) if nix::net::if_::if_nametoindex(name.as_str()).is_err() => {
             Err(Error::NoInterface(name.clone()))

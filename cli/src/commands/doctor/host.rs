@@ -37,7 +37,7 @@ fn cpu_list(path: impl AsRef<Path>) -> Option<Vec<usize>> {
 
 impl Host {
     pub fn examine(settings: &Config, runs_on_xdp: bool) -> Outcome<Self> {
-        let interface = Interface::of(settings).map_err(wsmp::internal::start_error)?;
+        let interface = wsmp_datapath::inspect(settings).map_err(wsmp::internal::start_error)?;
         let device = interface.as_ref().and_then(|found| interface::device(&found.name, found.mac));
         let numbers = device.iter().flat_map(|device| {
             fs::read_dir(device.join("msi_irqs")).into_iter().flatten().flatten()
