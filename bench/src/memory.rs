@@ -127,10 +127,10 @@ impl Ends {
             server: Worker::alone(server, far, services, far_waker),
         };
         let mut spent = Duration::ZERO;
-        while ends.client.application.tally.connected < sessions {
+        while ends.client.parts().0.tally.connected < sessions {
             let turn = ends.turn();
             // Until the first hello is through, the server only waits.
-            spent += if ends.server.endpoint.usage() == Default::default() {
+            spent += if ends.server.parts().1.usage() == Default::default() {
                 Duration::ZERO
             } else {
                 turn
@@ -145,20 +145,20 @@ impl Ends {
         let start = now();
         self.server.turn(start);
         assert_eq!(
-            self.client.application.tally.failed + self.client.application.tally.mismatched,
+            self.client.parts().0.tally.failed + self.client.parts().0.tally.mismatched,
             0
         );
         now() - start
     }
 
     fn serve(mut self, span: Duration) -> (f64, usize) {
-        self.client.application.start(now(), Time::NEVER);
+        self.client.parts().0.start(now(), Time::NEVER);
         let mut stretch = |span| {
-            let (end, before) = (now() + span, self.client.application.tally.completed);
+            let (end, before) = (now() + span, self.client.parts().0.tally.completed);
             let (mut spent, mut peak) = (Duration::ZERO, 0);
             while now() < end {
                 spent += self.turn();
-                let (client, server) = (self.client.endpoint.usage(), self.server.endpoint.usage());
+                let (client, server) = (self.client.parts().1.usage(), self.server.parts().1.usage());
                 peak = peak.max(
                     client.request_bytes
                         + client.reassembly_bytes
@@ -167,7 +167,7 @@ impl Ends {
                 );
             }
             (
-                spent.as_nanos() as f64 / (self.client.application.tally.completed - before) as f64,
+                spent.as_nanos() as f64 / (self.client.parts().0.tally.completed - before) as f64,
                 peak,
             )
         };

@@ -29,7 +29,11 @@ impl Failure {
     /// A failed call. A node is silent to a wrong key on purpose, so the protocol cannot tell that
     /// from an absent server; the server's kernel often can.
     pub fn of_call(error: wsmp::Error, servers: &[SocketAddr], setup: &Setup) -> Self {
-        match (error.kind(), servers, setup.keys.outgoing(setup.settings.client.key.as_deref())) {
+        match (
+            error.kind(),
+            servers,
+            setup.secrets.keyring().outgoing(setup.settings.client.key.as_deref()),
+        ) {
             (ErrorKind::Unreachable, &[server], Some(key)) => {
                 Self::at_run_time(match knock(server) {
                     Err(cause) if cause.kind() == io::ErrorKind::ConnectionRefused => {

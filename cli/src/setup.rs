@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use wsmp_config::keys::Secrets;
 use wsmp_config::{Config, Files, Io, values};
 use wsmp_control::Command;
-use wsmp_protocol::Keyring;
+use wsmp_node::NodeConfig;
 
 use crate::failure::{Failure, Outcome};
 
@@ -54,8 +54,6 @@ pub struct Setup {
     pub path: PathBuf,
     pub settings: Config,
     pub secrets: Secrets,
-    /// Those of the secrets that are valid now.
-    pub keys: Keyring,
 }
 
 impl Setup {
@@ -63,11 +61,11 @@ impl Setup {
         let path = find(path)?;
         let settings = Config::load(&path)?;
         let secrets = settings.load_secrets()?;
-        Ok(Self { path, settings, keys: secrets.keyring(), secrets })
+        Ok(Self { path, settings, secrets })
     }
 
     pub fn config(&self) -> wsmp::Config {
-        wsmp::internal::config(&self.settings, &self.secrets)
+        NodeConfig::new(&self.settings, &self.secrets).into()
     }
 }
 
@@ -92,7 +90,7 @@ impl Target {
     pub fn setup(&self, path: Option<&Path>) -> Outcome<Setup> {
         let mut setup = Setup::load(path)?;
         let name = self.key.as_deref().or(setup.settings.client.key.as_deref());
-        if setup.keys.outgoing(name).is_none() {
+        if setup.secrets.keyring().outgoing(name).is_none() {
             let (file, name) = (
                 setup.settings.key_file.display(),
                 name.map_or(String::new(), |name| format!(" {name:?}")),

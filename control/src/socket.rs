@@ -34,7 +34,7 @@ impl Control {
     }
 
     /// Answers commands until [`Control::stop`].
-    pub fn serve(&self, mut handle: impl FnMut(Command) -> Result<Value, String>) {
+    pub fn serve<E: ToString>(&self, mut handle: impl FnMut(Command) -> Result<Value, E>) {
         while !self.stopping.load(Ordering::Acquire) {
             let Ok((stream, _)) = self.listener.accept() else {
                 // Out of descriptors, most likely; they may come back.
@@ -43,8 +43,10 @@ impl Control {
             };
             let command = read_line(&stream, CLIENT_PATIENCE)
                 .map_err(|error| format!("the node cannot read the command: {error}"));
+            let answer =
+                command.and_then(|command| handle(command).map_err(|error| error.to_string()));
             // A client that has left needs no answer.
-            let _ = write_line(&stream, &command.and_then(&mut handle));
+            let _ = write_line(&stream, &answer);
         }
     }
 

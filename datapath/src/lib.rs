@@ -33,7 +33,6 @@ pub use interface::Interface;
 pub use mode::{Mode, Role};
 pub use open::{Datapath, inspect};
 pub use socket::sys::drops as socket_drops;
-pub use thread::Context;
 pub use wake::Waker;
 pub use worker::{Application, Worker, now};
 pub use workers::Workers;

@@ -110,7 +110,7 @@ impl Datapath {
             let (backend, router) =
                 (RingBackend::new(socket, side.clone()), Router::new(handoffs.clone(), index));
             let mut worker = Worker::new(endpoint, backend, application, router);
-            worker.prefixes = self.config.prefixes();
+            worker.set_prefixes(self.config.prefixes());
             workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);
         }
         workers.use_xdp(self.xdp)?;

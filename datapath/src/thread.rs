@@ -14,8 +14,7 @@ use crate::{Application, Waker, Worker, cpus, xdp};
 
 type NodeBackend = RingBackend<xdp::Xsk, xdp::ResolverClient, SocketBackend>;
 
-/// A node's worker, as its commands see it.
-pub type Context<A> = Worker<NodeBackend, A>;
+pub(crate) type NodeWorker<A> = Worker<NodeBackend, A>;
 
 pub(crate) struct Thread<A> {
     commands: Arc<ArrayQueue<Command<NodeBackend, A>>>,
@@ -25,12 +24,12 @@ pub(crate) struct Thread<A> {
 
 impl<A: Application + Send + 'static> Thread<A> {
     pub fn spawn(
-        worker: Context<A>,
+        worker: NodeWorker<A>,
         index: usize,
         cpu: Option<usize>,
         spin: Duration,
     ) -> io::Result<Self> {
-        let (commands, waker) = (worker.commands.clone(), worker.waker().clone());
+        let (commands, waker) = (worker.commands(), worker.waker().clone());
         cpu.into_iter().for_each(cpus::note_worker);
         let handle =
             std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {
@@ -46,7 +45,7 @@ impl<A: Application + Send + 'static> Thread<A> {
 }
 
 impl<A: 'static> Thread<A> {
-    pub fn post(&self, command: impl FnOnce(&mut Context<A>) + Send + 'static) {
+    pub fn post(&self, command: impl FnOnce(&mut NodeWorker<A>) + Send + 'static) {
         let mut command: Command<_, _> = Box::new(command);
         while let Err(refused) = self.commands.push(command) {
             if self.handle.is_finished() {
@@ -61,10 +60,10 @@ impl<A: 'static> Thread<A> {
     /// Posts `command`, and returns what waits for its result; that is `None` if the worker ends first.
     pub fn ask<T: Send + 'static>(
         &self,
-        command: impl FnOnce(&mut Context<A>) -> T + Send + 'static,
+        command: impl FnOnce(&mut NodeWorker<A>) -> T + Send + 'static,
     ) -> impl FnOnce() -> Option<T> {
         let (sender, receiver) = std::sync::mpsc::sync_channel(1);
-        self.post(move |context| drop(sender.send(command(context))));
+        self.post(move |worker| drop(sender.send(command(worker))));
         move || loop {
             match receiver.recv_timeout(Duration::from_millis(100)) {
                 Err(std::sync::mpsc::RecvTimeoutError::Timeout) if !self.handle.is_finished() => {}

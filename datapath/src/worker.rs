@@ -53,19 +53,16 @@ pub(crate) type Command<B, A> = Box<dyn FnOnce(&mut Worker<B, A>) + Send>;
 
 /// One endpoint, its application and its back end, on one thread.
 pub struct Worker<B, A> {
-    /// Its sessions.
-    pub endpoint: Endpoint,
-    /// Its packets.
-    pub backend: B,
-    /// Its services or its load.
-    pub application: A,
+    endpoint: Endpoint,
+    backend: B,
+    application: A,
     router: Router,
-    pub(crate) commands: Arc<ArrayQueue<Command<B, A>>>,
-    pub(crate) prefixes: Prefixes,
+    commands: Arc<ArrayQueue<Command<B, A>>>,
+    prefixes: Prefixes,
     counters: IoCounters,
     wall_clock_due: Time,
     blocked: bool,
-    pub(crate) stop: bool,
+    stop: bool,
 }
 
 impl<B: Backend, A: Application> Worker<B, A> {
@@ -150,11 +147,31 @@ impl<B: Backend, A: Application> Worker<B, A> {
         } {}
     }
 
-    /// What it and its back end have counted.
-    pub fn io_counters(&self) -> IoCounters {
+    /// Its application and its sessions.
+    pub fn parts(&mut self) -> (&mut A, &mut Endpoint) {
+        (&mut self.application, &mut self.endpoint)
+    }
+
+    pub(crate) fn io_counters(&self) -> IoCounters {
         let mut total = self.counters.clone();
         self.backend.add_counters(&mut total);
         total
+    }
+
+    pub(crate) fn backend(&mut self) -> &mut B {
+        &mut self.backend
+    }
+
+    pub(crate) fn commands(&self) -> Arc<ArrayQueue<Command<B, A>>> {
+        self.commands.clone()
+    }
+
+    pub(crate) fn set_prefixes(&mut self, prefixes: Prefixes) {
+        self.prefixes = prefixes;
+    }
+
+    pub(crate) fn stop(&mut self) {
+        self.stop = true;
     }
 
     pub(crate) fn waker(&self) -> &Waker {

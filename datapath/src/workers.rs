@@ -4,13 +4,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use wsmp_config::{Config, Io};
-use wsmp_protocol::Metric;
+use wsmp_protocol::{Endpoint, Metric};
 
-use crate::thread::Thread;
-use crate::{Context, Error, Handoff, Mode, Role, Waker, xdp};
+use crate::thread::{NodeWorker, Thread};
+use crate::{Application, Error, Handoff, IoCounters, Mode, Role, Waker, xdp};
 
 /// The workers. Dropping this closes their sessions and ends them.
-pub struct Workers<A: 'static> {
+pub struct Workers<A: Application + 'static> {
     /// The address that the node is bound to.
     pub address: SocketAddr,
     /// What the rings receive on the YX port, if there is one.
@@ -36,7 +36,16 @@ impl Steering {
     }
 }
 
-impl<A> Workers<A> {
+fn on_parts<A: Application, T>(
+    command: impl FnOnce(&mut A, &mut Endpoint) -> T,
+) -> impl FnOnce(&mut NodeWorker<A>) -> T {
+    move |worker| {
+        let (application, endpoint) = worker.parts();
+        command(application, endpoint)
+    }
+}
+
+impl<A: Application> Workers<A> {
     pub(crate) fn new(address: SocketAddr, config: &Config, side: Option<Arc<Handoff>>) -> Self {
         let steering = Steering { xdp: None, config: config.clone(), earlier: Vec::new() };
         Self { address, side, threads: Vec::new(), steering: Mutex::new(steering) }
@@ -62,23 +71,38 @@ impl<A> Workers<A> {
     }
 
     /// Has worker `index` run `command` between two turns, and does not wait for it.
-    pub fn post(&self, index: usize, command: impl FnOnce(&mut Context<A>) + Send + 'static) {
-        self.threads[index].post(command);
+    pub fn post(&self, index: usize, command: impl FnOnce(&mut A, &mut Endpoint) + Send + 'static) {
+        self.threads[index].post(on_parts(command));
     }
 
     /// Runs `command` on worker `index`, if there is one and it still runs.
     pub fn ask<T: Send + 'static>(
         &self,
         index: usize,
-        command: impl FnOnce(&mut Context<A>) -> T + Send + 'static,
+        command: impl FnOnce(&mut A, &mut Endpoint) -> T + Send + 'static,
     ) -> Option<T> {
-        self.threads.get(index)?.ask(command)()
+        self.threads.get(index)?.ask(on_parts(command))()
     }
 
     /// Runs `command` on every worker that still runs, and returns the results in order.
     pub fn each<T: Send + 'static>(
         &self,
-        command: impl Fn(&mut Context<A>) -> T + Clone + Send + 'static,
+        command: impl FnOnce(&mut A, &mut Endpoint) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        self.each_worker(move |worker| on_parts(command)(worker))
+    }
+
+    /// The same, with what each worker's back end has counted by then.
+    pub fn each_with_counters<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut A, &mut Endpoint) -> T + Clone + Send + 'static,
+    ) -> Vec<(T, IoCounters)> {
+        self.each_worker(move |worker| (on_parts(command)(worker), worker.io_counters()))
+    }
+
+    fn each_worker<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut NodeWorker<A>) -> T + Clone + Send + 'static,
     ) -> Vec<T> {
         let asked: Vec<_> = self.threads.iter().map(|thread| thread.ask(command.clone())).collect();
         asked.into_iter().filter_map(|wait| wait()).collect()
@@ -99,7 +123,7 @@ impl<A> Workers<A> {
         let (mut steering, prefixes) = (self.steering(), config.prefixes());
         steering.xdp.iter().try_for_each(|xdp| xdp.set_admission(config))?;
         steering.config = steering.config.reloaded(config);
-        self.each(move |worker| worker.prefixes = prefixes.clone());
+        self.each_worker(move |worker| worker.set_prefixes(prefixes));
         Ok(())
     }
 
@@ -129,15 +153,15 @@ impl<A> Workers<A> {
         for thread in &self.threads {
             let share = queues.next();
             // The old rings come back here, because closing them takes the kernel some time.
-            drop(thread.ask(move |worker| worker.backend.set_queues(share))());
+            drop(thread.ask(move |worker| worker.backend().set_queues(share))());
         }
         Ok(())
     }
 }
 
-impl<A> Drop for Workers<A> {
+impl<A: Application> Drop for Workers<A> {
     fn drop(&mut self) {
-        self.threads.iter().for_each(|thread| thread.post(|worker| worker.stop = true));
+        self.threads.iter().for_each(|thread| thread.post(NodeWorker::stop));
         // The last owner may be a service, and a worker cannot wait for itself.
         let own = std::thread::current().id();
         for thread in self.threads.drain(..).filter(|thread| thread.handle.thread().id() != own) {

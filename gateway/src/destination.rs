@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::{BoxFuture, Either};
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::sync::Mutex;
-use wsmp::{Client, Cluster, Error, Pending, Server, YxSender};
+use wsmp_node::{CallKind, Client, Cluster, Error, Node, Pending, YxSender};
 
 pub(crate) type Sending = Either<Pending, BoxFuture<'static, Result<Vec<u8>, Error>>>;
 
@@ -18,28 +18,26 @@ pub(crate) enum Destination {
 }
 
 impl Destination {
-    pub fn of(to: &wsmp_config::Destination, server: &Server) -> Result<Self, Error> {
+    pub fn of(to: &wsmp_config::Destination, node: &Node) -> Result<Self, Error> {
         const TABLE: &str = "validation requires its table";
         Ok(match to {
-            wsmp_config::Destination::Nodes(addresses) => Self::Nodes(server.client(addresses)?),
-            wsmp_config::Destination::Cluster => Self::Cluster(server.cluster().expect(TABLE)),
-            wsmp_config::Destination::Yx => {
-                Self::Yx(Arc::new(Mutex::new(server.yx().expect(TABLE))))
-            }
+            wsmp_config::Destination::Nodes(addresses) => Self::Nodes(node.client(addresses)?),
+            wsmp_config::Destination::Cluster => Self::Cluster(node.cluster().expect(TABLE)),
+            wsmp_config::Destination::Yx => Self::Yx(Arc::new(Mutex::new(node.yx().expect(TABLE)))),
         })
     }
 
     /// `None` if it takes only one-way messages.
     pub fn call(&self, service: u8, priority: u8, content: &[u8]) -> Option<Sending> {
         let Self::Nodes(client) = self else { return None };
-        Some(Either::Left(client.call(service, content).priority(priority).start()))
+        Some(Either::Left(start(client, CallKind::Request, service, priority, content)))
     }
 
     /// To YX, the service's id is the channel.
     pub fn send(&self, service: u8, priority: u8, content: &[u8]) -> Sending {
         let sent = match self {
             Self::Nodes(client) => {
-                return Either::Left(client.send(service, content).priority(priority).start());
+                return Either::Left(start(client, CallKind::OneWay, service, priority, content));
             }
             Self::Cluster(cluster) => cluster.broadcast(service, content).boxed(),
             Self::Yx(sender) => {
@@ -57,4 +55,10 @@ impl Destination {
         };
         Either::Right(sent.map_ok(|()| Vec::new()).boxed())
     }
+}
+
+fn start(client: &Client, kind: CallKind, service: u8, priority: u8, content: &[u8]) -> Pending {
+    let mut options = client.options(kind, service);
+    options.priority = priority;
+    client.start(options, content)
 }

@@ -1,7 +1,5 @@
 //! An HTTP upstream: each request is a POST, and the response's body is the reply.
 
-use std::error::Error;
-
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -10,7 +8,8 @@ use hyper::{Request, StatusCode, Uri, header};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use wsmp::{Fault, MAX_CONTENT};
+use wsmp_node::{Error, Fault, error};
+use wsmp_protocol::segment::MAX_MESSAGE;
 
 use crate::GatewayCounter;
 use crate::queue::{Job, OpenRequest, RequestQueue};
@@ -20,19 +19,19 @@ const MAX_CONNECTIONS: usize = 64;
 /// How much of an error's body is passed on.
 const EXCERPT_BYTES: usize = 200;
 
-type BoxError = Box<dyn Error + Send + Sync>;
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
 type Response = Option<Result<(StatusCode, Bytes), BoxError>>;
 
-pub(crate) fn parse_url(service: &wsmp_config::Service, url: &str) -> Result<Uri, String> {
+pub(crate) fn parse_url(service: &wsmp_config::Service, url: &str) -> Result<Uri, Error> {
     // The URL is not quoted: it may hold a password.
     match url.trim().parse::<Uri>() {
         Ok(url) if url.authority().is_some_and(|authority| !authority.as_str().contains('@')) => {
             Ok(url)
         }
-        _ => Err(format!(
+        _ => Err(error::config(format_args!(
             "service {:?}: `http` must be a URL with a host, and no user or password",
             service.name
-        )),
+        ))),
     }
 }
 
@@ -75,7 +74,7 @@ async fn post(
             .body(Full::new(content))?;
         let response = client.request(post).await?;
         let status = response.status();
-        match Limited::new(response.into_body(), MAX_CONTENT).collect().await {
+        match Limited::new(response.into_body(), MAX_MESSAGE).collect().await {
             Ok(body) => Ok((status, body.to_bytes())),
             Err(_) if !status.is_success() => Ok((status, Bytes::new())),
             Err(error) => Err(error),
@@ -103,12 +102,13 @@ fn settle(queue: &RequestQueue, request: OpenRequest, response: Response) {
             queue.fail(
                 request,
                 Fault::Failed,
-                &format!("the HTTP response is larger than the limit of {MAX_CONTENT} bytes"),
+                &format!("the HTTP response is larger than the limit of {MAX_MESSAGE} bytes"),
             );
         }
         Some(Err(error)) => {
-            let causes =
-                std::iter::successors(Some(&*error as &dyn Error), |&cause| cause.source());
+            let causes = std::iter::successors(Some(&*error as &dyn std::error::Error), |&cause| {
+                cause.source()
+            });
             let root = causes.last().map(ToString::to_string).unwrap_or_default();
             queue.unavailable(
                 request,

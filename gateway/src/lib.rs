@@ -18,8 +18,8 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
-use wsmp::{Access, Server, ServerBuilder};
 use wsmp_config::{Outbound, Service, Upstream};
+use wsmp_node::{Access, Counter, Error, Node, Services, error};
 
 wsmp_protocol::counters! {
     GatewayCounter, GatewayCounters;
@@ -52,7 +52,7 @@ impl SharedCounters {
 }
 
 /// Says what is wrong with any service's URL.
-pub fn check(services: &[Service]) -> Result<(), String> {
+pub fn check(services: &[Service]) -> Result<(), Error> {
     services.iter().try_for_each(|service| match service.upstream() {
         Upstream::Http(url) => http::parse_url(service, &url).map(drop),
         Upstream::LibraNet(_) => Ok(()),
@@ -93,15 +93,15 @@ impl Gateway {
         })
     }
 
-    /// Adds `services` to `server`, for `apply` to start or reload. A bridge that already leads to a
-    /// service's application is kept. If that succeeds, the others end once they have nothing left
-    /// to answer. The inner error is that of `apply`.
-    pub fn set_services<T, E>(
+    /// Gives `apply` the bridges to `services`, to start or reload a node with. A bridge that already
+    /// leads to a service's application is kept. If that succeeds, the others end once they have
+    /// nothing left to answer.
+    pub fn set_services<T>(
         &self,
-        mut server: ServerBuilder,
         services: &[Service],
-        apply: impl FnOnce(ServerBuilder) -> Result<T, E>,
-    ) -> Result<Result<T, E>, String> {
+        apply: impl FnOnce(Services) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let mut set = Services::default();
         check(services)?;
         let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
         let route = |service: &Service| {
@@ -120,12 +120,12 @@ impl Gateway {
                 .iter()
                 .fold(Access::default(), Access::allow)
                 .compress(service.compress);
-            server = server.service_with(service.id, access, entrance);
+            set.add(service.id, access, entrance)?;
         }
-        Ok(apply(server).inspect(|_| *bridges = new))
+        apply(set).inspect(|_| *bridges = new)
     }
 
-    fn start_bridge(&self, service: &Service) -> Result<queue::QueueService, String> {
+    fn start_bridge(&self, service: &Service) -> Result<queue::QueueService, Error> {
         let (entrance, queue) = queue::new(service, self.counters.clone());
         match service.upstream() {
             Upstream::LibraNet(address) => {
@@ -138,14 +138,10 @@ impl Gateway {
         Ok(entrance)
     }
 
-    /// Listens for applications that send through `server`. The inner error is the socket's.
-    pub fn add_outbound(
-        &self,
-        outbound: &Outbound,
-        server: &Server,
-    ) -> Result<io::Result<()>, wsmp::Error> {
-        let destination = destination::Destination::of(&outbound.to, server)?;
-        Ok(self.listen(outbound, destination))
+    /// Listens for applications that send through `node`.
+    pub fn add_outbound(&self, outbound: &Outbound, node: &Node) -> Result<(), Error> {
+        let destination = destination::Destination::of(&outbound.to, node)?;
+        self.listen(outbound, destination).map_err(error::system)
     }
 
     fn listen(&self, outbound: &Outbound, destination: destination::Destination) -> io::Result<()> {
@@ -162,15 +158,15 @@ impl Gateway {
         Ok(())
     }
 
-    /// Drains `server`, and carries out what applications have written to the outbound sockets.
+    /// Drains `node`, and carries out what applications have written to the outbound sockets.
     /// Returns whether that was all done within `timeout`.
-    pub fn drain(&self, server: &Server, timeout: Duration) -> bool {
+    pub fn drain(&self, node: &Node, timeout: Duration) -> bool {
         let start = std::time::Instant::now();
         let left = || timeout.saturating_sub(start.elapsed());
         // A node that has left its cluster cannot broadcast, so those go first. The other sockets go
         // last, since a service may need them to answer.
         self.close(&self.broadcasting, LAST_BROADCASTS.min(timeout / 2));
-        let served = server.drain(left().saturating_sub(timeout / 10));
+        let served = node.drain(left().saturating_sub(timeout / 10));
         served & self.close(&self.calling, left()) & self.close(&self.broadcasting, left())
     }
 
@@ -182,8 +178,8 @@ impl Gateway {
     }
 
     /// Everything counted so far.
-    pub fn counters(&self) -> GatewayCounters {
-        self.counters.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    pub fn counters(&self) -> Vec<Counter> {
+        wsmp_node::counters(self.counters.0.lock().unwrap_or_else(PoisonError::into_inner).iter())
     }
 
     /// Whether the thread still runs.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::Instant;
-use wsmp::{Fault, Reply, Request, Responder, Service};
+use wsmp_node::{Fault, Reply, Request, Responder, Service};
 
 use crate::priority::PriorityQueue;
 use crate::{GatewayCounter, SharedCounters};

@@ -1,37 +1,23 @@
-//! Settings and keys.
+//! What a node is started from.
 
-use std::path::Path;
+use wsmp_config::keys::Secrets;
+use wsmp_protocol::Keyring;
 
-use wsmp_protocol::{Key, Keyring, Secret};
-
-use crate::{Error, internal};
-
-/// A node's settings and its pre-shared keys. Printing it shows no secret.
+/// Settings, and the keys that are valid. Printing it shows no secret.
 #[derive(Clone, Debug)]
-pub struct Config {
-    pub(crate) settings: wsmp_config::Config,
-    pub(crate) keys: Keyring,
+pub struct NodeConfig {
+    /// What `wsmp.toml` says, or the defaults.
+    pub settings: wsmp_config::Config,
+    /// The keys.
+    pub keys: Keyring,
     /// The name of the key file's first key, even if that is no longer valid.
-    pub(crate) first_key: Option<String>,
+    pub first_key: Option<String>,
 }
 
-impl Config {
-    /// Reads a `wsmp.toml` and the key files that it names. Its `[[service]]` and `[[outbound]]`
-    /// tables are the `wsmp` daemon's, and have no effect on a [`Server`](crate::Server).
-    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let settings = wsmp_config::Config::load(path.as_ref()).map_err(Error::config)?;
-        Ok(internal::config(&settings, &settings.load_secrets().map_err(Error::config)?))
-    }
-
-    /// The default settings and one key, named `default`. `secret` must be 32 random bytes.
-    pub fn with_key(secret: [u8; 32]) -> Self {
-        let keys = Keyring::new([Key::new("default", &Secret::new(secret))], None);
-        Self { settings: wsmp_config::Config::default(), keys, first_key: None }
-    }
-
-    /// The default settings and a key that only this value and its clones hold, as for a test.
-    pub fn with_random_key() -> Result<Self, Error> {
-        let secret = wsmp_config::keys::random_secret().map_err(Error::system)?;
-        Ok(Self::with_key(*secret.expose()))
+impl NodeConfig {
+    /// From files that have been read.
+    pub fn new(settings: &wsmp_config::Config, secrets: &Secrets) -> Self {
+        let first_key = secrets.store.first_name().map(str::to_owned);
+        Self { settings: settings.clone(), keys: secrets.keyring(), first_key }
     }
 }

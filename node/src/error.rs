@@ -1,10 +1,10 @@
 //! Why a call or a start-up failed.
+//!
+//! [`Error`] is public through the library, so what only other crates of ours need is a function here.
 
 use std::fmt;
 
 use wsmp_protocol::{ErrorCode, Failure, Obstacle, Stage};
-
-use crate::internal::printable;
 
 /// The class of an [`Error`]. Each says whether the request may have been executed. Where it says
 /// "not executed", an earlier try on a session that was since lost may still have been.
@@ -15,7 +15,7 @@ pub enum ErrorKind {
     Config,
     /// The operating system refused something: a port, an interface, a privilege.
     System,
-    /// The request is longer than [`MAX_CONTENT`](crate::MAX_CONTENT). Not sent.
+    /// The request is longer than `MAX_CONTENT`. Not sent.
     TooLarge,
     /// The client has too many calls open. Not sent; try again once some have ended.
     QueueFull,
@@ -55,22 +55,36 @@ pub struct Error {
     message: String,
 }
 
+/// A setting, an argument or a key file is not valid.
+pub fn config(problem: impl fmt::Display) -> Error {
+    Error::new(ErrorKind::Config, problem)
+}
+
+/// The operating system refused something.
+pub fn system(cause: std::io::Error) -> Error {
+    Error::new(ErrorKind::System, cause)
+}
+
+pub(crate) fn of_datapath(error: wsmp_datapath::Error) -> Error {
+    let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
+    Error::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)
+}
+
+/// A peer's bytes as text that cannot steer a terminal.
+pub fn printable(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    for character in String::from_utf8_lossy(bytes).chars() {
+        match character {
+            '"' | '\'' | '\\' => text.push(character),
+            _ => text.extend(character.escape_debug()),
+        }
+    }
+    text
+}
+
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
         Self { kind, message: message.to_string() }
-    }
-
-    pub(crate) fn config(problem: impl fmt::Display) -> Self {
-        Self::new(ErrorKind::Config, problem)
-    }
-
-    pub(crate) fn system(cause: std::io::Error) -> Self {
-        Self::new(ErrorKind::System, cause)
-    }
-
-    pub(crate) fn of_datapath(error: wsmp_datapath::Error) -> Self {
-        let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
-        Self::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)
     }
 
     /// Its class.

@@ -1,44 +1,34 @@
 //! A running node: its clients, its services, and its cluster and YX drivers.
+//!
+//! A call starts in `client`, crosses the wire through the worker's endpoint, and reaches its
+//! [`Service`] in `server`. `worker` joins the two to the worker's loop, and [`Node`] is the handle
+//! for everything else. The crate `wsmp` makes part of this public.
 
 #![forbid(unsafe_code)]
 
-mod builder;
 mod client;
 mod cluster;
 pub mod compress;
 mod config;
 mod debug;
-mod error;
+pub mod error;
 mod handle;
 mod helpers;
-pub mod internal;
+pub mod host;
 pub mod load;
 pub mod server;
 mod stats;
 mod worker;
 mod yx;
 
-pub use builder::{Access, ServerBuilder};
-pub use client::pending::{Call, Pending};
-pub use client::{Client, ClientBuilder};
+pub use client::{CallOptions, Client, Pending};
 pub use cluster::{Broadcast, Cluster, Peer};
-pub use config::Config;
+pub use config::NodeConfig;
 pub use error::{Error, ErrorKind};
-pub use handle::Server;
-pub use server::{Fault, Reply, Request, Responder, Service};
-pub use stats::{Counter, Stats};
-use wsmp_config::Io;
-use wsmp_protocol::segment::MAX_MESSAGE as MAX_CONTENT;
-pub use yx::YxSender;
+pub use handle::{Node, SessionPage};
+pub use server::{Access, Fault, Reply, Request, Responder, Service, Services};
+pub use stats::{Counter, Stats, counters};
+pub use wsmp_protocol::{CallKind, SessionInfo};
+pub use yx::{YxMonitor, YxSender};
 
-debug_by_name!(
-    Broadcast,
-    Call<'_>,
-    Client,
-    ClientBuilder,
-    Cluster,
-    Pending,
-    Server,
-    ServerBuilder,
-    YxSender
-);
+debug_by_name!(Broadcast, Cluster, Pending, YxSender);

@@ -288,3 +288,13 @@ impl Application for Load {
         self.due
     }
 }
+
+/// Puts a failed call to `server` into words.
+pub fn call_error(failure: Failure<'_>, text: &[u8], server: &str) -> crate::Error {
+    crate::Error::of_call(failure, text, server)
+}
+
+/// Classes a failure to start.
+pub fn start_error(error: wsmp_datapath::Error) -> crate::Error {
+    crate::error::of_datapath(error)
+}

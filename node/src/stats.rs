@@ -16,6 +16,13 @@ pub struct Counter {
     pub value: u64,
 }
 
+/// Counts as [`Counter`]s.
+pub fn counters(counts: impl IntoIterator<Item = (Metric, u64)>) -> Vec<Counter> {
+    let mut stats = Stats::default();
+    stats.add_counters(counts);
+    stats.counters
+}
+
 /// A server's figures at one moment.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]

@@ -5,21 +5,21 @@ use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
-use crate::client::calls::Callers;
+use crate::client::Calls;
 
 /// A worker's application.
-pub struct Node {
+pub(crate) struct Tasks {
     pub(crate) services: Dispatcher,
-    pub(crate) callers: Callers,
+    pub(crate) calls: Calls,
 }
 
-impl Node {
+impl Tasks {
     pub(crate) fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
-        Self { services: Dispatcher::new(services, waker), callers: Callers::default() }
+        Self { services: Dispatcher::new(services, waker), calls: Calls::default() }
     }
 }
 
-impl Handler for Node {
+impl Handler for Tasks {
     #[inline(always)]
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
         self.services.request(request, reply);
@@ -27,7 +27,7 @@ impl Handler for Node {
 
     #[inline(always)]
     fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
-        self.callers.outcome(token, outcome);
+        self.calls.outcome(token, outcome);
     }
 
     fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
@@ -35,25 +35,25 @@ impl Handler for Node {
     }
 
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        self.callers.large_outcome(token, pieces);
+        self.calls.large_outcome(token, pieces);
     }
 }
 
-impl Application for Node {
+impl Application for Tasks {
     #[inline]
     fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
         let mut activity = self.services.turn(now, woken, endpoint);
-        self.callers.turn(now, woken, endpoint, &mut activity);
+        self.calls.turn(now, woken, endpoint, &mut activity);
         activity
     }
 
     #[inline]
     fn end_turn(&mut self) {
         self.services.end_turn();
-        self.callers.deliver();
+        self.calls.deliver();
     }
 
     fn deadline(&self) -> Time {
-        self.callers.deadline()
+        self.calls.deadline()
     }
 }

@@ -71,11 +71,11 @@ fn the_steady_state_allocates_nothing() {
             })
         });
         let client = client.unwrap();
-        client.each(|context| context.application.start(now(), Time::NEVER));
+        client.each(|load, _| load.start(now(), Time::NEVER));
 
-        let completed = || client.each(|context| context.application.tally.completed)[0];
+        let completed = || client.each(|load, _| load.tally.completed)[0];
         let allocations =
-            || [server.each(|_| ALLOCATIONS.get()), client.each(|_| ALLOCATIONS.get())];
+            || [server.each(|_, _| ALLOCATIONS.get()), client.each(|_, _| ALLOCATIONS.get())];
         // A new high-water mark may still add a buffer, so the test is for one whole clean stretch.
         let clean_stretch = || {
             let (before, goal) = (allocations(), completed() + 1000 * in_flight as u64);

@@ -28,14 +28,35 @@
 
 #![forbid(unsafe_code)]
 
+mod builder;
+mod call;
+mod client;
+mod config;
+mod server;
+
+pub use builder::ServerBuilder;
+pub use call::Call;
+pub use client::{Client, ClientBuilder};
+pub use config::Config;
+pub use server::Server;
 pub use wsmp_config::Io;
-#[doc(hidden)]
-pub use wsmp_node::internal;
+/// ```
+/// # fn main() -> Result<(), wsmp::Error> {
+/// # let (key, peer) = ([7; 32], std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+/// # let address = peer.local_addr().unwrap();
+/// let sender = wsmp::YxSender::new(key, address)?.compress(true).encrypt(true);
+/// sender.send(7, b"bytes on channel 7")?;
+/// sender.send_text("{\"text\": \"is never encrypted\"}")?;
+/// # assert_eq!([(); 2].map(|()| peer.recv(&mut [0; 99]).unwrap())[1], 22 + 1 + 30);
+/// # Ok(()) }
+/// ```
+pub use wsmp_node::YxSender;
 pub use wsmp_node::{
-    Access, Broadcast, Call, Client, ClientBuilder, Cluster, Config, Counter, Error, ErrorKind,
-    Fault, Peer, Pending, Reply, Request, Responder, Server, ServerBuilder, Service, Stats,
-    YxSender,
+    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, Peer, Pending, Reply, Request,
+    Responder, Service, Stats,
 };
+
+wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);
 
 /// Compiles the programs in the manual.
 #[cfg(doctest)]

@@ -11,14 +11,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
-use wsmp::internal::{self, Node};
-use wsmp::{Server, ServerBuilder};
 use wsmp_config::Config;
 use wsmp_config::keys::Secrets;
 use wsmp_control::{Command, Reloaded};
-use wsmp_datapath::Workers;
 use wsmp_gateway::Gateway;
-use wsmp_protocol::SessionId;
+use wsmp_node::{Node, NodeConfig};
 
 pub use self::report::DropLog;
 use crate::failure::{Failure, Outcome};
@@ -35,7 +32,7 @@ pub enum Event {
 pub struct Appliance {
     // Dropped in this order: what the bridges still hold fails while the workers can say so.
     gateway: Gateway,
-    server: Server,
+    node: Node,
     path: PathBuf,
     /// The file as it was at the start, without the command line's overrides.
     as_written: Config,
@@ -70,10 +67,6 @@ pub fn control_group(settings: &Config) -> Outcome<Option<u32>> {
     settings.control_group.as_ref().map(find).transpose()
 }
 
-fn builder(settings: &Config, secrets: &Secrets) -> ServerBuilder {
-    Server::builder(&internal::config(settings, secrets))
-}
-
 impl Appliance {
     /// `prepare_gateway` runs first on the bridges' thread.
     pub fn start(
@@ -86,17 +79,18 @@ impl Appliance {
         let Setup { path, settings, secrets, .. } = setup;
         let (gateway, next_expiry) =
             (Gateway::start(prepare_gateway)?, secrets.store.next_expiry(SystemTime::now()));
-        let server = gateway
-            .set_services(builder(&settings, &secrets), &settings.services, ServerBuilder::start)
-            .map_err(Failure::usage)??;
+        let config = NodeConfig::new(&settings, &secrets);
+        let node =
+            gateway.set_services(&settings.services, |services| Node::start(config, services))?;
         for outbound in &settings.outbounds {
-            gateway.add_outbound(outbound, &server)??;
+            gateway.add_outbound(outbound, &node)?;
         }
+        node.drop_privileges();
         warn_if_keyless(&secrets);
         let state = Mutex::new(State { settings, secrets, next_expiry });
         Ok(Self {
             gateway,
-            server,
+            node,
             path,
             as_written,
             metrics,
@@ -111,28 +105,19 @@ impl Appliance {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn workers(&self) -> &Workers<Node> {
-        internal::workers(&self.server)
-    }
-
     pub fn is_healthy(&self) -> bool {
-        self.server.is_healthy() && self.gateway.is_healthy()
+        self.node.is_healthy() && self.gateway.is_healthy()
     }
 
-    pub fn handle(&self, command: Command) -> Result<Value, String> {
+    pub fn handle(&self, command: Command) -> Outcome<Value> {
         Ok(match command {
             Command::Status => json!(self.status()),
-            Command::Sessions(place) => json!(self.sessions(place)),
-            Command::Close(ids) => {
-                let closed = self.workers().each(move |worker| {
-                    ids.iter().filter(|&&id| worker.endpoint.close_session(SessionId(id))).count()
-                });
-                json!(closed.into_iter().sum::<usize>())
-            }
+            Command::Sessions(place) => json!(report::sessions(&self.node.sessions(place))),
+            Command::Close(ids) => json!(self.node.close_sessions(ids)),
             Command::Reload => json!(self.reload()?),
             Command::ReloadKeys => {
                 let mut state = self.state();
-                state.secrets = state.settings.load_secrets().map_err(|error| error.to_string())?;
+                state.secrets = state.settings.load_secrets()?;
                 self.apply_keys(&mut state);
                 tracing::info!("the keys have changed");
                 Value::Null
@@ -141,69 +126,68 @@ impl Appliance {
                 json!(self.cluster()?.peers().into_iter().map(report::peer).collect::<Vec<_>>())
             }
             Command::Broadcast { service, base64 } => {
-                let content = BASE64_STANDARD.decode(base64).map_err(|error| error.to_string())?;
-                json!(
-                    self.cluster()?
-                        .broadcast(service, &content)
-                        .wait()
-                        .map_err(|error| error.to_string())?
-                )
+                let content = BASE64_STANDARD.decode(base64).map_err(Failure::usage)?;
+                json!(self.cluster()?.broadcast(service, &content).wait()?)
             }
-            Command::Drain => {
-                json!(self.events.send(Event::Stop).map_err(|error| error.to_string())?)
-            }
+            Command::Drain => json!(self.events.send(Event::Stop).map_err(Failure::at_run_time)?),
             Command::Io(io) => {
-                let (_one_change_at_a_time, io) = (self.state(), io.parse()?);
-                let reason = self.workers().switch(io).map_err(|error| error.to_string())?;
+                let _one_change_at_a_time = self.state();
+                let io = io.parse().map_err(Failure::usage)?;
+                let reason = self.node.switch_io(io)?;
                 tracing::info!(%io, reason, "switched the back end");
                 json!(self.status())
             }
         })
     }
 
-    fn cluster(&self) -> Result<wsmp::Cluster, String> {
+    fn cluster(&self) -> Outcome<wsmp::Cluster> {
         let none = "this node is in no cluster; add [cluster] to its configuration, and restart it";
-        self.server.cluster().ok_or_else(|| none.to_owned())
+        self.node.cluster().ok_or_else(|| Failure::at_run_time(none))
     }
 
-    /// Everything that can fail is tried before anything is changed.
-    pub fn reload(&self) -> Result<Reloaded, String> {
+    /// Applies the files again, and logs how that went.
+    pub fn reload(&self) -> Outcome<Reloaded> {
+        let needs_restart = self.apply_files().map_err(|error| {
+            tracing::error!(
+                error = error.to_string(),
+                "the reload failed, and nothing has changed"
+            );
+            Failure::usage(format_args!("{error}; nothing has changed"))
+        })?;
+        if needs_restart.is_empty() {
+            tracing::info!("reloaded");
+        } else {
+            let settings = needs_restart.join(", ");
+            tracing::warn!(settings, "reloaded, but some settings need a restart");
+        }
+        Ok(Reloaded { needs_restart })
+    }
+
+    /// Everything that can fail is tried before anything is changed. Returns the settings that
+    /// need a restart.
+    fn apply_files(&self) -> Outcome<Vec<String>> {
         let mut state = self.state();
         let before = SystemTime::now();
-        let mut apply = || {
-            let file = Config::load(&self.path).map_err(|error| error.to_string())?;
-            let settings = state.settings.reloaded(&file);
-            settings.check().map_err(|problem| {
-                format!("the file needs a restart, since with the settings that a running node keeps, {problem}")
-            })?;
-            let secrets = settings.load_secrets().map_err(|error| error.to_string())?;
-            self.gateway
-                .set_services(builder(&settings, &secrets), &settings.services, |new| {
-                    self.server.reload(new)
-                })?
-                .map_err(|error| error.to_string())?;
-            (state.settings, state.secrets) = (settings, secrets);
-            self.note_keys(&mut state, before);
-            Ok(self.as_written.needs_restart(&file))
-        };
-        let needs_restart: Result<_, String> = apply();
-        match &needs_restart {
-            Ok(names) if names.is_empty() => tracing::info!("reloaded"),
-            Ok(names) => tracing::warn!(
-                settings = names.join(", "),
-                "reloaded, but some settings need a restart"
-            ),
-            Err(error) => tracing::error!(error, "the reload failed, and nothing has changed"),
-        }
-        Ok(Reloaded {
-            needs_restart: needs_restart
-                .map_err(|error| format!("{error}; nothing has changed"))?,
-        })
+        let file = Config::load(&self.path)?;
+        let settings = state.settings.reloaded(&file);
+        settings.check().map_err(|problem| {
+            let cause =
+                "the file needs a restart, since with the settings that a running node keeps";
+            Failure::usage(format_args!("{cause}, {problem}"))
+        })?;
+        let secrets = settings.load_secrets()?;
+        let config = NodeConfig::new(&settings, &secrets);
+        self.gateway
+            .set_services(&settings.services, |services| self.node.reload(&config, services))?;
+        state.settings = settings;
+        state.secrets = secrets;
+        self.note_keys(&mut state, before);
+        Ok(self.as_written.needs_restart(&file))
     }
 
     fn apply_keys(&self, state: &mut State) {
-        let (before, keys) = (SystemTime::now(), state.secrets.keyring());
-        self.workers().each(move |worker| worker.endpoint.set_keys(keys.clone()));
+        let before = SystemTime::now();
+        self.node.set_keys(&state.secrets);
         self.note_keys(state, before);
     }
 
@@ -230,8 +214,8 @@ impl Appliance {
         tracing::info!("stopping: finishing accepted requests");
         self.draining.store(true, Ordering::Relaxed);
         let timeout = self.state().settings.drain_timeout;
-        if !self.gateway.drain(&self.server, timeout) {
-            let stats = self.server.stats();
+        if !self.gateway.drain(&self.node, timeout) {
+            let stats = self.node.stats();
             tracing::warn!(
                 running = stats.running,
                 unacknowledged_bytes = stats.reply_bytes,

@@ -6,28 +6,20 @@ use std::time::{Duration, Instant};
 
 use wsmp::Stats;
 use wsmp_control::{Peer, Session, SessionPage, Status, WorkerStatus};
-use wsmp_protocol::{MetricKind, SessionInfo};
+use wsmp_node::SessionInfo;
 
 use super::Appliance;
 
-/// The sessions that a worker describes between two of its turns.
-const PAGE: usize = 256;
 const DROP_LOG_GAP: Duration = Duration::from_secs(10);
 
 impl Appliance {
     pub fn status(&self) -> Status {
-        let stats = self.server.stats();
+        let stats = self.node.stats();
         let (mut counters, mut drops, mut help) =
             (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
-        let own = stats
-            .counters
-            .iter()
-            .map(|counter| (counter.name, counter.help, counter.is_drop, counter.value));
-        let bridges = self.gateway.counters();
-        let bridges = bridges.iter().map(|(metric, value)| {
-            (metric.name, metric.help, metric.kind == MetricKind::Drop, value)
-        });
-        for (name, meaning, is_drop, value) in own.chain(bridges) {
+        for &wsmp::Counter { name, help: meaning, is_drop, value, .. } in
+            stats.counters.iter().chain(&self.gateway.counters())
+        {
             if is_drop { &mut drops } else { &mut counters }.insert(name.to_owned(), value);
             help.insert(name, meaning);
         }
@@ -41,10 +33,10 @@ impl Appliance {
         ];
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
-            listen: self.server.address(),
+            listen: self.node.address(),
             metrics: self.metrics,
-            io: self.server.io().to_string(),
-            xdp_mode: self.server.xdp_mode(),
+            io: self.node.io().to_string(),
+            xdp_mode: self.node.xdp_mode(),
             healthy: self.is_healthy(),
             draining: self.draining.load(Ordering::Relaxed),
             uptime_seconds: self.started.elapsed().as_secs(),
@@ -58,20 +50,10 @@ impl Appliance {
             help,
         }
     }
+}
 
-    pub(super) fn sessions(&self, (worker, cursor): (usize, usize)) -> SessionPage {
-        let mut page = Vec::with_capacity(PAGE);
-        let listed = self.workers().ask(worker, move |worker| {
-            (worker.endpoint.list_sessions(wsmp_datapath::now(), cursor, PAGE, &mut page), page)
-        });
-        let Some((next, page)) = listed else {
-            return SessionPage { sessions: Vec::new(), next: None };
-        };
-        SessionPage {
-            sessions: page.iter().map(session).collect(),
-            next: Some(next.map_or((worker + 1, 0), |cursor| (worker, cursor))),
-        }
-    }
+pub(super) fn sessions(page: &wsmp_node::SessionPage) -> SessionPage {
+    SessionPage { sessions: page.sessions.iter().map(session).collect(), next: page.next }
 }
 
 fn worker_status(stats: &Stats) -> WorkerStatus {

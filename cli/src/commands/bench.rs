@@ -116,7 +116,7 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let fail = |(failure, text): &(_, Vec<u8>)| {
         let servers: Vec<_> = target.servers.iter().map(ToString::to_string).collect();
         Failure::of_call(
-            wsmp::internal::call_error(*failure, text, &servers.join(" or ")),
+            wsmp_node::load::call_error(*failure, text, &servers.join(" or ")),
             &target.servers,
             &setup,
         )
@@ -154,22 +154,22 @@ fn start(
     sessions: usize,
 ) -> Outcome<(Workers<Load>, usize)> {
     let datapath = Datapath::open(&setup.settings, Role::Client(&target.servers))
-        .map_err(wsmp::internal::start_error)?;
+        .map_err(wsmp_node::load::start_error)?;
     let (count, links) = (datapath.workers(), setup.settings.client.links(&target.servers));
     let sessions = sessions.max(count).max(links.len());
     let (mut links, mut index) = (links.into_iter().cycle(), 0);
-    let workers = datapath.start(&setup.keys, |endpoint, _| {
+    let workers = datapath.start(&setup.secrets.keyring(), |endpoint, _| {
         let [in_flight, sessions] = [plan.in_flight, sessions].map(|total| (total + index) / count);
         index += 1;
         let rate = plan.rate.map(|rate| rate / count as f64);
         let plan = Plan { in_flight, rate, run: (in_flight / sessions).max(1), ..plan.clone() };
         Load::new(plan, links.by_ref().take(sessions).map(|link| endpoint.add_link(link)).collect())
     });
-    Ok((workers.map_err(wsmp::internal::start_error)?, sessions))
+    Ok((workers.map_err(wsmp_node::load::start_error)?, sessions))
 }
 
 fn look(workers: &Workers<Load>) -> Outcome<Tally> {
-    let tallies = workers.each(|context| context.application.tally.clone());
+    let tallies = workers.each(|load, _| load.tally.clone());
     let total = tallies.into_iter().reduce(Tally::merge).filter(|_| workers.healthy());
     total.ok_or_else(|| {
         Failure::at_run_time("a worker has stopped; the panic above is a fault in wsmp")
@@ -192,7 +192,7 @@ fn send(
     interrupted: &AtomicBool,
 ) -> Outcome {
     let end = started + duration;
-    workers.each(move |context| context.application.start(started, end));
+    workers.each(move |load, _| load.start(started, end));
     // It draws only on a terminal.
     let style = ProgressStyle::with_template("{bar:32} {percent:>3}%  {msg}")
         .expect("the template is valid");
@@ -210,7 +210,7 @@ fn send(
         }
     }
     bar.finish_and_clear();
-    workers.each(|context| context.application.stop());
+    workers.each(|load, _| load.stop());
     Ok(())
 }
 
@@ -225,8 +225,8 @@ fn report(
         hdrhistogram::Histogram::<u64>::new(3).expect("the precision is valid"),
         Counters::default(),
     );
-    for (part, counted) in workers
-        .each(|context| (context.application.latency.clone(), context.endpoint.counters().clone()))
+    for (part, counted) in
+        workers.each(|load, endpoint| (load.latency.clone(), endpoint.counters().clone()))
     {
         latency += part;
         counters.merge(&counted);

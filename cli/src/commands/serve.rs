@@ -9,7 +9,7 @@ use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 use wsmp_config::{Config, LogFormat};
 use wsmp_control::{Control, MetricsEndpoint};
-use wsmp_datapath::privileges::{self, Capability, keep_only};
+use wsmp_node::host::privileges::{self, Capability, keep_only};
 
 use crate::appliance::{self, Appliance, DropLog, Event};
 use crate::failure::{Failure, Outcome};
@@ -42,7 +42,6 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let metrics = settings.metrics.map(MetricsEndpoint::bind).transpose()?;
     let address = metrics.as_ref().and_then(MetricsEndpoint::address);
     let node = Appliance::start(setup, as_written, address, events, || keep_only(&[FILES]))?;
-    node.workers().each(|_| keep_only(&[]));
 
     let may_use_xdp = settings.interface.is_some() || !settings.listen.ip().is_unspecified();
     // No command is answered until every thread has dropped what it does not need.

@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::json;
 use wsmp_config::yx::{self, Yx};
-use wsmp_protocol::MetricKind;
-use wsmp_yx::{Guid, Keys, MAX_TEXT, Message, Options, Receiver, Sender, YxCounter, socket};
+use wsmp_node::YxMonitor;
+use wsmp_yx::{Guid, Keys, MAX_TEXT, Message, Options, Sender, socket};
 
 use crate::content::Content;
 use crate::failure::{Failure, Outcome};
@@ -141,27 +141,19 @@ fn listen(config: Option<&Path>, args: &ListenArgs) -> Outcome {
     socket.set_read_timeout(Some(GLANCE))?;
     eprintln!("Listening on {}.", socket.local_addr()?);
 
-    let (mut receiver, mut buffer) = (Receiver::new(keys, None, table.limits()), vec![0; 65_536]);
+    let mut monitor = YxMonitor::new(socket, keys, table.limits());
     let (start, mut count) = (Instant::now(), 0);
     let late = || args.timeout.is_some_and(|timeout| start.elapsed() >= timeout);
     while args.count != Some(count) && !late() && !interrupted.load(Ordering::Relaxed) {
-        if let Ok((len, from)) = socket.recv_from(&mut buffer)
-            && let Ok(Some(message)) = receiver.handle(wsmp_datapath::now(), &buffer[..len])
-        {
+        if let Some((from, message)) = monitor.receive() {
             count += 1;
             if !output::write_on(&describe(args, from, message))? {
                 break;
             }
         }
     }
-    receiver.expire(wsmp_protocol::Time::NEVER);
-    receiver.counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&socket).into());
-    for (metric, value) in receiver
-        .counters
-        .iter()
-        .filter(|counter| counter.0.kind == MetricKind::Drop && counter.1 > 0)
-    {
-        eprintln!("Dropped {value}: {}", metric.help);
+    for counter in monitor.finish().iter().filter(|counter| counter.is_drop && counter.value > 0) {
+        eprintln!("Dropped {}: {}", counter.value, counter.help);
     }
     match args.count {
         Some(wanted) if count < wanted && late() => Err(Failure::at_run_time(format_args!(
@@ -185,7 +177,7 @@ fn describe(
         json!({ "from": from, "guid": guid, "channel": channel, "sequence": sequence, "text": text, "base64": base64 }).to_string()
     } else {
         let kind = channel.map_or("text".to_owned(), |channel| format!("channel {channel}"));
-        format!("{from} {guid} {kind}: {}", wsmp::internal::printable(&content))
+        format!("{from} {guid} {kind}: {}", wsmp_node::error::printable(&content))
     };
     (line + "\n").into_bytes()
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// The longest frame that is read. It leaves room to answer an oversized request with an error.
-pub const MAX_FRAME: usize = wsmp::MAX_CONTENT + (1 << 20);
+pub const MAX_FRAME: usize = wsmp_protocol::segment::MAX_MESSAGE + (1 << 20);
 /// The tags that an [`ErrorCode::NotSupported`] can name.
 pub(crate) const RPC_REQUEST: u8 = 3;
 pub(crate) const RPC_RESPONSE: u8 = 4;

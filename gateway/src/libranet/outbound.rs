@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use wsmp::{Error, ErrorKind};
+use wsmp_node::{Error, ErrorKind};
 use wsmp_protocol::ErrorCode as WireCode;
 
 use super::codec::{self, ErrorCode, Message};

@@ -5,8 +5,8 @@ use std::io;
 use std::time::Duration;
 
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
-use wsmp::Fault;
 use wsmp_config::{Service, SocketAddress};
+use wsmp_node::Fault;
 use wsmp_protocol::ErrorCode as WireCode;
 
 use super::codec::{self, ErrorCode, Message};

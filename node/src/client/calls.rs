@@ -7,10 +7,10 @@ use crate::helpers::{self, Permit};
 use slab::Slab;
 use wsmp_datapath::Activity;
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Call, Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
-use crate::client::queue::{Batch, Options, Outcome, Payload, WorkerEnd};
-use crate::client::relay::{Relay, Sender};
+use super::queue::{Batch, Payload, WorkerEnd};
+use super::relay::{self, Outcome, Relay, Sender};
 
 /// A request's buffer of up to this size is kept for its reply. The caller's thread then both
 /// allocates and frees it, which an allocator does fastest.
@@ -18,7 +18,7 @@ const KEPT_BYTES: usize = 2048;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
-struct Caller {
+struct Carried {
     end: WorkerEnd,
     /// They take turns.
     links: Vec<LinkId>,
@@ -27,15 +27,15 @@ struct Caller {
     retired: Vec<LinkId>,
 }
 
-impl Caller {
+impl Carried {
     fn all_links(&self) -> impl Iterator<Item = LinkId> {
         self.links.iter().chain(&self.retired).copied()
     }
 }
 
 /// The clients that one worker carries.
-pub(crate) struct Callers {
-    callers: Vec<Caller>,
+pub(crate) struct Calls {
+    clients: Vec<Carried>,
     /// By token, each with a buffer for its reply.
     open: Slab<(Sender, Vec<u8>)>,
     batch: Batch,
@@ -47,10 +47,10 @@ pub(crate) struct Callers {
     next_cancel_pass: Time,
 }
 
-impl Default for Callers {
+impl Default for Calls {
     fn default() -> Self {
-        let (callers, open, batch, ended, relay, next_cancel_pass) = Default::default();
-        Self { callers, open, batch, ended, relay, look_at: Time::NEVER, next_cancel_pass }
+        let (clients, open, batch, ended, relay, next_cancel_pass) = Default::default();
+        Self { clients, open, batch, ended, relay, look_at: Time::NEVER, next_cancel_pass }
     }
 }
 
@@ -58,9 +58,9 @@ fn dropped(why: &str) -> Outcome {
     Outcome::Failed(Box::new(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes()).split()))
 }
 
-impl Callers {
+impl Calls {
     pub fn add(&mut self, end: WorkerEnd) {
-        self.callers.push(Caller { end, links: Vec::new(), next: 0, retired: Vec::new() });
+        self.clients.push(Carried { end, links: Vec::new(), next: 0, retired: Vec::new() });
     }
 
     pub fn deadline(&self) -> Time {
@@ -90,7 +90,7 @@ impl Callers {
         };
         permit.run(move |_permit| {
             let outcome = compress::unpack(pieces).map_or_else(|why| dropped(&why), Outcome::Reply);
-            let _ = sender.send((outcome, None));
+            relay::send(sender, outcome);
         });
     }
 
@@ -104,10 +104,10 @@ impl Callers {
         self.relay.check(now);
         if woken || now >= self.look_at {
             self.look_at = Time::NEVER;
-            for caller in self.callers.extract_if(.., |caller| caller.end.is_abandoned()) {
-                caller.all_links().for_each(|link| endpoint.remove_link(link));
+            for client in self.clients.extract_if(.., |client| client.end.is_abandoned()) {
+                client.all_links().for_each(|link| endpoint.remove_link(link));
             }
-            for index in 0..self.callers.len() {
+            for index in 0..self.clients.len() {
                 let any = self.pick_up(now, index, endpoint);
                 (did.working, did.collected) = (did.working | any, did.collected | any);
             }
@@ -118,17 +118,17 @@ impl Callers {
     }
 
     fn pick_up(&mut self, now: Time, index: usize, endpoint: &mut Endpoint) -> bool {
-        let caller = &mut self.callers[index];
-        if !caller.end.swap(&mut self.batch) {
+        let client = &mut self.clients[index];
+        if !client.end.swap(&mut self.batch) {
             // That caller may need this very core to finish, so the next try is after a short sleep.
             self.look_at = now + Duration::from_micros(5);
         }
         if let Some(links) = self.batch.links.take() {
-            caller.retired.append(&mut caller.links);
-            (caller.links, caller.next) =
+            client.retired.append(&mut client.links);
+            (client.links, client.next) =
                 (links.into_iter().map(|link| endpoint.add_link(link)).collect(), 0);
         }
-        caller.retired.retain(|&link| {
+        client.retired.retain(|&link| {
             endpoint.has_calls(link) || {
                 endpoint.remove_link(link);
                 false
@@ -138,22 +138,17 @@ impl Callers {
         for (options, payload, sender) in
             self.batch.calls.drain(..).filter(|call| !call.2.is_closed())
         {
-            let Options { kind, service, priority, timeout, retries, compressed, essential } =
-                options;
-            let (slot, link) = (self.open.vacant_entry(), caller.links[caller.next]);
-            let call = Call {
-                token: slot.key() as u64,
-                kind,
-                service,
-                priority,
-                deadline: now + timeout,
-                retries,
-                essential,
-            };
-            caller.next = if caller.next + 1 < caller.links.len() { caller.next + 1 } else { 0 };
+            let slot = self.open.vacant_entry();
+            let link = client.links[client.next];
+            let call = options.call(now, slot.key() as u64);
+            client.next = if client.next + 1 < client.links.len() { client.next + 1 } else { 0 };
             let (taken, buffer) = match payload {
                 Payload::Whole(bytes) => {
-                    let taken = endpoint.call(link, &call, Content { bytes: &bytes, compressed });
+                    let taken = endpoint.call(
+                        link,
+                        &call,
+                        Content { bytes: &bytes, compressed: options.compress },
+                    );
                     (taken, if bytes.len() <= KEPT_BYTES { bytes } else { Vec::new() })
                 }
                 Payload::Segments(segments) => {
@@ -173,14 +168,14 @@ impl Callers {
 
     fn cancel(&mut self, now: Time, endpoint: &mut Endpoint) {
         let due = now >= self.next_cancel_pass;
-        for caller in self.callers.iter().filter(|caller| caller.end.has_cancellations()) {
+        for client in self.clients.iter().filter(|client| client.end.has_cancellations()) {
             if !due {
                 self.look_at = self.look_at.min(self.next_cancel_pass.max(now));
                 continue;
             }
-            caller.end.clear_cancellations();
+            client.end.clear_cancellations();
             self.next_cancel_pass = now + CANCEL_GAP;
-            for link in caller.all_links() {
+            for link in client.all_links() {
                 endpoint.cancel_calls(now, link, |token| {
                     self.open[token as usize].0.is_closed()
                         && self.open.try_remove(token as usize).is_some()

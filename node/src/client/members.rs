@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use wsmp_cluster::{QUERY, read_addresses};
 use wsmp_protocol::CallKind;
-use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 
-use crate::client::queue::{Options, Payload};
-use crate::{Client, Error, ErrorKind, Pending};
+use super::{CallOptions, Client, Payload};
+use crate::{Error, ErrorKind, error};
 
 const REFRESH: Duration = Duration::from_secs(2);
 /// In a larger cluster, each client keeps to a random few.
@@ -26,21 +25,11 @@ struct Follower {
 
 impl Follower {
     fn refresh(&mut self, client: &Client) -> Result<(), Error> {
-        let (kind, service, timeout) = (CallKind::Request, CLUSTER_SERVICE, client.0.timeout);
-        let options = Options {
-            kind,
-            service,
-            priority: 255,
-            timeout,
-            retries: u32::MAX,
-            compressed: false,
-            essential: true,
-        };
-        let ask = |sender| client.0.queue.submit(options, Payload::Whole(QUERY.to_vec()), sender);
+        let options = CallOptions::of_cluster(CallKind::Request, u8::MAX, client.0.timeout);
+        let answer = client.start_prepared(options, Payload::Whole(QUERY.to_vec())).wait()?;
         let unreadable =
             || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");
-        let mut members =
-            read_addresses(&Pending::of(client, ask).wait()?).ok_or_else(unreadable)?;
+        let mut members = read_addresses(&answer).ok_or_else(unreadable)?;
         members.sort_by_key(|member| self.order.hash_one(member));
         members.truncate(MAX_ADDRESSES);
         self.adopt(client, members);
@@ -77,5 +66,5 @@ pub(crate) fn start(
         }
     };
     let thread = std::thread::Builder::new().name("wsmp-members".to_owned()).spawn(follow);
-    thread.map(drop).map_err(Error::system)
+    thread.map(drop).map_err(error::system)
 }

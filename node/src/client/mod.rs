@@ -1,152 +1,55 @@
 //! Calling servers.
+//!
+//! A [`Client`] puts each call into its `queue`. The worker's `calls` take it from there to the
+//! endpoint, and send its outcome back through the `relay` to the caller's [`Pending`].
 
-pub(crate) mod calls;
+mod calls;
 mod members;
-pub(crate) mod pending;
-pub(crate) mod queue;
-pub(crate) mod relay;
+mod options;
+mod pending;
+mod queue;
+mod relay;
 
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role, Workers};
-use wsmp_protocol::CallKind;
+use wsmp_protocol::wire::message::MAX_SERVICE;
+use wsmp_protocol::{CallKind, Failure, MAX_UNSEGMENTED};
 
-use crate::client::queue::CallQueue;
-use crate::worker::Node;
-use crate::{Call, Config, Error, Io};
+pub(crate) use self::calls::Calls;
+pub use self::options::CallOptions;
+pub(crate) use self::options::check;
+pub use self::pending::Pending;
+pub(crate) use self::pending::block_on;
+use self::queue::CallQueue;
+pub(crate) use self::queue::Payload;
+use self::relay::{Outcome, Sender};
+use crate::helpers::Permit;
+use crate::worker::Tasks;
+use crate::{Error, ErrorKind, NodeConfig, compress, error};
 
-/// Calls one service that one or more servers provide.
-///
-/// Clones are cheap and share one worker thread and one session with each server. Calls go to the
-/// addresses in turn. While one does not answer, its calls go to the next.
-///
-/// ```
-/// # #[tokio::main(flavor = "current_thread")]
-/// # async fn main() -> Result<(), wsmp::Error> {
-/// # let config = wsmp::Config::with_random_key()?;
-/// # let server = wsmp::Server::builder(&config).listen("127.0.0.1:0").start()?;
-/// # let address = server.address();
-/// use std::time::Duration;
-///
-/// let client = wsmp::Client::connect(&config, [address])?;
-/// let reply = client.call(0, b"hello").timeout(Duration::from_secs(5)).priority(200).await?;
-/// assert_eq!(reply, b"hello");
-/// # Ok(()) }
-/// ```
+/// Calls a set of servers. Clones share its sessions.
 #[derive(Clone)]
-pub struct Client(pub(crate) Arc<Shared>);
+pub struct Client(Arc<Shared>);
 
-pub(crate) struct Shared {
-    pub queue: Arc<CallQueue>,
+struct Shared {
+    queue: Arc<CallQueue>,
     /// The addresses, for error messages.
-    pub servers: String,
-    pub timeout: Duration,
-    pub retries: u32,
-    pub frame_size: usize,
+    servers: String,
+    timeout: Duration,
+    retries: u32,
+    frame_size: usize,
     /// Its own worker, unless a server's carries it.
-    workers: Option<Workers<Node>>,
+    workers: Option<Workers<Tasks>>,
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
         self.queue.abandon();
-    }
-}
-
-/// Sets up a [`Client`]. Its defaults come from the `[client]` table of the [`Config`]. The file's
-/// `listen`, `io`, `interface` and `cpus` describe a server, and are not used.
-#[must_use]
-pub struct ClientBuilder {
-    config: Config,
-    members: bool,
-    /// Kept out of the settings, whose range is narrower than a call's.
-    timeout: Option<Duration>,
-}
-
-impl ClientBuilder {
-    /// The back end. XDP takes the interface over, so only one process on it can use XDP.
-    pub fn io(mut self, io: Io) -> Self {
-        self.config.settings.io = io;
-        self
-    }
-
-    /// The interface for XDP. Without it, [`Io::Xdp`] takes that of the route to the first server.
-    pub fn interface(mut self, name: &str) -> Self {
-        self.config.settings.interface = Some(name.to_owned());
-        self
-    }
-
-    /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
-    pub fn cpu(mut self, cpu: usize) -> Self {
-        self.config.settings.cpus = vec![cpu];
-        self
-    }
-
-    /// Which of the node's keys to use. The default is the first.
-    pub fn key(mut self, name: &str) -> Self {
-        self.config.settings.client.key = Some(name.to_owned());
-        self
-    }
-
-    /// The timeout of calls that set none.
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = Some(timeout);
-        self
-    }
-
-    /// The retries of calls that set none.
-    pub fn retries(mut self, retries: u32) -> Self {
-        self.config.settings.client.retries = retries;
-        self
-    }
-
-    /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
-    /// to `max`. `min` may be from 10 µs to `max`, and `max` from 1 ms to a day.
-    pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
-        (self.config.settings.client.backoff_min, self.config.settings.client.backoff_max) =
-            (min, max);
-        self
-    }
-
-    /// Takes the addresses for members of a [`Cluster`](crate::Cluster), and calls whichever of its
-    /// members are up. [`ClientBuilder::connect`] then waits for the first list of them.
-    pub fn members(mut self, members: bool) -> Self {
-        self.members = members;
-        self
-    }
-
-    /// Starts the worker. Host names are resolved now; sessions are made when calls need them.
-    pub fn connect(
-        self,
-        addresses: impl IntoIterator<Item = impl fmt::Display>,
-    ) -> Result<Client, Error> {
-        let (Config { mut settings, keys, .. }, addresses) = (self.config, resolve(addresses)?);
-        if let Some(name) =
-            settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
-        {
-            return Err(Error::config(format_args!("there is no key {name:?}")));
-        }
-        settings.check().map_err(Error::config)?;
-        settings.client.timeout = self.timeout.unwrap_or(settings.client.timeout);
-        if settings.cpus.is_empty() {
-            // It may share a core with its callers, who need that core to make the next call.
-            settings.spin = Duration::ZERO;
-        }
-        let workers = Datapath::open(&settings, Role::Client(&addresses))
-            .and_then(|datapath| datapath.start(&keys, |_, waker| Node::new([], waker)))
-            .map_err(Error::of_datapath)?;
-        let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
-        let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");
-        shared.workers = Some(workers);
-        if self.members {
-            shared.servers = format!("the cluster of {}", shared.servers);
-            members::start(&client, settings.client, addresses)?;
-        }
-        Ok(client)
     }
 }
 
@@ -159,38 +62,56 @@ pub(crate) fn resolve(
         .collect::<Result<Vec<_>, _>>()
     {
         Ok(addresses) if addresses.is_empty() => {
-            Err(Error::config("a client needs at least one address"))
+            Err(error::config("a client needs at least one address"))
         }
-        result => result.map_err(Error::config),
+        result => result.map_err(error::config),
     }
 }
 
 impl Client {
-    /// A client of `addresses`, each `host:port`, `[v6]:port` or a bare host, on sockets.
+    /// A client with a socket of its own. `timeout` replaces that of `config`, whose range is
+    /// narrower. With `members`, the addresses only lead to a cluster, whose live members are called.
     pub fn connect(
-        config: &Config,
+        config: NodeConfig,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
+        timeout: Option<Duration>,
+        members: bool,
     ) -> Result<Self, Error> {
-        Self::builder(config).connect(addresses)
-    }
-
-    /// Begins to set one up.
-    pub fn builder(config: &Config) -> ClientBuilder {
-        let mut config = config.clone();
-        (config.settings.io, config.settings.interface, config.settings.cpus) =
-            (Io::Auto, None, Vec::new());
-        ClientBuilder { config, members: false, timeout: None }
+        let NodeConfig { mut settings, keys, .. } = config;
+        let addresses = resolve(addresses)?;
+        if let Some(name) =
+            settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
+        {
+            return Err(error::config(format_args!("there is no key {name:?}")));
+        }
+        settings.check().map_err(error::config)?;
+        settings.client.timeout = timeout.unwrap_or(settings.client.timeout);
+        if settings.cpus.is_empty() {
+            // It may share a core with its callers, who need that core to make the next call.
+            settings.spin = Duration::ZERO;
+        }
+        let workers = Datapath::open(&settings, Role::Client(&addresses))
+            .and_then(|datapath| datapath.start(&keys, |_, waker| Tasks::new([], waker)))
+            .map_err(error::of_datapath)?;
+        let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
+        let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");
+        shared.workers = Some(workers);
+        if members {
+            shared.servers = format!("the cluster of {}", shared.servers);
+            members::start(&client, settings.client, addresses)?;
+        }
+        Ok(client)
     }
 
     pub(crate) fn carried_by(
-        workers: &Workers<Node>,
+        workers: &Workers<Tasks>,
         worker: usize,
         config: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {
         let settings = &config.client;
         let (queue, end) = CallQueue::new(workers.waker(worker).clone(), settings.links(addresses));
-        workers.post(worker, move |context| context.application.callers.add(end));
+        workers.post(worker, move |tasks, _| tasks.calls.add(end));
         let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
         Self(Arc::new(Shared {
             queue,
@@ -202,20 +123,94 @@ impl Client {
         }))
     }
 
-    /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.
+    /// The defaults for a call.
     #[inline]
-    pub fn call<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
-        Call::new(self, CallKind::Request, service, content)
+    pub fn options(&self, kind: CallKind, service: u8) -> CallOptions {
+        CallOptions::new(kind, service, self.0.timeout, self.0.retries)
     }
 
-    /// A one-way message. It ends, with no bytes, once the service has taken it.
-    #[inline]
-    pub fn send<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
-        Call::new(self, CallKind::OneWay, service, content)
+    /// Sends a call.
+    #[inline(always)]
+    pub fn start(&self, options: CallOptions, content: &[u8]) -> Pending {
+        let (sender, receiver) = oneshot::channel();
+        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
+            self.prepare(options, content, sender);
+        } else {
+            self.0.queue.submit(options, Payload::Whole(content.to_vec()), sender);
+        }
+        Pending::new(self, receiver)
     }
 
-    /// A ping. It ends, with no bytes, once a server has answered; no service is involved.
-    pub fn ping(&self) -> Call<'_> {
-        Call::new(self, CallKind::Ping, 0, &[])
+    /// Sends a call whose content needs no more checking or cutting.
+    pub(crate) fn start_prepared(&self, options: CallOptions, payload: Payload) -> Pending {
+        let (sender, receiver) = oneshot::channel();
+        self.0.queue.submit(options, payload, sender);
+        Pending::new(self, receiver)
+    }
+
+    /// Closes its sessions and fails its open calls, although it may have clones.
+    pub(crate) fn close(&self) {
+        self.0.queue.abandon();
+    }
+
+    /// Checks a call, compresses it, and has a helper cut a large one.
+    #[inline(never)]
+    fn prepare(&self, mut options: CallOptions, content: &[u8], sender: Sender) {
+        if let Err(error) = check(options.service, content) {
+            return relay::send(sender, Outcome::Invalid(Box::new(error)));
+        }
+        if content.len() <= MAX_UNSEGMENTED {
+            let packed = compress::deflate(content);
+            options.compress = packed.is_some();
+            let payload = Payload::Whole(packed.unwrap_or_else(|| content.to_vec()));
+            return self.0.queue.submit(options, payload, sender);
+        }
+        let Some(permit) = Permit::for_bytes(content.len()) else {
+            return relay::send(sender, Outcome::QueueFull);
+        };
+        let started = Instant::now();
+        let queue = self.0.queue.clone();
+        let content = content.to_vec();
+        let cutting = options.cutting(self.0.frame_size);
+        permit.run(move |_permit| {
+            if sender.is_closed() || started.elapsed() >= options.timeout {
+                let late = "timed out behind other large messages, and was not sent";
+                let error = Box::new(Error::new(ErrorKind::Timeout, late));
+                return relay::send(sender, Outcome::Invalid(error));
+            }
+            let segments = compress::pack(&content, options.compress, cutting);
+            options.timeout = options.timeout.saturating_sub(started.elapsed());
+            queue.submit(options, Payload::Segments(Box::new(segments)), sender);
+        });
+    }
+
+    /// Turns an outcome into the call's result, on the caller's thread. `None` means that the worker is gone.
+    #[inline(always)]
+    fn finish(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
+        match outcome {
+            Some(Outcome::Reply(bytes)) => Ok(bytes),
+            other => self.finish_rare(other),
+        }
+    }
+
+    #[inline(never)]
+    fn finish_rare(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
+        let servers = &self.0.servers;
+        match outcome {
+            Some(Outcome::Reply(bytes)) => Ok(bytes),
+            Some(Outcome::Compressed(bytes)) => compress::inflate(&bytes).ok_or_else(|| {
+                let problem = format_args!(
+                    "the reply of {servers} is not DEFLATE of at most {MAX_UNSEGMENTED} bytes"
+                );
+                Error::new(ErrorKind::ReplyDropped, problem)
+            }),
+            Some(Outcome::Failed(failure)) => Err(Error::of_call(failure.0, &failure.1, servers)),
+            Some(Outcome::QueueFull) => Err(Error::new(
+                ErrorKind::QueueFull,
+                format_args!("too many calls to {servers} are open"),
+            )),
+            Some(Outcome::Invalid(error)) => Err(*error),
+            None => Err(Error::of_call(Failure::Closed, &[], servers)),
+        }
     }
 }

@@ -2,29 +2,17 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
-use std::time::Duration;
 
 use wsmp_datapath::Waker;
+use wsmp_protocol::LinkSettings;
 use wsmp_protocol::segment::Segments;
-use wsmp_protocol::{CallKind, Failure, LinkSettings};
 
-use crate::Error;
-use crate::client::relay::Sender;
+use super::CallOptions;
+use super::relay::{self, Outcome, Sender};
 
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;
 const MAX_BYTES: usize = 64 << 20;
-
-#[derive(Clone, Copy)]
-pub(crate) struct Options {
-    pub kind: CallKind,
-    pub service: u8,
-    pub priority: u8,
-    pub timeout: Duration,
-    pub retries: u32,
-    pub compressed: bool,
-    pub essential: bool,
-}
 
 #[derive(Clone)]
 pub(crate) enum Payload {
@@ -42,18 +30,9 @@ impl Payload {
     }
 }
 
-/// Errors are put into words, and small replies inflated, on the caller's thread.
-pub(crate) enum Outcome {
-    Reply(Vec<u8>),
-    Compressed(Vec<u8>),
-    Failed(Box<(Failure<'static>, Vec<u8>)>),
-    QueueFull,
-    Invalid(Box<Error>),
-}
-
 #[derive(Default)]
 pub(crate) struct Batch {
-    pub calls: Vec<(Options, Payload, Sender)>,
+    pub calls: Vec<(CallOptions, Payload, Sender)>,
     pub bytes: usize,
     /// Where calls go from now on: a link for each address, which prefers that one.
     pub links: Option<Vec<LinkSettings>>,
@@ -82,12 +61,12 @@ impl CallQueue {
     }
 
     #[inline(always)]
-    pub fn submit(&self, options: Options, payload: Payload, sender: Sender) {
+    pub fn submit(&self, options: CallOptions, payload: Payload, sender: Sender) {
         let mut guard = self.lock();
         let Some(batch) = &mut *guard else { return };
         if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
             drop(guard);
-            return drop(sender.send((Outcome::QueueFull, None)));
+            return relay::send(sender, Outcome::QueueFull);
         }
         batch.bytes += payload.bytes();
         batch.calls.push((options, payload, sender));

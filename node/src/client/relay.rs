@@ -7,14 +7,23 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use wsmp_protocol::Time;
+use wsmp_protocol::{Failure, Time};
 
-use crate::client::queue::Outcome;
+use crate::Error;
 
 /// Smaller batches are handed out directly.
 const WORTHWHILE: usize = 2;
 /// The most that a caller who does not look can delay the others.
 const GRACE: Duration = Duration::from_micros(100);
+
+/// Errors are put into words, and small replies inflated, on the caller's thread.
+pub(crate) enum Outcome {
+    Reply(Vec<u8>),
+    Compressed(Vec<u8>),
+    Failed(Box<(Failure<'static>, Vec<u8>)>),
+    QueueFull,
+    Invalid(Box<Error>),
+}
 
 pub(crate) type Delivery = (Outcome, Option<RelayGuard>);
 pub(crate) type Sender = oneshot::Sender<Delivery>;
@@ -31,8 +40,12 @@ impl Drop for RelayGuard {
 }
 
 fn hand_out(outcomes: impl IntoIterator<Item = (Sender, Outcome)>) {
-    // A caller that has gone away needs no outcome.
-    outcomes.into_iter().for_each(|(sender, outcome)| drop(sender.send((outcome, None))));
+    outcomes.into_iter().for_each(|(sender, outcome)| send(sender, outcome));
+}
+
+/// Ends one call. A caller that has gone away needs no outcome.
+pub(super) fn send(sender: Sender, outcome: Outcome) {
+    let _ = sender.send((outcome, None));
 }
 
 /// The worker's side.

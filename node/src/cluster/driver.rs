@@ -1,5 +1,6 @@
 //! The thread that runs the cluster's state machine, so that no worker has to.
 
+use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
 use std::task::Wake;
 use std::thread::JoinHandle;
@@ -13,8 +14,8 @@ use wsmp_protocol::{Key, Time};
 
 use super::Cluster;
 use super::outgoing::{Outgoing, Receipt};
-use crate::worker::Node;
-use crate::{Error, ErrorKind, Fault, Responder};
+use crate::worker::Tasks;
+use crate::{Error, ErrorKind, Fault, NodeConfig, Responder, error};
 
 /// How long a node that leaves waits for what it is still sending.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(1);
@@ -55,10 +56,19 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub fn new(settings: Settings, key: Arc<Key>) -> Self {
+    /// `None` if `config` has no `[cluster]`. The node is bound to `bound`.
+    pub fn of(config: &NodeConfig, bound: SocketAddr) -> Result<Option<Self>, Error> {
+        let NodeConfig { settings, keys, first_key } = config;
+        let Some(table) = &settings.cluster else { return Ok(None) };
+        // Never the first key that is valid: revoking one would let the next one's holders in.
+        let name = table.key.as_ref().or(settings.client.key.as_ref()).or(first_key.as_ref());
+        let gone = "the cluster's key has expired or been revoked; name another in `cluster.key`";
+        let key =
+            keys.outgoing(name.map(String::as_str)).ok_or_else(|| error::config(gone))?.clone();
+        let settings = table.resolve(bound).map_err(error::config)?;
         let (sender, events) = mpsc::channel();
         let cluster = Cluster { events: sender, key: key.name().into(), snapshot: Arc::default() };
-        Self { cluster, events, settings, key }
+        Ok(Some(Self { cluster, events, settings, key }))
     }
 }
 
@@ -76,7 +86,7 @@ pub(super) struct State {
     alone: bool,
     /// When each kind of trouble may next be logged.
     next_log: Vec<(ErrorKind, Time)>,
-    workers: Arc<Workers<Node>>,
+    workers: Arc<Workers<Tasks>>,
     key: Arc<Key>,
     left: bool,
     /// Who waits for the leaving to be done, and until when.
@@ -88,7 +98,7 @@ impl Driver {
     pub fn start(
         Member { cluster, events, settings, key }: Member,
         config: &wsmp_config::Config,
-        workers: Arc<Workers<Node>>,
+        workers: Arc<Workers<Tasks>>,
     ) -> std::io::Result<Self> {
         let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let seed = *wsmp_config::keys::random_secret()?.expose();
@@ -241,8 +251,7 @@ impl State {
                         peer,
                         permit,
                     };
-                    self.workers
-                        .post(0, move |worker| worker.application.services.deliver(&queued, false));
+                    self.workers.post(0, move |tasks, _| tasks.services.deliver(&queued, false));
                 }
                 (_, None) => unreachable!("only a message brings a broadcast"),
             }

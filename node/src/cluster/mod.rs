@@ -13,34 +13,10 @@ use wsmp_cluster::{ClusterCounter, ClusterCounters, QUERY};
 
 use self::driver::Event;
 pub(crate) use self::driver::{Driver, Member};
-use crate::client::pending;
+use crate::client;
 use crate::{Error, ErrorKind, Fault, Reply, Request, Service};
 
-/// A running server's cluster, from [`Server::cluster`](crate::Server::cluster). Clones are cheap.
-///
-/// ```
-/// # fn main() -> Result<(), wsmp::Error> {
-/// # let config = wsmp::Config::with_random_key()?;
-/// use wsmp::{Reply, Request, Server};
-///
-/// let (sender, received) = std::sync::mpsc::channel();
-/// let listen = move |request: Request<'_>, reply: Reply<'_>| {
-///     sender.send(request.content().to_vec()).unwrap();
-///     reply.send(&[]);
-/// };
-/// // An advertised port of 0 means the one that the server is bound to.
-/// let node = || Server::builder(&config).listen("127.0.0.1:0").service(1, listen.clone());
-/// let first = node().cluster("127.0.0.1:0", [""; 0]).start()?;
-/// let second = node().cluster("127.0.0.1:0", [first.address()]).start()?;
-///
-/// let cluster = second.cluster().unwrap();
-/// while cluster.peers().len() < 2 {
-///     std::thread::sleep(std::time::Duration::from_millis(10));
-/// }
-/// cluster.broadcast(1, b"hello, everyone").wait()?;
-/// assert_eq!(received.recv().unwrap(), b"hello, everyone");
-/// # Ok(()) }
-/// ```
+/// A running server's cluster, from `Server::cluster`. Clones are cheap.
 #[derive(Clone)]
 pub struct Cluster {
     /// Every event that carries bytes holds a [`Permit`], which bounds them.
@@ -77,7 +53,7 @@ impl Cluster {
             self.snapshot().refused.count(ClusterCounter::Shed);
             Error::new(ErrorKind::QueueFull, helpers::FULL)
         };
-        match pending::check(service, content)
+        match client::check(service, content)
             .and_then(|()| Permit::for_bytes(content.len()).ok_or_else(full))
         {
             Ok(permit) => drop(self.events.send(Event::Broadcast {
@@ -173,7 +149,7 @@ pub struct Broadcast(oneshot::Receiver<Result<(), Error>>);
 impl Broadcast {
     /// Blocks this thread until it ends. A [`Service`] must not do this.
     pub fn wait(self) -> Result<(), Error> {
-        pending::block_on(self)
+        client::block_on(self)
     }
 }
 

@@ -16,12 +16,11 @@ use lru::LruCache;
 use wsmp_cluster::{ClusterCounter, ClusterCounters};
 use wsmp_datapath::{Workers, now};
 use wsmp_protocol::segment::{Cutting, Segments};
-use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{CallKind, MAX_UNSEGMENTED, Time};
 
-use crate::client::queue::{Options, Payload};
-use crate::worker::Node;
-use crate::{Client, Error, ErrorKind, Pending};
+use crate::client::{CallOptions, Payload};
+use crate::worker::Tasks;
+use crate::{Client, Error, ErrorKind};
 
 /// Sessions are kept with the peers that were written to last: those of every subscription, and
 /// some of those that are probed in turn.
@@ -74,7 +73,7 @@ struct PeerQueue {
 type Sent = (SocketAddr, Option<Rc<QueuedBroadcast>>, Result<Vec<u8>, Error>);
 
 pub(super) struct Outgoing {
-    workers: Arc<Workers<Node>>,
+    workers: Arc<Workers<Tasks>>,
     pub config: wsmp_config::Config,
     links: LruCache<SocketAddr, Client>,
     links_made: usize,
@@ -97,7 +96,7 @@ fn payload(message: Vec<u8>) -> Payload {
 }
 
 impl Outgoing {
-    pub fn new(workers: Arc<Workers<Node>>, config: wsmp_config::Config, waker: Waker) -> Self {
+    pub fn new(workers: Arc<Workers<Tasks>>, config: wsmp_config::Config, waker: Waker) -> Self {
         let (links_made, queues, copies, sending, weight, paused_until) = Default::default();
         let links = LruCache::new(const { std::num::NonZero::new(MAX_LINKS).unwrap() });
         Self {
@@ -143,7 +142,7 @@ impl Outgoing {
 
     /// Fails what is being sent to a member that is down, which would otherwise wait for its timeout.
     pub fn on_peer_down(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
-        self.links.pop(&peer).into_iter().for_each(|client| client.0.queue.abandon());
+        self.links.pop(&peer).into_iter().for_each(|client| client.close());
         let Some(queue) = self.queues.get_mut(&peer) else { return };
         (self.copies, queue.down) = (self.copies - queue.waiting.len(), true);
         for broadcast in queue.waiting.drain(..) {
@@ -241,18 +240,8 @@ impl Outgoing {
             Some(broadcast) => (BROADCAST_PRIORITY, broadcast.due - now()),
             None => (MEMBERSHIP_PRIORITY, MEMBERSHIP_TIMEOUT),
         };
-        let (kind, service) = (CallKind::OneWay, CLUSTER_SERVICE);
-        // A repeat does no harm: its id, or its age, gives it away.
-        let options = Options {
-            kind,
-            service,
-            priority,
-            timeout,
-            retries: u32::MAX,
-            compressed: false,
-            essential: broadcast.is_none(),
-        };
-        let pending = Pending::of(client, |sender| client.0.queue.submit(options, payload, sender));
+        let options = CallOptions::of_cluster(CallKind::OneWay, priority, timeout);
+        let pending = client.start_prepared(options, payload);
         self.sending.push(pending.map(move |result| (to, broadcast, result)).boxed_local());
     }
 }

@@ -3,11 +3,13 @@
 mod answers;
 mod dispatch;
 mod reply;
+mod services;
 
 use std::net::SocketAddr;
 
 pub use self::dispatch::{Dispatcher, Entry, QueuedRequest, ServiceCounter, ServiceCounters};
 pub use self::reply::{Fault, Reply, Responder};
+pub use self::services::{Access, Services};
 
 crate::debug_by_name!(Request<'_>, Reply<'_>, Responder);
 

@@ -17,8 +17,8 @@ use wsmp_protocol::{Key, Secret, Time};
 use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
 
 use super::YxSender;
-use crate::Error;
-use crate::worker::Node;
+use crate::worker::Tasks;
+use crate::{Error, error};
 
 /// The most datagrams taken from the socket before the rings get their turn.
 const BATCH: usize = 256;
@@ -38,7 +38,7 @@ struct State {
     receiver: Receiver,
     routes: Routes,
     prefixes: Prefixes,
-    workers: Arc<Workers<Node>>,
+    workers: Arc<Workers<Tasks>>,
     /// It only lends the messages its name, which no real key can have.
     label: Arc<Key>,
     next_log: Time,
@@ -51,20 +51,20 @@ fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
 }
 
 impl Listener {
-    pub fn start(yx: &Yx, config: &Config, workers: Arc<Workers<Node>>) -> Result<Self, Error> {
+    pub fn start(yx: &Yx, config: &Config, workers: Arc<Workers<Tasks>>) -> Result<Self, Error> {
         let (keys, routes) =
-            (yx.load_keys().map_err(Error::config)?, yx.routes(config).map_err(Error::config)?);
+            (yx.load_keys().map_err(error::config)?, yx.routes(config).map_err(error::config)?);
         if yx.to().ip() != std::net::Ipv4Addr::BROADCAST {
-            values::reachable(yx.listen, yx.to()).map_err(Error::config)?;
+            values::reachable(yx.listen, yx.to()).map_err(error::config)?;
         }
         for file in yx.exposed_files() {
             tracing::warn!(file = %file.display(), "every user can read this YX key; run chmod o-r on it");
         }
-        let guid = yx.guid.map_or_else(Guid::random, Ok).map_err(Error::system)?;
-        let socket = Arc::new(socket::bind(yx.listen).map_err(Error::system)?);
-        socket.set_nonblocking(true).map_err(Error::system)?;
+        let guid = yx.guid.map_or_else(Guid::random, Ok).map_err(error::system)?;
+        let socket = Arc::new(socket::bind(yx.listen).map_err(error::system)?);
+        socket.set_nonblocking(true).map_err(error::system)?;
         let sender = YxSender::on(socket.clone(), (guid, keys.of(guid).clone()), yx.to());
-        let sender = YxSender { options: yx.options(), ..sender.map_err(Error::system)? };
+        let sender = YxSender { options: yx.options(), ..sender.map_err(error::system)? };
         let from_rings = workers.side.clone().expect("a node with [yx] has a side port");
         let state = Arc::new(Mutex::new(State {
             receiver: Receiver::new(keys, Some(guid), yx.limits()),
@@ -79,14 +79,14 @@ impl Listener {
         let theirs = (state.clone(), socket.clone(), from_rings.clone());
         let thread = std::thread::Builder::new().name("wsmp-yx".to_owned());
         let thread =
-            thread.spawn(move || run(&theirs.0, &theirs.1, &theirs.2)).map_err(Error::system)?;
+            thread.spawn(move || run(&theirs.0, &theirs.1, &theirs.2)).map_err(error::system)?;
         tracing::info!(address = %yx.listen, %guid, "listening for YX");
         Ok(Self { sender, table: yx.clone(), socket, state, from_rings, thread: Some(thread) })
     }
 
     /// Where its messages go among the services of `config`.
     pub fn routes(&self, config: &Config) -> Result<Routes, Error> {
-        self.table.routes(config).map_err(Error::config)
+        self.table.routes(config).map_err(error::config)
     }
 
     /// Takes these, and no packet until the result is dropped.
@@ -174,6 +174,6 @@ impl State {
         // One sender's messages keep to one worker, and so stay in order.
         let worker = usize::from(guid.0.into_iter().fold(0, |hash, byte| hash ^ byte))
             % self.workers.count();
-        self.workers.post(worker, move |worker| worker.application.services.deliver(&queued, true));
+        self.workers.post(worker, move |tasks, _| tasks.services.deliver(&queued, true));
     }
 }

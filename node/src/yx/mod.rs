@@ -1,6 +1,7 @@
 //! Sending to YX peers, and a server's listener for them.
 
 mod listener;
+mod monitor;
 
 use std::fmt;
 use std::net::{SocketAddr, UdpSocket};
@@ -11,24 +12,14 @@ use wsmp_protocol::Secret;
 use wsmp_yx::{Guid, Key, MAX_TEXT, Options, Sender, socket};
 
 pub(crate) use self::listener::Listener;
-use crate::client::pending;
-use crate::{Error, ErrorKind};
+pub use self::monitor::YxMonitor;
+use crate::client;
+use crate::{Error, ErrorKind, error};
 
 /// Sends to YX peers. Clones share a socket, a GUID and its sequences.
 ///
 /// YX has no receipts, so success means only that the packets have left. Sending blocks for a
 /// millisecond for every 8 KiB, so a [`Service`](crate::Service) must not do it.
-///
-/// ```
-/// # fn main() -> Result<(), wsmp::Error> {
-/// # let (key, peer) = ([7; 32], std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
-/// # let address = peer.local_addr().unwrap();
-/// let sender = wsmp::YxSender::new(key, address)?.compress(true).encrypt(true);
-/// sender.send(7, b"bytes on channel 7")?;
-/// sender.send_text("{\"text\": \"is never encrypted\"}")?;
-/// # assert_eq!([(); 2].map(|()| peer.recv(&mut [0; 99]).unwrap())[1], 22 + 1 + 30);
-/// # Ok(()) }
-/// ```
 #[derive(Clone)]
 pub struct YxSender {
     shared: Arc<Shared>,
@@ -53,12 +44,12 @@ impl YxSender {
     /// A sender with a random GUID. `to` is a peer or a broadcast address; its port is 50000
     /// unless it names one.
     pub fn new(key: [u8; 32], to: impl fmt::Display) -> Result<Self, Error> {
-        let to = wsmp_config::yx::address(&to.to_string()).map_err(Error::config)?;
+        let to = wsmp_config::yx::address(&to.to_string()).map_err(error::config)?;
         let any = wsmp_config::values::wildcard(to.is_ipv6());
         let open = || {
             Self::on(socket::bind(any)?.into(), (Guid::random()?, Key::new(&Secret::new(key))), to)
         };
-        open().map_err(Error::system)
+        open().map_err(error::system)
     }
 
     fn outlet(&self) -> MutexGuard<'_, Option<Outlet>> {
@@ -92,8 +83,8 @@ impl YxSender {
 
     /// Sends a binary message on `channel`.
     pub fn send(&self, channel: u16, content: &[u8]) -> Result<(), Error> {
-        pending::check(0, content)?;
-        self.transmit(|sender| sender.binary(channel, self.options, content).map_err(Error::system))
+        client::check(0, content)?;
+        self.transmit(|sender| sender.binary(channel, self.options, content).map_err(error::system))
     }
 
     /// Sends text, in one packet. Peers take the same text within five minutes for a replay.
@@ -111,7 +102,7 @@ impl YxSender {
         let mut outlet = self.outlet();
         let stopped = || Error::new(ErrorKind::Closed, "the server has stopped");
         let Outlet { socket, sender, pace } = outlet.as_mut().ok_or_else(stopped)?;
-        socket::send(socket, pace, self.to, &packets(sender)?).map_err(Error::system)?;
+        socket::send(socket, pace, self.to, &packets(sender)?).map_err(error::system)?;
         self.shared.sent.fetch_add(1, Ordering::Relaxed);
         Ok(())
     }

@@ -4,8 +4,8 @@ use std::cmp::Ordering;
 
 use serde::Serialize;
 use wsmp_config::{Config, Io};
-use wsmp_datapath::interface::{Interface, Program};
-use wsmp_datapath::privileges::Capability;
+use wsmp_node::host::interface::{Interface, Program};
+use wsmp_node::host::privileges::Capability;
 
 use super::host::Host;
 
@@ -313,7 +313,7 @@ fn placement(host: &Host, interface: &Interface, settings: &Config, findings: &m
 
 #[cfg(test)]
 mod tests {
-    use wsmp_datapath::interface::Channels;
+    use wsmp_node::host::interface::Channels;
 
     use super::*;
 

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use nix::sys::resource::{Resource, getrlimit};
 use wsmp_config::{Config, values};
-use wsmp_datapath::interface::{self, Interface};
-use wsmp_datapath::privileges::{self, Capability};
+use wsmp_node::host::interface::{self, Interface};
+use wsmp_node::host::privileges::{self, Capability};
 
 use crate::failure::Outcome;
 
@@ -37,7 +37,7 @@ fn cpu_list(path: impl AsRef<Path>) -> Option<Vec<usize>> {
 
 impl Host {
     pub fn examine(settings: &Config, runs_on_xdp: bool) -> Outcome<Self> {
-        let interface = wsmp_datapath::inspect(settings).map_err(wsmp::internal::start_error)?;
+        let interface = wsmp_node::host::inspect(settings)?;
         let device = interface.as_ref().and_then(|found| interface::device(&found.name, found.mac));
         let numbers = device.iter().flat_map(|device| {
             fs::read_dir(device.join("msi_irqs")).into_iter().flatten().flatten()

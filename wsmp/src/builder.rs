@@ -2,55 +2,30 @@
 
 use std::fmt;
 
-use crate::server::{Entry, echo};
 use wsmp_config::values;
-use wsmp_protocol::wire::message::MAX_SERVICE;
+use wsmp_node::{Node, NodeConfig, Services, error};
 
-use crate::{Config, Error, Io, Server, Service};
-
-/// Who may use a service, and how. The default is every key, and no compression.
-#[derive(Clone, Debug, Default)]
-pub struct Access {
-    allow: Option<Vec<String>>,
-    compress: bool,
-}
-
-impl Access {
-    /// Only callers with one of these keys. The others get [`ErrorKind::Forbidden`](crate::ErrorKind::Forbidden).
-    #[must_use]
-    pub fn allow(mut self, key_names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        self.allow = Some(key_names.into_iter().map(Into::into).collect());
-        self
-    }
-
-    /// Takes compressed requests and compresses replies. Lengths then tell an eavesdropper about
-    /// content, so leave it off where secrets and an attacker's text share a message.
-    #[must_use]
-    pub fn compress(mut self, compress: bool) -> Self {
-        self.compress = compress;
-        self
-    }
-}
+use crate::{Access, Config, Error, Io, Server, Service};
 
 /// Sets up a [`Server`]. Whatever is not set here comes from the [`Config`].
 #[must_use]
 pub struct ServerBuilder {
-    pub(crate) config: Config,
-    /// Each makes one worker's copy of a service.
-    services: Vec<(u8, Box<dyn Fn() -> Entry + Send>)>,
-    problem: Option<String>,
+    config: NodeConfig,
+    services: Services,
+    /// What was last found wrong. The builder's methods cannot fail, so `start` does.
+    problem: Option<Error>,
 }
 
 impl ServerBuilder {
     pub(crate) fn new(config: &Config) -> Self {
-        Self { config: config.clone(), services: Vec::new(), problem: None }.service(0, echo)
+        Self { config: config.0.clone(), services: Services::default(), problem: None }
     }
 
     /// The address to listen on: `host:port`, `[v6]:port` or a bare host. Port 0 picks a free one.
     pub fn listen(mut self, address: impl fmt::Display) -> Self {
         match values::address(&address.to_string()) {
             Ok(address) => self.config.settings.listen = address,
-            Err(problem) => self.problem = Some(problem),
+            Err(problem) => self.problem = Some(error::config(problem)),
         }
         self
     }
@@ -90,7 +65,7 @@ impl ServerBuilder {
                 table.advertise = advertise;
                 table.bootstrap = bootstrap.into_iter().map(|peer| peer.to_string()).collect();
             }
-            Err(problem) => self.problem = Some(problem),
+            Err(problem) => self.problem = Some(error::config(problem)),
         }
         self
     }
@@ -102,40 +77,17 @@ impl ServerBuilder {
 
     /// Adds a service that not every key may use, or that compresses.
     pub fn service_with(mut self, id: u8, access: Access, service: impl Service + Clone) -> Self {
-        if id > MAX_SERVICE || self.services.iter().any(|service| service.0 == id) {
-            self.problem =
-                Some(format!("service id {id} is taken, or is not from 1 to {MAX_SERVICE}"));
-        }
-        self.with_entry(id, access, service)
-    }
-
-    pub(crate) fn with_entry(
-        mut self,
-        id: u8,
-        Access { allow, compress }: Access,
-        service: impl Service + Clone,
-    ) -> Self {
-        let make = move || Entry {
-            id,
-            service: Box::new(service.clone()),
-            allow: allow.clone(),
-            compress,
-        };
-        self.services.push((id, Box::new(make)));
+        self.problem = self.services.add(id, access, service).err().or(self.problem);
         self
     }
 
     /// Binds the port and starts the workers.
     pub fn start(self) -> Result<Server, Error> {
-        Server::start(self.checked()?)
+        let (config, services) = self.finish()?;
+        Node::start(config, services).map(Server)
     }
 
-    pub(crate) fn checked(self) -> Result<Self, Error> {
-        let problem = self.problem.clone().or_else(|| self.config.settings.check().err());
-        problem.map_or(Ok(self), |problem| Err(Error::config(problem)))
-    }
-
-    pub(crate) fn entries(&self) -> Vec<Entry> {
-        self.services.iter().map(|service| service.1()).collect()
+    pub(crate) fn finish(self) -> Result<(NodeConfig, Services), Error> {
+        self.problem.map_or(Ok((self.config, self.services)), Err)
     }
 }

@@ -1,0 +1,72 @@
+//! How a call is to be made.
+
+use std::time::Duration;
+
+use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
+use wsmp_protocol::wire::message::{CLUSTER_SERVICE, MAX_SERVICE};
+use wsmp_protocol::{Call, CallKind, Time};
+
+use crate::{Error, ErrorKind, error};
+
+/// Everything about a call but its content.
+#[derive(Clone, Copy)]
+#[expect(missing_docs, reason = "the library's `Call` describes them")]
+pub struct CallOptions {
+    pub kind: CallKind,
+    pub service: u8,
+    pub priority: u8,
+    pub timeout: Duration,
+    pub retries: u32,
+    pub compress: bool,
+    pub parity: Option<bool>,
+    /// It may draw on the reserve that is kept for a cluster's membership.
+    pub(crate) essential: bool,
+}
+
+impl CallOptions {
+    pub(crate) fn new(kind: CallKind, service: u8, timeout: Duration, retries: u32) -> Self {
+        Self {
+            kind,
+            service,
+            priority: 0,
+            timeout,
+            retries,
+            compress: false,
+            parity: None,
+            essential: false,
+        }
+    }
+
+    /// For a cluster's own message. A repeat does no harm: its id, or its age, gives it away.
+    pub(crate) fn of_cluster(kind: CallKind, priority: u8, timeout: Duration) -> Self {
+        let essential = priority == u8::MAX;
+        Self { priority, essential, ..Self::new(kind, CLUSTER_SERVICE, timeout, u32::MAX) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn call(&self, now: Time, token: u64) -> Call {
+        let Self { kind, service, priority, timeout, retries, essential, .. } = *self;
+        Call { token, kind, service, priority, deadline: now + timeout, retries, essential }
+    }
+
+    pub(crate) fn cutting(&self, frame_size: usize) -> Cutting {
+        match self.parity.unwrap_or(self.retries == 0) {
+            true => Cutting::Parity { frame_size },
+            false => Cutting::Plain,
+        }
+    }
+}
+
+/// The rules for anything that is sent to a service.
+pub(crate) fn check(service: u8, content: &[u8]) -> Result<(), Error> {
+    if service > MAX_SERVICE {
+        let problem = format_args!("service id {service} is not from 0 to {MAX_SERVICE}");
+        return Err(error::config(problem));
+    }
+    if content.len() > MAX_MESSAGE {
+        let problem =
+            format_args!("the message is larger than the limit of {MAX_MESSAGE} bytes (8 MiB)");
+        return Err(Error::new(ErrorKind::TooLarge, problem));
+    }
+    Ok(())
+}

@@ -1,0 +1,136 @@
+//! Calling servers.
+
+use std::fmt;
+use std::time::Duration;
+
+use wsmp_node::{CallKind, NodeConfig};
+
+use crate::{Call, Config, Error, Io};
+
+/// Calls one service that one or more servers provide.
+///
+/// Clones are cheap and share one worker thread and one session with each server. Calls go to the
+/// addresses in turn. While one does not answer, its calls go to the next.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() -> Result<(), wsmp::Error> {
+/// # let config = wsmp::Config::with_random_key()?;
+/// # let server = wsmp::Server::builder(&config).listen("127.0.0.1:0").start()?;
+/// # let address = server.address();
+/// use std::time::Duration;
+///
+/// let client = wsmp::Client::connect(&config, [address])?;
+/// let reply = client.call(0, b"hello").timeout(Duration::from_secs(5)).priority(200).await?;
+/// assert_eq!(reply, b"hello");
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Client(pub(crate) wsmp_node::Client);
+
+/// Sets up a [`Client`]. Its defaults come from the `[client]` table of the [`Config`]. The file's
+/// `listen`, `io`, `interface` and `cpus` describe a server, and are not used.
+#[must_use]
+pub struct ClientBuilder {
+    config: NodeConfig,
+    members: bool,
+    /// Kept out of the settings, whose range is narrower than a call's.
+    timeout: Option<Duration>,
+}
+
+impl ClientBuilder {
+    /// The back end. XDP takes the interface over, so only one process on it can use XDP.
+    pub fn io(mut self, io: Io) -> Self {
+        self.config.settings.io = io;
+        self
+    }
+
+    /// The interface for XDP. Without it, [`Io::Xdp`] takes that of the route to the first server.
+    pub fn interface(mut self, name: &str) -> Self {
+        self.config.settings.interface = Some(name.to_owned());
+        self
+    }
+
+    /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
+    pub fn cpu(mut self, cpu: usize) -> Self {
+        self.config.settings.cpus = vec![cpu];
+        self
+    }
+
+    /// Which of the node's keys to use. The default is the first.
+    pub fn key(mut self, name: &str) -> Self {
+        self.config.settings.client.key = Some(name.to_owned());
+        self
+    }
+
+    /// The timeout of calls that set none.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = Some(timeout);
+        self
+    }
+
+    /// The retries of calls that set none.
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.config.settings.client.retries = retries;
+        self
+    }
+
+    /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
+    /// to `max`. `min` may be from 10 µs to `max`, and `max` from 1 ms to a day.
+    pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
+        (self.config.settings.client.backoff_min, self.config.settings.client.backoff_max) =
+            (min, max);
+        self
+    }
+
+    /// Takes the addresses for members of a [`Cluster`](crate::Cluster), and calls whichever of its
+    /// members are up. [`ClientBuilder::connect`] then waits for the first list of them.
+    pub fn members(mut self, members: bool) -> Self {
+        self.members = members;
+        self
+    }
+
+    /// Opens its socket. Host names are resolved now; sessions are made when calls need them.
+    pub fn connect(
+        self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Client, Error> {
+        wsmp_node::Client::connect(self.config, addresses, self.timeout, self.members).map(Client)
+    }
+}
+
+impl Client {
+    /// A client of `addresses`, each `host:port`, `[v6]:port` or a bare host, on sockets.
+    pub fn connect(
+        config: &Config,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Self, Error> {
+        Self::builder(config).connect(addresses)
+    }
+
+    /// Begins to set one up.
+    pub fn builder(config: &Config) -> ClientBuilder {
+        let mut config = config.0.clone();
+        config.settings.io = Io::Auto;
+        config.settings.interface = None;
+        config.settings.cpus.clear();
+        ClientBuilder { config, members: false, timeout: None }
+    }
+
+    /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.
+    #[inline]
+    pub fn call<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
+        Call::new(self, CallKind::Request, service, content)
+    }
+
+    /// A one-way message. It ends, with no bytes, once the service has taken it.
+    #[inline]
+    pub fn send<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
+        Call::new(self, CallKind::OneWay, service, content)
+    }
+
+    /// A ping. It ends, with no bytes, once a server has answered; no service is involved.
+    pub fn ping(&self) -> Call<'_> {
+        Call::new(self, CallKind::Ping, 0, &[])
+    }
+}
