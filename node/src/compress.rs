@@ -1,6 +1,6 @@
 //! Raw DEFLATE for the services and clients that opt in, and large messages with or without it.
 
-use wsmp_protocol::segment::{Cutting, MAX_SEGMENTED, Pieces, Segments};
+use wsmp_protocol::segment::{Cutting, JoinError, MAX_SEGMENTED, Pieces, Segments};
 use wsmp_protocol::{Content, MAX_UNSEGMENTED};
 
 /// Shorter content cannot save a packet.
@@ -28,14 +28,24 @@ pub fn pack(content: &[u8], compress: bool, cutting: Cutting) -> Segments {
     Segments::cut(Content { bytes, compressed: packed.is_some() }, cutting)
 }
 
-/// The reverse, or what is wrong with the message.
-pub fn unpack(pieces: Pieces) -> Result<Vec<u8>, String> {
+/// What is wrong with a large message.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UnpackError {
+    #[error("{0}")]
+    Join(JoinError),
+    #[error("it is not DEFLATE of at most 8 MiB")]
+    NotDeflate,
+    #[error("it is larger than the limit of {0} bytes")]
+    TooLarge(usize),
+}
+
+/// The reverse, for a message of at most `limit` bytes.
+pub(crate) fn unpack(pieces: Pieces, limit: usize) -> Result<Vec<u8>, UnpackError> {
     let compressed = pieces.is_compressed();
-    match pieces.join().map_err(|invalid| invalid.to_string())? {
-        bytes if compressed => {
-            miniz_oxide::inflate::decompress_to_vec_with_limit(&bytes, MAX_SEGMENTED)
-                .map_err(|_| "it is not DEFLATE of at most 8 MiB".to_owned())
-        }
-        bytes => Ok(bytes),
+    let mut bytes = pieces.join().map_err(UnpackError::Join)?;
+    if compressed {
+        let inflated = miniz_oxide::inflate::decompress_to_vec_with_limit(&bytes, MAX_SEGMENTED);
+        bytes = inflated.map_err(|_| UnpackError::NotDeflate)?;
     }
+    if bytes.len() > limit { Err(UnpackError::TooLarge(limit)) } else { Ok(bytes) }
 }

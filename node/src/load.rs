@@ -252,11 +252,12 @@ impl Handler for Load {
     }
 
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        match crate::compress::unpack(pieces) {
+        match crate::compress::unpack(pieces, usize::MAX) {
             Ok(reply) => self.outcome(token, Ok(reply[..].into())),
-            Err(why) => {
-                self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes())))
-            }
+            Err(why) => self.outcome(
+                token,
+                Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.to_string().as_bytes())),
+            ),
         }
     }
 }

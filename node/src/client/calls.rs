@@ -6,7 +6,7 @@ use crate::compress;
 use crate::helpers::{self, Permit};
 use slab::Slab;
 use wsmp_datapath::Activity;
-use wsmp_protocol::segment::Pieces;
+use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
 
 use super::queue::{Batch, Payload, WorkerEnd};
@@ -89,7 +89,8 @@ impl Calls {
             return self.ended.push((sender, dropped(helpers::FULL)));
         };
         permit.run(move |_permit| {
-            let outcome = compress::unpack(pieces).map_or_else(|why| dropped(&why), Outcome::Reply);
+            let outcome = compress::unpack(pieces, MAX_SEGMENTED)
+                .map_or_else(|why| dropped(&why.to_string()), Outcome::Reply);
             relay::send(sender, outcome);
         });
     }

@@ -10,7 +10,7 @@ use crate::helpers::Permit;
 use crate::server::QueuedRequest;
 use wsmp_cluster::{ClusterCounter, Output, Settings};
 use wsmp_datapath::{Workers, now, privileges};
-use wsmp_protocol::{Key, Time};
+use wsmp_protocol::Time;
 
 use super::Cluster;
 use super::outgoing::{Outgoing, Receipt};
@@ -52,7 +52,6 @@ pub(crate) struct Member {
     pub cluster: Cluster,
     events: mpsc::Receiver<Event>,
     settings: Settings,
-    key: Arc<Key>,
 }
 
 impl Member {
@@ -63,12 +62,11 @@ impl Member {
         // Never the first key that is valid: revoking one would let the next one's holders in.
         let name = table.key.as_ref().or(settings.client.key.as_ref()).or(first_key.as_ref());
         let gone = "the cluster's key has expired or been revoked; name another in `cluster.key`";
-        let key =
-            keys.outgoing(name.map(String::as_str)).ok_or_else(|| error::config(gone))?.clone();
+        let key = keys.outgoing(name.map(String::as_str)).ok_or_else(|| error::config(gone))?;
         let settings = table.resolve(bound).map_err(error::config)?;
         let (sender, events) = mpsc::channel();
         let cluster = Cluster { events: sender, key: key.name().into(), snapshot: Arc::default() };
-        Ok(Some(Self { cluster, events, settings, key }))
+        Ok(Some(Self { cluster, events, settings }))
     }
 }
 
@@ -87,7 +85,6 @@ pub(super) struct State {
     /// When each kind of trouble may next be logged.
     next_log: Vec<(ErrorKind, Time)>,
     workers: Arc<Workers<Tasks>>,
-    key: Arc<Key>,
     left: bool,
     /// Who waits for the leaving to be done, and until when.
     leaving: Option<(mpsc::Sender<()>, Time)>,
@@ -96,7 +93,7 @@ pub(super) struct State {
 impl Driver {
     /// Members are called with `config`'s `[client]` settings, under the cluster's key.
     pub fn start(
-        Member { cluster, events, settings, key }: Member,
+        Member { cluster, events, settings }: Member,
         config: &wsmp_config::Config,
         workers: Arc<Workers<Tasks>>,
     ) -> std::io::Result<Self> {
@@ -104,7 +101,7 @@ impl Driver {
         let seed = *wsmp_config::keys::random_secret()?.expose();
         let (waker, mut config) =
             (Arc::new(EventWaker(cluster.events.clone())).into(), config.clone());
-        config.client.key = Some(key.name().to_owned());
+        config.client.key = Some(cluster.key.to_string());
         let (handle, cluster) =
             (cluster, wsmp_cluster::Cluster::new(now(), &settings, generation, seed));
         handle.snapshot().members = Some(cluster.answer_query().into());
@@ -119,7 +116,6 @@ impl Driver {
                     alone: true,
                     next_log: Vec::new(),
                     workers,
-                    key,
                     left: false,
                     leaving: None,
                 }
@@ -241,16 +237,9 @@ impl State {
                     self.outgoing.forward(peers, message, permit.again(), None)
                 }
                 (Output::Deliver { service, origin: peer, content }, Some(permit)) => {
-                    let (key, permit) = (self.key.clone(), permit.again());
-                    let queued = QueuedRequest {
-                        service,
-                        priority: 0,
-                        one_way: true,
-                        content,
-                        key,
-                        peer,
-                        permit,
-                    };
+                    let key_name = self.handle.key.clone();
+                    let queued =
+                        QueuedRequest::callerless(service, content, key_name, peer, permit.again());
                     self.workers.post(0, move |tasks, _| tasks.services.deliver(&queued, false));
                 }
                 (_, None) => unreachable!("only a message brings a broadcast"),

@@ -6,7 +6,7 @@ use crossbeam_queue::SegQueue;
 use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
-use super::dispatch::Joined;
+use super::queued::Joined;
 use crate::helpers::Permit;
 use wsmp_datapath::Waker;
 

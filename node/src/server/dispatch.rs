@@ -1,14 +1,14 @@
 //! Handing each request to its service.
 
-use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
+use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, Key, MAX_UNSEGMENTED, Time};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, MAX_UNSEGMENTED, Time};
 
 use super::answers::Answers;
+use super::queued::{Joined, QueuedRequest, Refusal};
 use super::reply::Disposition;
 use super::{Reply, Request, Service};
 use crate::compress;
@@ -40,38 +40,8 @@ pub struct Entry {
     pub compress: bool,
 }
 
-/// A message that reaches a worker from another thread: a large one, a broadcast, or YX's.
-#[expect(missing_docs, reason = "they are those of a request")]
-pub struct QueuedRequest {
-    pub service: u8,
-    pub priority: u8,
-    pub one_way: bool,
-    pub content: Vec<u8>,
-    pub key: Arc<Key>,
-    pub peer: SocketAddr,
-    pub permit: Permit,
-}
-
-impl QueuedRequest {
-    fn request(&self) -> wsmp_protocol::Request<'_> {
-        let Self { service, priority, one_way, peer, ref key, .. } = *self;
-        wsmp_protocol::Request {
-            service,
-            priority,
-            one_way,
-            content: self.content[..].into(),
-            key,
-            peer,
-        }
-    }
-}
-
-pub(super) type Refusal = (ServiceCounter, ErrorCode, String);
-/// A large request in one piece, or why it is not served.
-pub(super) type Joined = Result<Box<QueuedRequest>, Refusal>;
-
-fn no_permit() -> Refusal {
-    (ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL.to_owned())
+fn no_permit() -> Box<Refusal> {
+    Refusal::new(ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL)
 }
 
 /// A worker's services.
@@ -88,9 +58,13 @@ impl Dispatcher {
     /// Serves `services` on the worker that `waker` wakes. Of two with one id, the later counts.
     pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
         let answers = Arc::new(Answers::new(waker.clone()));
-        let (entries, activity, counters) = Default::default();
-        let called = Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE));
-        let mut dispatcher = Self { entries, called, activity, answers, counters };
+        let mut dispatcher = Self {
+            entries: Vec::new(),
+            called: Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE)),
+            activity: Activity::default(),
+            answers,
+            counters: ServiceCounters::default(),
+        };
         dispatcher.replace(services);
         dispatcher
     }
@@ -123,86 +97,86 @@ impl Dispatcher {
     }
 
     /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
-    pub fn deliver(&mut self, queued: &QueuedRequest, vetted: bool) {
-        let request = queued.request();
-        let disposition = match self.check(&request) {
-            Err((counter, ..)) if !(vetted && counter == ServiceCounter::Forbidden) => {
-                self.counters.count(counter);
+    pub(crate) fn deliver(&mut self, queued: &QueuedRequest, vetted: bool) {
+        let disposition = match self.check(queued.service, &queued.key_name, false) {
+            Err(refusal) if !(vetted && refusal.counter == ServiceCounter::Forbidden) => {
+                self.counters.count(refusal.counter);
                 Disposition::Failed
             }
-            _ => self.call(&request, &queued.content, None),
+            _ => self.call(queued.service, queued.request(), None),
         };
         self.counters.add(ServiceCounter::Undelivered, (disposition == Disposition::Failed).into());
     }
 
     #[inline(always)]
-    fn check(&self, request: &wsmp_protocol::Request<'_>) -> Result<(), Refusal> {
-        let id = request.service;
-        let unlisted = |names: &Vec<String>| !names.iter().any(|name| name == request.key.name());
+    fn check(&self, id: u8, key_name: &str, compressed: bool) -> Result<(), Box<Refusal>> {
+        let unlisted = |names: &Vec<String>| !names.iter().any(|name| name == key_name);
         Err(match self.entries.get(usize::from(id)) {
             None | Some(None) => {
                 let text = match id {
                     CLUSTER_SERVICE => "this node is in no cluster".to_owned(),
                     _ => format!("there is no service {id}"),
                 };
-                (ServiceCounter::UnknownService, ErrorCode::UNKNOWN_SERVICE, text)
+                Refusal::new(ServiceCounter::UnknownService, ErrorCode::UNKNOWN_SERVICE, text)
             }
-            Some(Some((entry, _))) if entry.allow.as_ref().is_some_and(unlisted) => (
-                ServiceCounter::Forbidden,
-                ErrorCode::FORBIDDEN,
-                format!("this key may not use service {id}"),
-            ),
-            Some(Some((entry, _))) if request.content.compressed && !entry.compress => {
+            Some(Some((entry, _))) if entry.allow.as_ref().is_some_and(unlisted) => {
+                let text = format!("this key may not use service {id}");
+                Refusal::new(ServiceCounter::Forbidden, ErrorCode::FORBIDDEN, text)
+            }
+            Some(Some((entry, _))) if compressed && !entry.compress => {
                 let text = format!("service {id} does not take compressed requests");
-                (ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text)
+                Refusal::new(ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text)
             }
             _ => return Ok(()),
         })
     }
 
     #[inline(always)]
-    fn refuse(&mut self, reply: wsmp_protocol::Reply<'_>, (counter, code, text): Refusal) {
-        self.counters.count(counter);
-        reply.fail(code, &text);
+    fn refuse(&mut self, reply: wsmp_protocol::Reply<'_>, refusal: &Refusal) {
+        self.counters.count(refusal.counter);
+        reply.fail(refusal.code, &refusal.text);
     }
 
     #[inline(always)]
     fn call(
         &mut self,
-        request: &wsmp_protocol::Request<'_>,
-        content: &[u8],
+        id: u8,
+        request: Request<'_>,
         reply: Option<wsmp_protocol::Reply<'_>>,
     ) -> Disposition {
         let mut disposition = Disposition::Failed;
-        let Some((entry, called)) = &mut self.entries[usize::from(request.service)] else {
+        let Some((entry, called)) = &mut self.entries[usize::from(id)] else {
             return disposition;
         };
         if !std::mem::replace(called, true) {
-            self.called.push(request.service);
+            self.called.push(id);
         }
-        self.counters.add(ServiceCounter::Requests, (request.service != CLUSTER_SERVICE).into());
+        self.counters.add(ServiceCounter::Requests, (id != CLUSTER_SERVICE).into());
         let reply = Reply {
             inner: reply,
             answers: &self.answers,
             compress: entry.compress,
             disposition: &mut disposition,
         };
-        let call = || entry.service.call(Request { inner: request, content }, reply);
+        let call = || entry.service.call(request, reply);
         // Unwinding drops the reply, which answers with an error.
         if catch_unwind(AssertUnwindSafe(call)).is_err() {
             self.counters.count(ServiceCounter::Panics);
         }
-        self.activity.working |=
-            disposition != Disposition::Deferred && request.service != CLUSTER_SERVICE;
+        self.activity.working |= disposition != Disposition::Deferred && id != CLUSTER_SERVICE;
         self.activity.handed_over += usize::from(disposition == Disposition::Deferred);
         disposition
     }
 
     #[cold]
-    fn serve_joined(&mut self, queued: Joined, reply: wsmp_protocol::Reply<'_>) {
-        match queued {
-            Ok(queued) => self.request(queued.request(), reply),
-            Err(refusal) => self.refuse(reply, refusal),
+    fn serve_joined(&mut self, joined: Joined, reply: wsmp_protocol::Reply<'_>) {
+        // The services may have been replaced while it was being joined.
+        let checked = joined.and_then(|queued| {
+            self.check(queued.service, &queued.key_name, false).map(|()| queued)
+        });
+        match checked {
+            Ok(queued) => drop(self.call(queued.service, queued.request(), Some(reply))),
+            Err(refusal) => self.refuse(reply, &refusal),
         }
     }
 }
@@ -210,63 +184,68 @@ impl Dispatcher {
 impl Handler for Dispatcher {
     #[inline(always)]
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
-        if let Err(refusal) = self.check(&request) {
-            return self.refuse(reply, refusal);
+        let wsmp_protocol::Request { service, priority, one_way, content, .. } = request;
+        let key_name = request.key.name();
+        if let Err(refusal) = self.check(service, key_name, content.compressed) {
+            return self.refuse(reply, &refusal);
         }
-        let inflated = request.content.compressed.then(|| compress::inflate(request.content.bytes));
+        let inflated = content.compressed.then(|| compress::inflate(content.bytes));
         let content = match &inflated {
-            None => request.content.bytes,
+            None => content.bytes,
             Some(Some(inflated)) => inflated,
             Some(None) => {
                 let text = format!(
                     "the request is not DEFLATE, or inflates beyond {MAX_UNSEGMENTED} bytes"
                 );
-                return self
-                    .refuse(reply, (ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text));
+                let refusal =
+                    Refusal::new(ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text);
+                return self.refuse(reply, &refusal);
             }
         };
-        self.call(&request, content, Some(reply));
+        self.call(
+            service,
+            Request { content, key_name, peer: &request.peer, priority, one_way },
+            Some(reply),
+        );
     }
 
     fn large_request(
         &mut self,
-        mut request: wsmp_protocol::Request<'_>,
+        request: wsmp_protocol::Request<'_>,
         pieces: Pieces,
         reply: wsmp_protocol::Reply<'_>,
     ) {
-        request.content.compressed = pieces.is_compressed();
-        let permit = match self
-            .check(&request)
-            .and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit))
-        {
-            Ok(permit) => permit,
-            Err(refusal) => return self.refuse(reply, refusal),
-        };
-        self.counters.count(ServiceCounter::LargeRequests);
         let wsmp_protocol::Request { service, priority, one_way, peer, .. } = request;
-        let (key, disposition) = (request.key.clone(), &mut Disposition::Failed);
+        let checked = self.check(service, request.key.name(), pieces.is_compressed());
+        let permit =
+            match checked.and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit)) {
+                Ok(permit) => permit,
+                Err(refusal) => return self.refuse(reply, &refusal),
+            };
+        self.counters.count(ServiceCounter::LargeRequests);
+        let key_name = request.key.name().into();
+        let disposition = &mut Disposition::Failed;
         let responder =
             Reply { inner: Some(reply), answers: &self.answers, compress: false, disposition }
                 .later();
         permit.run(move |permit| {
-            let invalid = |why| (ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why);
-            responder.joined(compress::unpack(pieces).map_err(invalid).and_then(|content| {
-                if content.len() > MAX_MESSAGE && service != CLUSTER_SERVICE {
-                    return Err(invalid(format!(
-                        "it is larger than the limit of {MAX_MESSAGE} bytes"
-                    )));
-                }
-                let permit = permit.at_least(content.len()).ok_or_else(no_permit)?;
-                Ok(Box::new(QueuedRequest {
-                    service,
-                    priority,
-                    one_way,
-                    content,
-                    key,
-                    peer,
-                    permit,
-                }))
-            }));
+            let limit = if service == CLUSTER_SERVICE { MAX_SEGMENTED } else { MAX_MESSAGE };
+            let invalid =
+                |why| Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why);
+            responder.joined(compress::unpack(pieces, limit).map_err(invalid).and_then(
+                |content| {
+                    let _permit = permit.at_least(content.len()).ok_or_else(no_permit)?;
+                    Ok(Box::new(QueuedRequest {
+                        service,
+                        priority,
+                        one_way,
+                        content,
+                        key_name,
+                        peer,
+                        _permit,
+                    }))
+                },
+            ));
         });
     }
 

@@ -2,12 +2,14 @@
 
 mod answers;
 mod dispatch;
+mod queued;
 mod reply;
 mod services;
 
 use std::net::SocketAddr;
 
-pub use self::dispatch::{Dispatcher, Entry, QueuedRequest, ServiceCounter, ServiceCounters};
+pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
+pub(crate) use self::queued::QueuedRequest;
 pub use self::reply::{Fault, Reply, Responder};
 pub use self::services::{Access, Services};
 
@@ -43,8 +45,11 @@ pub fn echo(request: Request<'_>, reply: Reply<'_>) {
 /// A request, borrowed from the buffer that it was decrypted in.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
-    inner: &'a wsmp_protocol::Request<'a>,
     content: &'a [u8],
+    key_name: &'a str,
+    peer: &'a SocketAddr,
+    priority: u8,
+    one_way: bool,
 }
 
 impl<'a> Request<'a> {
@@ -56,22 +61,22 @@ impl<'a> Request<'a> {
 
     /// Higher is more urgent.
     pub fn priority(&self) -> u8 {
-        self.inner.priority
+        self.priority
     }
 
     /// Whether the caller wants only a receipt. Any reply counts as one, and its bytes are not sent.
     pub fn is_one_way(&self) -> bool {
-        self.inner.one_way
+        self.one_way
     }
 
     /// This node's name for the key that the caller holds. For a broadcast it is the cluster's, and
     /// for a YX message `"(yx)"`, which no key can be named.
     pub fn key_name(&self) -> &'a str {
-        self.inner.key.name()
+        self.key_name
     }
 
     /// The caller's address. For a broadcast, that of the node where it began.
     pub fn peer(&self) -> SocketAddr {
-        self.inner.peer
+        *self.peer
     }
 }

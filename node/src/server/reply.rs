@@ -6,7 +6,7 @@ use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{Content, ErrorCode, MAX_UNSEGMENTED, Ticket};
 
 use super::answers::{Answer, Answers};
-use super::dispatch::Joined;
+use super::queued::Joined;
 use crate::compress;
 use crate::helpers::{self, Permit};
 

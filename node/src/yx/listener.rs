@@ -13,7 +13,7 @@ use crate::server::QueuedRequest;
 use wsmp_config::yx::{Routes, Yx};
 use wsmp_config::{Config, Prefixes, values};
 use wsmp_datapath::{Handoff, Workers, now, privileges};
-use wsmp_protocol::{Key, Secret, Time};
+use wsmp_protocol::Time;
 use wsmp_yx::{Guid, Message, Receiver, YxCounter, YxCounters, socket};
 
 use super::YxSender;
@@ -22,6 +22,8 @@ use crate::{Error, error};
 
 /// The most datagrams taken from the socket before the rings get their turn.
 const BATCH: usize = 256;
+/// What services see in place of a key's name. No key can have it.
+const KEY_NAME: &str = "(yx)";
 const LOG_GAP: Duration = Duration::from_secs(10);
 
 /// The thread. Dropping this ends it.
@@ -39,8 +41,7 @@ struct State {
     routes: Routes,
     prefixes: Prefixes,
     workers: Arc<Workers<Tasks>>,
-    /// It only lends the messages its name, which no real key can have.
-    label: Arc<Key>,
+    key_name: Arc<str>,
     next_log: Time,
     draining: bool,
     stop: bool,
@@ -71,7 +72,7 @@ impl Listener {
             routes,
             prefixes: config.prefixes(),
             workers,
-            label: Arc::new(Key::new("(yx)", &Secret::new([0; 32]))),
+            key_name: KEY_NAME.into(),
             next_log: Time::default(),
             draining: false,
             stop: false,
@@ -162,15 +163,8 @@ impl State {
         let Some(permit) = Permit::for_bytes(content.len()).filter(|_| !self.draining) else {
             return self.receiver.counters.count(YxCounter::Shed);
         };
-        let queued = QueuedRequest {
-            service,
-            priority: 0,
-            one_way: true,
-            content,
-            key: self.label.clone(),
-            peer,
-            permit,
-        };
+        let queued =
+            QueuedRequest::callerless(service, content, self.key_name.clone(), peer, permit);
         // One sender's messages keep to one worker, and so stay in order.
         let worker = usize::from(guid.0.into_iter().fold(0, |hash, byte| hash ^ byte))
             % self.workers.count();
