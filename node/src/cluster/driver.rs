@@ -13,6 +13,7 @@ use wsmp_datapath::{Workers, now, privileges};
 use wsmp_protocol::Time;
 
 use super::Cluster;
+use super::links::Links;
 use super::outgoing::{Outgoing, Receipt};
 use crate::worker::Tasks;
 use crate::{Error, ErrorKind, Fault, NodeConfig, Responder, error};
@@ -78,7 +79,7 @@ pub(crate) struct Driver {
 
 pub(super) struct State {
     pub cluster: wsmp_cluster::Cluster,
-    pub outgoing: Outgoing,
+    pub outgoing: Outgoing<Links>,
     handle: Cluster,
     /// It knows of no other member that is up.
     alone: bool,
@@ -105,13 +106,18 @@ impl Driver {
         let (handle, cluster) =
             (cluster, wsmp_cluster::Cluster::new(now(), &settings, generation, seed));
         handle.snapshot().members = Some(cluster.answer_query().into());
+        let request_bytes = config.transport.limits.request_bytes;
         let ours = handle.clone();
         let thread =
             std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
                 privileges::keep_only(&[]);
                 State {
                     cluster,
-                    outgoing: Outgoing::new(workers.clone(), config, waker),
+                    outgoing: Outgoing::new(
+                        Links::new(workers.clone(), config),
+                        request_bytes,
+                        waker,
+                    ),
                     handle,
                     alone: true,
                     next_log: Vec::new(),
@@ -165,7 +171,7 @@ impl State {
                 self.carry_out(None);
             }
             self.outgoing
-                .poll(self.cluster.counters())
+                .poll(now(), self.cluster.counters())
                 .into_iter()
                 .for_each(|error| self.report(&error));
             self.leaving.take_if(|(_, until)| self.outgoing.is_idle() || now() >= *until);
@@ -205,7 +211,7 @@ impl State {
                         let _ = receipt.send(Err(Error::new(ErrorKind::Unreachable, alone)));
                     }
                     (peers, message) => {
-                        self.outgoing.forward(peers, message, permit, Some(receipt))
+                        self.outgoing.forward(now(), peers, message, permit, Some(receipt))
                     }
                 }
             }
@@ -234,7 +240,7 @@ impl State {
                     }
                 }
                 (Output::Forward(peers, message), Some(permit)) => {
-                    self.outgoing.forward(peers, message, permit.again(), None)
+                    self.outgoing.forward(now(), peers, message, permit.again(), None)
                 }
                 (Output::Deliver { service, origin: peer, content }, Some(permit)) => {
                     let key_name = self.handle.key.clone();

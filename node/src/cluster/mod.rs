@@ -1,6 +1,7 @@
 //! A server's place in a cluster: who is up, and broadcasts to all of them.
 
 mod driver;
+mod links;
 mod outgoing;
 
 use std::pin::Pin;
@@ -81,7 +82,7 @@ impl Cluster {
     }
 
     pub(crate) fn set_request_bytes(&self, limit: usize) {
-        self.ask(move |state| state.outgoing.config.transport.limits.request_bytes = limit);
+        self.ask(move |state| state.outgoing.request_bytes = limit);
     }
 
     /// Tells the others that this node is going, and waits a moment for that to be sent.

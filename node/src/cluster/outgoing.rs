@@ -1,10 +1,9 @@
-//! Sending the cluster's messages, as one-way calls on the server's own workers.
+//! Sending the cluster's messages as one-way calls, with a queue of broadcasts for each peer.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -12,19 +11,13 @@ use crate::helpers::Permit;
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use lru::LruCache;
 use wsmp_cluster::{ClusterCounter, ClusterCounters};
-use wsmp_datapath::{Workers, now};
 use wsmp_protocol::segment::{Cutting, Segments};
 use wsmp_protocol::{CallKind, MAX_UNSEGMENTED, Time};
 
 use crate::client::{CallOptions, Payload};
-use crate::worker::Tasks;
-use crate::{Client, Error, ErrorKind};
+use crate::{Error, ErrorKind};
 
-/// Sessions are kept with the peers that were written to last: those of every subscription, and
-/// some of those that are probed in turn.
-const MAX_LINKS: usize = 128;
 pub(super) const MEMBERSHIP_PRIORITY: u8 = 255;
 const MEMBERSHIP_TIMEOUT: Duration = Duration::from_secs(2);
 const BROADCAST_PRIORITY: u8 = 128;
@@ -72,11 +65,20 @@ struct PeerQueue {
 
 type Sent = (SocketAddr, Option<Rc<QueuedBroadcast>>, Result<Vec<u8>, Error>);
 
-pub(super) struct Outgoing {
-    workers: Arc<Workers<Tasks>>,
-    pub config: wsmp_config::Config,
-    links: LruCache<SocketAddr, Client>,
-    links_made: usize,
+/// Makes the calls.
+pub(super) trait Peers {
+    type Sending: Future<Output = Result<Vec<u8>, Error>> + 'static;
+
+    fn send(&mut self, to: SocketAddr, options: CallOptions, payload: Payload) -> Self::Sending;
+
+    /// Fails what is being sent to `peer`.
+    fn disconnect(&mut self, peer: SocketAddr);
+}
+
+pub(super) struct Outgoing<P> {
+    peers: P,
+    /// The node's `limits.request_bytes`.
+    pub request_bytes: usize,
     queues: BTreeMap<SocketAddr, PeerQueue>,
     /// How many copies wait or are being sent.
     copies: usize,
@@ -95,30 +97,29 @@ fn payload(message: Vec<u8>) -> Payload {
     }
 }
 
-impl Outgoing {
-    pub fn new(workers: Arc<Workers<Tasks>>, config: wsmp_config::Config, waker: Waker) -> Self {
-        let (links_made, queues, copies, sending, weight, paused_until) = Default::default();
-        let links = LruCache::new(const { std::num::NonZero::new(MAX_LINKS).unwrap() });
+impl<P: Peers> Outgoing<P> {
+    pub fn new(peers: P, request_bytes: usize, waker: Waker) -> Self {
         Self {
-            workers,
-            config,
-            links,
-            links_made,
-            queues,
-            copies,
-            sending,
-            weight,
-            paused_until,
+            peers,
+            request_bytes,
+            queues: BTreeMap::new(),
+            copies: 0,
+            sending: FuturesUnordered::new(),
+            weight: 0,
+            paused_until: None,
             waker,
         }
     }
 
     pub fn send_membership(&mut self, to: SocketAddr, message: Vec<u8>) {
-        self.send(to, payload(message), None);
+        let options =
+            CallOptions::of_cluster(CallKind::OneWay, MEMBERSHIP_PRIORITY, MEMBERSHIP_TIMEOUT);
+        self.send(to, options, payload(message), None);
     }
 
     pub fn forward(
         &mut self,
+        now: Time,
         peers: Vec<SocketAddr>,
         message: Vec<u8>,
         permit: Permit,
@@ -128,7 +129,7 @@ impl Outgoing {
             let broadcast = Rc::new(QueuedBroadcast {
                 payload: payload(message),
                 receipt: Cell::new(receipt),
-                due: now() + BROADCAST_TIMEOUT,
+                due: now + BROADCAST_TIMEOUT,
                 _permit: permit,
             });
             self.copies += peers.len();
@@ -142,7 +143,7 @@ impl Outgoing {
 
     /// Fails what is being sent to a member that is down, which would otherwise wait for its timeout.
     pub fn on_peer_down(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
-        self.links.pop(&peer).into_iter().for_each(|client| client.close());
+        self.peers.disconnect(peer);
         let Some(queue) = self.queues.get_mut(&peer) else { return };
         (self.copies, queue.down) = (self.copies - queue.waiting.len(), true);
         for broadcast in queue.waiting.drain(..) {
@@ -165,22 +166,24 @@ impl Outgoing {
     }
 
     /// Starts and ends what it can. Returns why a membership message could not be sent, if some could not.
-    pub fn poll(&mut self, counters: &mut ClusterCounters) -> Option<Error> {
+    pub fn poll(&mut self, now: Time, counters: &mut ClusterCounters) -> Option<Error> {
         let mut trouble = None;
-        self.paused_until.take_if(|until| now() >= *until);
+        self.paused_until.take_if(|until| now >= *until);
         loop {
             while let Poll::Ready(Some((to, broadcast, result))) =
                 self.sending.poll_next_unpin(&mut Context::from_waker(&self.waker))
             {
                 match broadcast {
-                    Some(broadcast) => self.end_copy(to, broadcast, result.map(drop), counters),
+                    Some(broadcast) => {
+                        self.end_copy(now, to, broadcast, result.map(drop), counters)
+                    }
                     None => {
                         counters.add(ClusterCounter::MembershipLost, result.is_err().into());
                         trouble = result.err().or(trouble);
                     }
                 }
             }
-            if !self.start_copy() {
+            if !self.start_copy(now) {
                 self.queues.retain(|_, queue| queue.weight > 0 || !queue.waiting.is_empty());
                 return trouble;
             }
@@ -189,6 +192,7 @@ impl Outgoing {
 
     fn end_copy(
         &mut self,
+        now: Time,
         to: SocketAddr,
         broadcast: Rc<QueuedBroadcast>,
         result: Result<(), Error>,
@@ -198,10 +202,10 @@ impl Outgoing {
         (self.weight, queue.weight) =
             (self.weight - broadcast.weight(), queue.weight - broadcast.weight());
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::QueueFull)
-            && now() < broadcast.due
+            && now < broadcast.due
             && !queue.down
         {
-            self.paused_until = Some(now() + PAUSE);
+            self.paused_until = Some(now + PAUSE);
             return queue.waiting.push_front(broadcast);
         }
         self.copies -= 1;
@@ -209,8 +213,8 @@ impl Outgoing {
     }
 
     /// Starts the copy that has waited longest in a queue with room, and says whether there was one.
-    fn start_copy(&mut self) -> bool {
-        let limit = self.config.transport.limits.request_bytes / 2;
+    fn start_copy(&mut self, now: Time) -> bool {
+        let limit = self.request_bytes / 2;
         if self.weight >= limit || self.paused_until.is_some() {
             return false;
         }
@@ -222,26 +226,132 @@ impl Outgoing {
         let broadcast = queue.waiting.pop_front().expect("it was chosen by its first");
         (self.weight, queue.weight) =
             (self.weight + broadcast.weight(), queue.weight + broadcast.weight());
-        self.send(to, broadcast.payload.clone(), Some(broadcast));
+        let options =
+            CallOptions::of_cluster(CallKind::OneWay, BROADCAST_PRIORITY, broadcast.due - now);
+        self.send(to, options, broadcast.payload.clone(), Some(broadcast));
         true
     }
 
-    fn send(&mut self, to: SocketAddr, payload: Payload, broadcast: Option<Rc<QueuedBroadcast>>) {
-        let client = self.links.get_or_insert(to, || {
-            self.links_made += 1;
-            Client::carried_by(
-                &self.workers,
-                self.links_made % self.workers.count(),
-                &self.config,
-                &[to],
-            )
-        });
-        let (priority, timeout) = match &broadcast {
-            Some(broadcast) => (BROADCAST_PRIORITY, broadcast.due - now()),
-            None => (MEMBERSHIP_PRIORITY, MEMBERSHIP_TIMEOUT),
-        };
-        let options = CallOptions::of_cluster(CallKind::OneWay, priority, timeout);
-        let pending = client.start_prepared(options, payload);
-        self.sending.push(pending.map(move |result| (to, broadcast, result)).boxed_local());
+    fn send(
+        &mut self,
+        to: SocketAddr,
+        options: CallOptions,
+        payload: Payload,
+        broadcast: Option<Rc<QueuedBroadcast>>,
+    ) {
+        let sending = self.peers.send(to, options, payload);
+        self.sending.push(sending.map(move |result| (to, broadcast, result)).boxed_local());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    type Ending = oneshot::Sender<Result<Vec<u8>, Error>>;
+
+    /// The calls under way, each with its peer's port and its first byte.
+    #[derive(Default)]
+    struct Calls(Vec<(u16, u8, Ending)>);
+
+    impl Peers for Calls {
+        type Sending = LocalBoxFuture<'static, Result<Vec<u8>, Error>>;
+
+        fn send(&mut self, to: SocketAddr, _: CallOptions, payload: Payload) -> Self::Sending {
+            let Payload::Whole(bytes) = payload else { panic!("it has segments") };
+            let (ending, ended) = oneshot::channel();
+            self.0.push((to.port(), bytes[0], ending));
+            ended.map(|result| result.unwrap_or(Err(failure(ErrorKind::Closed)))).boxed_local()
+        }
+
+        fn disconnect(&mut self, peer: SocketAddr) {
+            self.0.retain(|call| call.0 != peer.port());
+        }
+    }
+
+    struct Rig {
+        outgoing: Outgoing<Calls>,
+        counters: ClusterCounters,
+        now: Time,
+    }
+
+    fn failure(kind: ErrorKind) -> Error {
+        Error::new(kind, "")
+    }
+
+    fn peer(port: u16) -> SocketAddr {
+        ([127, 0, 0, 1], port).into()
+    }
+
+    impl Rig {
+        /// One peer has room for one copy at a time, and all of them together for four.
+        fn new() -> Self {
+            let outgoing = Outgoing::new(Calls::default(), 8 * COPY_WEIGHT, Waker::noop().clone());
+            Self { outgoing, counters: ClusterCounters::default(), now: Time::default() }
+        }
+
+        fn forward(&mut self, ports: &[u16], byte: u8) -> oneshot::Receiver<Result<(), Error>> {
+            let (receipt, receiver) = oneshot::channel();
+            let peers = ports.iter().copied().map(peer).collect();
+            let permit = Permit::for_bytes(1).unwrap();
+            self.outgoing.forward(self.now, peers, vec![byte], permit, Some(receipt));
+            receiver
+        }
+
+        fn under_way(&mut self) -> Vec<(u16, u8)> {
+            self.outgoing.poll(self.now, &mut self.counters);
+            self.outgoing.peers.0.iter().map(|call| (call.0, call.1)).collect()
+        }
+
+        fn end(&mut self, port: u16, result: Result<(), ErrorKind>) {
+            let index = self.under_way().iter().position(|call| call.0 == port).unwrap();
+            let (.., ending) = self.outgoing.peers.0.remove(index);
+            ending.send(result.map(|()| Vec::new()).map_err(failure)).unwrap();
+            self.under_way();
+        }
+    }
+
+    #[test]
+    fn the_sender_hears_of_the_first_copy_that_arrives_or_the_last_that_fails() {
+        let mut rig = Rig::new();
+        let receipt = rig.forward(&[1, 2, 3], 0);
+        rig.end(1, Err(ErrorKind::Timeout));
+        assert!(receipt.try_recv().is_err());
+        rig.end(2, Ok(()));
+        assert!(receipt.try_recv().unwrap().is_ok());
+        rig.end(3, Ok(()));
+
+        let receipt = rig.forward(&[1, 2], 0);
+        rig.end(1, Err(ErrorKind::Timeout));
+        rig.end(2, Err(ErrorKind::Refused));
+        assert_eq!(receipt.try_recv().unwrap().unwrap_err().kind(), ErrorKind::Refused);
+        assert_eq!(rig.counters.get(ClusterCounter::Unsent), 3);
+        assert!(rig.outgoing.is_idle());
+    }
+
+    #[test]
+    fn a_silent_peer_holds_up_no_other_and_its_death_fails_its_copies() {
+        let mut rig = Rig::new();
+        let _receipts = [10, 11, 12].map(|byte| rig.forward(&[1, 2], byte));
+        for byte in [10, 11, 12] {
+            assert_eq!(rig.under_way(), [(1, 10), (2, byte)]);
+            rig.end(2, Ok(()));
+        }
+        rig.outgoing.on_peer_down(peer(1), &mut rig.counters);
+        assert_eq!(rig.under_way(), []);
+        assert_eq!(rig.counters.get(ClusterCounter::Unsent), 3);
+        assert!(rig.outgoing.is_idle());
+    }
+
+    #[test]
+    fn a_copy_that_finds_the_node_s_queue_full_is_sent_after_a_pause() {
+        let mut rig = Rig::new();
+        let _receipts = [10, 11].map(|byte| rig.forward(&[1], byte));
+        rig.end(1, Err(ErrorKind::QueueFull));
+        assert_eq!(rig.under_way(), []);
+        rig.now = rig.outgoing.deadline();
+        assert_eq!(rig.now, Time::default() + PAUSE);
+        assert_eq!(rig.under_way(), [(1, 10)]);
+        assert_eq!(rig.counters.get(ClusterCounter::Unsent), 0);
     }
 }

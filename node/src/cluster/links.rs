@@ -1,0 +1,46 @@
+//! The sessions that carry a cluster's messages, on the node's own workers.
+
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::sync::Arc;
+
+use lru::LruCache;
+use wsmp_datapath::Workers;
+
+use super::outgoing::Peers;
+use crate::client::{CallOptions, Payload};
+use crate::worker::Tasks;
+use crate::{Client, Pending};
+
+/// Sessions are kept with the peers that were written to last: those of every subscription, and
+/// some of those that are probed in turn.
+const MAX_LINKS: NonZero<usize> = NonZero::new(128).unwrap();
+
+pub(super) struct Links {
+    workers: Arc<Workers<Tasks>>,
+    config: wsmp_config::Config,
+    clients: LruCache<SocketAddr, Client>,
+    made: usize,
+}
+
+impl Links {
+    pub fn new(workers: Arc<Workers<Tasks>>, config: wsmp_config::Config) -> Self {
+        Self { workers, config, clients: LruCache::new(MAX_LINKS), made: 0 }
+    }
+}
+
+impl Peers for Links {
+    type Sending = Pending;
+
+    fn send(&mut self, to: SocketAddr, options: CallOptions, payload: Payload) -> Pending {
+        let client = self.clients.get_or_insert(to, || {
+            self.made += 1;
+            Client::carried_by(&self.workers, self.made % self.workers.count(), &self.config, &[to])
+        });
+        client.start_prepared(options, payload)
+    }
+
+    fn disconnect(&mut self, peer: SocketAddr) {
+        self.clients.pop(&peer).iter().for_each(Client::close);
+    }
+}
