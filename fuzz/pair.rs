@@ -112,8 +112,8 @@ impl Pair {
         let mut pair = Self::connected();
         while let Some((&[control, len], rest)) = input.split_first_chunk() {
             let (bytes, end);
-            ((bytes, input), end) =
-                (rest.split_at(rest.len().min(len.into())), usize::from(control & 1));
+            (bytes, input) = rest.split_at(rest.len().min(len.into()));
+            end = usize::from(control & 1);
             match control >> 1 & 7 {
                 0 => pair.call(usize::from(control >> 4) * 200),
                 1 => pair.exchange(),

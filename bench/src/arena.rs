@@ -35,7 +35,9 @@ pub struct Arena {
 impl Arena {
     pub fn new(seconds: f64) -> Result<Self> {
         let cpus = wsmp_testbed::two_cpus().context("the benchmarks need two CPUs")?;
-        let (offloads_on, offloads_off, lossy) = (Lan::pair()?, Lan::pair()?, Lan::bridged(2)?);
+        let offloads_on = Lan::pair()?;
+        let offloads_off = Lan::pair()?;
+        let lossy = Lan::bridged(2)?;
         offloads_off.set_offloads(false)?;
         lossy.set_loss(1)?;
         let directory = tempfile::tempdir()?;
@@ -109,7 +111,8 @@ impl Arena {
         let name = contestant.to_possible_value().context("a contestant has a name")?;
         let job = format!("{} {load} --seconds {}", name.get_name(), self.seconds);
         let bench = |options: &str| {
-            let (millis, cpu) = ((self.seconds * 1000.0) as u64, self.cpus[CLIENT]);
+            let millis = (self.seconds * 1000.0) as u64;
+            let cpu = self.cpus[CLIENT];
             self.wsmp(
                 lan,
                 CLIENT,

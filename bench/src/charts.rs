@@ -58,8 +58,8 @@ fn overview(results: &Results, path: &Path) -> Result<()> {
         for (row, ((contestant, spread), colour)) in
             (0..).zip(PROTOCOLS.iter().zip(spreads).zip(COLOURS))
         {
-            let ([least, median, most], y) =
-                (spread.map(|value| 104 + (value * scale) as i32), 72 + 25 * row);
+            let [least, median, most] = spread.map(|value| 104 + (value * scale) as i32);
+            let y = 72 + 25 * row;
             let text = |side| (FONT, 16).into_text_style(panel).pos(Pos::new(side, VPos::Center));
             panel.draw_text(contestant.label(), &text(HPos::Right), (98, y))?;
             panel
@@ -103,9 +103,8 @@ fn curve(results: &Results, path: &Path) -> Result<()> {
         mesh.x_label_formatter(&number).y_label_formatter(&number).draw()?;
         for (contestant, colour) in PROTOCOLS.into_iter().zip(COLOURS) {
             let point = |case: &Case| {
-                let (offered, median) = (case.rate? as f64, |field| {
-                    Some(results.rounds(case, contestant, field)?.median())
-                });
+                let offered = case.rate? as f64;
+                let median = |field| Some(results.rounds(case, contestant, field)?.median());
                 Some((offered, median(field)?)).filter(|_| median(RATE) >= Some(0.95 * offered))
             };
             let points = results

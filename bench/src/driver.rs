@@ -44,8 +44,8 @@ impl Job {
 
     /// Runs `work` on a single-threaded runtime, which polls without sleeping if latency is the point.
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let (runtime, tasks) =
-            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, LocalSet::new());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let tasks = LocalSet::new();
         if self.in_flight == 1 || self.rate.is_some() {
             runtime.spawn(async {
                 loop {
@@ -69,9 +69,10 @@ struct Meter {
 
 impl Meter {
     fn new(job: &Job) -> Result<Self> {
-        let (latency, origin) = (Histogram::new_with_max(60_000_000_000, 3)?, Instant::now());
-        let (start, end) =
-            (origin + WARM_UP, origin + WARM_UP + Duration::from_secs_f64(job.seconds));
+        let latency = Histogram::new_with_max(60_000_000_000, 3)?;
+        let origin = Instant::now();
+        let start = origin + WARM_UP;
+        let end = origin + WARM_UP + Duration::from_secs_f64(job.seconds);
         Ok(Self { rate: job.rate, origin, start, end, sent: 0, completed: 0, latency })
     }
 
@@ -115,8 +116,10 @@ pub trait Pipeline {
 }
 
 pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
-    let (mut meter, mut open) = (Meter::new(job)?, VecDeque::new());
-    let (mut now, mut heard) = (Instant::now(), Instant::now());
+    let mut meter = Meter::new(job)?;
+    let mut open = VecDeque::new();
+    let mut now = Instant::now();
+    let mut heard = Instant::now();
     while now < meter.end {
         let due = meter
             .rate
@@ -132,7 +135,8 @@ pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
         if replies > 0 {
             heard = now;
         } else if !P::RELIABLE && now - heard > STALL {
-            (heard, open) = (now, VecDeque::new());
+            heard = now;
+            open = VecDeque::new();
         }
         while replies > 0 {
             let started = open[0];
@@ -152,7 +156,8 @@ pub async fn drive_window<F: Future + Unpin>(
     start: impl Fn() -> F,
     check: impl Fn(F::Output) -> Result<()>,
 ) -> Result<Sample> {
-    let (mut meter, mut now) = (Meter::new(job)?, Instant::now());
+    let mut meter = Meter::new(job)?;
+    let mut now = Instant::now();
     let mut open: VecDeque<_> = (0..job.in_flight).map(|_| (now, start())).collect();
     let mut ended = Vec::with_capacity(job.in_flight);
     while now < meter.end {
@@ -183,10 +188,13 @@ pub async fn drive_tasks(
 ) -> Result<Sample> {
     let meter = Rc::new(RefCell::new(Meter::new(job)?));
     // One task at a time watches the clock for the next request that is due.
-    let (end, watch) = (meter.borrow().end, Rc::new(tokio::sync::Mutex::new(())));
+    let end = meter.borrow().end;
+    let watch = Rc::new(tokio::sync::Mutex::new(()));
     let task = |_| {
-        let (meter, watch, mut call, paced) =
-            (meter.clone(), watch.clone(), call.clone(), job.rate.is_some());
+        let meter = meter.clone();
+        let watch = watch.clone();
+        let mut call = call.clone();
+        let paced = job.rate.is_some();
         spawn_local(async move {
             let mut now = Instant::now();
             while now < end {

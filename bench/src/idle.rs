@@ -37,7 +37,8 @@ pub fn measure(arena: &Arena) -> Result<[(&'static str, f64); 2]> {
         std::thread::sleep(Duration::from_millis(500));
     }
     // In one whole period every session sends its keepalive.
-    let (start, before) = (Instant::now(), cpu_seconds_of(&server)?);
+    let start = Instant::now();
+    let before = cpu_seconds_of(&server)?;
     std::thread::sleep(wsmp_protocol::Settings::default().keepalive + Duration::from_secs(1));
     let share = (cpu_seconds_of(&server)? - before) / start.elapsed().as_secs_f64();
     ensure!(sessions()? == SESSIONS, "sessions were lost");

@@ -75,7 +75,8 @@ pub fn aes_name(size: usize) -> String {
 
 /// Nanoseconds for each operation, and bytes at the peak, by name.
 pub fn measure(seconds: f64, filter: &str) -> BTreeMap<String, f64> {
-    let (span, mut figures) = (Duration::from_secs_f64(seconds), BTreeMap::new());
+    let span = Duration::from_secs_f64(seconds);
+    let mut figures = BTreeMap::new();
     for shape in SHAPES.into_iter().filter(|shape| shape.name().contains(filter)) {
         let (nanos, bytes) = Ends::connect(shape).0.serve(span);
         figures.extend([(shape.name(), nanos), (shape.bytes_name(), bytes as f64)]);
@@ -116,8 +117,8 @@ impl Ends {
             timeout: Duration::from_secs(10),
             retries: 32,
         };
-        let ([near, far], [near_waker, far_waker]) =
-            (link(addresses), [(); 2].map(|()| Waker::new().expect("an eventfd")));
+        let [near, far] = link(addresses);
+        let [near_waker, far_waker] = [(); 2].map(|()| Waker::new().expect("an eventfd"));
         let services = Dispatcher::new(
             [Entry { id: 0, service: Box::new(echo), allow: None, compress: false }],
             &far_waker,
@@ -144,21 +145,21 @@ impl Ends {
         self.client.turn(now());
         let start = now();
         self.server.turn(start);
-        assert_eq!(
-            self.client.parts().0.tally.failed + self.client.parts().0.tally.mismatched,
-            0
-        );
+        assert_eq!(self.client.parts().0.tally.failed + self.client.parts().0.tally.mismatched, 0);
         now() - start
     }
 
     fn serve(mut self, span: Duration) -> (f64, usize) {
         self.client.parts().0.start(now(), Time::NEVER);
         let mut stretch = |span| {
-            let (end, before) = (now() + span, self.client.parts().0.tally.completed);
-            let (mut spent, mut peak) = (Duration::ZERO, 0);
+            let end = now() + span;
+            let before = self.client.parts().0.tally.completed;
+            let mut spent = Duration::ZERO;
+            let mut peak = 0;
             while now() < end {
                 spent += self.turn();
-                let (client, server) = (self.client.parts().1.usage(), self.server.parts().1.usage());
+                let client = self.client.parts().1.usage();
+                let server = self.server.parts().1.usage();
                 peak = peak.max(
                     client.request_bytes
                         + client.reassembly_bytes
@@ -177,7 +178,8 @@ impl Ends {
 }
 
 fn time_each(span: Duration, mut work: impl FnMut()) -> f64 {
-    let (start, mut count) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut count = 0;
     while start.elapsed() < span {
         (0..100).for_each(|_| work());
         count += 100;
@@ -187,9 +189,10 @@ fn time_each(span: Duration, mut work: impl FnMut()) -> f64 {
 
 /// A server's two calls for one request: one seal and one open, in place.
 fn bare_aes(size: usize, span: Duration) -> f64 {
-    let (key, mut bytes) =
-        (LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[0; 32]).unwrap()), vec![0; size]);
-    let (nonce, associated) = (|| Nonce::assume_unique_for_key([0; 12]), || Aad::from([0; 13]));
+    let key = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &[0; 32]).unwrap());
+    let mut bytes = vec![0; size];
+    let nonce = || Nonce::assume_unique_for_key([0; 12]);
+    let associated = || Aad::from([0; 13]);
     time_each(span, || {
         let tag = key.seal_in_place_separate_tag(nonce(), associated(), &mut bytes).unwrap();
         key.open_in_place_separate_tag(nonce(), associated(), tag.as_ref(), &mut bytes).unwrap();

@@ -110,7 +110,8 @@ fn network_targets(results: &Results) -> String {
 }
 
 fn other_targets(results: &Results) -> String {
-    let (loss, apps) = (Case::new("loss", (1024, 32)), Case::new("apps", (64, 256)));
+    let loss = Case::new("loss", (1024, 32));
+    let apps = Case::new("apps", (64, 256));
     let to_best_peer = |field, best: fn(f64, f64) -> f64| {
         let peers =
             [Quic, Grpc, Tls].into_iter().filter_map(|peer| results.rounds(&loss, peer, field));
@@ -210,7 +211,8 @@ fn in_memory(results: &Results) -> String {
         Some([vec![shape.name()], figures.map(short).to_vec()].concat())
     };
     let cores = |shape: Shape| {
-        let (nanos, bits) = (median(&shape.name())?, 8.0 * shape.size as f64);
+        let nanos = median(&shape.name())?;
+        let bits = 8.0 * shape.size as f64;
         Some(
             [
                 vec![shape.name(), short(bits / nanos)],
@@ -235,7 +237,8 @@ fn in_memory(results: &Results) -> String {
 }
 
 pub fn all(results: &Results) -> String {
-    let (everyone, loss) = ([&PROTOCOLS[..], &FLOORS].concat(), [Case::new("loss", (1024, 32))]);
+    let everyone = [&PROTOCOLS[..], &FLOORS].concat();
+    let loss = [Case::new("loss", (1024, 32))];
     let [on, off] = ["on", "off"].map(|group| SHAPES.map(|shape| Case::new(group, shape)));
     [
         network_targets(results),

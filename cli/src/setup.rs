@@ -91,10 +91,8 @@ impl Target {
         let mut setup = Setup::load(path)?;
         let name = self.key.as_deref().or(setup.settings.client.key.as_deref());
         if setup.secrets.keyring().outgoing(name).is_none() {
-            let (file, name) = (
-                setup.settings.key_file.display(),
-                name.map_or(String::new(), |name| format!(" {name:?}")),
-            );
+            let file = setup.settings.key_file.display();
+            let name = name.map_or(String::new(), |name| format!(" {name:?}"));
             return Err(Failure::usage(format_args!(
                 "{file} has no key{name} that is valid; see `wsmp keys list`"
             )));

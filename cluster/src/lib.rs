@@ -133,13 +133,16 @@ impl Cluster {
     /// `generation` should be higher than at any earlier start at this address, and `seed` random.
     pub fn new(now: Time, settings: &Settings, generation: u64, seed: [u8; 32]) -> Self {
         let mut random = SmallRng::from_seed(seed);
-        let (outputs, counters) = Default::default();
         Self {
             membership: Membership::new(now, settings, generation, random.fork()),
             subscriptions: Subscriptions::new(now, settings),
             seen: LruCache::unbounded(),
             random,
-            effects: Effects { own: settings.advertise, outputs, counters },
+            effects: Effects {
+                own: settings.advertise,
+                outputs: Default::default(),
+                counters: Default::default(),
+            },
         }
     }
 
@@ -168,7 +171,8 @@ impl Cluster {
 
     /// Begins a broadcast, and returns its message and the peers to send it to.
     pub fn broadcast(&mut self, service: u8, content: &[u8]) -> (Vec<SocketAddr>, Vec<u8>) {
-        let (id, origin) = (self.random.random(), self.effects.own);
+        let id = self.random.random();
+        let origin = self.effects.own;
         self.is_new(id);
         self.effects.counters.count(ClusterCounter::Started);
         let body = Body::Broadcast(Broadcast { id, origin, service, content });
@@ -239,7 +243,8 @@ impl Cluster {
         let peer = |member: foca::Member<message::Identity>| {
             let address = member.id().address;
             let (is_source, is_subscriber) = self.subscriptions.ties_to(address);
-            let (up, zone) = (member.state() != foca::State::Down, member.id().zone.0.clone());
+            let up = member.state() != foca::State::Down;
+            let zone = member.id().zone.0.clone();
             Peer {
                 address,
                 up,

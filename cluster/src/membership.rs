@@ -130,12 +130,15 @@ impl Membership {
     pub fn merge(&mut self, now: Time, members: Vec<Member<Identity>>, effects: &mut Effects) {
         let state = self.foca.iter_membership_state();
         let known: HashMap<_, _> = state.map(|member| (member.id().address, member)).collect();
-        let (own, mut room) = (self.own().clone(), MAX_MEMBERS.saturating_sub(known.len()));
-        let (mut news, mut outlived) = (Vec::new(), None);
+        let own = self.own().clone();
+        let mut room = MAX_MEMBERS.saturating_sub(known.len());
+        let mut news = Vec::new();
+        let mut outlived = None;
         // A list begins with its sender.
         self.doubted.retain(|(_, id)| members.first().is_none_or(|sender| sender.id() != id));
         for member in members {
-            let (id, down) = (member.id(), member.state() == State::Down);
+            let id = member.id();
+            let down = member.state() == State::Down;
             match known.get(&id.address) {
                 // An earlier life of ours, from before the clock was set back.
                 _ if id.address == own.address && *id != own && id.generation >= own.generation => {
@@ -208,7 +211,8 @@ impl Membership {
     }
 
     fn reach_out(&mut self, now: Time, effects: &mut Effects) {
-        let (alone, own) = (self.foca.num_members() == 0, self.own().address);
+        let alone = self.foca.num_members() == 0;
+        let own = self.own().address;
         self.reach_at = now + if alone { ALONE_GAP } else { REACH_GAP };
         let live = || self.foca.iter_members().map(|member| member.id().address);
         let missing = self.bootstrap.iter().copied().filter(|&peer| live().all(|up| up != peer));

@@ -111,7 +111,8 @@ mod tests {
                 [Strategy::Uniform, Strategy::Local, Strategy::Remote][seed as usize % 3];
             let graph = graph(&members, 1 + seed as usize % 5, strategy);
             for start in graph.keys() {
-                let (mut heard, mut next) = (HashSet::from([start]), vec![start]);
+                let mut heard = HashSet::from([start]);
+                let mut next = vec![start];
                 while let Some(member) = next.pop() {
                     next.extend(graph[member].iter().filter(|&source| heard.insert(source)));
                 }

@@ -43,19 +43,19 @@ fn node_at(address: SocketAddr) -> usize {
 impl World {
     /// `count` nodes that start a few milliseconds apart, and know only of node 0.
     fn new(seed: u64, count: usize, loss: f64) -> Self {
-        let (now, events, deliveries) = Default::default();
-        let (nodes, timers) = ((0..count).map(|_| None).collect(), vec![Time::NEVER; count]);
+        let nodes = (0..count).map(|_| None).collect();
+        let timers = vec![Time::NEVER; count];
         let random = SmallRng::seed_from_u64(seed);
         let mut world = Self {
-            now,
+            now: Default::default(),
             nodes,
             timers,
-            events,
+            events: Default::default(),
             random,
             loss,
             split_at: 0,
             mute: None,
-            deliveries,
+            deliveries: Default::default(),
             copies: 0,
         };
         for node in 0..count {
@@ -66,7 +66,9 @@ impl World {
     }
 
     fn start(&mut self, node: usize, generation: u64) {
-        let (advertise, bootstrap, zone) = (address(node), vec![address(0)], String::new());
+        let advertise = address(node);
+        let bootstrap = vec![address(0)];
+        let zone = String::new();
         let settings =
             Settings { advertise, bootstrap, zone, subscriptions: 5, strategy: Strategy::Uniform };
         self.nodes[node] =
@@ -135,7 +137,8 @@ impl World {
     /// Runs until every node holds exactly the living to be up, which must be within `limit`.
     #[track_caller]
     fn converge(&mut self, limit: Duration) -> Duration {
-        let (start, living) = (self.now, self.living());
+        let start = self.now;
+        let living = self.living();
         let agrees = |cluster: &Cluster| {
             let live = || cluster.membership.live().map(|member| node_at(member.address));
             live().count() + 1 == living.len()
@@ -175,8 +178,8 @@ fn a_thousand_nodes_at_one_percent_loss_deliver_999_in_1000() {
     let joined = world.converge(120 * SECOND);
     world.run_for(7 * SECOND);
     let (hops, missed) = world.broadcast(100);
-    let (mean, most) =
-        (hops.iter().sum::<u32>() as f64 / hops.len() as f64, hops.iter().max().unwrap());
+    let mean = hops.iter().sum::<u32>() as f64 / hops.len() as f64;
+    let most = hops.iter().max().unwrap();
     let copies = world.copies as f64 / hops.len() as f64;
     println!(
         "joined in {joined:?}; {missed} missed; {mean:.1} hops, {most} at most; {copies:.2} copies"
@@ -246,8 +249,10 @@ fn three_missed_heartbeats_end_a_subscription_and_another_takes_its_place() {
 
 #[test]
 fn a_list_that_calls_a_member_down_is_believed_only_if_that_member_is_silent() {
-    let (mut world, mut outputs) = (World::new(1, 1, 0.0), Vec::new());
-    let (cluster, start) = (world.nodes[0].as_mut().unwrap(), world.now);
+    let mut world = World::new(1, 1, 0.0);
+    let mut outputs = Vec::new();
+    let cluster = world.nodes[0].as_mut().unwrap();
+    let start = world.now;
     let identity = |node| message::Identity {
         address: address(node),
         generation: 1,

@@ -35,13 +35,12 @@ pub(crate) struct Subscriptions {
 
 impl Subscriptions {
     pub fn new(now: Time, settings: &Settings) -> Self {
-        let (sources, subscribers, avoided) = Default::default();
         Self {
             count: settings.subscriptions,
             strategy: settings.strategy,
-            sources,
-            subscribers,
-            avoided,
+            sources: Default::default(),
+            subscribers: Default::default(),
+            avoided: Default::default(),
             successor: None,
             heartbeat_at: now + HEARTBEAT,
             reassign_at: Time::NEVER,
@@ -97,7 +96,8 @@ impl Subscriptions {
             self.subscribers.remove(&peer);
         }
         self.avoided.remove(&peer);
-        (self.successor, self.reassign_at) = (None, self.reassign_at.min(now + REASSIGN_DELAY));
+        self.successor = None;
+        self.reassign_at = self.reassign_at.min(now + REASSIGN_DELAY);
     }
 
     pub fn deadline(&self) -> Time {

@@ -41,8 +41,14 @@ fn subscriptions() -> usize {
 impl Cluster {
     /// The defaults, for a node that is reached at `advertise`.
     pub fn new(advertise: SocketAddr) -> Self {
-        let (bootstrap, zone, strategy, key) = Default::default();
-        Self { advertise, bootstrap, zone, subscriptions: subscriptions(), strategy, key }
+        Self {
+            advertise,
+            bootstrap: Default::default(),
+            zone: Default::default(),
+            subscriptions: subscriptions(),
+            strategy: Default::default(),
+            key: Default::default(),
+        }
     }
 
     pub(crate) fn validate(&self) -> Result<(), Problem> {
@@ -79,8 +85,9 @@ impl Cluster {
             .iter()
             .chain([&advertise])
             .try_for_each(|&peer| values::reachable(bound, peer))?;
-        let (zone, subscriptions, strategy) =
-            (self.zone.clone(), self.subscriptions, self.strategy);
+        let zone = self.zone.clone();
+        let subscriptions = self.subscriptions;
+        let strategy = self.strategy;
         Ok(Settings { advertise, bootstrap, zone, subscriptions, strategy })
     }
 }

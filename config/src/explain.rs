@@ -25,14 +25,16 @@ pub(crate) fn suggest(message: &str) -> String {
 /// The byte offset of a dotted path such as `service.0.id`, or of as much of it as the file has.
 pub(crate) fn locate(text: &str, path: &str) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
-    let (mut value, mut offset) = (&root, None);
+    let mut value = &root;
+    let mut offset = None;
     for step in path.split('.') {
         let Some(next) =
             step.parse::<usize>().map_or_else(|_| value.get(step), |index| value.get(index))
         else {
             break;
         };
-        (value, offset) = (next.get_ref(), Some(next.span().start));
+        value = next.get_ref();
+        offset = Some(next.span().start);
     }
     offset
 }

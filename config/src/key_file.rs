@@ -115,7 +115,8 @@ impl KeyStore {
                 format_args!("it has format {version}, and this wsmp reads format {VERSION}"),
             ));
         }
-        let (mut keys, mut ids) = (Vec::new(), std::collections::HashSet::new());
+        let mut keys = Vec::new();
+        let mut ids = std::collections::HashSet::new();
         for entry in toml::from_str::<KeyFile>(text).map_err(invalid)?.key {
             let start = entry.span().start;
             let unique = |key: StoredKey| {

@@ -143,8 +143,8 @@ impl KeyStore {
                 "{name:?} has no next version; make one with `wsmp keys rotate {name}`, or import it"
             )
         };
-        let (next, versions) =
-            (self.next_version(name, now)?.ok_or_else(none)?, self.versions(name, now)?);
+        let next = self.next_version(name, now)?.ok_or_else(none)?;
+        let versions = self.versions(name, now)?;
         let end = now + overlap.min(MAX_LIFETIME);
         for &old in versions.iter().filter(|&&at| at != next) {
             self.0[old].expires = Some(self.0[old].expires.map_or(end, |expires| expires.min(end)));
@@ -177,8 +177,8 @@ impl KeyStore {
 
     /// Adds the valid keys of `other` that are not here yet, behind any of the same name. Returns how many.
     pub fn import(&mut self, other: Self, now: SystemTime) -> Result<usize, String> {
-        let (before, valid) =
-            (self.0.len(), other.0.into_iter().filter(|key| key.is_valid(now)).collect::<Vec<_>>());
+        let before = self.0.len();
+        let valid = other.0.into_iter().filter(|key| key.is_valid(now)).collect::<Vec<_>>();
         if valid.is_empty() {
             return Err("every key to import has expired or been revoked".to_owned());
         }

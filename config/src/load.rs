@@ -19,7 +19,8 @@ pub struct Files {
 impl Files {
     /// Finds them even in a file with mistakes, which is when an operator needs them most.
     pub fn of(path: &Path) -> Result<Self, Error> {
-        let (text, defaults) = (text::read(path)?, Config::default());
+        let text = text::read(path)?;
+        let defaults = Config::default();
         let top = text.lines().take_while(|line| !line.trim_start().starts_with('['));
         let line_by_line =
             |_| top.filter_map(|line| line.parse::<toml::Table>().ok()).flatten().collect();

@@ -207,7 +207,8 @@ impl Client {
         let Self { backoff_min, backoff_max, failover, .. } = *self;
         let link = |first: usize| {
             let addresses = [&addresses[first..], &addresses[..first]].concat();
-            let (key, identities) = (self.key.clone(), self.server_identities.clone());
+            let key = self.key.clone();
+            let identities = self.server_identities.clone();
             LinkSettings { addresses, key, identities, backoff_min, backoff_max, failover }
         };
         (0..addresses.len()).map(link).collect()

@@ -64,7 +64,8 @@ pub(crate) fn create(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
 
 /// Replaces a private file in one step, keeping its owner. The caller must hold the lock on its directory.
 pub(crate) fn replace(path: &Path, text: &str) -> io::Result<()> {
-    let (old, draft) = (path.metadata()?, path.with_added_extension("new"));
+    let old = path.metadata()?;
+    let draft = path.with_added_extension("new");
     // One that a crash left behind.
     let _ = std::fs::remove_file(&draft);
     let write = || {

@@ -77,7 +77,9 @@ impl Config {
             )
             .into());
         }
-        let (transport, limits, client) = (&self.transport, &self.transport.limits, &self.client);
+        let transport = &self.transport;
+        let limits = &self.transport.limits;
+        let client = &self.client;
         within("spin", self.spin, Duration::ZERO..=DAY)?;
         within("drain_timeout", self.drain_timeout, Duration::ZERO..=DAY)?;
         within("transport.frame_size", transport.frame_size, MIN_FRAME..=MAX_FRAME)?;
@@ -113,7 +115,8 @@ impl Config {
         )?;
         within("client.failover", client.failover, MILLISECOND..=DAY)?;
 
-        let (mut names, mut ids) = (HashSet::from([ECHO]), HashSet::new());
+        let mut names = HashSet::from([ECHO]);
+        let mut ids = HashSet::new();
         for (index, service) in self.services.iter().enumerate() {
             let unique = names.insert(&service.name) && ids.insert(service.id);
             let checked = if unique {

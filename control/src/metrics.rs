@@ -60,7 +60,8 @@ impl MetricsEndpoint {
             tokio::time::timeout(TIME_LIMIT, connection)
         };
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let (listener, mut open) = (tokio::net::TcpListener::from_std(self.listener.try_clone()?)?, FuturesUnordered::new());
+            let listener = tokio::net::TcpListener::from_std(self.listener.try_clone()?)?;
+            let mut open = FuturesUnordered::new();
             loop {
                 tokio::select! {
                     () = self.stop.notified() => return Ok(()),
@@ -105,7 +106,8 @@ fn respond(method: &Method, path: &str, status: impl Fn() -> Status) -> Response
 }
 
 fn exposition(status: Status) -> String {
-    let (mut registry, mut body) = (Registry::with_prefix("wsmp"), String::new());
+    let mut registry = Registry::with_prefix("wsmp");
+    let mut body = String::new();
     registry.register_collector(Box::new(status));
     text::encode_registry(&mut body, &registry).expect("writing to a string cannot fail");
     body
@@ -141,8 +143,8 @@ impl Collector for Status {
             })
         };
         for (name, &value) in &self.counters {
-            let (help, value) =
-                (self.help.get(name.as_str()).copied().unwrap_or_default(), value as f64);
+            let help = self.help.get(name.as_str()).copied().unwrap_or_default();
+            let value = value as f64;
             let (name, help, value) = match name.as_str() {
                 "round_trip_nanos" => {
                     ("round_trip_seconds", "The sum of the round trips measured.", value / 1e9)

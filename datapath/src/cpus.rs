@@ -24,7 +24,8 @@ pub(crate) fn note_worker(cpu: usize) {
 
 /// Where long work holds no worker up: the CPUs that have none, or all if each has one.
 pub fn spare() -> Vec<usize> {
-    let (workers, mut cpus) = (WORKERS.lock().unwrap_or_else(PoisonError::into_inner), allowed());
+    let workers = WORKERS.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut cpus = allowed();
     if cpus.iter().any(|cpu| !workers.contains(cpu)) {
         cpus.retain(|cpu| !workers.contains(cpu));
     }

@@ -66,17 +66,20 @@ impl IdlePolicy {
             self.spin_until = now + self.spin;
         }
         if activity.handed_over >= BATCH && now >= self.abstain_until {
-            (self.relay_until, self.yield_at) = (now + RELAY_SPIN, now);
+            self.relay_until = now + RELAY_SPIN;
+            self.yield_at = now;
         } else if activity.collected
             && self.yield_at < self.relay_until
             && now >= self.abstain_until
         {
-            (self.relay_until, self.yield_at) = (now + RELAY_SPIN, now + YIELD_GAP);
+            self.relay_until = now + RELAY_SPIN;
+            self.yield_at = now + YIELD_GAP;
         }
         match now < self.relay_until {
             _ if called => Wait::Spin,
             true if now >= self.yield_at => {
-                (self.yielded, self.yield_at) = (Some(now), now + YIELD_GAP);
+                self.yielded = Some(now);
+                self.yield_at = now + YIELD_GAP;
                 Wait::Yield
             }
             false if now >= self.spin_until => {
@@ -89,7 +92,8 @@ impl IdlePolicy {
 
     fn account(&mut self, now: Time, away: Duration) {
         if now >= self.period_end {
-            (self.period_end, self.stalled) = (now + PERIOD, Duration::ZERO);
+            self.period_end = now + PERIOD;
+            self.stalled = Duration::ZERO;
         }
         self.stalled += if away >= STALL { away } else { Duration::ZERO };
         if self.stalled > PERIOD / 3 {

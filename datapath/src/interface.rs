@@ -5,8 +5,8 @@ use std::{fmt, fs};
 
 /// The folder in `/sys` of the PCI device behind an interface.
 pub fn device(name: &str, mac: Option<[u8; 6]>) -> Option<PathBuf> {
-    let (folder, mac) =
-        (Path::new("/sys/class/net").join(name), mac?.map(|byte| format!("{byte:02x}")));
+    let folder = Path::new("/sys/class/net").join(name);
+    let mac = mac?.map(|byte| format!("{byte:02x}"));
     // /sys may show another network namespace than ours, with another interface of this name.
     fs::read_to_string(folder.join("address")).ok().filter(|text| text.trim() == mac.join(":"))?;
     // A virtio interface's PCI device is one level up.

@@ -51,7 +51,8 @@ impl Datapath {
                 wsmp_config::values::wildcard(servers.iter().any(SocketAddr::is_ipv6))
             }
         })?;
-        let (address, listening) = (first.local_addr()?, matches!(role, Role::Server));
+        let address = first.local_addr()?;
+        let listening = matches!(role, Role::Server);
         let (xdp, reason) = xdp::choose(config, role, address, None)?;
         let mut config = config.clone();
         config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
@@ -107,8 +108,8 @@ impl Datapath {
                 endpoint.listen();
             }
             let application = make(&mut endpoint, &handoffs[index].waker);
-            let (backend, router) =
-                (RingBackend::new(socket, side.clone()), Router::new(handoffs.clone(), index));
+            let backend = RingBackend::new(socket, side.clone());
+            let router = Router::new(handoffs.clone(), index);
             let mut worker = Worker::new(endpoint, backend, application, router);
             worker.set_prefixes(self.config.prefixes());
             workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);

@@ -29,7 +29,8 @@ impl<A: Application + Send + 'static> Thread<A> {
         cpu: Option<usize>,
         spin: Duration,
     ) -> io::Result<Self> {
-        let (commands, waker) = (worker.commands(), worker.waker().clone());
+        let commands = worker.commands();
+        let waker = worker.waker().clone();
         cpu.into_iter().for_each(cpus::note_worker);
         let handle =
             std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {

@@ -120,7 +120,8 @@ impl<A: Application> Workers<A> {
 
     /// Changes which sources are listened to, in the workers and in the XDP program.
     pub fn set_admission(&self, config: &Config) -> Result<(), Error> {
-        let (mut steering, prefixes) = (self.steering(), config.prefixes());
+        let mut steering = self.steering();
+        let prefixes = config.prefixes();
         steering.xdp.iter().try_for_each(|xdp| xdp.set_admission(config))?;
         steering.config = steering.config.reloaded(config);
         self.each_worker(move |worker| worker.set_prefixes(prefixes));
@@ -148,7 +149,8 @@ impl<A: Application> Workers<A> {
         let (xdp, queues) = opened.map(|opened| opened.start(wakers)).transpose()?.unzip();
         xdp.iter().try_for_each(|xdp| xdp.set_admission(&steering.config))?;
         // The old program goes before its rings, so packets reach the socket from now on.
-        (steering.earlier, steering.xdp) = (steering.verdicts(), xdp);
+        steering.earlier = steering.verdicts();
+        steering.xdp = xdp;
         let mut queues = queues.unwrap_or_default().into_iter();
         for thread in &self.threads {
             let share = queues.next();

@@ -115,7 +115,8 @@ fn the_longest_prefix_of_the_source_decides() {
 #[test]
 fn the_side_port_takes_any_payload_at_its_own_addresses() {
     wsmp_testbed::needs_root!();
-    let (mut steering, everyone) = (steering(), Ipv4Addr::BROADCAST.into());
+    let mut steering = steering();
+    let everyone = Ipv4Addr::BROADCAST.into();
     let cases = [
         (V4.into(), SIDE_PORT, Verdict::NoSocket),
         (everyone, SIDE_PORT, Verdict::NoSocket),
@@ -154,8 +155,8 @@ fn hellos_are_limited_for_each_source_and_nothing_else_is() {
 fn all_other_traffic_is_left_to_the_kernel() {
     wsmp_testbed::needs_root!();
     let mut steering = steering();
-    let (v4, v6) =
-        (packet(V4.into(), false, PORT, &frame(100)), packet(V6.into(), false, PORT, &frame(100)));
+    let v4 = packet(V4.into(), false, PORT, &frame(100));
+    let v6 = packet(V6.into(), false, PORT, &frame(100));
     // ARP, IP options, a first and a later fragment, ICMP, TCP, another host; then the same for IPv6.
     let changes = [
         (&v4, 13, 6),

@@ -11,9 +11,10 @@ const RPC_RESPONSE: u8 = 4;
 const BUFFER: usize = 256 << 10;
 
 fn serve(stream: &UnixStream) -> io::Result<()> {
-    let (mut input, mut output) =
-        (BufReader::with_capacity(BUFFER, stream), BufWriter::with_capacity(BUFFER, stream));
-    let (mut prefix, mut message) = ([0; 4], Vec::new());
+    let mut input = BufReader::with_capacity(BUFFER, stream);
+    let mut output = BufWriter::with_capacity(BUFFER, stream);
+    let mut prefix = [0; 4];
+    let mut message = Vec::new();
     loop {
         input.read_exact(&mut prefix)?;
         message.resize(u32::from_be_bytes(prefix) as usize, 0);

@@ -6,7 +6,9 @@ use wsmp_cluster::{Cluster, Settings, Strategy};
 use wsmp_protocol::Time;
 
 libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
-    let (advertise, zone, mut now) = (([0; 4], 0).into(), String::new(), Time::default());
+    let advertise = ([0; 4], 0).into();
+    let zone = String::new();
+    let mut now = Time::default();
     let settings = Settings {
         advertise,
         bootstrap: vec![],

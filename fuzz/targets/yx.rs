@@ -8,8 +8,8 @@ use wsmp_yx::{Guid, Keys, Limits, Receiver};
 libfuzzer_sys::fuzz_target!(|payloads: Vec<(u8, &[u8])>| {
     let keys = Keys::shared(&Secret::new([0; 32]));
     let limits = Limits { max_message: 4096, rate_limit: 20, ..Limits::default() };
-    let (mut receiver, mut now) =
-        (Receiver::new(keys.clone(), Some(Guid([3; 6])), limits), Time::default());
+    let mut receiver = Receiver::new(keys.clone(), Some(Guid([3; 6])), limits);
+    let mut now = Time::default();
     for (choice, payload) in payloads {
         now = now + std::time::Duration::from_secs((choice >> 2).into());
         assert!(receiver.handle(now, payload).is_err());

@@ -42,7 +42,8 @@ pub(crate) async fn run(url: Uri, mut queue: RequestQueue) {
         .pool_timer(TokioTimer::new())
         .pool_max_idle_per_host(MAX_CONNECTIONS)
         .build(connector);
-    let (mut posts, mut tick) = (FuturesUnordered::new(), tokio::time::interval(queue.tick()));
+    let mut posts = FuturesUnordered::new();
+    let mut tick = tokio::time::interval(queue.tick());
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     while !queue.is_finished() {
         while posts.len() < MAX_CONNECTIONS

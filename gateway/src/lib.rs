@@ -75,7 +75,8 @@ impl Gateway {
     /// Starts the thread, which first runs `prepare`.
     pub fn start(prepare: fn()) -> io::Result<Self> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let (handle, (stop, stopped)) = (runtime.handle().clone(), oneshot::channel());
+        let handle = runtime.handle().clone();
+        let (stop, stopped) = oneshot::channel();
         let thread =
             std::thread::Builder::new().name("wsmp-gateway".to_owned()).spawn(move || {
                 prepare();

@@ -88,14 +88,16 @@ pub(crate) fn new(
     service: &wsmp_config::Service,
     counters: SharedCounters,
 ) -> (QueueService, RequestQueue) {
-    let ((sender, receiver), weight) = (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)));
+    let (sender, receiver) = mpsc::unbounded_channel();
+    let weight = Arc::new(AtomicUsize::new(0));
     let entrance = QueueService {
         name: service.name.clone(),
         sender,
         weight: weight.clone(),
         batch: Batch::default(),
     };
-    let (name, queue) = (service.name.clone(), PriorityQueue::default());
+    let name = service.name.clone();
+    let queue = PriorityQueue::default();
     (
         entrance,
         RequestQueue {
@@ -124,7 +126,8 @@ impl Clone for QueueService {
 
 impl Service for QueueService {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        let (content, priority) = (request.content(), request.priority());
+        let content = request.content();
+        let priority = request.priority();
         if priority != self.batch.priority && !self.batch.requests.is_empty() {
             self.flush();
         }
@@ -138,8 +141,10 @@ impl Service for QueueService {
             return reply
                 .fail(Fault::Overloaded, &format!("the queue of service `{}` is full", self.name));
         }
-        (batch.priority, batch.weight) = (priority, batch.weight + REQUEST_WEIGHT + content.len());
-        let (start, len) = (batch.bytes.len() as u32, content.len() as u32);
+        batch.priority = priority;
+        batch.weight = batch.weight + REQUEST_WEIGHT + content.len();
+        let start = batch.bytes.len() as u32;
+        let len = content.len() as u32;
         batch.requests.push_back(Entry {
             responder: reply.later(),
             one_way: request.is_one_way(),
@@ -191,15 +196,17 @@ impl RequestQueue {
     #[inline]
     pub fn pop(&mut self) -> Option<Job<'_>> {
         let (deadline, batch) = self.queue.first_mut()?;
-        let (entry, deadline, priority) = (batch.requests.pop_front()?, *deadline, batch.priority);
+        let entry = batch.requests.pop_front()?;
+        let deadline = *deadline;
+        let priority = batch.priority;
         let bytes = if batch.requests.is_empty() {
             self.spent = self.queue.pop()?.1.bytes;
             &self.spent
         } else {
             &self.queue.first_mut()?.1.bytes
         };
-        let (one_way, content) =
-            (entry.one_way, &bytes[entry.start as usize..][..entry.len as usize]);
+        let one_way = entry.one_way;
+        let content = &bytes[entry.start as usize..][..entry.len as usize];
         Some(Job { request: entry.open(deadline), priority, one_way, content })
     }
 

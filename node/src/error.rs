@@ -139,8 +139,8 @@ impl Error {
 fn describe(obstacle: Obstacle, server: &str) -> String {
     match obstacle {
         Obstacle::ClockSkew(seconds) => {
-            let (amount, side) =
-                (seconds.unsigned_abs(), if seconds > 0 { "ahead of" } else { "behind" });
+            let amount = seconds.unsigned_abs();
+            let side = if seconds > 0 { "ahead of" } else { "behind" };
             format!(
                 "clock skew: the clock of {server} is {amount} s {side} ours and may differ by 60 s at most; synchronise them"
             )

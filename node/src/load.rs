@@ -126,7 +126,8 @@ impl Load {
     /// Sends from `now` until `end`, and forgets the latencies so far.
     pub fn start(&mut self, now: Time, end: Time) {
         self.latency.reset();
-        (self.window, self.sent) = ((now, end), 0);
+        self.window = (now, end);
+        self.sent = 0;
     }
 
     /// Sends no more.
@@ -167,15 +168,14 @@ impl Load {
     }
 
     fn send(&mut self, now: Time, endpoint: &mut Endpoint) {
-        let (call, (start, end)) = (self.call(now), self.window);
+        let call = self.call(now);
+        let (start, end) = self.window;
         self.due = Time::NEVER;
         if self.refused {
             return;
         }
-        let (mut link, mut left) = (
-            (self.sent / self.plan.run as u64) as usize % self.links.len(),
-            self.plan.run - self.sent as usize % self.plan.run,
-        );
+        let mut link = (self.sent / self.plan.run as u64) as usize % self.links.len();
+        let mut left = self.plan.run - self.sent as usize % self.plan.run;
         for _ in 0..(TURN_BYTES / (self.plan.size + 16)).max(1) {
             let started = self.plan.rate.map_or(now, |rate| {
                 start + Duration::from_nanos((self.sent as f64 * 1e9 / rate) as u64)
@@ -212,9 +212,12 @@ impl Load {
             }
             self.free.pop();
             self.slots[slot as usize] = Slot { started, serial };
-            (self.sent, self.tally.open, left) = (self.sent + 1, self.tally.open + 1, left - 1);
+            self.sent += 1;
+            self.tally.open += 1;
+            left -= 1;
             if left == 0 {
-                (link, left) = ((link + 1) % self.links.len(), self.plan.run);
+                link = (link + 1) % self.links.len();
+                left = self.plan.run;
             }
         }
         self.due = now;
@@ -235,11 +238,12 @@ impl Handler for Load {
         };
         self.free.push(token as u32);
         self.tally.open -= 1;
-        (self.due, self.refused) = (Time::default(), false);
+        self.due = Time::default();
+        self.refused = false;
         let Ok(reply) = outcome else { return };
         let inflated = reply.compressed.then(|| crate::compress::inflate(reply.bytes)).flatten();
-        let ((range, stamp), reply) =
-            (self.place(serial), inflated.as_deref().unwrap_or(reply.bytes));
+        let (range, stamp) = self.place(serial);
+        let reply = inflated.as_deref().unwrap_or(reply.bytes);
         if reply.len() == self.plan.size
             && reply[..stamp] == serial.to_le_bytes()[..stamp]
             && reply[stamp..] == self.pattern[range][stamp..]

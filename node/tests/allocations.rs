@@ -42,10 +42,11 @@ fn the_steady_state_allocates_nothing() {
     for (&io, (size, in_flight)) in
         back_ends.iter().flat_map(|io| [(64, 1), (64, 256), (65_000, 4)].map(|load| (io, load)))
     {
-        let (lan, keys) =
-            (Lan::pair().unwrap(), Keyring::new([Key::new("test", &Secret::new([1; 32]))], None));
+        let lan = Lan::pair().unwrap();
+        let keys = Keyring::new([Key::new("test", &Secret::new([1; 32]))], None);
         let mut config = Config::default();
-        (config.io, config.interface) = (io, Some(INTERFACE.to_owned()));
+        config.io = io;
+        config.interface = Some(INTERFACE.to_owned());
         let address = SocketAddr::from((Lan::v4(0), 9767));
         let echo = |waker: &Waker| {
             Dispatcher::new(
@@ -78,7 +79,8 @@ fn the_steady_state_allocates_nothing() {
             || [server.each(|_, _| ALLOCATIONS.get()), client.each(|_, _| ALLOCATIONS.get())];
         // A new high-water mark may still add a buffer, so the test is for one whole clean stretch.
         let clean_stretch = || {
-            let (before, goal) = (allocations(), completed() + 1000 * in_flight as u64);
+            let before = allocations();
+            let goal = completed() + 1000 * in_flight as u64;
             wait_for("the calls", || completed() >= goal).unwrap();
             assert!(before[0][0] > 0, "allocations are not being counted");
             allocations() == before

@@ -113,7 +113,8 @@ impl Resources {
 
     /// The window narrows as reassembly fills, and as a session's `held` replies pile up.
     pub fn suggested_window(&self, held: usize) -> usize {
-        let (window, limits) = (self.settings.window, &self.settings.limits);
+        let window = self.settings.window;
+        let limits = &self.settings.limits;
         let free = limits.reassembly_bytes.saturating_sub(self.reassembly.lent());
         let reply_room = (limits.session_reply_bytes / 4).saturating_sub(held);
         window.min(free / 8).min(reply_room).min(limits.session_reassembly_bytes / 2)

@@ -78,7 +78,8 @@ impl Lan {
 
     fn bring_up(self) -> io::Result<Self> {
         for (index, host) in self.hosts.iter().enumerate() {
-            let (v4, v6) = (Self::v4(index), Self::v6(index));
+            let v4 = Self::v4(index);
+            let v6 = Self::v6(index);
             host.sh(&format!(
                 "echo 0 > /proc/sys/net/ipv6/conf/{INTERFACE}/accept_dad
                  ip address add {v4}/24 dev {INTERFACE}

@@ -78,8 +78,8 @@ impl ClientBuilder {
     /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
     /// to `max`. `min` may be from 10 µs to `max`, and `max` from 1 ms to a day.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
-        (self.config.settings.client.backoff_min, self.config.settings.client.backoff_max) =
-            (min, max);
+        self.config.settings.client.backoff_min = min;
+        self.config.settings.client.backoff_max = max;
         self
     }
 

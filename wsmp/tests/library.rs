@@ -59,8 +59,8 @@ fn a_handler_sees_the_request_and_every_way_of_answering_arrives() {
     ];
     // Started together, so that the failures share envelopes with the calls that succeed.
     let failing = failures.map(|(content, ..)| client.call(1, content.as_bytes()).start());
-    let (who, in_place) =
-        (client.call(1, b"who").priority(5).start(), client.call(1, b"in place").start());
+    let who = client.call(1, b"who").priority(5).start();
+    let in_place = client.call(1, b"in place").start();
     assert_eq!(who.wait().unwrap(), b"default 127.0.0.1 5");
     assert_eq!(in_place.wait().unwrap(), [0, 7, 0, 0]);
     for (call, (_, kind, text)) in failing.into_iter().zip(failures) {
@@ -82,7 +82,8 @@ async fn async_callers_and_async_handlers_get_their_own_replies() {
     let runtime = tokio::runtime::Handle::current();
     let (_server, client) = start(|server| {
         server.service(1, move |request: Request<'_>, reply: Reply<'_>| {
-            let (content, responder) = (request.content().to_vec(), reply.later());
+            let content = request.content().to_vec();
+            let responder = reply.later();
             runtime.spawn(async move { responder.send(content) });
         })
     });
@@ -132,7 +133,8 @@ fn a_timeout_ends_one_call_and_its_late_reply_reaches_no_other() {
         client.call(1, b"").timeout(Duration::from_millis(50)).wait().unwrap_err().kind(),
         ErrorKind::Timeout
     );
-    let (late, next) = (responders.recv().unwrap(), client.call(1, b"").start());
+    let late = responders.recv().unwrap();
+    let next = client.call(1, b"").start();
     let current = responders.recv().unwrap();
     late.send("late");
     current.send("current");
@@ -142,8 +144,8 @@ fn a_timeout_ends_one_call_and_its_late_reply_reaches_no_other() {
 #[test]
 fn dropping_a_call_cancels_it() {
     let config = Config::with_random_key().unwrap();
-    let (caller, silent) =
-        (builder(&config).start().unwrap(), std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    let caller = builder(&config).start().unwrap();
+    let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let client = caller.client([silent.local_addr().unwrap()]).unwrap();
     let call = || client.call(0, &[0; 10_000]).timeout(Duration::from_secs(3600)).start();
     let calls: Vec<_> = (0..100).map(|_| call()).collect();
@@ -176,7 +178,8 @@ fn calls_spread_over_the_addresses_and_fail_over() {
 #[test]
 fn draining_waits_for_accepted_work() {
     let (server, client, responders) = deferring();
-    let (call, responder) = (client.call(1, b"").retries(0).start(), responders.recv().unwrap());
+    let call = client.call(1, b"").retries(0).start();
+    let responder = responders.recv().unwrap();
     assert!(!server.drain(Duration::from_millis(50)));
     responder.send("done");
     assert!(server.drain(PATIENT));
@@ -202,7 +205,8 @@ fn compression_is_for_services_that_opt_in() {
 
 #[test]
 fn mistakes_in_setting_up_are_errors_and_no_secret_is_printed() {
-    let (config, nothing) = (Config::with_key([171; 32]), |_: Request<'_>, _: Reply<'_>| {});
+    let config = Config::with_key([171; 32]);
+    let nothing = |_: Request<'_>, _: Reply<'_>| {};
     let mistakes = [
         builder(&config).service(0, nothing),
         builder(&config).service(128, nothing),

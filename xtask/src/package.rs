@@ -24,7 +24,8 @@ pub fn run_task(Args { debug, check }: Args) -> Result<()> {
     packages::ensure(&[BASE, XDP, DEB])?;
     let (flag, profile) = if debug { ("", "debug") } else { ("--release", "release") };
     show(&mut cargo(&format!("build --locked -p wsmp-cli {flag}")))?;
-    let (binary, folder) = (target().join(profile).join("wsmp"), target().join("package"));
+    let binary = target().join(profile).join("wsmp");
+    let folder = target().join("package");
     std::fs::create_dir_all(&folder)?;
     let deb = build(&binary, VERSION, &folder)?;
     println!("{}", deb.display());

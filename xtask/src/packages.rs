@@ -127,9 +127,10 @@ pub fn promtool() -> Result<PathBuf> {
 /// The interpreter of a virtual environment that holds `requirements-dev.txt`.
 pub fn python() -> Result<PathBuf> {
     ensure(&[PYTHON])?;
-    let (venv, wanted) =
-        (target().join("venv"), std::fs::read(root().join("requirements-dev.txt"))?);
-    let (python, stamp) = (venv.join("bin/python"), venv.join("installed.txt"));
+    let venv = target().join("venv");
+    let wanted = std::fs::read(root().join("requirements-dev.txt"))?;
+    let python = venv.join("bin/python");
+    let stamp = venv.join("installed.txt");
     if std::fs::read(&stamp).ok().as_ref() != Some(&wanted) || !python.exists() {
         show(command("python3", "-m venv --clear").arg(&venv))?;
         show(&mut command(&python, "-m pip install --quiet --requirement requirements-dev.txt"))

@@ -80,7 +80,8 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        let (rate_window, trusted) = (Duration::from_secs(60), HashSet::new());
+        let rate_window = Duration::from_secs(60);
+        let trusted = HashSet::new();
         Self { rate_limit: 10_000, rate_window, trusted, max_message: 1 << 20 }
     }
 }

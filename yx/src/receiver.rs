@@ -123,7 +123,8 @@ impl Receiver {
         (header, chunk): (Header, &[u8]),
     ) -> Result<Option<Message>, YxCounter> {
         let Header { options, channel, sequence, index, count } = header;
-        let (name, limit) = ((guid, channel, sequence), self.limits.max_message);
+        let name = (guid, channel, sequence);
+        let limit = self.limits.max_message;
         if count as usize > limit / CHUNK_WEIGHT + 1 {
             return Err(YxCounter::Oversized);
         }

@@ -63,7 +63,8 @@ pub fn send(
 ) -> io::Result<()> {
     for packet in packets {
         pace.wait();
-        let (began, mut sent) = (Instant::now(), socket.send_to(packet, to));
+        let began = Instant::now();
+        let mut sent = socket.send_to(packet, to);
         // A listener's socket does not block by itself.
         while sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
             && began.elapsed() < PATIENCE

@@ -41,7 +41,8 @@ fn content(outcome: Result<Option<Message>, YxCounter>) -> Vec<u8> {
 fn the_public_vector_is_produced_and_accepted() {
     let vector = "4336b410ea7769cd20293e0a2e044380 010101010101 01000000000000000000000000000001 \
                   736d616c6c2062696e617279207061796c6f6164";
-    let (vector, text) = (hex::decode(vector.replace(' ', "")).unwrap(), b"small binary payload");
+    let vector = hex::decode(vector.replace(' ', "")).unwrap();
+    let text = b"small binary payload";
     assert_eq!(sender(ONE).binary(0, PLAIN, text).unwrap(), std::slice::from_ref(&vector));
     let expected = Message { guid: ONE, place: Some((0, 0)), content: text.to_vec() };
     assert_eq!(receiver().handle(at(0), &vector), Ok(Some(expected)));
@@ -55,7 +56,8 @@ proptest! {
         encrypt: bool,
         seed: u64,
     ) {
-        let (mut random, mut receiver) = (fastrand::Rng::with_seed(seed), receiver());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut receiver = receiver();
         let sent = [ONE, TWO].map(|guid| Message { guid, place: Some((7, 0)), content: (0..len).map(|_| random.u8(..40)).collect() });
         let packets = |message: &Message| sender(message.guid).binary(7, Options { compress, encrypt }, &message.content).unwrap();
         let mut packets: Vec<_> = sent.iter().flat_map(packets).flat_map(|packet| [packet.clone(), packet]).collect();
@@ -69,7 +71,8 @@ proptest! {
 
 #[test]
 fn any_changed_bit_fails_the_hmac_and_a_guid_s_own_key_replaces_the_shared_one() {
-    let (packet, mut keys) = (sender(ONE).text("hello").unwrap(), keys());
+    let packet = sender(ONE).text("hello").unwrap();
+    let mut keys = keys();
     for bit in 0..packet.len() * 8 {
         let mut changed = packet.clone();
         changed[bit / 8] ^= 1 << (bit % 8);
@@ -90,7 +93,8 @@ fn any_changed_bit_fails_the_hmac_and_a_guid_s_own_key_replaces_the_shared_one()
 
 #[test]
 fn each_cache_lasts_as_long_as_specified() {
-    let (mut receiver, text) = (receiver(), sender(ONE).text("hello").unwrap());
+    let mut receiver = receiver();
+    let text = sender(ONE).text("hello").unwrap();
     assert_eq!(content(receiver.handle(at(0), &text)), b"hello");
 
     assert_eq!(content(receiver.handle(at(0), &chunk(1, (0, 1), PLAIN, b"a"))), b"a");
@@ -124,8 +128,8 @@ fn rates_are_limited_for_each_guid_but_the_trusted() {
 #[test]
 fn what_breaks_a_rule_or_a_limit_is_refused_for_its_reason() {
     use YxCounter::*;
-    let (compress, encrypt) =
-        (Options { compress: true, ..PLAIN }, Options { encrypt: true, ..PLAIN });
+    let compress = Options { compress: true, ..PLAIN };
+    let encrypt = Options { encrypt: true, ..PLAIN };
     let raw = |payload: &[u8]| keys().shared.sign(ONE, &[payload]);
     let bomb = miniz_oxide::deflate::compress_to_vec(&vec![0; 50 << 20], 6);
     let cases = [
@@ -174,7 +178,8 @@ fn what_breaks_a_rule_or_a_limit_is_refused_for_its_reason() {
 #[test]
 fn a_full_replay_cache_refuses_new_packets_and_forgets_none() {
     let limits = Limits { trusted: [ONE].into(), ..Limits::default() };
-    let (mut receiver, sender) = (Receiver::new(keys(), None, limits), sender(ONE));
+    let mut receiver = Receiver::new(keys(), None, limits);
+    let sender = sender(ONE);
     let mut handle = |seconds, serial: u32| {
         receiver.handle(at(seconds), &sender.text(&serial.to_string()).unwrap())
     };

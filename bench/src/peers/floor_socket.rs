@@ -115,7 +115,8 @@ impl Pipeline for Client {
     const RELIABLE: bool = false;
 
     fn send(&mut self, count: usize) -> Result<usize> {
-        let (burst, bytes) = (self.port.burst, (count * self.size).min(BATCH * self.port.burst));
+        let burst = self.port.burst;
+        let bytes = (count * self.size).min(BATCH * self.port.burst);
         let slices: [_; BATCH] = std::array::from_fn(|index| {
             [IoSlice::new(&self.requests[..bytes.saturating_sub(index * burst).min(burst)])]
         });
@@ -124,7 +125,8 @@ impl Pipeline for Client {
     }
 
     fn receive(&mut self) -> Result<usize> {
-        let (count, mut bytes) = (self.port.receive()?, 0);
+        let count = self.port.receive()?;
+        let mut bytes = 0;
         for (buffer, &len) in self.port.buffers.iter().zip(&self.port.lengths[..count]) {
             check(&buffer[..len], &self.requests[..len])?;
             bytes += len;

@@ -76,8 +76,8 @@ impl Port {
 }
 
 pub fn serve(job: &Job) -> Result<()> {
-    let (mut port, mut batch) =
-        (Port::open(job.server, job.address().port())?, [FrameDesc::default(); BATCH]);
+    let mut port = Port::open(job.server, job.address().port())?;
+    let mut batch = [FrameDesc::default(); BATCH];
     ready();
     loop {
         // SAFETY: each frame goes from the RX ring to the TX ring, and once completed to the fill ring.
@@ -104,9 +104,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(job: &Job) -> Result<Self> {
-        let (source, port) = (Lan::v4(crate::arena::CLIENT).into(), job.address().port());
+        let source = Lan::v4(crate::arena::CLIENT).into();
+        let port = job.address().port();
         // XDP on veth does not look at MAC addresses.
-        let (hop, mut packet) = (Hop::next_door(source), vec![0; HEADERS + job.size]);
+        let hop = Hop::next_door(source);
+        let mut packet = vec![0; HEADERS + job.size];
         headers::write(&mut packet, &hop, port, job.address(), &[], &job.content());
         Ok(Self { port: Port::open(source, port)?, packet })
     }
@@ -116,7 +118,8 @@ impl Pipeline for Client {
     const RELIABLE: bool = false;
 
     fn send(&mut self, count: usize) -> Result<usize> {
-        let (port, mut batch) = (&mut self.port, [FrameDesc::default(); BATCH]);
+        let port = &mut self.port;
+        let mut batch = [FrameDesc::default(); BATCH];
         let count = count.min(BATCH).min(port.spare.len());
         // SAFETY: each frame goes from `spare` to the TX ring, and once completed back to `spare`.
         unsafe {
@@ -135,7 +138,8 @@ impl Pipeline for Client {
     }
 
     fn receive(&mut self) -> Result<usize> {
-        let (port, mut batch) = (&mut self.port, [FrameDesc::default(); BATCH]);
+        let port = &mut self.port;
+        let mut batch = [FrameDesc::default(); BATCH];
         // SAFETY: each frame goes from the RX ring to the fill ring.
         unsafe {
             let count = port.rx.consume(&mut batch);

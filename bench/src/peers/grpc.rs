@@ -54,14 +54,12 @@ pub async fn load(job: &Job) -> Result<Sample> {
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(MAX_FRAME);
-    let (mut client, content) =
-        (tonic::client::Grpc::new(endpoint.connect().await?), Bytes::from(job.content()));
+    let mut client = tonic::client::Grpc::new(endpoint.connect().await?);
+    let content = Bytes::from(job.content());
     drive_tasks(job, async move || {
         client.ready().await?;
-        let (request, path) = (
-            Payload { content: content.clone() },
-            http::uri::PathAndQuery::from_static("/bench.Echo/Echo"),
-        );
+        let request = Payload { content: content.clone() };
+        let path = http::uri::PathAndQuery::from_static("/bench.Echo/Echo");
         check(
             &client
                 .unary(tonic::Request::new(request), path, Codec::default())

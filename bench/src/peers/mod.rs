@@ -92,10 +92,8 @@ fn provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::aws_lc_rs::default_provider().into()
 }
 fn server_tls() -> Result<rustls::ServerConfig> {
-    let (chain, key) = (
-        vec![CertificateDer::from_pem_file(CERTIFICATE)?],
-        PrivateKeyDer::from_pem_file(PRIVATE_KEY)?,
-    );
+    let chain = vec![CertificateDer::from_pem_file(CERTIFICATE)?];
+    let key = PrivateKeyDer::from_pem_file(PRIVATE_KEY)?;
     Ok(rustls::ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()

@@ -13,8 +13,8 @@ use crate::driver::{Job, drive_tasks};
 use crate::results::Sample;
 
 fn transport() -> Arc<TransportConfig> {
-    let (mut congestion, mut acks) =
-        (quinn::congestion::CubicConfig::default(), quinn::AckFrequencyConfig::default());
+    let mut congestion = quinn::congestion::CubicConfig::default();
+    let mut acks = quinn::AckFrequencyConfig::default();
     congestion.initial_window(1 << 20);
     // The default of 25 ms would add as much to every probe timeout.
     acks.max_ack_delay(Some(Duration::from_millis(1)));

@@ -74,7 +74,8 @@ pub fn serve(job: &Job) -> Result<()> {
     ready();
     let mut stream =
         Stream::new(listener.accept()?.0, ServerConnection::new(Arc::new(server_tls()?))?.into())?;
-    let (mut raw, mut held) = (vec![0; 2 * TURN_BYTES], Vec::new());
+    let mut raw = vec![0; 2 * TURN_BYTES];
+    let mut held = Vec::new();
     let mut turn = || {
         stream.read(&mut raw, |plaintext| Ok(held.write_all(plaintext)?))?;
         // A request is answered once it is whole.
@@ -103,10 +104,8 @@ pub struct Client {
 impl Client {
     pub fn connect(job: &Job) -> Result<Self> {
         let tls = ClientConnection::new(Arc::new(client_tls()?), NAME.try_into()?)?;
-        let (stream, requests) = (
-            Stream::new(TcpStream::connect(job.address())?, tls.into())?,
-            job.content().repeat(TURN_BYTES / job.size + 2),
-        );
+        let stream = Stream::new(TcpStream::connect(job.address())?, tls.into())?;
+        let requests = job.content().repeat(TURN_BYTES / job.size + 2);
         Ok(Self { stream, size: job.size, requests, raw: vec![0; 2 * TURN_BYTES], partial: 0 })
     }
 }

@@ -77,8 +77,8 @@ impl Appliance {
         prepare_gateway: fn(),
     ) -> Outcome<Self> {
         let Setup { path, settings, secrets, .. } = setup;
-        let (gateway, next_expiry) =
-            (Gateway::start(prepare_gateway)?, secrets.store.next_expiry(SystemTime::now()));
+        let gateway = Gateway::start(prepare_gateway)?;
+        let next_expiry = secrets.store.next_expiry(SystemTime::now());
         let config = NodeConfig::new(&settings, &secrets);
         let node =
             gateway.set_services(&settings.services, |services| Node::start(config, services))?;

@@ -15,8 +15,9 @@ const DROP_LOG_GAP: Duration = Duration::from_secs(10);
 impl Appliance {
     pub fn status(&self) -> Status {
         let stats = self.node.stats();
-        let (mut counters, mut drops, mut help) =
-            (BTreeMap::new(), BTreeMap::new(), BTreeMap::new());
+        let mut counters = BTreeMap::new();
+        let mut drops = BTreeMap::new();
+        let mut help = BTreeMap::new();
         for &wsmp::Counter { name, help: meaning, is_drop, value, .. } in
             stats.counters.iter().chain(&self.gateway.counters())
         {

@@ -95,12 +95,13 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     }
     let mut setup = target.setup(config)?;
     // The file's placement is the server's, which may be running on this very host.
-    (setup.settings.io, setup.settings.interface, setup.settings.cpus) =
-        (Io::Auto, None, Vec::new());
+    setup.settings.io = Io::Auto;
+    setup.settings.interface = None;
+    setup.settings.cpus = Vec::new();
     placement.apply(&mut setup.settings);
     setup.settings.cpus.truncate(inflight as usize);
-    let (client, service) =
-        (&setup.settings.client, setup.settings.service_id(&service).map_err(Failure::usage)?);
+    let client = &setup.settings.client;
+    let service = setup.settings.service_id(&service).map_err(Failure::usage)?;
     let plan = Plan {
         service,
         size,
@@ -155,9 +156,11 @@ fn start(
 ) -> Outcome<(Workers<Load>, usize)> {
     let datapath = Datapath::open(&setup.settings, Role::Client(&target.servers))
         .map_err(wsmp_node::load::start_error)?;
-    let (count, links) = (datapath.workers(), setup.settings.client.links(&target.servers));
+    let count = datapath.workers();
+    let links = setup.settings.client.links(&target.servers);
     let sessions = sessions.max(count).max(links.len());
-    let (mut links, mut index) = (links.into_iter().cycle(), 0);
+    let mut links = links.into_iter().cycle();
+    let mut index = 0;
     let workers = datapath.start(&setup.secrets.keyring(), |endpoint, _| {
         let [in_flight, sessions] = [plan.in_flight, sessions].map(|total| (total + index) / count);
         index += 1;
@@ -200,7 +203,8 @@ fn send(
     while now() < end && !interrupted.load(Ordering::Relaxed) {
         std::thread::sleep(PROGRESS_GAP.min(end - now()));
         if !bar.is_hidden() {
-            let (tally, elapsed) = (look(workers)?, now() - started);
+            let tally = look(workers)?;
+            let elapsed = now() - started;
             bar.set_position((1000.0 * elapsed.div_duration_f64(duration)) as u64);
             bar.set_message(format!(
                 "{:.0} requests/s, {} failed",
@@ -221,10 +225,8 @@ fn report(
     plan: &Plan,
     sessions: usize,
 ) -> Report {
-    let (mut latency, mut counters) = (
-        hdrhistogram::Histogram::<u64>::new(3).expect("the precision is valid"),
-        Counters::default(),
-    );
+    let mut latency = hdrhistogram::Histogram::<u64>::new(3).expect("the precision is valid");
+    let mut counters = Counters::default();
     for (part, counted) in
         workers.each(|load, endpoint| (load.latency.clone(), endpoint.counters().clone()))
     {

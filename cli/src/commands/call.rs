@@ -32,7 +32,8 @@ pub struct Args {
 pub fn run(config: Option<&Path>, args: Args, one_way: bool) -> Outcome {
     let setup = args.target.setup(config)?;
     let service = setup.settings.service_id(&args.service).map_err(Failure::usage)?;
-    let (content, servers) = (args.content.read()?, &args.target.servers);
+    let content = args.content.read()?;
+    let servers = &args.target.servers;
     let failed = |error| Failure::of_call(error, servers, &setup);
     let client =
         Client::builder(&setup.config()).members(args.members).connect(servers).map_err(failed)?;

@@ -34,7 +34,8 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
     settings.yx.iter().try_for_each(|table| table.load_keys().map(drop))?;
     let keys =
         secrets.store.list(std::time::SystemTime::now()).filter(|key| key.1 == "active").count();
-    let (services, outbounds) = (settings.services.len(), settings.outbounds.len());
+    let services = settings.services.len();
+    let outbounds = settings.outbounds.len();
     let report = serde_json::json!({ "valid": true, "keys": keys, "services": services, "outbounds": outbounds });
     format.print(&report, || {
         format!(

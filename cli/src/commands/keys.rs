@@ -67,7 +67,8 @@ pub enum Command {
 }
 
 pub fn run(config: Option<&Path>, command: Command) -> Outcome {
-    let (node, now) = (Remote::find(config)?, SystemTime::now());
+    let node = Remote::find(config)?;
+    let now = SystemTime::now();
     match command {
         Command::List(format) => list(&KeyStore::read(&node.files.key_file)?, now, format),
         Command::Export { name } => {

@@ -35,7 +35,8 @@ struct Report {
 }
 
 pub fn run(config: Option<&Path>, args: &Args) -> Outcome {
-    let (setup, servers) = (args.target.setup(config)?, &args.target.servers);
+    let setup = args.target.setup(config)?;
+    let servers = &args.target.servers;
     let client = Client::connect(&setup.config(), servers)?;
     let ping = || {
         let start = Instant::now();
@@ -50,12 +51,14 @@ pub fn run(config: Option<&Path>, args: &Args) -> Outcome {
         mean_us: None,
         max_us: None,
     };
-    let (mut total, mut last_error) = (0.0, None);
+    let mut total = 0.0;
+    let mut last_error = None;
     for number in 1..=args.count {
         std::thread::sleep(if number == 1 { Duration::ZERO } else { args.interval });
         let line = match ping() {
             Ok(micros) => {
-                (total, report.received) = (total + micros, report.received + 1);
+                total += micros;
+                report.received += 1;
                 report.min_us = Some(report.min_us.unwrap_or(micros).min(micros));
                 report.max_us = Some(report.max_us.unwrap_or(micros).max(micros));
                 report.mean_us = Some(total / f64::from(report.received));

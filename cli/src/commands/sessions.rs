@@ -90,7 +90,8 @@ fn fetch(node: &Remote, filter: &Filter) -> Outcome<Vec<Session>> {
             })
             && filter.worker.is_none_or(|worker| worker == session.worker)
     };
-    let (mut sessions, mut place) = (Vec::new(), Some((0, 0)));
+    let mut sessions = Vec::new();
+    let mut place = Some((0, 0));
     while let Some(at) = place {
         let page: SessionPage = node.ask(&wsmp_control::Command::Sessions(at))?;
         sessions.extend(page.sessions.into_iter().filter(wanted));

@@ -59,7 +59,8 @@ fn rates(before: &[WorkerStatus], after: &[WorkerStatus], seconds: f64) -> Rates
     let grew = |field: fn(&WorkerStatus) -> u64| {
         after.iter().map(field).sum::<u64>().saturating_sub(before.iter().map(field).sum()) as f64
     };
-    let (sent, round_trips) = (grew(|worker| worker.bytes_sent), grew(|worker| worker.round_trips));
+    let sent = grew(|worker| worker.bytes_sent);
+    let round_trips = grew(|worker| worker.round_trips);
     Rates {
         sessions: after.iter().map(|worker| worker.sessions).sum(),
         requests_per_second: grew(|worker| worker.requests) / seconds,
@@ -81,8 +82,8 @@ struct Watch {
 impl Watch {
     fn sample(&mut self) -> Outcome<Sample> {
         let before = std::mem::replace(&mut self.status, self.node.ask(&Command::Status)?);
-        let (after, seconds) =
-            (&self.status, std::mem::replace(&mut self.at, Instant::now()).elapsed().as_secs_f64());
+        let after = &self.status;
+        let seconds = std::mem::replace(&mut self.at, Instant::now()).elapsed().as_secs_f64();
         let drop_rate = |(name, count): (&String, &u64)| {
             (
                 name.clone(),
@@ -127,7 +128,8 @@ pub fn run(config: Option<&Path>, args: &Args) -> Outcome {
 }
 
 fn show(terminal: &mut ratatui::DefaultTerminal, watch: &mut Watch, args: &Args) -> Outcome {
-    let (stopping, mut history) = (setup::stop_flag()?, Vec::new());
+    let stopping = setup::stop_flag()?;
+    let mut history = Vec::new();
     std::thread::sleep(args.interval.min(Duration::from_millis(100)));
     for _ in 0..args.count.unwrap_or(usize::MAX) {
         let sample = watch.sample()?;

@@ -107,9 +107,10 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
 }
 
 fn send(config: Option<&Path>, args: SendArgs) -> Outcome {
-    let ((table, keys), content) = (args.common.load(config)?, args.content.read()?);
-    let (guid, to) =
-        (args.guid.or(table.guid).map_or_else(Guid::random, Ok)?, args.to.unwrap_or(table.to()));
+    let (table, keys) = args.common.load(config)?;
+    let content = args.content.read()?;
+    let guid = args.guid.or(table.guid).map_or_else(Guid::random, Ok)?;
+    let to = args.to.unwrap_or(table.to());
     let mut sender = Sender::new(guid, keys.of(guid).clone(), args.sequence)?;
     let packets = if args.text {
         let packet = str::from_utf8(&content).ok().and_then(|text| sender.text(text));
@@ -128,7 +129,8 @@ fn send(config: Option<&Path>, args: SendArgs) -> Outcome {
         to,
         &packets,
     )?;
-    let (bytes, packets) = (content.len(), packets.len());
+    let bytes = content.len();
+    let packets = packets.len();
     let report = json!({ "to": to, "guid": guid.to_string(), "bytes": bytes, "packets": packets });
     args.common
         .format
@@ -136,13 +138,15 @@ fn send(config: Option<&Path>, args: SendArgs) -> Outcome {
 }
 
 fn listen(config: Option<&Path>, args: &ListenArgs) -> Outcome {
-    let ((table, keys), interrupted) = (args.common.load(config)?, setup::stop_flag()?);
+    let (table, keys) = args.common.load(config)?;
+    let interrupted = setup::stop_flag()?;
     let socket = socket::bind(args.listen.unwrap_or(table.listen))?;
     socket.set_read_timeout(Some(GLANCE))?;
     eprintln!("Listening on {}.", socket.local_addr()?);
 
     let mut monitor = YxMonitor::new(socket, keys, table.limits());
-    let (start, mut count) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut count = 0;
     let late = || args.timeout.is_some_and(|timeout| start.elapsed() >= timeout);
     while args.count != Some(count) && !late() && !interrupted.load(Ordering::Relaxed) {
         if let Some((from, message)) = monitor.receive() {
@@ -172,7 +176,8 @@ fn describe(
     let line = if args.raw {
         return content;
     } else if args.common.format.json {
-        let (text, base64) = (str::from_utf8(&content).ok(), BASE64_STANDARD.encode(&content));
+        let text = str::from_utf8(&content).ok();
+        let base64 = BASE64_STANDARD.encode(&content);
         let guid = guid.to_string();
         json!({ "from": from, "guid": guid, "channel": channel, "sequence": sequence, "text": text, "base64": base64 }).to_string()
     } else {

@@ -65,7 +65,8 @@ fn broadcast(members: &mut [Member<'_>], origin: usize, len: usize) {
 #[test]
 fn twenty_nodes_get_every_broadcast_once_through_deaths_and_a_partition() {
     needs_root!();
-    let (lan, key) = (Lan::bridged(21).unwrap(), Node::new());
+    let lan = Lan::bridged(21).unwrap();
+    let key = Node::new();
     let mut members: Vec<_> = (0..20).map(|host| Member::start(&lan, host, key.twin())).collect();
     let stranger = Member::start(&lan, 20, Node::new());
     converge(&members, "twenty nodes to meet");
@@ -82,7 +83,8 @@ fn twenty_nodes_get_every_broadcast_once_through_deaths_and_a_partition() {
     broadcast(&mut members, 4, 5_000_001);
 
     // Hosts 1 to 7 lose the rest, and each side carries on.
-    let (near, far) = ("198.18.0.0-198.18.0.8", "198.18.0.9-198.18.0.99");
+    let near = "198.18.0.0-198.18.0.8";
+    let far = "198.18.0.9-198.18.0.99";
     lan.filter(&format!(
         "ip saddr {near} ip daddr {far} drop; ip saddr {far} ip daddr {near} drop"
     ))
@@ -112,7 +114,8 @@ fn twenty_nodes_get_every_broadcast_once_through_deaths_and_a_partition() {
 
 /// Two members on loopback, each with `more` settings.
 fn two(more: &str) -> [(Node<'static>, Inbox); 2] {
-    let (key, mut bootstrap) = (Node::new(), String::new());
+    let key = Node::new();
+    let mut bootstrap = String::new();
     key.ok("keys add guest", b"");
     let both = [(); 2].map(|()| {
         let mut node = key.twin().configure(&(settings("127.0.0.1:0", &bootstrap) + more));

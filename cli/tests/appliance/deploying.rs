@@ -36,7 +36,8 @@ fn the_daemon_set_s_configuration_serves_as_its_user_with_its_secret() {
     let manifest = include_str!("../../../deploy/kubernetes.yaml");
     let settings = manifest.lines().skip_while(|line| !line.ends_with("wsmp.toml: |")).skip(1);
     let settings: Vec<_> = settings.take_while(|line| line.starts_with("    ")).collect();
-    let (node, pod) = (Node::new().configure(&settings.join("\n")), Host::new().unwrap());
+    let node = Node::new().configure(&settings.join("\n"));
+    let pod = Host::new().unwrap();
     let in_pod = |mode: u32, arguments: &str| {
         fs::set_permissions(node.path("keys.toml"), Permissions::from_mode(mode)).unwrap();
         let script = format!(

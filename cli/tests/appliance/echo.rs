@@ -47,7 +47,8 @@ fn echo_between(server_io: &str, client_io: &str) {
     let lan = Lan::pair().unwrap();
     let (server, client) = Node::pair(&lan, server_io);
     for address in [IpAddr::from(Lan::v4(0)), Lan::v6(0).into()] {
-        let (mut completed, before) = (0, server.json("status"));
+        let mut completed = 0;
+        let before = server.json("status");
         for size in SIZES {
             // `bench` checks the bytes of every reply, and is the client that can use XDP.
             let report = client.bench(
@@ -107,7 +108,8 @@ fn a_capture_holds_no_plaintext() {
     needs_root!();
     for io in BACK_ENDS {
         let lan = Lan::bridged(2).unwrap();
-        let ((_server, client), mut capture) = (Node::pair(&lan, io), Capture::start(&lan));
+        let (_server, client) = Node::pair(&lan, io);
+        let mut capture = Capture::start(&lan);
         for content in [b"top secret".to_vec(), b"top secret".repeat(6000)] {
             assert!(client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &content) == content);
         }

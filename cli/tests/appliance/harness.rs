@@ -205,7 +205,8 @@ pub fn assert_fails(output: &Output, code: i32, cause: &str) {
 
 /// The status and body of an HTTP `GET`.
 pub fn get(address: &str, path: &str) -> (u16, String) {
-    let (mut stream, mut response) = (TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut response = String::new();
     write!(stream, "GET {path} HTTP/1.1\r\nhost: test\r\n\r\n").unwrap();
     stream.read_to_string(&mut response).unwrap();
     (response[9..12].parse().unwrap(), response.split_once("\r\n\r\n").unwrap().1.to_owned())
@@ -238,7 +239,8 @@ impl Capture {
 
     /// The packets of UDP over IPv4 so far.
     pub fn packets(&mut self) -> Vec<Vec<u8>> {
-        let (mut packet, mut packets) = ([0; 2048], Vec::new());
+        let mut packet = [0; 2048];
+        let mut packets = Vec::new();
         while let Ok(len) = self.0.read(&mut packet) {
             if len > 42 && packet[12..14] == [8, 0] && packet[23] == 17 {
                 packets.push(packet[..len].to_vec());

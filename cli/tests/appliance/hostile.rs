@@ -42,7 +42,8 @@ fn random_datagrams_get_no_reply_and_are_all_counted() {
     for io in BACK_ENDS {
         let lan = Lan::pair().unwrap();
         let (server, client) = Node::pair(&lan, io);
-        let (socket, mut random) = (socket_to_server(&lan), fastrand::Rng::with_seed(1));
+        let socket = socket_to_server(&lan);
+        let mut random = fastrand::Rng::with_seed(1);
         let drops = || {
             server.json("status")["drops"]
                 .as_object()
@@ -66,12 +67,14 @@ fn recorded_traffic_executes_nothing() {
     needs_root!();
     for io in BACK_ENDS {
         let lan = Lan::bridged(2).unwrap();
-        let ((mut server, client), mut capture) = (Node::pair(&lan, io), Capture::start(&lan));
+        let (mut server, client) = Node::pair(&lan, io);
+        let mut capture = Capture::start(&lan);
         // The session outlives its client, because the close never arrives.
         let load = client.load(&format!("{} --size 2000 --rate 200", Lan::v4(0)));
         server.wait_for_stat("requests", 20);
         drop(load);
-        let (recording, socket) = (to_server(&mut capture), socket_to_server(&lan));
+        let recording = to_server(&mut capture);
+        let socket = socket_to_server(&lan);
         for restart in [false, true] {
             if restart {
                 server.stop("SIGKILL");
@@ -114,7 +117,8 @@ fn a_flood_stays_within_the_limits_and_a_session_keeps_working() {
         let limits = "[limits]\nhalf_open = 64\nreassembly_bytes = \"2MiB\"";
         let mut server = Node::new().on(&lan.hosts[0]).configure(limits);
         server.serve_on_lan(io);
-        let (client, mut capture) = (server.twin().on(&lan.hosts[1]), Capture::start(&lan));
+        let client = server.twin().on(&lan.hosts[1]);
+        let mut capture = Capture::start(&lan);
         let victim = client.load(&format!("{} --rate 1000", Lan::v4(0)));
         server.wait_for_stat("requests", 1);
         let mut recording = to_server(&mut capture);
@@ -140,7 +144,8 @@ fn a_flood_stays_within_the_limits_and_a_session_keeps_working() {
                 })
                 .unwrap()
         };
-        let (before, mut random) = (resident(), fastrand::Rng::with_seed(2));
+        let before = resident();
+        let mut random = fastrand::Rng::with_seed(2);
         for round in 0..100 {
             let socket = socket_to_server(&lan);
             for index in 0..100 {

@@ -16,7 +16,8 @@ fn keeps_serving(server: &Node<'_>, io: &str) {
 
 /// Puts a client behind the last host of `lan`, which becomes everyone's router.
 fn behind_router(lan: &Lan) -> Host {
-    let (client, last) = (Host::new().unwrap(), lan.hosts.len() - 1);
+    let client = Host::new().unwrap();
+    let last = lan.hosts.len() - 1;
     let router = format!(
         "ip link add far up type veth peer name {INTERFACE} netns {}
          ip address add 198.19.0.1/24 dev far; ip address add fd78::1/64 dev far nodad
@@ -30,7 +31,8 @@ fn behind_router(lan: &Lan) -> Host {
          ip address add fd78::2/64 dev {INTERFACE} nodad; ip route add default via fd78::1"
     );
     client.sh(&own).unwrap();
-    let (v4, v6) = (Lan::v4(last), Lan::v6(last));
+    let v4 = Lan::v4(last);
+    let v6 = Lan::v6(last);
     for host in &lan.hosts[..last] {
         host.sh(&format!("ip route add default via {v4}; ip route add default via {v6}")).unwrap();
     }
@@ -83,7 +85,8 @@ fn two_workers_on_four_queues_share_64_sessions_that_outlive_a_change_of_port() 
 fn a_peer_behind_a_router_is_answered_through_the_rings() {
     needs_root!();
     let lan = Lan::bridged(2).unwrap();
-    let (far, (server, _)) = (behind_router(&lan), Node::pair(&lan, "xdp"));
+    let far = behind_router(&lan);
+    let (server, _) = Node::pair(&lan, "xdp");
     for address in [Lan::v4(0).to_string(), Lan::v6(0).to_string()] {
         let client = server.twin().on(&far);
         let load = client.load(&format!("{address} --io xdp --size 3000 --rate 2000"));
@@ -110,8 +113,8 @@ fn each_address_of_an_interface_answers_as_itself_even_one_added_later() {
         let chain = format!("chain in {{ type filter hook input priority 0; {first}; }}");
         lan.hosts[1].sh(&format!("nft 'table inet only {{ {chain}\n}}'")).unwrap();
         for address in ["198.18.0.77", "fd77::77"] {
-            let (load, before) =
-                (client.load(&format!("{address} --rate 2000")), server.stat("xdp_redirected"));
+            let load = client.load(&format!("{address} --rate 2000"));
+            let before = server.stat("xdp_redirected");
             keeps_serving(&server, io);
             server.wait_for_stat("xdp_redirected", before + u64::from(io == "xdp"));
             load.finish_cleanly();
@@ -130,8 +133,8 @@ fn jumbo_frames_pass_whole_and_a_refusal_of_their_mtu_is_explained() {
         let jumbo = "transport.frame_size = 8972";
         let mut server = Node::new().on(&lan.hosts[0]).configure(jumbo);
         server.serve_on_lan(io);
-        let (client, content) =
-            (server.twin().on(&lan.hosts[1]).configure(jumbo), random_bytes(65_000));
+        let client = server.twin().on(&lan.hosts[1]).configure(jumbo);
+        let content = random_bytes(65_000);
         assert!(client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &content) == content);
         // In frames of 1,400 bytes it would take 47 each way.
         let counted = ["datagrams_received", "frames_sent"]
@@ -249,7 +252,8 @@ fn three_nodes_behind_a_balancer_fail_no_call_when_one_is_killed() {
     needs_root!();
     for io in BACK_ENDS {
         let lan = Lan::bridged(4).unwrap();
-        let (far, first) = (behind_router(&lan), Node::new());
+        let far = behind_router(&lan);
+        let first = Node::new();
         let mut nodes: Vec<_> = lan.hosts[..3].iter().map(|host| first.twin().on(host)).collect();
         nodes.iter_mut().for_each(|node| node.serve_on_lan(io));
         let balance = |over: &[usize]| {
@@ -257,7 +261,8 @@ fn three_nodes_behind_a_balancer_fail_no_call_when_one_is_killed() {
                 .iter()
                 .enumerate()
                 .map(|(place, &host)| format!("{place} : {}", Lan::v4(host)));
-            let (count, map) = (over.len(), map.collect::<Vec<_>>().join(", "));
+            let count = over.len();
+            let map = map.collect::<Vec<_>>().join(", ");
             let rules = format!(
                 "nft 'flush ruleset; table ip balancer {{
                    chain in {{ type filter hook prerouting priority raw
@@ -269,7 +274,8 @@ fn three_nodes_behind_a_balancer_fail_no_call_when_one_is_killed() {
         };
         balance(&[0, 1, 2]);
 
-        let (client, mut loads) = (first.twin().on(&far), Vec::new());
+        let client = first.twin().on(&far);
+        let mut loads = Vec::new();
         let total =
             |nodes: &[Node<'_>], what| nodes.iter().map(|node| node.stat(what)).sum::<u64>();
         while nodes.iter().any(|node| node.stat("sessions") == 0) {

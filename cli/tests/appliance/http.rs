@@ -40,7 +40,8 @@ fn a_real_http_server_answers_and_its_failures_are_named() {
         "bench {address} --service echo-http --inflight 100 --duration 200ms {PATIENT}"
     ));
 
-    let (text, before) = (b"compressible ".repeat(5000), node.json("status")["counters"].clone());
+    let text = b"compressible ".repeat(5000);
+    let before = node.json("status")["counters"].clone();
     assert!(node.ok(&format!("{} --compress", call("echo")), &text) == text);
     for counter in ["bytes_received", "bytes_sent"] {
         assert!(

@@ -28,7 +28,8 @@ impl<T: Read + Write> Socket for T {}
 
 /// A `DirectSendMsg` to `service`.
 pub fn direct_send(service: u8, content: &[u8]) -> Vec<u8> {
-    let (mut message, mut len) = (vec![5, service, 0], content.len());
+    let mut message = vec![5, service, 0];
+    let mut len = content.len();
     while len >= 0x80 {
         message.push(len as u8 | 0x80);
         len >>= 7;
@@ -48,8 +49,8 @@ impl Inbox {
     }
 
     pub fn listen(path: &Path) -> Self {
-        let (listener, messages) =
-            (UnixListener::bind(path).unwrap(), Arc::<Mutex<Vec<_>>>::default());
+        let listener = UnixListener::bind(path).unwrap();
+        let messages = Arc::<Mutex<Vec<_>>>::default();
         let inbox = Self(messages.clone());
         std::thread::spawn(move || {
             let mut stream = listener.accept().unwrap().0;

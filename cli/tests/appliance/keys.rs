@@ -29,8 +29,8 @@ fn a_fleet_rotates_its_key_under_load_and_no_call_fails() {
     );
     let mut caller = server.twin().configure(&outbound);
     caller.serve_on_loopback();
-    let (old_client, mut application) =
-        (server.twin(), std::os::unix::net::UnixStream::connect(caller.path("out.sock")).unwrap());
+    let old_client = server.twin();
+    let mut application = std::os::unix::net::UnixStream::connect(caller.path("out.sock")).unwrap();
     let load = old_client.load(&format!("{address} --inflight 16"));
     let mut carry_on = || {
         use crate::inbox::Socket;
@@ -72,8 +72,9 @@ fn a_fleet_rotates_its_key_under_load_and_no_call_fails() {
 fn revoking_ends_that_keys_sessions_even_while_the_configuration_is_broken() {
     let mut server = Node::new().configure("limits.trusted_keys = [\"billing\"]");
     server.ok("keys add billing", b"");
-    let (address, client, export) =
-        (server.serve_on_loopback(), Node::new(), server.ok("keys export billing", b""));
+    let address = server.serve_on_loopback();
+    let client = Node::new();
+    let export = server.ok("keys export billing", b"");
     client.ok("keys import theirs", &export);
     let _loads = [
         client.load(&format!("{address} --key theirs --rate 100")),
@@ -164,12 +165,14 @@ fn commands_at_once_lose_no_key() {
 
 #[test]
 fn sigkill_at_any_moment_leaves_the_old_store_or_the_new() {
-    let (node, mut random) = (Node::new(), fastrand::Rng::with_seed(1));
+    let node = Node::new();
+    let mut random = fastrand::Rng::with_seed(1);
     let start = Instant::now();
     node.ok("keys add first", b"");
     // The moments adapt until about half of the commands get through, which is where the write is.
-    let (mut delay, mut keys, mut outcomes) =
-        (start.elapsed(), column(&node, "fingerprint"), [0; 2]);
+    let mut delay = start.elapsed();
+    let mut keys = column(&node, "fingerprint");
+    let mut outcomes = [0; 2];
     for index in 0.. {
         let process =
             Process::spawn(node.command(&format!("keys add key{index}")).stdout(Stdio::null()))

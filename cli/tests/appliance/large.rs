@@ -11,7 +11,8 @@ fn call_echoes_up_to_the_limit_on_a_clean_link_and_at_five_percent_loss() {
     needs_root!();
     for io in BACK_ENDS {
         let lan = Lan::bridged(2).unwrap();
-        let ((server, client), mut calls) = (Node::pair(&lan, io), 0);
+        let (server, client) = Node::pair(&lan, io);
+        let mut calls = 0;
         for loss in [0, 5] {
             if loss > 0 {
                 lan.set_loss(loss).unwrap();
@@ -36,7 +37,8 @@ fn parity_carries_a_call_without_retries_over_lost_datagrams() {
     needs_root!();
     for io in BACK_ENDS {
         let lan = Lan::bridged(2).unwrap();
-        let ((server, client), content) = (Node::pair(&lan, io), random_bytes(200_000));
+        let (server, client) = Node::pair(&lan, io);
+        let content = random_bytes(200_000);
         // Every twelfth segment is lost for good: 15 of 186, against 21 of parity.
         lan.filter("udp dport 9767 udp length > 1200 numgen inc mod 12 == 8 drop").unwrap();
         assert!(
@@ -57,6 +59,7 @@ fn parity_carries_a_call_without_retries_over_lost_datagrams() {
 fn an_application_behind_a_socket_takes_and_gives_the_largest() {
     let mut node = Node::new().configure(crate::applications::KV);
     let _echo = crate::applications::libranet_echo(&node.path("kv.sock"));
-    let (address, content) = (node.serve_on_loopback(), random_bytes(LIMIT));
+    let address = node.serve_on_loopback();
+    let content = random_bytes(LIMIT);
     assert!(node.ok(&format!("call {address} --service kv {PATIENT}"), &content) == content);
 }

@@ -73,7 +73,8 @@ fn tcp_works_alike() {
     );
     let mut node = Node::new().configure(&text);
     let address = node.serve_on_loopback();
-    let (call, mut app) = (start_call(&node, address, "--data a"), listener.accept().unwrap().0);
+    let call = start_call(&node, address, "--data a");
+    let mut app = listener.accept().unwrap().0;
     assert_eq!(app.get(), [3, 1, 0, 0, 0, 0, 0, 1, b'a']);
     app.put(&[4, 0, 0, 0, 0, 0, 1, b'A']);
     assert_eq!(call.wait_with_output().unwrap().stdout, b"A");
@@ -139,7 +140,8 @@ fn an_outbound_socket_carries_calls_and_their_failures() {
 fn a_stopping_node_sends_what_was_written_to_it_and_refuses_more() {
     let (mut server, address, mut app) = service(LONG);
     let (mut client, mut caller) = outbound(&server, address, "");
-    let (server, stopping) = (server.process.as_mut().unwrap(), client.process.as_mut().unwrap());
+    let server = server.process.as_mut().unwrap();
+    let stopping = client.process.as_mut().unwrap();
     server.signal("SIGSTOP").unwrap();
     caller.put(&[5, 1, 0, 1, b'm']);
     caller.put(&[3, 0, 9, 0, 0, 0, 0, 1, b'e']);

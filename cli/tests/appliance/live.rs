@@ -90,18 +90,17 @@ fn a_reload_that_the_running_yx_table_rules_out_says_so_and_keeps_the_bridges() 
 #[test]
 fn reload_applies_services_and_limits_and_a_bad_file_changes_nothing() {
     let mut node = Node::new();
-    let (address, client, listener) =
-        (node.serve_on_loopback(), node.twin(), UnixListener::bind(node.path("app.sock")).unwrap());
+    let address = node.serve_on_loopback();
+    let client = node.twin();
+    let listener = UnixListener::bind(node.path("app.sock")).unwrap();
     let call = format!("call {address} --service 1 --data a {PATIENT}");
     let service = "[[service]]\nname = \"app\"\nid = 1\nsocket = \"app.sock\"\ntimeout = \"25s\"\n";
     client.fails(&call, 1, "there is no service 1");
 
     let node = node.configure(&format!("listen = \"127.0.0.1:1\"\n{service}"));
     assert_eq!(node.json("reload")["needs_restart"], serde_json::json!(["listen"]));
-    let (pending, mut app) = (
-        client.command(&call).stdout(Stdio::piped()).spawn().unwrap(),
-        listener.accept().unwrap().0,
-    );
+    let pending = client.command(&call).stdout(Stdio::piped()).spawn().unwrap();
+    let mut app = listener.accept().unwrap().0;
     assert_eq!(app.get()[..2], [3, 1]);
 
     let mut node = node;

@@ -9,7 +9,9 @@ fn every_call_runs_once_at(percent: u32) {
         let lan = Lan::bridged(2).unwrap();
         let (server, client) = Node::pair(&lan, io);
         lan.set_loss(percent).unwrap();
-        let (mut completed, mut sent, mut resent) = (0, 0, 0);
+        let mut completed = 0;
+        let mut sent = 0;
+        let mut resent = 0;
         for size in [64, 1400, 8000, 65_000] {
             let report = client.bench(
                 Lan::v4(0).into(),
@@ -17,11 +19,9 @@ fn every_call_runs_once_at(percent: u32) {
                 &format!("--size {size} --inflight 8 --duration 300ms"),
             );
             let figure = |name: &str| report[name].as_u64().unwrap();
-            (completed, sent, resent) = (
-                completed + figure("completed"),
-                sent + figure("bytes_sent"),
-                resent + figure("bytes_resent"),
-            );
+            completed += figure("completed");
+            sent += figure("bytes_sent");
+            resent += figure("bytes_resent");
         }
         let content = random_bytes(65_000);
         assert!(client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &content) == content);

@@ -48,7 +48,8 @@ fn promtool_accepts_the_metrics_and_readiness_ends_with_a_drain() {
 #[test]
 fn logs_can_be_json_and_a_flood_costs_one_line() {
     let mut node = Node::new().configure("log_format = \"JSON\"");
-    let (address, socket) = (node.serve_on_loopback(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let address = node.serve_on_loopback();
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     assert!(node.json("status")["metrics"].is_null());
     let start = std::time::Instant::now();
     (0..200).for_each(|_| _ = socket.send_to(b"junk", address).unwrap());
@@ -110,10 +111,8 @@ fn doctor_names_fixes_that_work_and_disturbs_nothing() {
     let mut server = node.twin().on(host);
     server.serve_on_lan("xdp");
     let client = node.twin().on(&lan.hosts[1]);
-    let (load, before) = (
-        client.load(&format!("{} --rate 1000", Lan::v4(0))),
-        host.sh("ip -d link | grep -v '^ *link'").unwrap(),
-    );
+    let load = client.load(&format!("{} --rate 1000", Lan::v4(0)));
+    let before = host.sh("ip -d link | grep -v '^ *link'").unwrap();
     server.wait_for_stat("requests", 10);
     let (code, findings) = examine(&node);
     assert!(
@@ -134,7 +133,8 @@ fn doctor_names_fixes_that_work_and_disturbs_nothing() {
 fn tshark_decodes_a_real_capture() {
     needs_root!();
     let lan = Lan::bridged(2).unwrap();
-    let ((_server, client), mut capture) = (Node::pair(&lan, "xdp"), Capture::start(&lan));
+    let (_server, client) = Node::pair(&lan, "xdp");
+    let mut capture = Capture::start(&lan);
     client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &[0; 3000]);
     // A pcap file: its header for Ethernet, then each packet behind a time and its length twice.
     let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat();
@@ -188,7 +188,8 @@ fn every_drop_and_setting_is_documented() {
     let read = |page: &str| {
         fs::read_to_string(format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
     };
-    let (mut node, limits) = (Node::new(), read("limits"));
+    let mut node = Node::new();
+    let limits = read("limits");
     node.serve_on_loopback();
     for reason in node.json("status")["drops"].as_object().unwrap().keys() {
         assert!(limits.contains(&format!("`{reason}`")), "{reason}");

@@ -33,8 +33,8 @@ fn a_client_moved_to_another_node_fails_no_call() {
     for io in BACK_ENDS {
         let lan = Lan::bridged(3).unwrap();
         let (first, client) = Node::pair(&lan, io);
-        let (client, mut second) =
-            (client.configure(NO_TIMEOUT_HELPS), first.twin().on(&lan.hosts[2]));
+        let client = client.configure(NO_TIMEOUT_HELPS);
+        let mut second = first.twin().on(&lan.hosts[2]);
         // Both nodes hold one address, and the client's route to it is the balancer.
         [0, 2].iter().for_each(|&host| {
             drop(lan.hosts[host].sh("ip address add 198.19.0.1/32 dev lo").unwrap())

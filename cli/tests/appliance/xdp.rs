@@ -53,10 +53,12 @@ fn another_s_program_is_named_and_stays_attached() {
     for hook in ["xdpdrv", "xdpgeneric"] {
         let lan = Lan::pair().unwrap();
         let mut server = Node::new().on(&lan.hosts[0]);
-        let (source, object) = (server.path("other.c"), server.path("other.o"));
+        let source = server.path("other.c");
+        let object = server.path("other.o");
         std::fs::write(&source, "__attribute__((section(\"xdp\"))) int firewall() { return 2; }")
             .unwrap();
-        let (source, object) = (source.display(), object.display());
+        let source = source.display();
+        let object = object.display();
         let attach = format!("ip link set {INTERFACE} {hook} object {object} section xdp");
         // iproute2 mounts a BPF file system, which is to stay in a namespace of its own.
         let script =

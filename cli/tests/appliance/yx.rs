@@ -89,7 +89,8 @@ fn a_python_peer_feeds_a_service_in_every_mode_by_unicast_and_broadcast() {
     for io in BACK_ENDS {
         let lan = lan();
         let mut node = node(&lan.hosts[0], "");
-        let (inbox, mut sent) = (Inbox::listen(&node.path("app.sock")), Vec::new());
+        let inbox = Inbox::listen(&node.path("app.sock"));
+        let mut sent = Vec::new();
         node.serve_on_lan(io);
         for to in [&Lan::v4(0).to_string(), SUBNET, "255.255.255.255"] {
             for mode in MODES {
@@ -109,11 +110,14 @@ fn a_node_s_outbound_socket_reaches_a_python_peer_in_every_mode_and_not_itself()
     for (io, options) in
         BACK_ENDS.into_iter().flat_map(|io| (0..4).map(move |options| (io, options)))
     {
-        let (lan, compress, encrypt) = (lan(), options & 1 != 0, options & 2 != 0);
+        let lan = lan();
+        let compress = options & 1 != 0;
+        let encrypt = options & 2 != 0;
         let outbound = "[[outbound]]\nsocket = \"out.sock\"\nto = \"yx\"";
         let mut node =
             node(&lan.hosts[0], &format!("compress = {compress}\nencrypt = {encrypt}\n{outbound}"));
-        let (mut peer, mode) = (PythonListener::start(&lan.hosts[1], &node), options.to_string());
+        let mut peer = PythonListener::start(&lan.hosts[1], &node);
+        let mode = options.to_string();
         node.serve_on_lan(io);
         let mut application = UnixStream::connect(node.path("out.sock")).unwrap();
         for channel in [7, 8] {
@@ -183,12 +187,13 @@ fn the_vector_is_produced_and_taken_once_and_two_senders_do_not_collide() {
     for io in BACK_ENDS {
         let lan = lan();
         let routes = format!("channels = {{ 5 = \"other\" }}\n{}", Inbox::service("other", 2));
-        let (mut server, client) = (node(&lan.hosts[0], &routes), node(&lan.hosts[1], ""));
+        let mut server = node(&lan.hosts[0], &routes);
+        let client = node(&lan.hosts[1], "");
         let [app, other] = ["app.sock", "other.sock"].map(|name| Inbox::listen(&server.path(name)));
         server.serve_on_lan(io);
 
-        let (socket, mut packet) =
-            (lan.hosts[1].enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap(), [0; 99]);
+        let socket = lan.hosts[1].enter(|| UdpSocket::bind("0.0.0.0:4000")).unwrap();
+        let mut packet = [0; 99];
         client
             .ok("yx send 127.0.0.1:4000 --guid 010101010101 --sequence 0", b"small binary payload");
         let len = socket.recv(&mut packet).unwrap();
@@ -214,7 +219,8 @@ fn a_peer_has_its_own_key_a_rate_limit_unless_trusted_and_can_be_denied() {
     needs_root!();
     let lan = lan();
     let peers = "rate_limit = 2\nrate_window = \"1day\"\n[[yx.peer]]\nguid = \"aa\"\nkey_file = \"aa.key\"\ntrusted = true";
-    let (mut server, client) = (node(&lan.hosts[0], peers), node(&lan.hosts[1], ""));
+    let mut server = node(&lan.hosts[0], peers);
+    let client = node(&lan.hosts[1], "");
     fs::write(server.path("aa.key"), "07".repeat(32)).unwrap();
     let inbox = Inbox::listen(&server.path("app.sock"));
     server.serve_on_lan("socket");

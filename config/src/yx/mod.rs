@@ -80,21 +80,21 @@ struct Peer {
 impl Default for Yx {
     fn default() -> Self {
         let Limits { rate_limit, rate_window, max_message, .. } = Limits::default();
-        let (service, channels, guid, to, compress, encrypt, peers) = Default::default();
-        let (listen, key_file) = ((Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(), "yx.key".into());
+        let listen = (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into();
+        let key_file = "yx.key".into();
         Self {
             listen,
             key_file,
-            service,
-            channels,
-            guid,
-            to,
-            compress,
-            encrypt,
+            service: Default::default(),
+            channels: Default::default(),
+            guid: Default::default(),
+            to: Default::default(),
+            compress: Default::default(),
+            encrypt: Default::default(),
             rate_limit,
             rate_window,
             max_message,
-            peers,
+            peers: Default::default(),
         }
     }
 }

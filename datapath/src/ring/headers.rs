@@ -134,7 +134,8 @@ pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8
 #[inline]
 fn sum(bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<8>();
-    let (mut low, mut high) = (0, 0);
+    let mut low = 0;
+    let mut high = 0;
     for word in words.iter().map(|&word| u64::from_ne_bytes(word)) {
         low += word & 0xffff_ffff;
         high += word >> 32;
@@ -168,7 +169,10 @@ mod tests {
             head: [u8; 16],
             body in prop::collection::vec(any::<u8>(), 0..1500),
         ) {
-            let (from4, to4, from6, to6) = ([10, 0, 0, host], [10, host, 1, 2], [0xfd; 16], [host; 16]);
+            let from4 = [10, 0, 0, host];
+            let to4 = [10, host, 1, 2];
+            let from6 = [0xfd; 16];
+            let to6 = [host; 16];
             let (source, to): (IpAddr, IpAddr) = if v6 { (from6.into(), to6.into()) } else { (from4.into(), to4.into()) };
             let [packet, tagged] = [None, Some(7)].map(|vlan| {
                 let hop = Hop { vlan, ..Hop::next_door(source) };
@@ -179,7 +183,8 @@ mod tests {
 
             let ethernet = PacketBuilder::ethernet2([4; 6], [2; 6]);
             let ip = if v6 { ethernet.ipv6(from6, to6, 64) } else { ethernet.ipv4(from4, to4, 64) };
-            let (mut expected, payload) = (Vec::new(), [&head[..], &body].concat());
+            let mut expected = Vec::new();
+            let payload = [&head[..], &body].concat();
             ip.udp(ports[0], ports[1]).write(&mut expected, &payload).unwrap();
             prop_assert_eq!(&packet, &expected);
 

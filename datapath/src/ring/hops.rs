@@ -88,7 +88,8 @@ impl<N: Resolver> Hops<N> {
     /// Takes the resolver's news, and returns whether the rings are still of use.
     #[inline]
     pub fn update(&mut self) -> bool {
-        (self.generation, self.last) = (self.resolver.generation(), None);
+        self.generation = self.resolver.generation();
+        self.last = None;
         while let Some((destination, hop)) = self.resolver.answer() {
             self.table.entry(destination).and_modify(|entry| entry.hop = hop);
         }

@@ -93,7 +93,8 @@ impl Resolver for Fake {
 fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
     let faults = Rc::new(Faults::default());
     let mut backend = RingBackend::new(NoSocket::default(), None);
-    let (ring, resolver) = (Fake(faults.clone(), None), Fake(faults.clone(), None));
+    let ring = Fake(faults.clone(), None);
+    let resolver = Fake(faults.clone(), None);
     backend.set_queues(Some(Queues::new(vec![vec![ring]], resolver, 1, 1).unwrap()));
     // One turn that sends one datagram. It returns whether that took the ring, if it left at all.
     let mut turn = |millis| {
@@ -125,7 +126,8 @@ fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
 #[test]
 fn a_ring_that_stands_still_is_kicked_ever_more_rarely() {
     let faults = Rc::new(Faults { jammed: true.into(), ..Faults::default() });
-    let (ring, resolver) = (Fake(faults.clone(), None), Fake(faults.clone(), None));
+    let ring = Fake(faults.clone(), None);
+    let resolver = Fake(faults.clone(), None);
     let mut queues = Queues::new(vec![vec![ring]], resolver, 1, 1).unwrap();
     for millis in 0..10_000 {
         let has_room = queues.flush(Time::default() + Duration::from_millis(millis));

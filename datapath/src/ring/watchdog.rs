@@ -48,7 +48,8 @@ impl Watchdog {
                 Self { standing: Some((completed, now)), check_at: now + FIRST_GAP, stuck: false };
             return false;
         };
-        let (stood, due) = (now - since, now >= self.check_at);
+        let stood = now - since;
+        let due = now >= self.check_at;
         self.stuck = stood >= STUCK_AFTER;
         if due {
             self.check_at = now + stood.clamp(FIRST_GAP, LAST_GAP);

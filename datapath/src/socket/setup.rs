@@ -31,7 +31,8 @@ pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket, Error> {
 /// Makes one socket for each worker on the port of `first`, and has the kernel give each frame to
 /// the worker in its session id.
 pub(crate) fn share(first: UdpSocket, workers: usize) -> io::Result<Vec<UdpSocket>> {
-    let (address, mut sockets) = (first.local_addr()?, vec![first]);
+    let address = first.local_addr()?;
+    let mut sockets = vec![first];
     if workers > 1 {
         SockRef::from(&sockets[0]).set_reuse_port(true)?;
         for _ in 1..workers {

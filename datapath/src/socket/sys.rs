@@ -57,11 +57,12 @@ impl Batch {
     ) {
         self.vectors[index] = libc::iovec { iov_base: data.cast(), iov_len: len };
         let header = &mut self.headers[index].msg_hdr;
-        (header.msg_iov, header.msg_iovlen) = (&raw mut self.vectors[index], 1);
-        (header.msg_name, header.msg_namelen) =
-            ((&raw mut self.names[index]).cast(), name_len as _);
-        (header.msg_control, header.msg_controllen) =
-            ((&raw mut self.controls[index]).cast(), control_len as _);
+        header.msg_iov = &raw mut self.vectors[index];
+        header.msg_iovlen = 1;
+        header.msg_name = (&raw mut self.names[index]).cast();
+        header.msg_namelen = name_len as _;
+        header.msg_control = (&raw mut self.controls[index]).cast();
+        header.msg_controllen = control_len as _;
     }
 }
 
@@ -90,7 +91,8 @@ impl Receiver {
 
     #[inline]
     pub fn receive(&mut self, socket: &UdpSocket, most: usize) -> io::Result<usize> {
-        let (most, len) = (most.min(BATCH), self.buffer_len.min(BUFFER_LEN));
+        let most = most.min(BATCH);
+        let len = self.buffer_len.min(BUFFER_LEN);
         for (index, buffer) in self.buffers.chunks_exact_mut(BUFFER_LEN).take(most).enumerate() {
             self.batch.aim(
                 index,
@@ -115,7 +117,8 @@ impl Receiver {
         if header.msg_flags & (libc::MSG_TRUNC | libc::MSG_CTRUNC) != 0 {
             return None;
         }
-        let (mut to, mut segment_len) = (None, None);
+        let mut to = None;
+        let mut segment_len = None;
         let mut control = self.batch.controls[index].0.get(..header.msg_controllen as _)?;
         while control.len() >= CONTROL_HEADER {
             // SAFETY: the slice holds a whole header, and any bytes are a valid one.
@@ -147,7 +150,8 @@ impl Receiver {
 /// IPv4 peers of a dual-stack socket are given as IPv4, so both back ends name a peer alike.
 #[inline]
 fn read_name(name: &Name) -> SocketAddr {
-    let (port, ip) = (u16::from_be(name.sin6_port), Ipv6Addr::from(name.sin6_addr.s6_addr));
+    let port = u16::from_be(name.sin6_port);
+    let ip = Ipv6Addr::from(name.sin6_addr.s6_addr);
     if c_int::from(name.sin6_family) == libc::AF_INET {
         // A `sockaddr_in` has its address where a `sockaddr_in6` has its flow label.
         return (name.sin6_flowinfo.to_ne_bytes(), port).into();
@@ -203,12 +207,13 @@ impl Sender {
 fn write_name(name: &mut Name, to: SocketAddr, dual_stack: bool) -> usize {
     name.sin6_port = to.port().to_be();
     if let (SocketAddr::V4(to), false) = (to, dual_stack) {
-        (name.sin6_family, name.sin6_flowinfo) =
-            (libc::AF_INET as _, u32::from_ne_bytes(to.ip().octets()));
+        name.sin6_family = libc::AF_INET as _;
+        name.sin6_flowinfo = u32::from_ne_bytes(to.ip().octets());
         return size_of::<libc::sockaddr_in>();
     }
-    (name.sin6_family, name.sin6_flowinfo, name.sin6_addr.s6_addr) =
-        (libc::AF_INET6 as _, 0, mapped_octets(to.ip()));
+    name.sin6_family = libc::AF_INET6 as _;
+    name.sin6_flowinfo = 0;
+    name.sin6_addr.s6_addr = mapped_octets(to.ip());
     name.sin6_scope_id = if let SocketAddr::V6(to) = to { to.scope_id() } else { 0 };
     size_of::<Name>()
 }
@@ -220,7 +225,9 @@ fn write_control(control: &mut Control, burst: &Burst, bound: SocketAddr) -> usi
         // SAFETY: all zeros is a valid header.
         let mut header: libc::cmsghdr = unsafe { zeroed() };
         let size = CONTROL_HEADER + before + data.len() + after;
-        (header.cmsg_len, header.cmsg_level, header.cmsg_type) = (size as _, level, kind);
+        header.cmsg_len = size as _;
+        header.cmsg_level = level;
+        header.cmsg_type = kind;
         let place = &mut control.0[len..len + size];
         place.fill(0);
         place[CONTROL_HEADER + before..][..data.len()].copy_from_slice(data);
@@ -243,7 +250,8 @@ fn write_control(control: &mut Control, burst: &Burst, bound: SocketAddr) -> usi
 }
 
 fn set<T>(socket: &impl AsRawFd, level: c_int, option: c_int, value: &T) -> io::Result<()> {
-    let (pointer, len) = (std::ptr::from_ref(value).cast(), size_of_val(value) as _);
+    let pointer = std::ptr::from_ref(value).cast();
+    let len = size_of_val(value) as _;
     // SAFETY: the pointer and length describe `value`, which the kernel only reads.
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, pointer, len) }).map(drop)
 }

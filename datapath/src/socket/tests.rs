@@ -49,8 +49,9 @@ fn long_bursts_are_split_and_gro_batches_are_read_as_their_datagrams() {
     for (address, len, bursts) in
         [("127.0.0.1:0", 100, 2), ("127.0.0.1:0", 1384, 2), ("[::1]:0", 1384, 2)]
     {
-        let (mut from, mut to, count) =
-            (backend(address), backend(address), if len == 100 { 128 } else { 60 });
+        let mut from = backend(address);
+        let mut to = backend(address);
+        let count = if len == 100 { 128 } else { 60 };
         assert!(send_frames(&mut from, &path_to(&to), count, len));
         expect_frames(&mut to, count, len);
         assert_eq!(
@@ -65,7 +66,8 @@ fn long_bursts_are_split_and_gro_batches_are_read_as_their_datagrams() {
 fn a_refused_gso_burst_is_resent_without_gso() {
     const SO_NO_CHECK: i32 = 11;
     for injected in [None, Some(libc::EIO), Some(libc::EMSGSIZE)] {
-        let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+        let mut from = backend("127.0.0.1:0");
+        let mut to = backend("127.0.0.1:0");
         match injected {
             Some(code) => from.sender.inject.push(code),
             // Without checksums, the kernel itself refuses GSO, with EINVAL.
@@ -84,7 +86,8 @@ fn a_refused_gso_burst_is_resent_without_gso() {
 
 #[test]
 fn one_bad_destination_does_not_turn_gso_off() {
-    let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+    let mut from = backend("127.0.0.1:0");
+    let mut to = backend("127.0.0.1:0");
     // The kernel refuses port 0 with EINVAL, as it does a burst that it cannot segment.
     assert!(send_frames(
         &mut from,
@@ -105,7 +108,8 @@ fn a_narrowed_route_is_noticed_and_gso_stays_on() {
     wsmp_testbed::needs_root!();
     let host = wsmp_testbed::Host::new().unwrap();
     host.enter(|| {
-        let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+        let mut from = backend("127.0.0.1:0");
+        let mut to = backend("127.0.0.1:0");
         let path = path_to(&to);
         assert!(from.max_datagram(&path) > 9000);
         host.sh("ip link set lo mtu 1300").unwrap();
@@ -122,7 +126,8 @@ fn a_narrowed_route_is_noticed_and_gso_stays_on() {
 
 #[test]
 fn a_full_send_buffer_holds_datagrams_and_other_errors_are_counted() {
-    let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+    let mut from = backend("127.0.0.1:0");
+    let mut to = backend("127.0.0.1:0");
     from.sender.inject.push(libc::EAGAIN);
     assert!(!send_frames(&mut from, &path_to(&to), 5, 100));
     assert!(from.flush());
@@ -134,7 +139,8 @@ fn a_full_send_buffer_holds_datagrams_and_other_errors_are_counted() {
 
 #[test]
 fn a_truncated_batch_is_counted_and_not_delivered() {
-    let (mut from, mut to) = (backend("127.0.0.1:0"), backend("127.0.0.1:0"));
+    let mut from = backend("127.0.0.1:0");
+    let mut to = backend("127.0.0.1:0");
     to.receiver.buffer_len = 2000;
     assert!(send_frames(&mut from, &path_to(&to), 5, 1000));
     wsmp_testbed::wait_for("the batch", || {
@@ -147,7 +153,8 @@ fn a_truncated_batch_is_counted_and_not_delivered() {
 #[test]
 fn a_wildcard_socket_replies_from_the_address_that_was_asked() {
     for wildcard in ["0.0.0.0:0", "[::]:0"] {
-        let (mut client, mut server) = (backend("127.0.0.1:0"), backend(wildcard));
+        let mut client = backend("127.0.0.1:0");
+        let mut server = backend(wildcard);
         let asked = SocketAddr::from(([127, 0, 0, 77], path_to(&server).remote.port()));
         assert!(send_frames(&mut client, &Path { remote: asked, local: None }, 1, 100));
         let back = expect_frames(&mut server, 1, 100);

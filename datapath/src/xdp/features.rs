@@ -48,10 +48,8 @@ fn ask<const N: usize>(
 /// Whether the driver can redirect from a native program, and whether it offers zero-copy.
 pub(super) fn native_and_zero_copy(interface: u32) -> Option<(bool, bool)> {
     let socket = Socket::new(NETLINK_GENERIC).ok()?;
-    let (by_name, id) = (
-        (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]),
-        libc::CTRL_ATTR_FAMILY_ID as u16,
-    );
+    let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0\0"[..]);
+    let id = libc::CTRL_ATTR_FAMILY_ID as u16;
     let family = u16::from_ne_bytes(ask(
         &socket,
         libc::GENL_ID_CTRL as u16,

@@ -40,7 +40,10 @@ impl From<LinkMessage> for Link {
             running: header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp),
             ..Self::default()
         };
-        let (mut parent, mut controller, mut foreign, mut details) = (None, None, false, vec![]);
+        let mut parent = None;
+        let mut controller = None;
+        let mut foreign = false;
+        let mut details = vec![];
         for attribute in attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,

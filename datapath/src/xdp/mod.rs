@@ -125,7 +125,8 @@ fn find_links(config: &Config, role: Role<'_>) -> Result<(Link, Vec<Link>), Erro
         (None, Role::Client(_)) => None,
     };
     let unnamed = "XDP needs an interface, and none is named with `--interface` or `interface`";
-    let (index, links) = (index.ok_or(Error::Setting(unnamed.to_owned()))?, netlink.links()?);
+    let index = index.ok_or(Error::Setting(unnamed.to_owned()))?;
+    let links = netlink.links()?;
     let unreadable =
         || io::Error::other("the kernel's description of the interface cannot be read");
     let trunk = links.trunk(index).ok_or_else(unreadable)?;
@@ -198,7 +199,8 @@ impl Opened {
     fn describe(&self) -> String {
         let queues: usize = self.ports.iter().map(|port| port.sockets.len()).sum();
         let refusal = self.ports.iter().find_map(|port| port.refusal.as_ref());
-        let (mode, name) = (self.mode(), &self.trunk.name);
+        let mode = self.mode();
+        let name = &self.trunk.name;
         let refusal = refusal.map_or(String::new(), |refusal| format!("; {refusal}"));
         format!("{mode} is the best XDP mode of {name}, on {queues} queue(s){refusal}")
     }
@@ -219,7 +221,8 @@ impl Opened {
                 dealt[queue % workers.len()][place].push(socket);
             }
         }
-        let (programs, trunk) = (Programs::new(programs), self.trunk.index);
+        let programs = Programs::new(programs);
+        let trunk = self.trunk.index;
         let bound = (self.address.ip(), self.side.map(|side| side.ip()));
         let watcher =
             Watcher::new(self.trunk, bound, programs.clone(), zero_copy, self.neighbours)?;

@@ -57,12 +57,15 @@ fn send(socket: &mut Xsk, count: usize) {
 fn every_frame_comes_back_and_every_drop_is_counted() {
     wsmp_testbed::needs_root!();
     let lan = Lan::pair().unwrap();
-    let (mut sender, mut receiver) = (open_on(&lan, 0), open_on(&lan, 1));
+    let mut sender = open_on(&lan, 0);
+    let mut receiver = open_on(&lan, 1);
     assert_eq!(receiver.mode, Mode::Copy);
-    let (sender, steering, receiver) =
-        (&mut sender.sockets[0], &receiver.steering, &mut receiver.sockets[0]);
+    let sender = &mut sender.sockets[0];
+    let steering = &receiver.steering;
+    let receiver = &mut receiver.sockets[0];
     let redirected = || steering.verdicts().unwrap().get(wsmp_ebpf::Verdict::Redirected) as usize;
-    let (mut sent, mut received) = (0, 0);
+    let mut sent = 0;
+    let mut received = 0;
     // Each round outruns the receiver, so that its ring overflows. veth's own queue must not.
     for _ in 0..3 {
         for _ in 0..RX_FRAMES / 100 + 5 {

@@ -76,7 +76,8 @@ fn ring_size(frames: usize) -> QueueSize {
 
 impl Xsk {
     pub(super) fn open(interface: &str, queue: usize, layout: Layout) -> io::Result<Self> {
-        let (frames, zero_copy) = (layout.frames(queue), layout.zero_copy);
+        let frames = layout.frames(queue);
+        let zero_copy = layout.zero_copy;
         let [rx_size, tx_size] = [frames.receive, frames.transmit].map(ring_size);
         let shape = UmemConfig::builder()
             .frame_size(FrameSize::new(frames.len as u32).map_err(os_error)?)

@@ -134,7 +134,8 @@ mod tests {
     #[test]
     fn the_vectors_are_written_and_read() {
         for (message, hex) in VECTORS {
-            let (body, mut written) = (bytes(hex), Vec::new());
+            let body = bytes(hex);
+            let mut written = Vec::new();
             message.write(&mut written);
             assert_eq!(written, [&[0, 0, 0, body.len() as u8], &body[..]].concat());
             assert_eq!(Message::parse(&body, false), Ok(message));
@@ -174,7 +175,9 @@ mod tests {
             let mut stream = Vec::new();
             messages.iter().for_each(|message| message.write(&mut stream));
 
-            let (mut unread, mut held, mut expected) = (&stream[..], Vec::new(), messages.iter());
+            let mut unread = &stream[..];
+            let mut held = Vec::new();
+            let mut expected = messages.iter();
             for cut in cuts.iter().cycle() {
                 held.extend_from_slice(unread.split_off(..unread.len().min(*cut)).unwrap());
                 let mut rest = &held[..];

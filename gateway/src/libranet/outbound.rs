@@ -40,7 +40,8 @@ pub(crate) async fn run(
     counters: SharedCounters,
     closing: Closing,
 ) {
-    let (places, mut own) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), closing.clone());
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut own = closing.clone();
     let start = |stream: Stream, place: Option<OwnedSemaphorePermit>| {
         let connection = Connection::new(stream, strict, counters.clone());
         let answers = Answers {
@@ -51,7 +52,8 @@ pub(crate) async fn run(
             logged: false,
             overflowed: false,
         };
-        let (destination, closing) = (destination.clone(), closing.clone());
+        let destination = destination.clone();
+        let closing = closing.clone();
         tokio::spawn(async move {
             if let Err(error) = serve(connection, &destination, answers, closing).await {
                 tracing::warn!(%error, "closed an application's outbound connection");
@@ -108,7 +110,9 @@ async fn serve(
     let grace = if is_tcp { TCP_GRACE } else { Duration::ZERO };
     // It outlives each pass of the loop, or every message would begin the grace again.
     let mut closed = std::pin::pin!(closing.changed().then(|_| tokio::time::sleep(grace)).fuse());
-    let (mut calls, mut open_bytes, mut reading) = (FuturesUnordered::new(), 0, true);
+    let mut calls = FuturesUnordered::new();
+    let mut open_bytes = 0;
+    let mut reading = true;
     let result = loop {
         while connection.has_room()
             && let Some(answer) = answers.queue.pop()

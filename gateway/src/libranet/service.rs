@@ -21,7 +21,8 @@ const LAST_BACKOFF: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) async fn run(service: Service, address: SocketAddress, mut queue: RequestQueue) {
-    let (mut backoff, mut reported) = (FIRST_BACKOFF, false);
+    let mut backoff = FIRST_BACKOFF;
+    let mut reported = false;
     while !queue.is_finished() {
         let attempt =
             timeout(CONNECT_TIMEOUT.min(service.timeout), stream::connect(&address)).await;
@@ -38,7 +39,8 @@ pub(crate) async fn run(service: Service, address: SocketAddress, mut queue: Req
                 }
                 // An application that keeps hanging up is backed off from, and logged once.
                 if start.elapsed() >= LAST_BACKOFF {
-                    (backoff, reported) = (FIRST_BACKOFF, false);
+                    backoff = FIRST_BACKOFF;
+                    reported = false;
                 }
                 if !std::mem::replace(&mut reported, true) {
                     tracing::warn!(service = service.name, %address, %error, "lost the application");

@@ -49,8 +49,7 @@ pub(crate) struct Calls {
 
 impl Default for Calls {
     fn default() -> Self {
-        let (clients, open, batch, ended, relay, next_cancel_pass) = Default::default();
-        Self { clients, open, batch, ended, relay, look_at: Time::NEVER, next_cancel_pass }
+        Self { clients: Default::default(), open: Default::default(), batch: Default::default(), ended: Default::default(), relay: Default::default(), look_at: Time::NEVER, next_cancel_pass: Default::default() }
     }
 }
 
@@ -110,7 +109,8 @@ impl Calls {
             }
             for index in 0..self.clients.len() {
                 let any = self.pick_up(now, index, endpoint);
-                (did.working, did.collected) = (did.working | any, did.collected | any);
+                did.working |= any;
+                did.collected |= any;
             }
             self.cancel(now, endpoint);
         }
@@ -126,8 +126,8 @@ impl Calls {
         }
         if let Some(links) = self.batch.links.take() {
             client.retired.append(&mut client.links);
-            (client.links, client.next) =
-                (links.into_iter().map(|link| endpoint.add_link(link)).collect(), 0);
+            client.links = links.into_iter().map(|link| endpoint.add_link(link)).collect();
+            client.next = 0;
         }
         client.retired.retain(|&link| {
             endpoint.has_calls(link) || {

@@ -62,7 +62,8 @@ impl Relay {
             return hand_out(ended.drain(..));
         }
         let mut rest = std::mem::replace(ended, Vec::with_capacity(ended.len()));
-        let ((sender, outcome), rest) = (rest.remove(0), Arc::new(Mutex::new(rest)));
+        let (sender, outcome) = rest.remove(0);
+        let rest = Arc::new(Mutex::new(rest));
         self.spare.push_back((wsmp_datapath::now() + GRACE, RelayGuard(rest.clone())));
         drop(sender.send((outcome, Some(RelayGuard(rest)))));
     }

@@ -100,11 +100,11 @@ impl Driver {
     ) -> std::io::Result<Self> {
         let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let seed = *wsmp_config::keys::random_secret()?.expose();
-        let (waker, mut config) =
-            (Arc::new(EventWaker(cluster.events.clone())).into(), config.clone());
+        let waker = Arc::new(EventWaker(cluster.events.clone())).into();
+        let mut config = config.clone();
         config.client.key = Some(cluster.key.to_string());
-        let (handle, cluster) =
-            (cluster, wsmp_cluster::Cluster::new(now(), &settings, generation, seed));
+        let handle = cluster;
+        let cluster = wsmp_cluster::Cluster::new(now(), &settings, generation, seed);
         handle.snapshot().members = Some(cluster.answer_query().into());
         let request_bytes = config.transport.limits.request_bytes;
         let ours = handle.clone();
@@ -220,7 +220,8 @@ impl State {
                 self.cluster.leave(now());
                 self.carry_out(None);
                 self.handle.snapshot().members = None;
-                (self.left, self.leaving) = (true, Some((done, now() + LEAVE_TIMEOUT)));
+                self.left = true;
+                self.leaving = Some((done, now() + LEAVE_TIMEOUT));
             }
             Event::Leave(_) | Event::Sent | Event::Stop => {}
         }

@@ -145,7 +145,8 @@ impl<P: Peers> Outgoing<P> {
     pub fn on_peer_down(&mut self, peer: SocketAddr, counters: &mut ClusterCounters) {
         self.peers.disconnect(peer);
         let Some(queue) = self.queues.get_mut(&peer) else { return };
-        (self.copies, queue.down) = (self.copies - queue.waiting.len(), true);
+        self.copies -= queue.waiting.len();
+        queue.down = true;
         for broadcast in queue.waiting.drain(..) {
             let down = format_args!("{peer} went down before it could be sent the broadcast");
             broadcast.settle(Err(Error::new(ErrorKind::Unreachable, down)), counters);
@@ -199,8 +200,8 @@ impl<P: Peers> Outgoing<P> {
         counters: &mut ClusterCounters,
     ) {
         let queue = self.queues.get_mut(&to).expect("a queue lasts while it has weight");
-        (self.weight, queue.weight) =
-            (self.weight - broadcast.weight(), queue.weight - broadcast.weight());
+        self.weight -= broadcast.weight();
+        queue.weight -= broadcast.weight();
         if result.as_ref().is_err_and(|error| error.kind() == ErrorKind::QueueFull)
             && now < broadcast.due
             && !queue.down
@@ -224,8 +225,8 @@ impl<P: Peers> Outgoing<P> {
             .min_by_key(|&(due, ..)| due);
         let Some((_, to, queue)) = oldest else { return false };
         let broadcast = queue.waiting.pop_front().expect("it was chosen by its first");
-        (self.weight, queue.weight) =
-            (self.weight + broadcast.weight(), queue.weight + broadcast.weight());
+        self.weight += broadcast.weight();
+        queue.weight += broadcast.weight();
         let options =
             CallOptions::of_cluster(CallKind::OneWay, BROADCAST_PRIORITY, broadcast.due - now);
         self.send(to, options, broadcast.payload.clone(), Some(broadcast));

@@ -28,7 +28,8 @@ fn start() -> Sender<Job> {
     let (sender, jobs) = crossbeam_channel::unbounded::<Job>();
     let allowed = cpus::spare();
     for _ in 0..allowed.len().div_ceil(2).clamp(1, MAX_THREADS) {
-        let (jobs, allowed) = (jobs.clone(), allowed.clone());
+        let jobs = jobs.clone();
+        let allowed = allowed.clone();
         let spawned = std::thread::Builder::new().name("wsmp-helper".to_owned()).spawn(move || {
             // It may have been started by a pinned worker, or by a privileged thread.
             let _ = cpus::pin_to(&allowed);

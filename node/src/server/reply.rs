@@ -87,7 +87,8 @@ impl Reply<'_> {
     #[inline]
     pub fn send_with(self, len: usize, write: impl FnOnce(&mut [u8])) {
         if len > MAX_UNSEGMENTED {
-            let (responder, mut content) = (self.later(), vec![0; len.min(MAX_MESSAGE + 1)]);
+            let responder = self.later();
+            let mut content = vec![0; len.min(MAX_MESSAGE + 1)];
             if len <= MAX_MESSAGE && responder.ticket.is_some_and(|ticket| ticket.wants_content()) {
                 write(&mut content);
             }
@@ -110,7 +111,8 @@ impl Reply<'_> {
     #[inline(always)]
     pub fn later(self) -> Responder {
         *self.disposition = Disposition::Deferred;
-        let (answers, compress) = (self.answers.clone(), self.compress);
+        let answers = self.answers.clone();
+        let compress = self.compress;
         let is_callerless = self.inner.is_none();
         if is_callerless {
             answers.callerless.begin();
@@ -145,7 +147,8 @@ impl Responder {
             return self.send_large(content);
         }
         let packed = self.compress.then(|| compress::deflate(&content)).flatten();
-        let (compressed, bytes) = (packed.is_some(), packed.unwrap_or(content));
+        let compressed = packed.is_some();
+        let bytes = packed.unwrap_or(content);
         self.post(|ticket| Answer::Content { ticket, bytes, compressed });
     }
 

@@ -53,8 +53,8 @@ fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
 
 impl Listener {
     pub fn start(yx: &Yx, config: &Config, workers: Arc<Workers<Tasks>>) -> Result<Self, Error> {
-        let (keys, routes) =
-            (yx.load_keys().map_err(error::config)?, yx.routes(config).map_err(error::config)?);
+        let keys = yx.load_keys().map_err(error::config)?;
+        let routes = yx.routes(config).map_err(error::config)?;
         if yx.to().ip() != std::net::Ipv4Addr::BROADCAST {
             values::reachable(yx.listen, yx.to()).map_err(error::config)?;
         }
@@ -93,7 +93,8 @@ impl Listener {
     /// Takes these, and no packet until the result is dropped.
     pub fn pause_with(&self, routes: Routes, prefixes: Prefixes) -> impl Sized {
         let mut state = lock(&self.state);
-        (state.routes, state.prefixes) = (routes, prefixes);
+        state.routes = routes;
+        state.prefixes = prefixes;
         state
     }
 
@@ -103,8 +104,8 @@ impl Listener {
     }
 
     pub fn counters(&self) -> YxCounters {
-        let (mut counters, shared) =
-            (lock(&self.state).receiver.counters.clone(), &self.sender.shared);
+        let mut counters = lock(&self.state).receiver.counters.clone();
+        let shared = &self.sender.shared;
         counters.add(YxCounter::Sent, shared.sent.load(Ordering::Relaxed));
         counters.add(YxCounter::SocketOverflow, wsmp_datapath::socket_drops(&self.socket).into());
         counters

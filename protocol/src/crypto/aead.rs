@@ -94,8 +94,10 @@ mod tests {
             aad: [u8; 13],
             plain in prop::collection::vec(any::<u8>(), 0..3000),
         ) {
-            let (fast, portable) = (aws_lc::Aead::new(&key), rust_crypto::Aead::new(&key));
-            let (mut one, mut other) = (plain.clone(), plain.clone());
+            let fast = aws_lc::Aead::new(&key);
+            let portable = rust_crypto::Aead::new(&key);
+            let mut one = plain.clone();
+            let mut other = plain.clone();
             let tag = fast.seal(nonce, &aad, &mut one);
             prop_assert_eq!(tag, portable.seal(nonce, &aad, &mut other));
             prop_assert_eq!(&one, &other);

@@ -104,7 +104,8 @@ pub(crate) struct Opener {
 
 impl Opener {
     pub fn new(secret: &Secret) -> Self {
-        let (current, upcoming) = (TrafficKey::new(secret), next_secret(secret));
+        let current = TrafficKey::new(secret);
+        let upcoming = next_secret(secret);
         Self { current, epoch: 0, previous: None, next: None, upcoming }
     }
 
@@ -146,7 +147,8 @@ mod tests {
     #[test]
     fn the_opener_follows_the_ratchet_only_on_authentic_envelopes() {
         let secret = Secret::new([1; 32]);
-        let (mut sealer, mut opener) = (Sealer::new(&secret), Opener::new(&secret));
+        let mut sealer = Sealer::new(&secret);
+        let mut opener = Opener::new(&secret);
         let [zero, one, two] = [5, 1 << 22, 2 << 22].map(|sequence| sealed(&mut sealer, sequence));
         let mut opens =
             |(id, mut envelope): (_, [u8; 20])| opener.open(id, &mut envelope).is_some();

@@ -38,7 +38,8 @@ impl Offer {
         want_signature: bool,
         entropy: &mut Entropy,
     ) -> Self {
-        let (random, key_id) = (entropy.bytes(), key.id());
+        let random = entropy.bytes();
+        let key_id = key.id();
         let hello = ClientHello {
             random,
             session,
@@ -92,7 +93,8 @@ impl Offer {
         let hello_body = records.message(Step::SERVER_HELLO)?;
         let share_body = records.message(Step::SERVER_SHARE)?;
         let finished = records.message(Step::SERVER_FINISHED)?;
-        let (hello, exchange) = (ServerHello::parse(hello_body)?, KeyExchange::parse(share_body)?);
+        let hello = ServerHello::parse(hello_body)?;
+        let exchange = KeyExchange::parse(share_body)?;
 
         let transcript = Transcript::default()
             .add(Step::CLIENT_HELLO, &self.hello.encode())

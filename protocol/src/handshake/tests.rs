@@ -25,7 +25,9 @@ fn keys() -> Keyring {
 }
 
 fn hello(key: &Key) -> ClientHello {
-    let (session, key_id, timestamp) = (key.session_id(0, [0xc1; 4]), key.id(), 1_800_000_000);
+    let session = key.session_id(0, [0xc1; 4]);
+    let key_id = key.id();
+    let timestamp = 1_800_000_000;
     ClientHello {
         random: [2; 32],
         session,
@@ -48,7 +50,9 @@ fn answer(keys: &Keyring, hello: &[u8]) -> Option<Vec<u8>> {
 }
 
 fn batch() -> Vec<u8> {
-    let (mut missing, mut gaps, mut batch) = (FrameSet::below(10), [0; 7], vec![0; 100]);
+    let mut missing = FrameSet::below(10);
+    let mut gaps = [0; 7];
+    let mut batch = vec![0; 100];
     [0, 2, 3, 4, 5, 6, 7, 8].into_iter().for_each(|index| missing.remove(index));
     Gap { sequence: Sequence(3), frame_count: 10, missing }.write(&mut Writer::new(&mut gaps));
     let ack = Ack {
@@ -74,7 +78,8 @@ fn batch() -> Vec<u8> {
 fn the_documented_vectors_are_what_the_code_makes() {
     let keys = keys();
     let key = keys.outgoing(None).unwrap();
-    let (offer, identity) = (offer(key), keys.identity().unwrap().public());
+    let offer = offer(key);
+    let identity = keys.identity().unwrap().public();
     let flight = answer(&keys, &offer.datagram()).unwrap();
     assert!(flight.len() <= offer.datagram().len(), "the answer is longer than the hello");
     let accepted = offer.read_answer(&Records::parse(&flight).unwrap(), &[identity]);
@@ -129,8 +134,8 @@ fn the_documented_vectors_are_what_the_code_makes() {
 fn every_bit_of_the_messages_is_authenticated() {
     let keys = keys();
     let offer = offer(keys.outgoing(None).unwrap());
-    let (hello, steps) =
-        (offer.datagram(), [Step::SERVER_HELLO, Step::SERVER_SHARE, Step::SERVER_FINISHED]);
+    let hello = offer.datagram();
+    let steps = [Step::SERVER_HELLO, Step::SERVER_SHARE, Step::SERVER_FINISHED];
     let flight = answer(&keys, &hello).unwrap();
     let alterations = |datagram: &[u8], steps: &[Step]| {
         let records = Records::parse(datagram).unwrap();

@@ -142,10 +142,12 @@ impl Batch {
 
     /// Closes up the batch over the messages whose id `keep` rejects.
     pub(super) fn retain(&mut self, mut keep: impl FnMut(u64) -> bool) {
-        let (mut read, mut write) = (HEADER_LEN, HEADER_LEN);
+        let mut read = HEADER_LEN;
+        let mut write = HEADER_LEN;
         self.messages = 0;
         while let Some(Some(message)) = Messages::entries(&self.buffer[read..self.end]).next() {
-            let (id, len) = (message.id, message.entry_len());
+            let id = message.id;
+            let len = message.entry_len();
             if keep(id) {
                 self.buffer.copy_within(read..read + len, write);
                 write += len;

@@ -37,7 +37,8 @@ impl Outbox {
         resources: &mut Resources,
     ) -> Result<(), Refusal> {
         let pending = Pending::of(call, self.admit(call, resources)?);
-        let (one_way, spare) = (call.kind == CallKind::OneWay, segments.parity);
+        let one_way = call.kind == CallKind::OneWay;
+        let spare = segments.parity;
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
         let batches = self.push_segments(pending.id, (of, call.priority), segments, resources);
         self.adopt_segmented(pending, Large { batches, spare });
@@ -130,7 +131,8 @@ impl Outbox {
                 && let Some(call) = self.calls.remove(id)
             {
                 resources.counters.count(Counter::CallsMoved);
-                let (id, priority) = (other.calls.free_id(), self.batch(batches[0]).priority);
+                let id = other.calls.free_id();
+                let priority = self.batch(batches[0]).priority;
                 let renew = |handle: BatchId| self.batches.remove(handle.0 as usize).renumbered(id);
                 let batches = other.queue_bulk(batches.into_iter().map(renew).collect(), priority);
                 let sent_earlier = call.sent_earlier || sent;

@@ -192,7 +192,8 @@ impl Outbox {
         if too_far(self) {
             self.settle();
         }
-        let (lent, limit) = (resources.requests.lent(), resources.settings.limits.request_bytes);
+        let lent = resources.requests.lent();
+        let limit = resources.settings.limits.request_bytes;
         let no_memory = lent > limit && !(call.essential && lent - limit < RESERVE);
         if self.calls.len() >= MAX_CALLS || no_memory || too_far(self) {
             resources.counters.count(Counter::CallsRefused);
@@ -293,7 +294,10 @@ impl Outbox {
     /// Gives back the tables of an outbox that holds nothing.
     pub fn trim(&mut self) {
         if self.batches.is_empty() {
-            (self.batches, self.queue, self.bulk, self.last_len) = Default::default();
+            self.batches = Slab::new();
+            self.queue = VecDeque::new();
+            self.bulk = None;
+            self.last_len = 0;
             self.calls.trim();
         }
     }

@@ -24,8 +24,8 @@ fn cut(content: &[u8], cutting: Cutting) -> Vec<Segment> {
 }
 
 fn add(gatherer: &mut Gatherer, id: u64, segment: &Segment) -> Gathered {
-    let (name, bytes) =
-        (((SessionId(1), id), ([10, 0, 0, 1].into(), [0; 8])), segment.encode_to_vec());
+    let name = ((SessionId(1), id), ([10, 0, 0, 1].into(), [0; 8]));
+    let bytes = segment.encode_to_vec();
     gatherer.add(Time::default(), name, (SegmentOf::Response, bytes[..].into()), &Limits::default())
 }
 
@@ -49,7 +49,8 @@ proptest! {
         with_length: bool,
         seed: u64,
     ) {
-        let (content, mut random) = (content(len, zeros), fastrand::Rng::with_seed(seed));
+        let content = content(len, zeros);
+        let mut random = fastrand::Rng::with_seed(seed);
         let mut segments = cut(&content, PARITY);
         let data = segments[0].segment_count as usize;
         let parity = segments.len() - data;
@@ -72,7 +73,8 @@ proptest! {
 
     #[test]
     fn no_counts_or_sizes_make_joining_panic_or_deliver(data in 2..256u32, parity in 1..256u32, size in 1..200usize) {
-        let (parity, size) = (parity.min(256 - data), if size % 2 == 0 { 64 } else { size });
+        let parity = parity.min(256 - data);
+        let size = if size % 2 == 0 { 64 } else { size };
         let common = Segment { entire_message_hash: vec![0; 32], payload: vec![1; size], ..Segment::default() };
         let mut segments = vec![Segment { parity_segments_count: parity, ..common.clone() }];
         segments.extend((1..data).map(|index| Segment { index, segment_count: data, ..common.clone() }));
@@ -83,7 +85,8 @@ proptest! {
 #[test]
 fn segments_fit_a_datagram_while_they_can_and_never_number_over_256() {
     let shape = |len, cutting| {
-        let (content, mut gatherer) = (content(len, 0), Gatherer::default());
+        let content = content(len, 0);
+        let mut gatherer = Gatherer::default();
         let segments = cut(&content, cutting);
         let skipped = segments.len() - segments[0].segment_count as usize;
         assert!(gather(&mut gatherer, &segments[skipped..]) == Some(Ok(content)));
@@ -114,7 +117,8 @@ fn the_hash_is_keccak_and_a_wrong_one_delivers_nothing() {
 #[test]
 fn every_rule_on_a_segment_is_enforced() {
     let segments = cut(&content(70_000, 0), PARITY);
-    let (data, parity) = (&segments[1], segments.last().unwrap());
+    let data = &segments[1];
+    let parity = segments.last().unwrap();
     type Change = fn(&mut Segment);
     let changes: [(&Segment, Change); _] = [
         (data, |segment| segment.entire_message_hash.truncate(31)),
@@ -135,7 +139,8 @@ fn every_rule_on_a_segment_is_enforced() {
         (data, |segment| segment.original_payload_length += 1),
     ];
     for (rule, (segment, change)) in changes.into_iter().enumerate() {
-        let (mut gatherer, mut segment) = (Gatherer::default(), segment.clone());
+        let mut gatherer = Gatherer::default();
+        let mut segment = segment.clone();
         change(&mut segment);
         if rule >= 11 {
             add(&mut gatherer, 0, &segments[0]);

@@ -82,7 +82,9 @@ mod tests {
     proptest! {
         #[test]
         fn it_agrees_with_a_set(steps in prop::collection::vec((0..300u64, 0..20u8), 0..2000)) {
-            let (mut dedup, mut taken, mut floor) = (Dedup::default(), BTreeSet::new(), 0);
+            let mut dedup = Dedup::default();
+            let mut taken = BTreeSet::new();
+            let mut floor = 0;
             for (id, action) in steps {
                 if action == 0 {
                     floor += id / 8;

@@ -110,8 +110,11 @@ impl Flight {
         resources: &mut Resources,
     ) -> bool {
         self.window = ack.window as usize;
-        let (load, end) = (self.load(), ack.next.plus(8 * ack.bitmap.len() as u32));
-        let (mut index, mut progress, mut sample) = (0, false, None);
+        let load = self.load();
+        let end = ack.next.plus(8 * ack.bitmap.len() as u32);
+        let mut index = 0;
+        let mut progress = false;
+        let mut sample = None;
         while let Some(sent) = self.envelopes.get(index).filter(|sent| sent.id.sequence < end) {
             if !ack.covers(sent.id.sequence) {
                 index += 1;
@@ -147,7 +150,10 @@ impl Flight {
         resources: &mut Resources,
     ) -> bool {
         let mut gaps = report.gaps().peekable();
-        let (load, mut index, mut any, mut largest_lost) = (self.load(), 0, false, 0);
+        let load = self.load();
+        let mut index = 0;
+        let mut any = false;
+        let mut largest_lost = 0;
         while let Some(sent) = self.envelopes.get_mut(index) {
             let EnvelopeId { sequence, frame_count, .. } = sent.id;
             while gaps.next_if(|gap| gap.sequence < sequence).is_some() {}
@@ -175,7 +181,9 @@ impl Flight {
                 largest_lost = largest_lost.max(sent.largest_frame());
             }
             if missing.is_some() && (large_arrived || sent.largest_frame() <= frame_limit) {
-                (sent.round, sent.unsent, sent.repaired) = (lost, lost, true);
+                sent.round = lost;
+                sent.unsent = lost;
+                sent.repaired = true;
                 self.with_unsent += 1;
                 index += 1;
             } else {

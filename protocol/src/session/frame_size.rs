@@ -28,7 +28,8 @@ impl FrameSize {
     #[inline]
     pub fn delivered(&mut self, size: usize) {
         if size >= self.suspect {
-            (self.suspect, self.strikes) = (0, 0);
+            self.suspect = 0;
+            self.strikes = 0;
         }
     }
 

@@ -152,7 +152,9 @@ impl Inbound {
         now: Time,
         bitmap: &'a mut [u8; MAX_BITMAP],
     ) -> (Sequence, u16, &'a [u8]) {
-        (self.ack_at, self.unacked_bytes, self.unacked_envelopes) = (Time::NEVER, 0, 0);
+        self.ack_at = Time::NEVER;
+        self.unacked_bytes = 0;
+        self.unacked_envelopes = 0;
         let bits = self.window.top().since(self.next);
         for bit in (0..bits).filter(|&bit| self.window.contains(self.next.plus(bit))) {
             bitmap[bit as usize / 8] |= 1 << (bit % 8);
@@ -169,7 +171,8 @@ impl Inbound {
         if self.next >= horizon {
             return None;
         }
-        let (room, mut through) = (space.len(), horizon);
+        let room = space.len();
+        let mut through = horizon;
         let mut writer = Writer::new(space);
         for gap in self.reassembly.gaps() {
             if writer.written() + gap.len() > room {

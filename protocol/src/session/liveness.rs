@@ -65,8 +65,10 @@ impl Liveness {
     }
 
     pub fn heard(&mut self, now: Time) {
-        (self.heard_at, self.probe_base, self.silent_since, self.keeping_alive) =
-            (now, now, None, false);
+        self.heard_at = now;
+        self.probe_base = now;
+        self.silent_since = None;
+        self.keeping_alive = false;
     }
 
     /// How long a client holds an acknowledgement back in the hope of a request to carry it. The
@@ -83,11 +85,14 @@ impl Liveness {
     /// Something was answered, acknowledged or found to be lost. A bare pong is not progress.
     #[inline]
     pub fn progress(&mut self) {
-        (self.probes, self.busy) = (0, false);
+        self.probes = 0;
+        self.busy = false;
     }
 
     pub fn began_flight(&mut self, now: Time) {
-        (self.probe_base, self.probes, self.worked_at) = (now, 0, now);
+        self.probe_base = now;
+        self.probes = 0;
+        self.worked_at = now;
     }
 
     pub fn postpone_probe(&mut self, now: Time) {
@@ -102,7 +107,8 @@ impl Liveness {
     /// The id for a ping, if one is due.
     pub fn take_probe(&mut self, now: Time) -> Option<u64> {
         std::mem::take(&mut self.probe_due).then(|| {
-            (self.probed_at, self.probe_base) = (Some(now), now);
+            self.probed_at = Some(now);
+            self.probe_base = now;
             now.as_nanos() | OWN_PING
         })
     }
@@ -165,7 +171,8 @@ impl Session {
         if let Role::Client(client) = &mut self.role
             && client.doubt.replace(Doubt::Hinted) != Some(Doubt::Hinted)
         {
-            (self.liveness.probe_due, self.liveness.keeping_alive) = (true, true);
+            self.liveness.probe_due = true;
+            self.liveness.keeping_alive = true;
         }
     }
 
@@ -178,8 +185,9 @@ impl Session {
             _ if now < self.idle_at(resources) => {}
             Role::Client(_) => {
                 // Many idle sessions ping at once; only an answer that is very late is chased.
-                (self.liveness.probe_due, self.liveness.keeping_alive, self.liveness.probes) =
-                    (true, true, u32::MAX / 2);
+                self.liveness.probe_due = true;
+                self.liveness.keeping_alive = true;
+                self.liveness.probes = u32::MAX / 2;
             }
             _ => self.ending = Some(Counter::SessionsExpired),
         }

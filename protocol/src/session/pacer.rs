@@ -65,7 +65,8 @@ impl Pacer {
             // rate rises by itself, and it is for loss reports to bring it down.
             self.sent_since_raise += 1;
             if self.sent_since_raise >= RAISE_FRAMES && now.nanos_since(self.raised_at) >= rtt {
-                (self.sent_since_raise, self.raised_at) = (0, now);
+                self.sent_since_raise = 0;
+                self.raised_at = now;
                 self.allowance = Some(allowance + STEP_BYTES);
             }
         }
@@ -88,7 +89,8 @@ impl Pacer {
         self.delivered += delivered;
         self.lost += lost;
         self.clean_run = if lost > 0 { 0 } else { self.clean_run.saturating_add(delivered) };
-        let (frames, elapsed) = (self.delivered + self.lost, now.nanos_since(self.epoch_start));
+        let frames = self.delivered + self.lost;
+        let elapsed = now.nanos_since(self.epoch_start);
         if frames < EPOCH_FRAMES || elapsed < load.rtt {
             return false;
         }
@@ -104,7 +106,9 @@ impl Pacer {
                 |&allowance: &u64| allowance < load.window as u64 && self.clean_run < CLEAN_RUN;
             self.allowance = self.allowance.filter(needed);
         }
-        (self.delivered, self.lost, self.epoch_start) = (0, 0, now);
+        self.delivered = 0;
+        self.lost = 0;
+        self.epoch_start = now;
         congested
     }
 }

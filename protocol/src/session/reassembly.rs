@@ -162,7 +162,8 @@ impl Partial {
     }
 
     fn store(&mut self, now: Time, frame: &Frame<'_>, pool: &mut Pool) -> Result<(), Counter> {
-        let (count, len) = (self.gap.frame_count, frame.slice.len());
+        let count = self.gap.frame_count;
+        let len = frame.slice.len();
         if frame.envelope.frame_count != count {
             return Err(Counter::InconsistentFrame);
         }
@@ -189,7 +190,9 @@ impl Partial {
             .get_mut(usize::from(frame.index) * stride..)
             .and_then(|rest| rest.get_mut(..len));
         place.ok_or(Counter::InconsistentFrame)?.copy_from_slice(frame.slice);
-        (self.stride, self.last_len, self.touched) = (stride, last_len, now);
+        self.stride = stride;
+        self.last_len = last_len;
+        self.touched = now;
         self.gap.missing.remove(frame.index);
         Ok(())
     }
@@ -221,11 +224,13 @@ mod tests {
             let mut slices: Vec<_> = envelope.chunks(stride).map(<[u8]>::to_vec).zip(0..=255).collect();
             let count = slices.len() as u8;
             random.shuffle(&mut slices);
-            let (mut reassembly, mut resources) = (Reassembly::default(), resources());
+            let mut reassembly = Reassembly::default();
+            let mut resources = resources();
             let (mut last, last_index) = slices.pop().unwrap();
             for (slice, index) in &mut slices {
                 let mut add = || reassembly.add(Time::default(), &frame(0, count, *index, slice), &mut resources);
-                let (first, again) = (add(), add());
+                let first = add();
+                let again = add();
                 prop_assert!(matches!((first, again), (Progress::Partial { .. }, Progress::Dropped)), "frame {index}");
             }
             let progress = reassembly.add(Time::default(), &frame(0, count, last_index, &mut last), &mut resources);
@@ -236,7 +241,8 @@ mod tests {
         fn hostile_frames_stay_within_the_limits(
             frames in prop::collection::vec((0..400u32, prop_oneof![2..5u8, 2..=255u8], any::<u8>(), 1..8956usize), 0..1000),
         ) {
-            let (mut reassembly, mut resources) = (Reassembly::default(), resources());
+            let mut reassembly = Reassembly::default();
+            let mut resources = resources();
             for (sequence, count, index, len) in frames {
                 let mut slice = vec![0; len];
                 let frame = frame(sequence, count, index % count, &mut slice);

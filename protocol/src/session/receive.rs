@@ -258,7 +258,8 @@ impl Session {
             Advisory::Pong => {
                 totals.pong = true;
                 if let Some(challenge) = self.challenge.take_if(|challenge| challenge.nonce == id) {
-                    (self.path, self.flight.pacer) = (challenge.path, Pacer::starting_at(now));
+                    self.path = challenge.path;
+                    self.flight.pacer = Pacer::starting_at(now);
                     // What went to the old address is lost; a probe has the peer say so.
                     self.liveness.probe_due = true;
                     resources.counters.count(Counter::AddressChanges);
@@ -267,7 +268,8 @@ impl Session {
                 }
             }
             Advisory::Close => {
-                (self.ending, self.closed_by_peer) = (Some(Counter::SessionsClosed), true)
+                self.ending = Some(Counter::SessionsClosed);
+                self.closed_by_peer = true;
             }
         }
     }

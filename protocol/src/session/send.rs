@@ -102,7 +102,8 @@ impl Session {
             return None;
         };
         let batch = self.outbox.batch(handle);
-        let (len, resealed) = (batch.sealed_len(&ack), batch.sent_before());
+        let len = batch.sealed_len(&ack);
+        let resealed = batch.sent_before();
         let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
         batch.seal(key, id, settled, &ack);
@@ -136,7 +137,8 @@ impl Session {
     ) {
         let sent = &mut self.flight.envelopes[index];
         let envelope = self.outbox.batch(sent.batch).envelope();
-        let (mut frames, mut bytes) = (0, 0);
+        let mut frames = 0;
+        let mut bytes = 0;
         while let Some(frame) = sent.unsent.first().filter(|_| self.flight.pacer.ready_at() <= now)
         {
             let start = usize::from(frame) * sent.stride;
@@ -147,7 +149,8 @@ impl Session {
             frames += 1;
             bytes += (HEADER_LEN + slice.len()) as u64;
         }
-        (sent.mark, sent.sent_at) = (self.sealer.peek(), now);
+        sent.mark = self.sealer.peek();
+        sent.sent_at = now;
         self.flight.with_unsent -= usize::from(sent.unsent.is_empty());
         if sent.repaired || sent.resealed {
             self.traffic.bytes_resent += bytes;
@@ -192,8 +195,9 @@ impl Session {
         sink: &mut impl Sink,
     ) {
         self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
-        let (mut envelope, mut bitmap, mut gaps) =
-            ([0; REPORT_LEN], [0; MAX_BITMAP], [0; GAP_SPACE]);
+        let mut envelope = [0; REPORT_LEN];
+        let mut bitmap = [0; MAX_BITMAP];
+        let mut gaps = [0; GAP_SPACE];
         let mut writer = Writer::new(&mut envelope);
         message::write_batch_header(&mut writer, self.outbox.settled());
         self.acknowledge(now, &mut bitmap, resources).write_entry(&mut writer);
@@ -229,7 +233,8 @@ impl Session {
             return;
         };
         challenge.due = false;
-        let (path, mut entry) = (challenge.path, [0; ENTRY_HEADER_LEN + 1 + TAG_LEN]);
+        let path = challenge.path;
+        let mut entry = [0; ENTRY_HEADER_LEN + 1 + TAG_LEN];
         advisory(challenge.nonce, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
         self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
         self.send_unkept(

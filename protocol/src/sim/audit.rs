@@ -96,7 +96,8 @@ impl Audit {
 }
 
 pub fn check_memory(endpoint: &Endpoint) {
-    let (usage, limits) = (endpoint.usage(), &endpoint.settings().limits);
+    let usage = endpoint.usage();
+    let limits = &endpoint.settings().limits;
     // A message is taken whole while there is any room. The seeds' largest take six envelopes.
     let within = usage.reassembly_bytes <= limits.reassembly_bytes
         && usage.reply_bytes <= limits.reply_bytes + 6 * MAX_ENVELOPE

@@ -21,13 +21,15 @@ fn a_hundred_clients_fill_one_bottleneck() {
     ];
     for (bytes_per_second, queue_bytes) in links {
         for calls_each in [1, 8] {
-            let (mut world, settings) = (World::new(7), Settings::default());
+            let mut world = World::new(7);
+            let settings = Settings::default();
             world.add_server(&settings);
             for client in 1..=100 {
                 world.add_client(&settings, &[0]);
                 world.round_trip(client, 8, PATIENT).unwrap();
             }
-            let (to, start) = (world.nodes[0].address, world.now);
+            let to = world.nodes[0].address;
+            let start = world.now;
             world.network.bottleneck =
                 Some(Bottleneck { to, bytes_per_second, queue_bytes, free_at: start });
             for client in (1..=100).cycle().take(100 * calls_each) {

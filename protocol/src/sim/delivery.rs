@@ -23,7 +23,8 @@ fn an_idle_link_answers_in_one_round_trip_and_a_new_one_in_two() {
     assert!(world.latency(0) < micros(85));
     world.round_trip(1, MAX_UNSEGMENTED, PATIENT).unwrap();
     assert!(world.latency(1) < micros(45));
-    let (client, whole) = (&mut world.nodes[1], [0; MAX_UNSEGMENTED + 1]);
+    let client = &mut world.nodes[1];
+    let whole = [0; MAX_UNSEGMENTED + 1];
     let refused = client.endpoint.call(client.link.unwrap(), &PATIENT, whole[..].into());
     assert_eq!(refused, Err(Refusal::TooLarge));
     assert_eq!(world.round_trip(1, 0, Call { kind: CallKind::Ping, ..PATIENT }), Ok(()));
@@ -137,7 +138,8 @@ fn low_priority_is_shed_first() {
         world.run_for(millis(1));
         tokens
     };
-    let (low, high) = (offer(&mut world, 0), offer(&mut world, 255));
+    let low = offer(&mut world, 0);
+    let high = offer(&mut world, 255);
     world.finish();
     let shed = |tokens: &[u64]| {
         tokens

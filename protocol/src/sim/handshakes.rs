@@ -66,7 +66,8 @@ fn a_full_server_says_so() {
 
 #[test]
 fn a_crowd_gets_in_with_cookies() {
-    let (mut world, settings) = (World::new(1), Settings::default());
+    let mut world = World::new(1);
+    let settings = Settings::default();
     world.add_server(&settings);
     for client in 1..=300 {
         world.add_client(&settings, &[0]);

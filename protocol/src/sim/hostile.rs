@@ -85,7 +85,8 @@ fn a_flood_stays_within_the_limits_and_a_session_keeps_working() {
     let limits = Limits { half_open: 64, reassembly_bytes: 2 << 20, ..Limits::default() };
     let settings = Settings { limits, ..Settings::default() };
     let (mut world, mut tape) = recorded(&settings);
-    let (hello, to) = (tape[0].bytes.clone(), tape[0].to);
+    let hello = tape[0].bytes.clone();
+    let to = tape[0].to;
     let victim = Frame::parse(&mut tape[2].bytes).unwrap().envelope.session;
     world.network.tape = None;
     world.add_client(&settings, &[0]);

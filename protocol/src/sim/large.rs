@@ -25,8 +25,10 @@ fn assert_nothing_is_held(world: &mut World) {
 fn every_size_and_kind_comes_through_a_bad_network_once() {
     let mut world = connected();
     let faults = &mut world.network.faults;
-    (faults.loss, faults.duplication, faults.reordering, faults.corruption) =
-        (0.05, 0.02, 0.02, 0.001);
+    faults.loss = 0.05;
+    faults.duplication = 0.02;
+    faults.reordering = 0.02;
+    faults.corruption = 0.001;
     for len in [65_281, 65_536, 1_000_000, MAX_MESSAGE] {
         world.call(1, len, PATIENT);
         world.call(1, len, Call { kind: CallKind::OneWay, priority: 9, ..PATIENT });
@@ -40,7 +42,8 @@ fn every_size_and_kind_comes_through_a_bad_network_once() {
 #[test]
 fn a_small_call_does_not_wait_for_a_large_one() {
     let mut world = connected();
-    let (large, small) = (world.call(1, MAX_MESSAGE, PATIENT), world.call(1, 64, PATIENT));
+    let large = world.call(1, MAX_MESSAGE, PATIENT);
+    let small = world.call(1, 64, PATIENT);
     world.finish();
     assert!(world.latency(small) * 5 < world.latency(large));
 }

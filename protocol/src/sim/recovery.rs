@@ -11,7 +11,8 @@ use crate::{Call, Counter, Failure, Settings, Stage};
 
 /// Servers 0 and 1, and client 2, which knows `known` of them and has a session with server 0.
 fn two_servers(known: &[usize]) -> World {
-    let (mut world, settings) = (World::new(1), Settings::default());
+    let mut world = World::new(1);
+    let settings = Settings::default();
     world.add_server(&settings);
     world.add_server(&settings);
     world.add_client(&settings, known);
@@ -167,8 +168,9 @@ fn keepalive_holds_a_session_and_silence_ends_it() {
 #[test]
 fn keys_ratchet_and_sessions_renew_under_load() {
     let mut world = World::pair(&Settings { session_age: seconds(3), ..Settings::default() });
-    (world.network.faults.loss, world.network.faults.reordering, world.network.latency) =
-        (0.02, 0.05, millis(1));
+    world.network.faults.loss = 0.02;
+    world.network.faults.reordering = 0.05;
+    world.network.latency = millis(1);
     while world.now.as_nanos() < 10_000_000_000 {
         world.load(1, 3000, 16, 300);
         world.run_for(millis(110));

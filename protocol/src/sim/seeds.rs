@@ -99,14 +99,15 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
     world.network.latency = pick(&mut world, &[micros(10), micros(100), millis(2)]);
     world.network.faults = draw_faults(&mut world);
     if world.random.u8(..4) == 0 {
-        let (to, queue_bytes) = (world.nodes[0].address, pick(&mut world, &[20_000, 200_000]));
+        let to = world.nodes[0].address;
+        let queue_bytes = pick(&mut world, &[20_000, 200_000]);
         world.network.bottleneck =
             Some(Bottleneck { to, bytes_per_second: 50_000_000, queue_bytes, free_at: world.now });
     }
 
     for _ in 0..40 {
-        let (server, client) =
-            (world.random.usize(..servers), world.random.usize(servers..world.nodes.len()));
+        let server = world.random.usize(..servers);
+        let client = world.random.usize(servers..world.nodes.len());
         for _ in 0..pick(&mut world, &[0, 1, 1, 4, 20]) {
             let (len, call) = draw_call(&mut world);
             // A full queue pushes back, which is an outcome in itself.

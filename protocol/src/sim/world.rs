@@ -133,7 +133,9 @@ impl World {
         endpoint.listen();
         let node = &mut self.nodes[server];
         let delay = std::mem::take(&mut node.backlog).delay;
-        (node.endpoint, node.up, node.backlog.delay) = (endpoint, true, delay);
+        node.endpoint = endpoint;
+        node.up = true;
+        node.backlog.delay = delay;
     }
 
     /// The client's datagrams come from another port from now on, and the old one is dead.
@@ -147,7 +149,8 @@ impl World {
     pub fn try_call(&mut self, client: usize, len: usize, call: Call) -> Result<u64, Refusal> {
         let call = Call { token: self.audit.calls.len() as u64, ..call };
         let node = &mut self.nodes[client];
-        let (link, content) = (node.link.unwrap(), audit::content(call.token, len));
+        let link = node.link.unwrap();
+        let content = audit::content(call.token, len);
         if len > crate::MAX_UNSEGMENTED {
             let frame_size = node.endpoint.settings().frame_size;
             let cutting =

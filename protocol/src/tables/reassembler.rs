@@ -26,7 +26,8 @@ impl Quota {
     }
 
     fn release(&mut self, bytes: usize) {
-        (self.messages, self.bytes) = (self.messages - 1, self.bytes - bytes);
+        self.messages -= 1;
+        self.bytes -= bytes;
     }
 }
 
@@ -83,8 +84,7 @@ pub struct Reassembler<K, S, M> {
 impl<K: Hash + Eq, S: Hash + Eq + Copy, M> Reassembler<K, S, M> {
     /// Messages get `timeout` from their first piece.
     pub fn new(timeout: Duration) -> Self {
-        let (open, senders, total) = Default::default();
-        Self { open, senders, total, timeout, scan_at: Time::NEVER }
+        Self { open: Default::default(), senders: Default::default(), total: Default::default(), timeout, scan_at: Time::NEVER }
     }
 
     /// The bytes set aside.
@@ -125,7 +125,8 @@ impl<K: Hash + Eq, S: Hash + Eq + Copy, M> Reassembler<K, S, M> {
         }
         self.senders.insert(sender, held);
         let expires = now + self.timeout;
-        (self.total, self.scan_at) = (total, self.scan_at.min(expires));
+        self.total = total;
+        self.scan_at = self.scan_at.min(expires);
         let assembly = Assembly { about, pieces: BTreeMap::new(), len: 0, expires };
         let open = entry.or_insert(Open { assembly, sender, reserved: 0 });
         open.reserved += more.bytes;
@@ -182,7 +183,8 @@ mod tests {
 
     #[test]
     fn quotas_hold_for_each_sender_and_for_all_and_are_given_back() {
-        let (now, mut table) = (Time::default(), Reassembler::new(Duration::from_secs(1)));
+        let now = Time::default();
+        let mut table = Reassembler::new(Duration::from_secs(1));
         let quotas = Quotas {
             sender: Quota { messages: 2, bytes: 100 },
             total: Quota { messages: 4, bytes: 150 },

@@ -75,7 +75,8 @@ impl<'a> Missing<'a> {
     pub fn gaps(&self) -> impl Iterator<Item = Gap> + use<'a> {
         let mut reader = Reader(self.gaps);
         std::iter::from_fn(move || {
-            let (sequence, frame_count) = (Sequence(reader.u32()?), reader.u8()?);
+            let sequence = Sequence(reader.u32()?);
+            let frame_count = reader.u8()?;
             let bitmap = reader.bytes(usize::from(frame_count).div_ceil(8))?;
             Some(Gap { sequence, frame_count, missing: FrameSet::from_bitmap(bitmap, frame_count) })
         })

@@ -107,8 +107,11 @@ impl<'a> Frame<'a> {
     #[inline]
     pub fn parse(datagram: &'a mut [u8]) -> Option<Self> {
         let mut reader = Reader(datagram);
-        let (size, index, frame_count) = (usize::from(reader.u16()?), reader.u8()?, reader.u8()?);
-        let (session, sequence) = (SessionId(reader.u64()?), Sequence(reader.u32()?));
+        let size = usize::from(reader.u16()?);
+        let index = reader.u8()?;
+        let frame_count = reader.u8()?;
+        let session = SessionId(reader.u64()?);
+        let sequence = Sequence(reader.u32()?);
         if size <= HEADER_LEN || size > MAX_FRAME || index >= frame_count {
             return None;
         }

@@ -42,7 +42,10 @@ impl ClientHello {
             return None;
         }
         let mut reader = Reader(reader.0.strip_suffix(&[BINDER, BINDER_LEN as u8])?);
-        let (mut key_id, mut timestamp, mut cookie, mut want_signature) = (None, None, None, false);
+        let mut key_id = None;
+        let mut timestamp = None;
+        let mut cookie = None;
+        let mut want_signature = false;
         while let Some(kind) = reader.u8() {
             let value = reader.short()?;
             match kind {
@@ -80,8 +83,8 @@ impl ClientHello {
             add(WANT_SIGNATURE, &[]);
         }
         add(BINDER, &self.binder);
-        let (session, len) =
-            (self.session.0.to_be_bytes(), (extensions.len() as u16).to_be_bytes());
+        let session = self.session.0.to_be_bytes();
+        let len = (extensions.len() as u16).to_be_bytes();
         [&self.random[..], &[8], &session, &[2], &SUITE, &len, &extensions].concat()
     }
 }
@@ -98,7 +101,9 @@ impl ServerHello {
     /// Parses a body. No extensions are defined yet, and any are skipped.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let mut reader = Reader(body);
-        let (random, session, suite) = (reader.array()?, session_id(&mut reader)?, reader.array()?);
+        let random = reader.array()?;
+        let session = session_id(&mut reader)?;
+        let suite = reader.array()?;
         reader.long()?;
         (suite == SUITE && reader.0.is_empty()).then_some(Self { random, session })
     }

@@ -131,7 +131,8 @@ impl<'a> Message<'a> {
     #[inline(always)]
     fn parse(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
-        let (kind, id) = (reader.u8()?, reader.u64()?);
+        let kind = reader.u8()?;
+        let id = reader.u64()?;
         let compressed = kind & COMPRESSED != 0;
         let body = match kind & !COMPRESSED {
             kind @ (REQUEST | ONE_WAY) => {

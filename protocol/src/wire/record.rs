@@ -102,8 +102,11 @@ impl<'a> Records<'a> {
     }
 
     fn add_fragment(&mut self, mut reader: Reader<'_>) -> Option<()> {
-        let (kind, len, index) = (reader.u8()?, reader.u24()?, reader.u16()?);
-        let (offset, fragment_len) = (reader.u24()?, reader.u24()?);
+        let kind = reader.u8()?;
+        let len = reader.u24()?;
+        let index = reader.u16()?;
+        let offset = reader.u24()?;
+        let fragment_len = reader.u24()?;
         let assembly = *self.messages.get_mut(usize::from(index))?.get_or_insert_with(|| {
             self.used += len;
             Assembly { kind, start: self.used - len, len }

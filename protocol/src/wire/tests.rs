@@ -12,7 +12,8 @@ use super::{Route, Writer, route};
 
 fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
     let content = Content { bytes, compressed: a % 2 == 1 };
-    let (low, high) = (Sequence(a), Sequence(b));
+    let low = Sequence(a);
+    let high = Sequence(b);
     match kind {
         0 | 1 => {
             Body::Request { one_way: kind == 1, service: b as u8 % 128, priority: c as u8, content }
@@ -20,7 +21,8 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
         2 => Body::Response(content),
         3 => Body::Error { code: ErrorCode(b as u8), text: bytes },
         4 => {
-            let (delay, leaving) = (a as u16, b % 2 == 1);
+            let delay = a as u16;
+            let leaving = b % 2 == 1;
             Body::Advisory(Advisory::Ack(Ack {
                 floor: low,
                 next: high,

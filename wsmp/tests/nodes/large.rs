@@ -50,15 +50,17 @@ fn every_way_of_calling_and_answering_takes_a_large_message() {
 #[test]
 fn a_drain_waits_for_a_large_request_that_is_still_arriving() {
     let config = Config::with_random_key().unwrap();
-    let (server, relay) =
-        (builder(&config).start().unwrap(), UdpSocket::bind("127.0.0.1:0").unwrap());
+    let server = builder(&config).start().unwrap();
+    let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
     let client = Client::builder(&config).timeout(Duration::MAX);
     let client = client.connect([relay.local_addr().unwrap()]).unwrap();
-    let (content, budget) = (text(1 << 20), AtomicUsize::new(300_000));
+    let content = text(1 << 20);
+    let budget = AtomicUsize::new(300_000);
     let call = client.send(0, &content).start();
     relay.set_read_timeout(Some(Duration::from_millis(10))).unwrap();
     // The relay passes on only so many bytes.
-    let (mut datagram, mut caller) = ([0; 9000], server.address());
+    let mut datagram = [0; 9000];
+    let mut caller = server.address();
     let mut pass = || {
         let Ok((len, from)) = relay.recv_from(&mut datagram) else { return };
         let to = if from == server.address() { caller } else { server.address() };

@@ -17,7 +17,8 @@ fn builder(config: &Config) -> ServerBuilder {
 
 /// These settings, and a key, as files in `folder`.
 fn config_with(folder: &Path, settings: &str) -> Config {
-    let (path, keys) = (folder.join("wsmp.toml"), folder.join("keys.toml"));
+    let path = folder.join("wsmp.toml");
+    let keys = folder.join("keys.toml");
     std::fs::write(
         &keys,
         format!("version = 1\n[[key]]\nname = \"default\"\nsecret = \"{}\"\n", "5a".repeat(32)),

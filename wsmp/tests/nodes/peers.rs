@@ -47,7 +47,8 @@ fn a_client_follows_a_cluster_s_members_until_none_of_the_first_is_left() {
 
 #[test]
 fn a_drain_waits_for_a_broadcast_that_a_service_holds_and_a_refusal_is_counted() {
-    let (config, (sender, held)) = (Config::with_random_key().unwrap(), std::sync::mpsc::channel());
+    let config = Config::with_random_key().unwrap();
+    let (sender, held) = std::sync::mpsc::channel();
     let hold = move |_: Request<'_>, reply: Reply<'_>| sender.send(reply.later()).unwrap();
     let first = builder(&config).cluster("127.0.0.1:0", [""; 0]).service(1, hold).start().unwrap();
     let second = builder(&config).cluster("127.0.0.1:0", [first.address()]).start().unwrap();
@@ -103,8 +104,8 @@ fn yx_goes_to_its_service_by_name_after_a_reload_and_its_port_ends_with_the_serv
         })
     };
     assert!(with_orders_at(1).listen(port).start().is_err_and(|e| e.kind() == ErrorKind::Config));
-    let (server, peer) =
-        (with_orders_at(1).start().unwrap(), YxSender::new([7; 32], port).unwrap());
+    let server = with_orders_at(1).start().unwrap();
+    let peer = YxSender::new([7; 32], port).unwrap();
     for id in [1, 2] {
         server.reload(with_orders_at(id)).unwrap();
         peer.send(0, b"x").unwrap();

@@ -64,7 +64,8 @@ impl Guest {
     pub fn boot(kernel: &Path, image: &Path, nic: Nic, console: &Path) -> Result<Self> {
         let outside = Host::new()?;
         let configure = |host, device| {
-            let (v4, v6) = (Lan::v4(host), Lan::v6(host));
+            let v4 = Lan::v4(host);
+            let v6 = Lan::v6(host);
             format!(
                 "cd /proc/sys/net/ipv6/conf/{device}; echo 0 >accept_dad; echo 1 >keep_addr_on_down
                  ip link set {device} up
@@ -95,7 +96,8 @@ impl Guest {
         qemu.args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"]);
         let mut qemu = Process::spawn(qemu.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
 
-        let (output, (sender, lines)) = (qemu.0.stdout.take().context("no pipe")?, mpsc::channel());
+        let output = qemu.0.stdout.take().context("no pipe")?;
+        let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
             let mut lines = BufReader::new(output).split(b'\n').map_while(Result::ok);
             lines.try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))

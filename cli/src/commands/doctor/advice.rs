@@ -337,9 +337,11 @@ mod tests {
             ..Default::default()
         };
         let mut settings = Config::default();
-        (settings.io, settings.cpus) = (Io::Xdp, vec![2, 3]);
+        settings.io = Io::Xdp;
+        settings.cpus = vec![2, 3];
         let fixes = |change: fn(&mut Host, &mut Interface)| {
-            let (mut host, mut interface) = (sound.clone(), sound.interface.clone().unwrap());
+            let mut host = sound.clone();
+            let mut interface = sound.interface.clone().unwrap();
             change(&mut host, &mut interface);
             judge(&Host { interface: Some(interface), ..host }, &settings)
                 .into_iter()
@@ -354,8 +356,8 @@ mod tests {
             "ulimit -l 24576"
         );
         let unprivileged = fixes(|host, _| {
-            (host.missing_capabilities, host.socket_buffer) =
-                (vec![Capability::CAP_NET_ADMIN], Some(212_992))
+            host.missing_capabilities = vec![Capability::CAP_NET_ADMIN];
+            host.socket_buffer = Some(212_992);
         });
         assert!(
             unprivileged.starts_with("setcap ")
