@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use wsmp_config::keys::Secrets;
+pub use wsmp_config::values::positive_duration;
 use wsmp_config::{Config, Files, Io, values};
 use wsmp_control::Command;
 use wsmp_node::NodeConfig;
@@ -140,10 +141,4 @@ pub fn stop_flag() -> Outcome<Arc<AtomicBool>> {
         signal_hook::flag::register(signal, stopping.clone())?;
     }
     Ok(stopping)
-}
-
-pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    values::duration(text).and_then(|span| {
-        if span.is_zero() { Err("it must be longer than zero".to_owned()) } else { Ok(span) }
-    })
 }

@@ -71,19 +71,21 @@ enum WordOrList {
 }
 
 impl TryFrom<WordOrList> for Destination {
-    type Error = String;
+    type Error = Problem;
 
-    fn try_from(written: WordOrList) -> Result<Self, String> {
+    fn try_from(written: WordOrList) -> Result<Self, Problem> {
         match written {
             WordOrList::List(list) if list.is_empty() => {
-                Err("`to` needs at least one address".to_owned())
+                Err(Problem::of_table("`to` needs at least one address"))
             }
             WordOrList::List(addresses) => Ok(Self::Nodes(addresses)),
             WordOrList::Word(word) => {
                 values::one_of(&word, &[("cluster", &Self::Cluster), ("yx", &Self::Yx)])
                     .cloned()
                     .map_err(|problem| {
-                        format!("{problem}; write addresses as a list, such as [{word:?}]")
+                        Problem::of_table(format!(
+                            "{problem}; write addresses as a list, such as [{word:?}]"
+                        ))
                     })
             }
         }
@@ -123,13 +125,13 @@ impl fmt::Display for SocketAddress {
     }
 }
 
-fn check_tcp(address: Option<&String>) -> Result<(), String> {
+fn check_tcp(address: Option<&String>) -> Result<(), Problem> {
     let has_port = |address: &str| {
         address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
     };
     match address {
         Some(address) if !has_port(address) => {
-            Err(format!("`tcp` is {address:?}; it must be host:port"))
+            Err(Problem::of_table(format!("`tcp` is {address:?}; it must be host:port")))
         }
         _ => Ok(()),
     }
@@ -152,10 +154,10 @@ impl Service {
         check_tcp(self.tcp.as_ref())?;
         match (&self.socket, &self.tcp, &self.http) {
             (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
-                Err("`http` must begin with http://".to_owned().into())
+                Err(Problem::of_table("`http` must begin with http://"))
             }
             (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
-            _ => Err("it needs exactly one of `socket`, `tcp` and `http`".to_owned().into()),
+            _ => Err(Problem::of_table("it needs exactly one of `socket`, `tcp` and `http`")),
         }
     }
 }
@@ -167,7 +169,7 @@ impl Outbound {
             .expect("validation requires one of the two")
     }
 
-    pub(crate) fn validate(&self, config: &Config) -> Result<(), String> {
+    pub(crate) fn validate(&self, config: &Config) -> Result<(), Problem> {
         let problem = match self.to {
             _ if self.socket.is_some() == self.tcp.is_some() => {
                 "it needs exactly one of `socket` and `tcp`"
@@ -178,6 +180,6 @@ impl Outbound {
             Destination::Yx if config.yx.is_none() => "`to = \"yx\"` needs a [yx] table",
             _ => return check_tcp(self.tcp.as_ref()),
         };
-        Err(problem.to_owned())
+        Err(Problem::of_table(problem))
     }
 }

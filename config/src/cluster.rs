@@ -73,8 +73,8 @@ impl Cluster {
 
     /// Resolves the bootstrap peers, for a node that is bound to `bound`. An advertised port of 0
     /// means that one's.
-    pub fn resolve(&self, bound: SocketAddr) -> Result<Settings, String> {
-        self.validate().map_err(|problem| problem.message)?;
+    pub fn resolve(&self, bound: SocketAddr) -> Result<Settings, Problem> {
+        self.validate()?;
         let bootstrap = self.bootstrap.iter().map(|peer| values::server_address(peer));
         let bootstrap: Vec<_> = bootstrap.collect::<Result<_, _>>()?;
         let mut advertise = self.advertise;

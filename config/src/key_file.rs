@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 
 use crate::key_store::{KeyStore, StoredKey};
 use crate::keys::{format_secret, parse_secret, read_private};
-use crate::{Error, text, validate};
+use crate::{Error, KeyError, text, validate};
 
 /// The key file's format.
 const VERSION: u32 = 1;
@@ -41,27 +41,27 @@ struct Entry {
 }
 
 impl Entry {
-    fn check(self) -> Result<StoredKey, String> {
+    fn check(self) -> Result<StoredKey, KeyError> {
         let Self { name, secret, expires, revoked } = self;
         validate::check_name(&name)?;
         let time = |text: String| humantime::parse_rfc3339_weak(&text.trim().to_ascii_uppercase());
-        let expires = expires
-            .map(time)
-            .transpose()
-            .map_err(|_| "`expires` must be a UTC time such as \"2030-01-31T00:00:00Z\"")?;
+        let expires = expires.map(time).transpose().map_err(|_| {
+            KeyError::Malformed("`expires` must be a UTC time such as \"2030-01-31T00:00:00Z\"")
+        })?;
         match (secret.map(Zeroizing::new), revoked) {
             (Some(secret), None) => Ok(StoredKey::new(
                 name,
-                parse_secret(&secret).ok_or("`secret` must be 64 hex digits")?,
+                parse_secret(&secret)
+                    .ok_or(KeyError::Malformed("`secret` must be 64 hex digits"))?,
                 expires,
             )),
             (None, Some(fingerprint)) => {
                 let mut id = [0; 8];
                 hex::decode_to_slice(fingerprint.trim(), &mut id)
-                    .map_err(|_| "`revoked` must be 16 hex digits")?;
+                    .map_err(|_| KeyError::Malformed("`revoked` must be 16 hex digits"))?;
                 Ok(StoredKey { name, id, secret: None, expires: None })
             }
-            _ => Err("a key needs either `secret` or `revoked`".to_owned()),
+            _ => Err(KeyError::Malformed("a key needs either `secret` or `revoked`")),
         }
     }
 }
@@ -123,7 +123,7 @@ impl KeyStore {
                 if ids.insert(key.id) {
                     Ok(key)
                 } else {
-                    Err("this key is in the file twice".to_owned())
+                    Err(KeyError::Malformed("this key is in the file twice"))
                 }
             };
             keys.push(
@@ -178,7 +178,7 @@ impl KeyStore {
     /// Reads, changes and rewrites the file, with other writers locked out.
     pub fn update<T>(
         path: &Path,
-        change: impl FnOnce(&mut Self) -> Result<T, String>,
+        change: impl FnOnce(&mut Self) -> Result<T, KeyError>,
     ) -> Result<T, Error> {
         let real = path
             .canonicalize()

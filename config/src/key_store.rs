@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use wsmp_protocol::{Key, Secret};
 
-use crate::{keys, validate};
+use crate::{KeyError, keys, validate};
 
 /// Times in the file have four-digit years.
 const MAX_LIFETIME: Duration = Duration::from_secs(100 * 366 * 86_400);
@@ -73,23 +73,15 @@ impl KeyStore {
     }
 
     /// The places of the valid versions of `name`, of which there is at least one.
-    fn versions(&self, name: &str, now: SystemTime) -> Result<Vec<usize>, String> {
+    fn versions(&self, name: &str, now: SystemTime) -> Result<Vec<usize>, KeyError> {
         let places: Vec<_> = (0..self.0.len())
             .filter(|&at| self.0[at].name == name && self.0[at].is_valid(now))
             .collect();
-        if places.is_empty() {
-            Err(format!("it has no valid key {name:?}; `wsmp keys list` shows what it has"))
-        } else {
-            Ok(places)
-        }
+        if places.is_empty() { Err(KeyError::NoneValid(name.to_owned())) } else { Ok(places) }
     }
 
-    fn generate(&mut self, name: &str, expires: Option<SystemTime>) -> Result<String, String> {
-        let key = StoredKey::new(
-            name.to_owned(),
-            keys::random_secret().map_err(|error| error.to_string())?,
-            expires,
-        );
+    fn generate(&mut self, name: &str, expires: Option<SystemTime>) -> Result<String, KeyError> {
+        let key = StoredKey::new(name.to_owned(), keys::random_secret()?, expires);
         let fingerprint = key.fingerprint();
         self.insert(key);
         Ok(fingerprint)
@@ -107,26 +99,22 @@ impl KeyStore {
         name: &str,
         lifetime: Option<Duration>,
         now: SystemTime,
-    ) -> Result<String, String> {
+    ) -> Result<String, KeyError> {
         validate::check_name(name)?;
         if self.versions(name, now).is_ok() {
-            return Err(format!(
-                "it already has a key {name:?}; `wsmp keys rotate {name}` replaces it"
-            ));
+            return Err(KeyError::Exists(name.to_owned()));
         }
         self.generate(name, lifetime.map(|lifetime| now + lifetime.min(MAX_LIFETIME)))
     }
 
-    fn next_version(&self, name: &str, now: SystemTime) -> Result<Option<usize>, String> {
+    fn next_version(&self, name: &str, now: SystemTime) -> Result<Option<usize>, KeyError> {
         Ok(self.versions(name, now)?.into_iter().skip(1).rfind(|&at| self.0[at].expires.is_none()))
     }
 
     /// Adds a fresh version that is accepted and not yet called with. Returns its fingerprint.
-    pub fn begin_rotation(&mut self, name: &str, now: SystemTime) -> Result<String, String> {
+    pub fn begin_rotation(&mut self, name: &str, now: SystemTime) -> Result<String, KeyError> {
         match self.next_version(name, now)? {
-            Some(_) => Err(format!(
-                "a rotation of {name:?} is under way; end it with `wsmp keys rotate {name} --finish`"
-            )),
+            Some(_) => Err(KeyError::Rotating(name.to_owned())),
             None => self.generate(name, None),
         }
     }
@@ -137,12 +125,8 @@ impl KeyStore {
         name: &str,
         overlap: Duration,
         now: SystemTime,
-    ) -> Result<String, String> {
-        let none = || {
-            format!(
-                "{name:?} has no next version; make one with `wsmp keys rotate {name}`, or import it"
-            )
-        };
+    ) -> Result<String, KeyError> {
+        let none = || KeyError::NotRotating(name.to_owned());
         let next = self.next_version(name, now)?.ok_or_else(none)?;
         let versions = self.versions(name, now)?;
         let end = now + overlap.min(MAX_LIFETIME);
@@ -159,44 +143,40 @@ impl KeyStore {
     }
 
     /// Erases the secrets of every version of a name, or of the key with a fingerprint. Returns how many.
-    pub fn revoke(&mut self, which: &str) -> Result<usize, String> {
+    pub fn revoke(&mut self, which: &str) -> Result<usize, KeyError> {
         let named = self
             .0
             .iter_mut()
             .filter(|key| key.name == which || key.fingerprint().eq_ignore_ascii_case(which));
         match named.map(|key| (key.secret, key.expires) = (None, None)).count() {
-            0 => Err(format!("it has no key with the name or fingerprint {which:?}")),
+            0 => Err(KeyError::Unknown(which.to_owned())),
             count => Ok(count),
         }
     }
 
     /// The valid versions of one name.
-    pub fn export(&self, name: &str, now: SystemTime) -> Result<Self, String> {
+    pub fn export(&self, name: &str, now: SystemTime) -> Result<Self, KeyError> {
         Ok(Self(self.versions(name, now)?.into_iter().map(|at| self.0[at].clone()).collect()))
     }
 
     /// Adds the valid keys of `other` that are not here yet, behind any of the same name. Returns how many.
-    pub fn import(&mut self, other: Self, now: SystemTime) -> Result<usize, String> {
+    pub fn import(&mut self, other: Self, now: SystemTime) -> Result<usize, KeyError> {
         let before = self.0.len();
         let valid = other.0.into_iter().filter(|key| key.is_valid(now)).collect::<Vec<_>>();
         if valid.is_empty() {
-            return Err("every key to import has expired or been revoked".to_owned());
+            return Err(KeyError::NothingToImport);
         }
         for key in valid {
             match self.0.iter().find(|known| known.id == key.id) {
                 None => self.insert(key),
                 Some(known) if known.secret.is_none() => {
-                    return Err(format!(
-                        "key {} was revoked here, and is not taken back",
-                        key.fingerprint()
-                    ));
+                    return Err(KeyError::Revoked(key.fingerprint()));
                 }
                 Some(known) if known.name != key.name => {
-                    return Err(format!(
-                        "key {} is already here, as {:?}",
-                        key.fingerprint(),
-                        known.name
-                    ));
+                    return Err(KeyError::OtherName {
+                        fingerprint: key.fingerprint(),
+                        name: known.name.clone(),
+                    });
                 }
                 Some(_) => {}
             }

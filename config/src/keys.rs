@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use wsmp_protocol::{Identity, Keyring, PublicIdentity, Secret};
 use zeroize::Zeroizing;
 
-use crate::{Config, Error, KeyStore, text};
+use crate::{Config, Error, KeyStore, ValueError, text};
 
 /// 32 bytes from the operating system's generator.
 pub fn random_secret() -> std::io::Result<Secret> {
@@ -26,10 +26,9 @@ pub(crate) fn format_secret(secret: &Secret) -> Zeroizing<String> {
     Zeroizing::new(hex::encode(secret.expose()))
 }
 
-pub(crate) fn parse_public_identity(text: &str) -> Result<PublicIdentity, String> {
+pub(crate) fn parse_public_identity(text: &str) -> Result<PublicIdentity, ValueError> {
     let identity = parse_secret(text).and_then(|bytes| PublicIdentity::from_bytes(bytes.expose()));
-    identity
-        .ok_or_else(|| "an identity is the 64 hex digits that `wsmp identity` prints".to_owned())
+    identity.ok_or(ValueError::Identity)
 }
 
 pub(crate) fn read_private(path: &Path) -> Result<Zeroizing<String>, Error> {

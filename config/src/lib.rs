@@ -22,12 +22,13 @@ pub mod yx;
 
 pub use application::{Destination, Outbound, Service, SocketAddress, Upstream};
 pub use cluster::Cluster;
-pub use error::Error;
+pub use error::{Error, KeyError, ValueError};
 pub use init::init;
 pub use key_store::{KeyStore, StoredKey};
 pub use load::Files;
 pub use prefixes::Prefixes;
 pub use schema::{Client, Config, Io, LogFormat};
+pub use validate::Problem;
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 9767;

@@ -51,7 +51,7 @@ impl Config {
                 .at(&text, error.span().map(|span| span.start))
         })?;
         config.transport.limits = std::mem::take(&mut config.limits);
-        config.validate().map_err(|problem| {
+        config.check().map_err(|problem| {
             Error::new(path, problem.message).at(&text, explain::locate(&text, &problem.path))
         })?;
 

@@ -4,6 +4,8 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
+use crate::ValueError;
+
 /// The most prefixes in `allow_from` and `deny_from` together.
 pub const MAX_PREFIXES: usize = 1024;
 
@@ -53,18 +55,15 @@ impl Prefixes {
 pub type Prefix = IpNet;
 
 /// Parses a prefix such as `10.0.0.0/8`, or one address.
-pub fn parse(text: &str) -> Result<IpNet, String> {
+pub fn parse(text: &str) -> Result<IpNet, ValueError> {
     let net =
         text.trim().parse::<IpNet>().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     match net {
         Ok(net) if net.addr() != net.addr().to_canonical() => {
-            Err(format!("write {text:?} as an IPv4 prefix"))
+            Err(ValueError::MappedPrefix(text.to_owned()))
         }
-        Ok(net) if net != net.trunc() => Err(format!(
-            "{text:?} has bits set beyond its length; the prefix is \"{}\"",
-            net.trunc()
-        )),
+        Ok(net) if net != net.trunc() => Err(ValueError::HostBits(text.to_owned(), net.trunc())),
         Ok(net) => Ok(net),
-        Err(_) => Err(format!("{text:?} is not an address or a prefix such as \"10.0.0.0/8\"")),
+        Err(_) => Err(ValueError::Prefix(text.to_owned())),
     }
 }

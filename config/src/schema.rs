@@ -12,7 +12,7 @@ use wsmp_protocol::{LinkSettings, PublicIdentity, Settings};
 use crate::prefixes::{self, Prefix, Prefixes};
 use crate::values::{self, readers};
 use crate::yx::Yx;
-use crate::{Cluster, DEFAULT_PORT, ECHO, Outbound, Service, keys};
+use crate::{Cluster, DEFAULT_PORT, ECHO, Outbound, Service, ValueError, keys};
 
 /// Which back end moves packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -27,11 +27,19 @@ pub enum Io {
     Socket,
 }
 
+impl Io {
+    /// Parses `auto`, `xdp` or `socket`.
+    fn parse(text: &str) -> Result<Self, ValueError> {
+        values::one_of(text, &[("auto", Self::Auto), ("xdp", Self::Xdp), ("socket", Self::Socket)])
+    }
+}
+
 impl FromStr for Io {
+    /// The library's users see this type, so it stays.
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        values::one_of(text, &[("auto", Self::Auto), ("xdp", Self::Xdp), ("socket", Self::Socket)])
+        Self::parse(text).map_err(|error| error.to_string())
     }
 }
 
@@ -59,11 +67,11 @@ readers! {
     duration: Duration = values::duration;
     size: usize = values::size;
     cpus: Vec<usize> = values::cpus;
-    io: Io = Io::from_str;
+    io: Io = Io::parse;
     identity: PublicIdentity = keys::parse_public_identity;
     prefix: Prefix = prefixes::parse;
     endpoint: Option<SocketAddr> = |text| match values::address(text)? {
-        _ if !text.contains(':') || text.trim_end().ends_with(']') => Err(format!("{text:?} needs a port")),
+        _ if !text.contains(':') || text.trim_end().ends_with(']') => Err(ValueError::NoPort(text.to_owned())),
         address => Ok(Some(address)),
     };
     log_format: LogFormat = |text| values::one_of(text, &[("text", LogFormat::Text), ("json", LogFormat::Json)]);
@@ -270,7 +278,7 @@ impl Config {
     }
 
     /// The id of the service with this name or number.
-    pub fn service_id(&self, text: &str) -> Result<u8, String> {
+    pub fn service_id(&self, text: &str) -> Result<u8, ValueError> {
         let services = || {
             [(ECHO, 0)]
                 .into_iter()
@@ -278,9 +286,11 @@ impl Config {
         };
         let by_number =
             text.parse().ok().filter(|&id| id <= wsmp_protocol::wire::message::MAX_SERVICE);
-        by_number.or(services().find(|service| service.0 == text).map(|service| service.1)).ok_or_else(|| {
-            let names: Vec<_> = services().map(|service| service.0).collect();
-            format!("{text:?} is neither an id from 0 to 127 nor a service in the configuration ({})", names.join(", "))
-        })
+        by_number
+            .or(services().find(|service| service.0 == text).map(|service| service.1))
+            .ok_or_else(|| {
+                let names: Vec<_> = services().map(|service| service.0).collect();
+                ValueError::Service { text: text.to_owned(), known: names.join(", ") }
+            })
     }
 }

@@ -37,8 +37,8 @@ fn the_templates_examples_are_valid() {
         .map(|line| line.strip_prefix("# ").filter(|rest| is_setting(rest)).unwrap_or(line));
     let config = load(lines.collect::<Vec<_>>().join("\n")).unwrap();
     assert_eq!(
-        (config.service_id("orders"), config.outbounds.len(), config.cpus),
-        (Ok(1), 1, vec![2, 3])
+        (config.service_id("orders").unwrap(), config.outbounds.len(), config.cpus),
+        (1, 1, vec![2, 3])
     );
 }
 

@@ -8,18 +8,25 @@ use std::time::Duration;
 use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
 
 use crate::prefixes::MAX_PREFIXES;
-use crate::{Config, ECHO, KeyStore};
+use crate::{Config, ECHO, KeyError, KeyStore, ValueError};
 
 /// What is wrong, and the dotted path of the setting that it is wrong with.
-pub(crate) struct Problem {
-    pub path: String,
-    pub message: String,
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Problem {
+    pub(crate) path: String,
+    pub(crate) message: String,
 }
 
 impl Problem {
     /// The setting at `path` is wrong, and `what` continues a sentence about it.
-    pub fn at(path: &str, what: &str) -> Self {
+    pub(crate) fn at(path: &str, what: &str) -> Self {
         Self { path: path.to_owned(), message: format!("`{path}` {what}") }
+    }
+
+    /// A problem with a table as a whole.
+    pub(crate) fn of_table(message: impl ToString) -> Self {
+        Self { path: String::new(), message: message.to_string() }
     }
 
     /// Places a problem of entry `index` in a list of tables.
@@ -31,10 +38,9 @@ impl Problem {
     }
 }
 
-/// A problem with a table as a whole.
-impl From<String> for Problem {
-    fn from(message: String) -> Self {
-        Self { path: String::new(), message }
+impl From<ValueError> for Problem {
+    fn from(error: ValueError) -> Self {
+        Self::of_table(error)
     }
 }
 
@@ -56,26 +62,21 @@ pub(crate) fn within<T: PartialOrd + Debug>(
 }
 
 /// Names appear in logs and on command lines, where one of digits alone would read as an id.
-pub(crate) fn check_name(name: &str) -> Result<(), String> {
+pub(crate) fn check_name(name: &str) -> Result<(), ValueError> {
     let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if allowed && name.len() <= 64 && name.bytes().any(|byte| !byte.is_ascii_digit()) {
         return Ok(());
     }
-    Err("a name is 1 to 64 letters, digits, '-', '_' and '.', and not digits alone".to_owned())
+    Err(ValueError::Name)
 }
 
 impl Config {
-    /// Applies the file's rules again, to settings that flags or a builder have changed.
-    pub fn check(&self) -> Result<(), String> {
-        self.validate().map_err(|problem| problem.message)
-    }
-
-    pub(crate) fn validate(&self) -> Result<(), Problem> {
+    /// Applies the file's rules. Do so again after flags or a builder have changed the settings.
+    pub fn check(&self) -> Result<(), Problem> {
         if self.allow_from.len() + self.deny_from.len() > MAX_PREFIXES {
-            return Err(format!(
-                "`allow_from` and `deny_from` may hold {MAX_PREFIXES} prefixes together"
-            )
-            .into());
+            let problem =
+                format!("`allow_from` and `deny_from` may hold {MAX_PREFIXES} prefixes together");
+            return Err(Problem::of_table(problem));
         }
         let transport = &self.transport;
         let limits = &self.transport.limits;
@@ -122,23 +123,23 @@ impl Config {
             let checked = if unique {
                 service.validate()
             } else {
-                Err("another service has this name or id".to_owned().into())
+                Err(Problem::of_table("another service has this name or id"))
             };
             checked.map_err(|problem| {
                 problem.inside("service", index, format!("{:?}", service.name))
             })?;
         }
         for (index, outbound) in self.outbounds.iter().enumerate() {
-            outbound.validate(self).map_err(|message| {
-                Problem::from(message).inside("outbound", index, (index + 1).to_string())
-            })?;
+            outbound
+                .validate(self)
+                .map_err(|problem| problem.inside("outbound", index, (index + 1).to_string()))?;
         }
         self.cluster.iter().try_for_each(crate::Cluster::validate)?;
         self.yx.iter().try_for_each(|yx| yx.validate(self))
     }
 
     /// Checks that every key that the settings name is in `keys`.
-    pub(crate) fn check_key_names(&self, keys: &KeyStore) -> Result<(), String> {
+    pub(crate) fn check_key_names(&self, keys: &KeyStore) -> Result<(), KeyError> {
         let allowed = self.services.iter().flat_map(|service| service.allow.iter().flatten());
         let named = allowed
             .map(|name| ("allow", name))
@@ -153,9 +154,7 @@ impl Config {
             self.transport.limits.trusted_keys.iter().map(|name| ("limits.trusted_keys", name)),
         );
         match named.find(|(_, name)| !keys.knows(name)) {
-            Some((setting, name)) => {
-                Err(format!("it has no key {name:?}, which `{setting}` names"))
-            }
+            Some((setting, name)) => Err(KeyError::Named { name: name.clone(), setting }),
             None => Ok(()),
         }
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
 
-use crate::DEFAULT_PORT;
+use crate::{DEFAULT_PORT, ValueError};
 
 /// One more than the highest CPU that a worker can be pinned to.
 const MAX_CPUS: usize = 1024;
@@ -13,11 +13,11 @@ const MAX_CPUS: usize = 1024;
 pub const MAX_WORKERS: usize = 256;
 
 /// Parses `host:port`, `[v6]:port` or a bare host. A name is resolved now, to IPv4 if it has both.
-pub fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn address(text: &str) -> Result<SocketAddr, ValueError> {
     address_or_port(text, DEFAULT_PORT)
 }
 
-pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, String> {
+pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, ValueError> {
     let text = text.trim();
     let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
     let resolved = match (bare.parse::<IpAddr>(), text.rsplit_once(':')) {
@@ -29,11 +29,9 @@ pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, Strin
         }
         (_, None) => (text, port).to_socket_addrs(),
     };
-    let problem = |cause: &dyn std::fmt::Display| {
-        format!("{text:?} is not host:port, [v6]:port or a known host: {cause}")
-    };
-    let address = resolved.map_err(|error| problem(&error))?.min_by_key(SocketAddr::is_ipv6);
-    let address = address.ok_or_else(|| problem(&"it has no address"))?;
+    let problem = |cause| ValueError::Address { text: text.to_owned(), cause };
+    let address = resolved.map_err(problem)?.min_by_key(SocketAddr::is_ipv6);
+    let address = address.ok_or_else(|| problem(std::io::Error::other("it has no address")))?;
     Ok(match address.ip().to_canonical() {
         ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
         IpAddr::V6(_) => address,
@@ -41,10 +39,10 @@ pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, Strin
 }
 
 /// Parses the address of a server. A wildcard, as in a `listen` setting, means this host.
-pub fn server_address(text: &str) -> Result<SocketAddr, String> {
+pub fn server_address(text: &str) -> Result<SocketAddr, ValueError> {
     let mut address = address(text)?;
     if address.port() == 0 || address.ip().is_multicast() {
-        return Err(format!("{text:?} cannot be a server's address"));
+        return Err(ValueError::NotAServer(text.to_owned()));
     }
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
@@ -63,26 +61,29 @@ pub fn wildcard(ipv6: bool) -> SocketAddr {
 }
 
 /// Checks that a socket bound to `own` can send to `other`.
-pub fn reachable(own: SocketAddr, other: SocketAddr) -> Result<(), String> {
+pub fn reachable(own: SocketAddr, other: SocketAddr) -> Result<(), ValueError> {
     if own.is_ipv4() == other.is_ipv4() || (own.is_ipv6() && own.ip().is_unspecified()) {
         return Ok(());
     }
-    Err(format!(
-        "a node that listens on {own} cannot call {other}; listen on [::] for both families"
-    ))
+    Err(ValueError::OtherFamily { own, other })
 }
 
 /// Parses a duration with its unit, such as `2s` or `250ms`.
-pub fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, ValueError> {
     humantime::parse_duration(text.trim())
-        .map_err(|error| format!("{text:?} is not a duration such as \"2s\" or \"250ms\": {error}"))
+        .map_err(|error| ValueError::Duration(text.to_owned(), error))
+}
+
+/// The same for one that must not be zero.
+pub fn positive_duration(text: &str) -> Result<Duration, ValueError> {
+    Some(duration(text)?).filter(|span| !span.is_zero()).ok_or(ValueError::ZeroDuration)
 }
 
 /// Parses a number of bytes, such as `1400` or `64MiB`.
-pub fn size(text: &str) -> Result<usize, String> {
+pub fn size(text: &str) -> Result<usize, ValueError> {
     let bytes =
         text.trim().parse::<bytesize::ByteSize>().ok().and_then(|size| size.0.try_into().ok());
-    bytes.ok_or_else(|| format!("{text:?} is not a size such as 1400 or \"64MiB\""))
+    bytes.ok_or_else(|| ValueError::Size(text.to_owned()))
 }
 
 /// Parses a list of CPUs in the kernel's notation, such as `0,2-3`.
@@ -104,25 +105,24 @@ pub fn cpu_list(text: &str) -> Option<Vec<usize>> {
 }
 
 /// Parses the CPUs for workers.
-pub fn cpus(text: &str) -> Result<Vec<usize>, String> {
-    let cpus = cpu_list(text)
-        .ok_or_else(|| format!("{text:?} is not a list of CPUs such as \"0,2-3\""))?;
+pub fn cpus(text: &str) -> Result<Vec<usize>, ValueError> {
+    let cpus = cpu_list(text).ok_or_else(|| ValueError::Cpus(text.to_owned()))?;
     if cpus.len() > MAX_WORKERS {
-        return Err(format!("{text:?} lists more than {MAX_WORKERS} CPUs, the limit on workers"));
+        return Err(ValueError::TooManyCpus(text.to_owned(), MAX_WORKERS));
     }
     match cpus.iter().enumerate().find(|&(index, cpu)| cpus[..index].contains(cpu)) {
-        Some((_, cpu)) => Err(format!("{text:?} lists CPU {cpu} twice")),
+        Some((_, cpu)) => Err(ValueError::RepeatedCpu(text.to_owned(), *cpu)),
         None => Ok(cpus),
     }
 }
 
 /// Finds `text` among `choices`, in any letter case.
-pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, ValueError> {
     let found = choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text.trim()));
     let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
     found
         .map(|choice| choice.1)
-        .ok_or_else(|| format!("{text:?} is not one of {}", names.join(", ")))
+        .ok_or_else(|| ValueError::Choice { text: text.to_owned(), choices: names.join(", ") })
 }
 
 /// Defines functions for `deserialize_with`, each from a parser of text.
@@ -138,7 +138,7 @@ pub(crate) use readers;
 /// Deserialises a string or an integer through `parse`, so that errors carry the file's line.
 pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
     input: D,
-    parse: fn(&str) -> Result<T, String>,
+    parse: fn(&str) -> Result<T, ValueError>,
 ) -> Result<T, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "expected a string or a whole number")]

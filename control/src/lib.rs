@@ -9,5 +9,5 @@ mod socket_file;
 
 pub use messages::{Command, Peer, Reloaded, Session, SessionPage, Status, WorkerStatus};
 pub use metrics::MetricsEndpoint;
-pub use socket::{Control, ask, is_running};
+pub use socket::{Control, Refusal, ask, is_running};
 pub use socket_file::{SocketFile, connect};

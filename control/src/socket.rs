@@ -67,8 +67,13 @@ pub fn is_running(path: &Path) -> bool {
     !connect(path).is_err_and(|error| is_absent(&error))
 }
 
+/// Why the node did not carry a command out, in its own words.
+#[derive(Debug, serde::Deserialize, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(String);
+
 /// Gives `command` to the node that listens at `path`. The inner error is the node's refusal.
-pub fn ask<T: DeserializeOwned>(path: &Path, command: &Command) -> io::Result<Result<T, String>> {
+pub fn ask<T: DeserializeOwned>(path: &Path, command: &Command) -> io::Result<Result<T, Refusal>> {
     let place = path.display();
     let stream = connect(path).map_err(|error| {
         io::Error::other(match error.kind() {

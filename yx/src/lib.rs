@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use wsmp_protocol::Secret;
 
-pub use self::packet::{Guid, Key, Options};
+pub use self::packet::{Guid, InvalidGuid, Key, Options};
 pub use self::receiver::{Message, Receiver};
 pub use self::sender::{MAX_TEXT, Sender};
 

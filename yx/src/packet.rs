@@ -38,13 +38,18 @@ pub(crate) fn random<const N: usize>() -> std::io::Result<[u8; N]> {
     Ok(bytes)
 }
 
+/// Text that is no [`Guid`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0:?} is not a GUID of 12 hex digits")]
+pub struct InvalidGuid(String);
+
 /// Hex digits. Fewer than twelve are filled up with zeros, as YX has it.
 impl FromStr for Guid {
-    type Err = String;
+    type Err = InvalidGuid;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, InvalidGuid> {
         let bytes = hex::decode(text.trim()).ok().filter(|bytes| (1..=6).contains(&bytes.len()));
-        let bytes = bytes.ok_or_else(|| format!("{text:?} is not a GUID of 12 hex digits"))?;
+        let bytes = bytes.ok_or_else(|| InvalidGuid(text.to_owned()))?;
         Ok(Self(std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0))))
     }
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use serde_json::json;
-use wsmp_config::{KeyStore, values};
+use wsmp_config::{KeyError, KeyStore, values};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{self, Format};
@@ -133,7 +133,10 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
     }
 }
 
-fn change<T>(node: &Remote, change: impl FnOnce(&mut KeyStore) -> Result<T, String>) -> Outcome<T> {
+fn change<T>(
+    node: &Remote,
+    change: impl FnOnce(&mut KeyStore) -> Result<T, KeyError>,
+) -> Outcome<T> {
     let result = KeyStore::update(&node.files.key_file, change)?;
     if node.is_running() {
         node.ask::<()>(&wsmp_control::Command::ReloadKeys).map_err(|failure| {

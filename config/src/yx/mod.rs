@@ -15,20 +15,20 @@ use wsmp_yx::{DEFAULT_PORT, Guid, Key, Keys, Limits, Options};
 use self::key_file::read_key;
 use crate::validate::{DAY, Problem, within};
 use crate::values::{self, readers};
-use crate::{Config, Error};
+use crate::{Config, Error, ValueError};
 
 readers! {
     listen: SocketAddr = address;
     to: Option<SocketAddr> = |text| address(text).map(Some);
-    guid: Guid = str::parse;
-    own_guid: Option<Guid> = |text| text.parse().map(Some);
+    guid: Guid = |text| Ok(text.parse()?);
+    own_guid: Option<Guid> = |text| Ok(Some(text.parse()?));
     duration: Duration = values::duration;
     size: usize = values::size;
     service_name: ServiceName = |text| Ok(ServiceName(text.to_owned()));
 }
 
 /// Parses an address whose port is YX's unless it names one.
-pub fn address(text: &str) -> Result<SocketAddr, String> {
+pub fn address(text: &str) -> Result<SocketAddr, ValueError> {
     values::address_or_port(text, DEFAULT_PORT)
 }
 
@@ -132,11 +132,7 @@ impl Yx {
     }
 
     /// Looks the services up in `config`.
-    pub fn routes(&self, config: &Config) -> Result<Routes, String> {
-        self.check_routes(config).map_err(|problem| problem.message)
-    }
-
-    fn check_routes(&self, config: &Config) -> Result<Routes, Problem> {
+    pub fn routes(&self, config: &Config) -> Result<Routes, Problem> {
         let id = |path: &str, name: &ServiceName| {
             config
                 .service_id(&name.0)
@@ -173,7 +169,7 @@ impl Yx {
                 "is that of an earlier peer",
             ));
         }
-        self.check_routes(config).map(drop)
+        self.routes(config).map(drop)
     }
 
     pub(crate) fn files(&mut self) -> impl Iterator<Item = &mut PathBuf> {

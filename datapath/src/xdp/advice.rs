@@ -5,6 +5,11 @@ use std::io;
 use super::driver;
 use crate::interface::Channels;
 
+/// Why XDP cannot be set up on a device, and what to do about it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct SetupError(pub(super) String);
+
 const PRIVILEGES: &str =
     "run as root or with CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF and CAP_PERFMON, or use `--io socket`";
 

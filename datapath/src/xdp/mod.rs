@@ -25,6 +25,7 @@ use wsmp_config::{Config, Io};
 use wsmp_ebpf::Verdicts;
 use wsmp_protocol::Metric;
 
+use self::advice::SetupError;
 use self::layout::Layout;
 use self::links::Link;
 use self::neighbours::Neighbours;
@@ -69,7 +70,7 @@ pub(crate) fn choose(
     let opened = find_links(config, role).and_then(|(trunk, ports)| {
         let interface = trunk.name.clone();
         open(trunk, &ports, config, role, address, workers)
-            .map_err(|problem| Error::Xdp { interface, problem })
+            .map_err(|problem| Error::Xdp { interface, problem: problem.0 })
     });
     match opened {
         Ok(opened) => {
@@ -154,11 +155,15 @@ fn open(
     role: Role<'_>,
     address: SocketAddr,
     workers: Option<usize>,
-) -> Result<Opened, String> {
+) -> Result<Opened, SetupError> {
     let first = match ports {
-        _ if trunk.mac.is_none() => return Err("it is not an Ethernet interface".to_owned()),
-        _ if !trunk.up => return Err(format!("it is down; run `ip link set {} up`", trunk.name)),
-        [] => return Err("it is a bond with no members".to_owned()),
+        _ if trunk.mac.is_none() => {
+            return Err(SetupError("it is not an Ethernet interface".to_owned()));
+        }
+        _ if !trunk.up => {
+            return Err(SetupError(format!("it is down; run `ip link set {} up`", trunk.name)));
+        }
+        [] => return Err(SetupError("it is a bond with no members".to_owned())),
         [first, ..] => first,
     };
     let serving = matches!(role, Role::Server);
@@ -176,7 +181,7 @@ fn open(
     let open = |link: &Link| {
         let member = if link.index == trunk.index { "" } else { &format!("{}: ", link.name) };
         programs::across_reset(link.index, || Port::open(link, &settings))
-            .map_err(|problem| format!("{member}{problem}"))
+            .map_err(|problem| SetupError(format!("{member}{problem}")))
     };
     // Resetting a device makes the kernel forget its neighbours.
     let zero_copy = ports.iter().any(port::may_have_zero_copy);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use wsmp_ebpf::{Hook, Steering};
 
-use super::advice::{self, Refusal};
+use super::advice::{self, Refusal, SetupError};
 use super::layout::{self, Layout};
 use super::links::Link;
 use super::xsk::Xsk;
@@ -48,12 +48,15 @@ pub(super) fn program(id: u32) -> Program {
 }
 
 impl Port {
-    pub fn open(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
+    pub fn open(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
         if let Some(id) = link.program {
-            return Err(format!("{} is already attached, and is left in place", program(id)));
+            return Err(SetupError(format!(
+                "{} is already attached, and is left in place",
+                program(id)
+            )));
         }
         let zero_copy = match may_have_zero_copy(link) {
-            false => Err(advice::NO_ZERO_COPY.to_owned()),
+            false => Err(SetupError(advice::NO_ZERO_COPY.to_owned())),
             true => Self::open_zero_copy(link, settings),
         };
         match zero_copy {
@@ -62,34 +65,41 @@ impl Port {
         }
     }
 
-    fn open_zero_copy(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
+    fn open_zero_copy(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
         // Older kernels leave this check to the drivers.
         if link.mtu > layout::MAX_MTU {
-            return Err(refusal(link, &io::Error::from_raw_os_error(libc::EINVAL)));
+            return Err(SetupError(refusal(link, &io::Error::from_raw_os_error(libc::EINVAL))));
         }
         let mut port = Self::prepare(link, settings, true)?;
-        port.steering.attach(link.index, Hook::Native).map_err(|error| refusal(link, &error))?;
+        port.steering
+            .attach(link.index, Hook::Native)
+            .map_err(|error| SetupError(refusal(link, &error)))?;
         Ok(port)
     }
 
-    fn open_copying(link: &Link, settings: &PortSettings<'_>) -> Result<Self, String> {
+    fn open_copying(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
         let mut port = Self::prepare(link, settings, false)?;
         if let Err(error) = port.steering.attach(link.index, Hook::Native) {
             port.mode = Mode::Generic;
             port.refusal = Some(refusal(link, &error));
             let attached = port.steering.attach(link.index, Hook::Generic);
-            attached.map_err(|error| advice::explain("attaching the program", &error))?;
+            attached
+                .map_err(|error| SetupError(advice::explain("attaching the program", &error)))?;
         }
         Ok(port)
     }
 
     /// Does all but attach the program. A driver then builds its queues once, and finds frames for
     /// each; igb, given a socket after the program, receives nothing until its link is reset.
-    fn prepare(link: &Link, settings: &PortSettings<'_>, zero_copy: bool) -> Result<Self, String> {
+    fn prepare(
+        link: &Link,
+        settings: &PortSettings<'_>,
+        zero_copy: bool,
+    ) -> Result<Self, SetupError> {
         let layout = Layout::of(link, settings.workers, zero_copy);
         let max_packet = layout.max_packet() as u32;
         let mut steering = Steering::load(settings.port, settings.side_port, max_packet)
-            .map_err(|error| advice::explain("loading the program", &error))?;
+            .map_err(|error| SetupError(advice::explain("loading the program", &error)))?;
         let mut sockets = Vec::new();
         for queue in 0..layout.queues {
             // Memory comes from the NUMA node of the CPU that first touches it.
@@ -97,11 +107,13 @@ impl Port {
             let mut socket =
                 cpus::run_on(cpu, || bind(&link.name, queue, layout)).map_err(|error| {
                     let driver = ethtool::driver(&link.name).unwrap_or_default();
-                    advice::explain_bind(&driver, zero_copy, layout.bytes(), &error)
+                    SetupError(advice::explain_bind(&driver, zero_copy, layout.bytes(), &error))
                 })?;
             let polling = if settings.busy_poll { socket.enable_busy_poll() } else { Ok(()) };
             let ready = polling.and_then(|()| steering.set_socket(queue as u32, socket.raw()));
-            ready.map_err(|error| advice::explain("setting up an AF_XDP socket", &error))?;
+            ready.map_err(|error| {
+                SetupError(advice::explain("setting up an AF_XDP socket", &error))
+            })?;
             sockets.push(socket);
         }
         let mode = if zero_copy { Mode::ZeroCopy } else { Mode::Copy };

@@ -49,7 +49,15 @@ pub(crate) struct Calls {
 
 impl Default for Calls {
     fn default() -> Self {
-        Self { clients: Default::default(), open: Default::default(), batch: Default::default(), ended: Default::default(), relay: Default::default(), look_at: Time::NEVER, next_cancel_pass: Default::default() }
+        Self {
+            clients: Default::default(),
+            open: Default::default(),
+            batch: Default::default(),
+            ended: Default::default(),
+            relay: Default::default(),
+            look_at: Time::NEVER,
+            next_cancel_pass: Default::default(),
+        }
     }
 }
 

@@ -84,7 +84,13 @@ pub struct Reassembler<K, S, M> {
 impl<K: Hash + Eq, S: Hash + Eq + Copy, M> Reassembler<K, S, M> {
     /// Messages get `timeout` from their first piece.
     pub fn new(timeout: Duration) -> Self {
-        Self { open: Default::default(), senders: Default::default(), total: Default::default(), timeout, scan_at: Time::NEVER }
+        Self {
+            open: Default::default(),
+            senders: Default::default(),
+            total: Default::default(),
+            timeout,
+            scan_at: Time::NEVER,
+        }
     }
 
     /// The bytes set aside.
