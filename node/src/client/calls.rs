@@ -104,7 +104,9 @@ impl Calls {
 
     #[inline]
     pub fn deliver(&mut self) {
-        self.relay.deliver(&mut self.ended);
+        if !self.ended.is_empty() {
+            self.relay.deliver(wsmp_datapath::now(), &mut self.ended);
+        }
     }
 
     #[inline]

@@ -31,7 +31,7 @@ impl Payload {
 }
 
 #[derive(Default)]
-pub(crate) struct Batch {
+pub(super) struct Batch {
     pub calls: Vec<(CallOptions, Payload, Sender)>,
     pub bytes: usize,
     /// Where calls go from now on: a link for each address, which prefers that one.
@@ -39,7 +39,7 @@ pub(crate) struct Batch {
 }
 
 /// The worker swaps the whole batch out, and never waits for the lock.
-pub(crate) struct CallQueue {
+pub(super) struct CallQueue {
     /// `None` once the worker is gone.
     batch: Mutex<Option<Batch>>,
     cancellations: AtomicBool,
@@ -100,7 +100,7 @@ pub(crate) struct WorkerEnd(Arc<CallQueue>);
 
 impl WorkerEnd {
     /// Exchanges an empty batch for the one that waits. Returns `false` if a caller is in the way.
-    pub fn swap(&self, empty: &mut Batch) -> bool {
+    pub(super) fn swap(&self, empty: &mut Batch) -> bool {
         match self.0.batch.try_lock() {
             Ok(mut guard) => guard.iter_mut().for_each(|batch| std::mem::swap(batch, empty)),
             Err(TryLockError::WouldBlock) => return false,

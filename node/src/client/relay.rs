@@ -1,23 +1,25 @@
-//! Waking many callers at the price of waking one.
+//! Handing outcomes to their callers, and waking many at the price of waking one.
 //!
 //! Waking an async task from another thread costs a system call, and from its own runtime almost
 //! nothing. So the worker gives only the first caller of a batch its outcome, with a guard, and
 //! that caller's thread hands out the rest. If it has not done so shortly, the worker does.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_queue::ArrayQueue;
 use wsmp_protocol::{Failure, Time};
 
 use crate::Error;
 
-/// Smaller batches are handed out directly.
-const WORTHWHILE: usize = 2;
 /// The most that a caller who does not look can delay the others.
 const GRACE: Duration = Duration::from_micros(100);
+/// The most outcomes that wait for a caller's thread. The worker hands out any more itself.
+const CAPACITY: usize = 1024;
 
 /// Errors are put into words, and small replies inflated, on the caller's thread.
-pub(crate) enum Outcome {
+pub(super) enum Outcome {
     Reply(Vec<u8>),
     Compressed(Vec<u8>),
     Failed(Box<(Failure<'static>, Vec<u8>)>),
@@ -25,56 +27,83 @@ pub(crate) enum Outcome {
     Invalid(Box<Error>),
 }
 
-pub(crate) type Delivery = (Outcome, Option<RelayGuard>);
-pub(crate) type Sender = oneshot::Sender<Delivery>;
+pub(super) type Delivery = (Outcome, Option<RelayGuard>);
+pub(super) type Sender = oneshot::Sender<Delivery>;
+
+type Waiting = ArrayQueue<(Sender, Outcome)>;
 
 /// Dropping it hands out the outcomes that wait.
-pub(crate) struct RelayGuard(Arc<Mutex<Vec<(Sender, Outcome)>>>);
+pub(super) struct RelayGuard(Arc<Waiting>);
 
 impl Drop for RelayGuard {
     fn drop(&mut self) {
-        // The lock is held only for this swap.
-        let waiting = std::mem::take(&mut *self.0.lock().unwrap_or_else(PoisonError::into_inner));
-        hand_out(waiting);
+        hand_out(&self.0);
     }
 }
 
-fn hand_out(outcomes: impl IntoIterator<Item = (Sender, Outcome)>) {
-    outcomes.into_iter().for_each(|(sender, outcome)| send(sender, outcome));
+/// Only what is there now, so that a busy worker cannot keep a caller at it.
+fn hand_out(waiting: &Waiting) {
+    for (sender, outcome) in std::iter::from_fn(|| waiting.pop()).take(waiting.len()) {
+        send(sender, outcome);
+    }
 }
 
-/// Ends one call. A caller that has gone away needs no outcome.
+/// Ends one call.
+#[inline]
 pub(super) fn send(sender: Sender, outcome: Outcome) {
-    let _ = sender.send((outcome, None));
+    deliver(sender, (outcome, None));
+}
+
+/// A caller that has gone away needs no outcome. Its waker is its own code, and a panic there must
+/// not reach whoever hands out the others.
+#[inline]
+fn deliver(sender: Sender, delivery: Delivery) {
+    let _ = catch_unwind(AssertUnwindSafe(|| drop(sender.send(delivery))));
 }
 
 /// The worker's side.
-#[derive(Default)]
-pub(crate) struct Relay {
-    /// The worker's own guard for each batch that may still wait, and when it uses it.
-    spare: std::collections::VecDeque<(Time, RelayGuard)>,
+pub(super) struct Relay {
+    waiting: Arc<Waiting>,
+    /// When the worker hands out what waits.
+    due: Time,
+}
+
+impl Default for Relay {
+    fn default() -> Self {
+        Self { waiting: Arc::new(ArrayQueue::new(CAPACITY)), due: Time::NEVER }
+    }
 }
 
 impl Relay {
     #[inline]
-    pub fn deliver(&mut self, ended: &mut Vec<(Sender, Outcome)>) {
-        if ended.len() < WORTHWHILE {
-            return hand_out(ended.drain(..));
+    pub fn deliver(&mut self, now: Time, ended: &mut Vec<(Sender, Outcome)>) {
+        let mut ended = ended.drain(..);
+        let Some((first, outcome)) = ended.next() else { return };
+        if ended.len() == 0 {
+            return send(first, outcome);
         }
-        let mut rest = std::mem::replace(ended, Vec::with_capacity(ended.len()));
-        let (sender, outcome) = rest.remove(0);
-        let rest = Arc::new(Mutex::new(rest));
-        self.spare.push_back((wsmp_datapath::now() + GRACE, RelayGuard(rest.clone())));
-        drop(sender.send((outcome, Some(RelayGuard(rest)))));
+        let overflow = ended.find_map(|call| self.waiting.push(call).err());
+        self.due = self.due.min(now + GRACE);
+        deliver(first, (outcome, Some(RelayGuard(self.waiting.clone()))));
+        overflow.into_iter().chain(ended).for_each(|(sender, outcome)| send(sender, outcome));
     }
 
-    /// Hands out the batches that are overdue, and forgets those whose caller has done it.
+    /// Hands out what is overdue.
     #[inline]
     pub fn check(&mut self, now: Time) {
-        self.spare.retain(|(due, guard)| now < *due && Arc::strong_count(&guard.0) > 1);
+        if self.due != Time::NEVER && (now >= self.due || self.waiting.is_empty()) {
+            hand_out(&self.waiting);
+            self.due = Time::NEVER;
+        }
     }
 
     pub fn deadline(&self) -> Time {
-        self.spare.front().map_or(Time::NEVER, |spare| spare.0)
+        self.due
+    }
+}
+
+impl Drop for Relay {
+    fn drop(&mut self) {
+        hand_out(&self.waiting);
     }
 }
