@@ -12,9 +12,9 @@ use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time
 use super::queue::{Batch, Payload, WorkerEnd};
 use super::relay::{self, Outcome, Relay, Sender};
 
-/// A request's buffer of up to this size is kept for its reply. The caller's thread then both
-/// allocates and frees it, which an allocator does fastest.
-const KEPT_BYTES: usize = 2048;
+/// A request's buffer is kept for its reply, so that the worker need not allocate one, until the
+/// open calls hold this much.
+const MAX_KEPT_BYTES: usize = 32 << 20;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
@@ -38,6 +38,8 @@ pub(crate) struct Calls {
     clients: Vec<Carried>,
     /// By token, each with a buffer for its reply.
     open: Slab<(Sender, Vec<u8>)>,
+    /// The capacity of those buffers.
+    kept_bytes: usize,
     batch: Batch,
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
     ended: Vec<(Sender, Outcome)>,
@@ -52,6 +54,7 @@ impl Default for Calls {
         Self {
             clients: Default::default(),
             open: Default::default(),
+            kept_bytes: 0,
             batch: Default::default(),
             ended: Default::default(),
             relay: Default::default(),
@@ -75,8 +78,15 @@ impl Calls {
     }
 
     #[inline(always)]
+    fn take(&mut self, token: u64) -> Option<(Sender, Vec<u8>)> {
+        let call = self.open.try_remove(token as usize)?;
+        self.kept_bytes -= call.1.capacity();
+        Some(call)
+    }
+
+    #[inline(always)]
     pub fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
-        let Some((sender, mut buffer)) = self.open.try_remove(token as usize) else { return };
+        let Some((sender, mut buffer)) = self.take(token) else { return };
         match outcome {
             Ok(Content { bytes, compressed: false }) => {
                 buffer.clear();
@@ -91,7 +101,7 @@ impl Calls {
     }
 
     pub fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        let Some((sender, _)) = self.open.try_remove(token as usize) else { return };
+        let Some((sender, _)) = self.take(token) else { return };
         let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
             return self.ended.push((sender, dropped(helpers::FULL)));
         };
@@ -160,14 +170,17 @@ impl Calls {
                         &call,
                         Content { bytes: &bytes, compressed: options.compress },
                     );
-                    (taken, if bytes.len() <= KEPT_BYTES { bytes } else { Vec::new() })
+                    (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
                 }
                 Payload::Segments(segments) => {
                     (endpoint.call_segmented(link, &call, *segments), Vec::new())
                 }
             };
             match taken {
-                Ok(()) => drop(slot.insert((sender, buffer))),
+                Ok(()) => {
+                    self.kept_bytes += buffer.capacity();
+                    slot.insert((sender, buffer));
+                }
                 // Dropping the sender tells the caller that the worker has stopped.
                 Err(Refusal::NoLink) => {}
                 Err(_) => self.ended.push((sender, Outcome::QueueFull)),
@@ -188,8 +201,11 @@ impl Calls {
             self.next_cancel_pass = now + CANCEL_GAP;
             for link in client.all_links() {
                 endpoint.cancel_calls(now, link, |token| {
-                    self.open[token as usize].0.is_closed()
-                        && self.open.try_remove(token as usize).is_some()
+                    let cancelled = self.open[token as usize].0.is_closed();
+                    if cancelled {
+                        self.kept_bytes -= self.open.remove(token as usize).1.capacity();
+                    }
+                    cancelled
                 });
             }
         }

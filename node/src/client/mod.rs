@@ -13,6 +13,7 @@ mod relay;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use wsmp_config::values;
@@ -32,6 +33,9 @@ use crate::helpers::Permit;
 use crate::worker::Tasks;
 use crate::{Error, ErrorKind, NodeConfig, compress, error};
 
+/// A reply's buffer gives back what it has beyond twice its length and this.
+const MAX_SLACK: usize = 2048;
+
 /// Calls a set of servers. Clones share its sessions.
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
@@ -43,6 +47,8 @@ struct Shared {
     timeout: Duration,
     retries: u32,
     frame_size: usize,
+    /// How long the next reply may well be.
+    reply_len: AtomicUsize,
     /// Its own worker, unless a server's carries it.
     workers: Option<Workers<Tasks>>,
 }
@@ -119,6 +125,7 @@ impl Client {
             timeout: settings.timeout,
             retries: settings.retries,
             frame_size: config.transport.frame_size,
+            reply_len: AtomicUsize::new(0),
             workers: None,
         }))
     }
@@ -136,9 +143,18 @@ impl Client {
         if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
             self.prepare(options, content, sender);
         } else {
-            self.0.queue.submit(options, Payload::Whole(content.to_vec()), sender);
+            self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender);
         }
         Pending::new(self, receiver)
+    }
+
+    /// A copy of `content` with room for the likely reply, which the worker puts in its place.
+    #[inline(always)]
+    fn buffer(&self, content: &[u8]) -> Vec<u8> {
+        let expected = self.0.reply_len.load(Ordering::Relaxed);
+        let mut buffer = Vec::with_capacity(content.len().max(expected));
+        buffer.extend_from_slice(content);
+        buffer
     }
 
     /// Sends a call whose content needs no more checking or cutting.
@@ -188,8 +204,24 @@ impl Client {
     #[inline(always)]
     fn finish(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
         match outcome {
-            Some(Outcome::Reply(bytes)) => Ok(bytes),
+            Some(Outcome::Reply(mut bytes)) => {
+                self.note_reply(&mut bytes);
+                Ok(bytes)
+            }
             other => self.finish_rare(other),
+        }
+    }
+
+    /// The expected length follows a longer reply at once, and shorter ones slowly.
+    #[inline(always)]
+    fn note_reply(&self, reply: &mut Vec<u8>) {
+        let expected = self.0.reply_len.load(Ordering::Relaxed);
+        let next = reply.len().min(MAX_UNSEGMENTED).max(expected - expected / 256);
+        if next != expected {
+            self.0.reply_len.store(next, Ordering::Relaxed);
+        }
+        if reply.capacity() > 2 * reply.len() + MAX_SLACK {
+            reply.shrink_to_fit();
         }
     }
 
