@@ -9,6 +9,8 @@ mod options;
 mod pending;
 mod queue;
 mod relay;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::net::SocketAddr;

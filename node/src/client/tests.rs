@@ -1,0 +1,180 @@
+//! From a client's queue to its caller's outcome, over two endpoints and no socket.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use oneshot::{Receiver, TryRecvError};
+use wsmp_datapath::{Application, Waker, now};
+use wsmp_protocol::{
+    CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Path, Reply,
+    Request, Secret, Settings, Sink, Stage, Time,
+};
+
+use super::queue::CallQueue;
+use super::relay::{Delivery, Outcome};
+use super::{CallOptions, Payload};
+use crate::worker::Tasks;
+
+/// Requests to it get no answer.
+const SILENT: u8 = 1;
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct Wire(Vec<Vec<u8>>);
+
+impl Sink for Wire {
+    fn ready(&mut self) -> bool {
+        true
+    }
+    fn max_datagram(&mut self, _: &Path) -> usize {
+        usize::MAX
+    }
+    fn send(&mut self, _: &Path, head: &[u8], body: &[u8]) {
+        self.0.push([head, body].concat());
+    }
+}
+
+/// Echoes, and counts the requests.
+struct Server(usize);
+
+impl Handler for Server {
+    fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        self.0 += 1;
+        if request.service == SILENT { _ = reply.defer() } else { reply.send(request.content) }
+    }
+    fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
+}
+
+struct Rig {
+    queue: std::sync::Arc<CallQueue>,
+    tasks: Tasks,
+    near: Endpoint,
+    far: Endpoint,
+    server: Server,
+    /// It stands still, and before the real clock, so nothing is overdue until a test says so.
+    now: Time,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let keys = Keyring::new([Key::new("test", &Secret::new([1; 32]))], None);
+        let [near, mut far] = [1, 2].map(|seed| {
+            Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
+        });
+        far.listen();
+        let waker = Waker::new().unwrap();
+        let (queue, end) = CallQueue::new(waker.clone(), vec![LinkSettings::to(vec![Self::PEER])]);
+        let mut tasks = Tasks::new([], &waker);
+        tasks.calls.add(end);
+        Self { queue, tasks, near, far, server: Server(0), now: Time::default() }
+    }
+
+    const PEER: SocketAddr =
+        SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 1);
+
+    fn call(&self, service: u8, byte: u8) -> Receiver<Delivery> {
+        let (sender, receiver) = oneshot::channel();
+        let options = CallOptions::new(CallKind::Request, service, TIMEOUT, 0);
+        self.queue.submit(options, Payload::Whole(vec![byte]), sender);
+        receiver
+    }
+
+    /// Enough turns of both ends for a handshake and a call.
+    fn run(&mut self) {
+        let path = Path { remote: Self::PEER, local: None };
+        let mut wire = Wire::default();
+        for _ in 0..4 {
+            for mut datagram in std::mem::take(&mut wire.0) {
+                self.near.handle_datagram(self.now, &path, &mut datagram, &mut self.tasks);
+            }
+            self.tasks.turn(self.now, true, &mut self.near);
+            self.near.handle_timeout(self.now);
+            self.near.transmit(self.now, &mut wire, &mut self.tasks);
+            self.tasks.end_turn();
+            for mut datagram in std::mem::take(&mut wire.0) {
+                self.far.handle_datagram(self.now, &path, &mut datagram, &mut self.server);
+            }
+            self.far.transmit(self.now, &mut wire, &mut self.server);
+        }
+    }
+}
+
+/// The reply, if it has come. This drops any guard that came with it.
+fn reply(call: &Receiver<Delivery>) -> Option<Vec<u8>> {
+    match call.try_recv() {
+        Ok((Outcome::Reply(bytes), _)) => Some(bytes),
+        Err(TryRecvError::Empty) => None,
+        _ => panic!("the call failed"),
+    }
+}
+
+fn failure(call: &Receiver<Delivery>) -> Failure<'static> {
+    let Ok((Outcome::Failed(failure), _)) = call.try_recv() else { panic!("it has not failed") };
+    failure.0
+}
+
+#[test]
+fn the_first_caller_of_a_batch_hands_out_the_other_replies() {
+    let mut rig = Rig::new();
+    let calls = [1, 2, 3].map(|byte| rig.call(0, byte));
+    rig.run();
+    assert_eq!(reply(&calls[2]), None);
+    assert_eq!(calls.each_ref().map(reply), [1, 2, 3].map(|byte| Some(vec![byte])));
+}
+
+#[test]
+fn a_first_caller_that_does_not_look_delays_the_others_only_briefly() {
+    let mut rig = Rig::new();
+    let calls = [1, 2].map(|byte| rig.call(0, byte));
+    rig.run();
+    assert!(rig.tasks.deadline() <= now() + Duration::from_micros(100));
+    rig.now = rig.tasks.deadline();
+    rig.run();
+    assert_eq!(reply(&calls[1]), Some(vec![2]));
+}
+
+#[test]
+fn more_outcomes_than_the_relay_holds_all_arrive() {
+    let mut rig = Rig::new();
+    let calls: Vec<_> = (0..3000).map(|index| rig.call(0, index as u8)).collect();
+    rig.run();
+    for (index, call) in calls.iter().enumerate() {
+        assert_eq!(reply(call), Some(vec![index as u8]));
+    }
+}
+
+#[test]
+fn a_cancelled_call_is_not_sent_or_is_forgotten() {
+    let mut rig = Rig::new();
+    drop(rig.call(0, 1));
+    let running = rig.call(SILENT, 2);
+    rig.run();
+    assert_eq!(rig.server.0, 1);
+    assert!(rig.near.usage().request_bytes > 0);
+    drop(running);
+    rig.queue.note_cancellation();
+    rig.run();
+    assert_eq!(rig.near.usage().request_bytes, 0);
+}
+
+#[test]
+fn a_call_ends_at_its_timeout_or_with_its_client_or_its_worker() {
+    let mut rig = Rig::new();
+    let call = rig.call(SILENT, 0);
+    rig.run();
+    rig.now = rig.now + TIMEOUT;
+    rig.run();
+    assert_eq!(failure(&call), Failure::Timeout(Stage::Running));
+
+    let call = rig.call(SILENT, 0);
+    rig.run();
+    rig.queue.abandon();
+    rig.run();
+    assert_eq!(failure(&call), Failure::Closed);
+    assert!(matches!(rig.call(0, 0).try_recv(), Err(TryRecvError::Disconnected)));
+
+    let rig = Rig::new();
+    let call = rig.call(0, 0);
+    drop(rig.tasks);
+    assert!(matches!(call.try_recv(), Err(TryRecvError::Disconnected)));
+}
