@@ -9,7 +9,7 @@ use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 use super::sys;
 use crate::Error;
 
-/// Permit for several sessions' windows. Without privileges the kernel caps it at `rmem_max`.
+/// Room for several sessions' windows. Without privileges the kernel caps it at `rmem_max`.
 const BUFFER_BYTES: usize = 8 << 20;
 
 fn open(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {

@@ -21,12 +21,12 @@ const BUFFER_LEN: usize = 65_536 + 64;
 const CONTROL_HEADER: usize = size_of::<libc::cmsghdr>();
 const CONTROL_ALIGN: usize = size_of::<usize>();
 
-/// Permit for a packet-info and a segment-size message.
+/// Room for a packet-info and a segment-size message.
 #[derive(Clone, Copy)]
 #[repr(align(8))]
 struct Control([u8; 80]);
 
-/// Permit for either kind of address.
+/// Room for either kind of address.
 type Name = libc::sockaddr_in6;
 
 /// The arrays behind one `recvmmsg` or `sendmmsg`. It is boxed, so pointers into it stay valid.

@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 
 use crate::interface::Channels;
 
-/// Permit for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
+/// Room for the longest answer asked for here, `struct ethtool_drvinfo`. Each starts with its command.
 type Answer = [u32; 49];
 
 #[derive(Clone, Copy)]

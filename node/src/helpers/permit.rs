@@ -33,7 +33,7 @@ impl Permit {
         (HELD.fetch_add(permit.0, Ordering::Relaxed) + permit.0 <= limit).then_some(permit)
     }
 
-    /// Permit for `len` bytes in place of this, for a message that may have been inflated.
+    /// A permit for `len` bytes in place of this, for a message that may have been inflated.
     pub fn at_least(self, len: usize) -> Option<Self> {
         if len + MESSAGE_WEIGHT <= self.0 {
             return Some(self);
