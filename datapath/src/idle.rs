@@ -1,96 +1,142 @@
-//! What a worker does between two turns: spin, yield its core, or sleep.
+//! What a thread does between two turns: spin, yield its core, or sleep.
 //!
-//! A batch that is handed to another thread comes back within microseconds, and that thread may
-//! need this very core. Yielding it then costs far less than sleeping and being woken. But a yield
-//! to a thread that computes for milliseconds is a long stall, where a sleeper would have been woken
-//! ahead of it. So the worker keeps account, and sleeps instead where yielding does not pay.
+//! Spinning saves a wake-up, and pays only if more work comes soon. So a thread spins for the whole
+//! of `spin` only in a steady stream of requests. Between sparse ones it spins briefly, and only for
+//! an answer that it expects.
+//!
+//! The awaited thread may need this very core. Yielding it then costs far less than sleeping and
+//! being woken. But a yield to a thread that computes for milliseconds is a long stall, where a
+//! sleeper would have been woken ahead of it. So the policy keeps account, and sleeps instead where
+//! yielding does not pay.
 
 use std::time::Duration;
 
 use wsmp_protocol::Time;
 
-/// Smaller batches are not worth staying awake for.
+/// Work is a steady stream once it has gone on for this long with no gap of `spin`.
+const STEADY: Duration = Duration::from_micros(400);
+/// The spin for an answer outside such a stream, if the last answer came as quickly.
+const BRIEF: Duration = Duration::from_micros(40);
+/// A batch of this size that goes to another thread is waited for this long, whatever `spin` is.
 const BATCH: usize = 8;
-/// How long a worker stays awake for a batch to come back, and how often it yields meanwhile.
-const RELAY_SPIN: Duration = Duration::from_micros(60);
+const BATCH_SPIN: Duration = Duration::from_micros(60);
+/// How often a spinning thread offers its core, while nobody takes it.
 const YIELD_GAP: Duration = Duration::from_micros(20);
-/// A yield that takes this long is a stall.
+/// A yield that takes this long has let another thread run, and one that takes this long is a stall.
+const SWITCH: Duration = Duration::from_nanos(1500);
 const STALL: Duration = Duration::from_millis(1);
-/// If stalls fill a third of this period, the worker does not yield for [`ABSTAIN`].
+/// If stalls fill a third of this period, the thread does not yield for [`ABSTAIN`].
 const PERIOD: Duration = Duration::from_millis(60);
 const ABSTAIN: Duration = Duration::from_secs(2);
 
-/// What a turn did for requests. Keepalives and handshakes alone let a worker sleep.
+/// What a turn did for requests. Keepalives and handshakes alone let a thread sleep.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Activity {
-    /// Requests began or ended on the worker itself.
+    /// Requests or calls began or ended.
     pub working: bool,
-    /// Requests or answers came from other threads.
-    pub collected: bool,
-    /// How many went to other threads.
+    /// Some of those that began are yet to be answered.
+    pub awaiting: bool,
+    /// How many went to other threads or processes of this host.
     pub handed_over: usize,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Wait {
+impl std::ops::BitOrAssign for Activity {
+    #[inline]
+    fn bitor_assign(&mut self, other: Self) {
+        self.working |= other.working;
+        self.awaiting |= other.awaiting;
+        self.handed_over += other.handed_over;
+    }
+}
+
+/// What to do before the next turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    /// Nothing.
     Spin,
+    /// [`IdlePolicy::yield_core`].
     Yield,
+    /// Sleep until there is input.
     Sleep,
 }
 
+/// One thread's choices, from what its turns have done.
 #[derive(Default)]
-pub(crate) struct IdlePolicy {
+pub struct IdlePolicy {
     spin: Duration,
+    /// It was given a core of its own, so it yields only once it has handed work over.
+    pinned: bool,
+    has_handed_over: bool,
+    worked_at: Time,
+    stream_began: Time,
+    was_awaiting: bool,
+    answers_are_slow: bool,
     spin_until: Time,
-    relay_until: Time,
     yield_at: Time,
-    /// When the yield before this turn began.
-    yielded: Option<Time>,
+    /// Its last yield let another thread run.
+    core_is_shared: bool,
     period_end: Time,
     stalled: Duration,
     abstain_until: Time,
 }
 
 impl IdlePolicy {
-    pub fn new(spin: Duration) -> Self {
-        Self { spin, ..Self::default() }
+    /// For a thread that may spin for up to `spin` after a request.
+    pub fn new(spin: Duration, pinned: bool) -> Self {
+        Self { spin, pinned, ..Self::default() }
     }
 
-    /// Takes a turn that began at `now`. `called` says that another thread already has more for it.
+    /// Takes a turn that began at `now`. `called` says that there is already more to do.
     #[inline]
     pub fn after(&mut self, now: Time, activity: Activity, called: bool) -> Wait {
-        if let Some(since) = self.yielded.take() {
-            self.account(now, now - since);
-        }
         if activity.working {
-            self.spin_until = now + self.spin;
+            self.note_work(now, activity);
         }
-        if activity.handed_over >= BATCH && now >= self.abstain_until {
-            self.relay_until = now + RELAY_SPIN;
-            self.yield_at = now;
-        } else if activity.collected
-            && self.yield_at < self.relay_until
-            && now >= self.abstain_until
-        {
-            self.relay_until = now + RELAY_SPIN;
-            self.yield_at = now + YIELD_GAP;
-        }
-        match now < self.relay_until {
-            _ if called => Wait::Spin,
-            true if now >= self.yield_at => {
-                self.yielded = Some(now);
-                self.yield_at = now + YIELD_GAP;
-                Wait::Yield
-            }
-            false if now >= self.spin_until => {
-                self.yield_at = Time::NEVER;
-                Wait::Sleep
-            }
-            _ => Wait::Spin,
+        let shares_core = !self.pinned || self.has_handed_over;
+        if called {
+            Wait::Spin
+        } else if now >= self.spin_until || (shares_core && now < self.abstain_until) {
+            self.has_handed_over = false;
+            Wait::Sleep
+        } else if shares_core && now >= self.yield_at {
+            Wait::Yield
+        } else {
+            Wait::Spin
         }
     }
 
-    fn account(&mut self, now: Time, away: Duration) {
+    #[inline]
+    fn note_work(&mut self, now: Time, activity: Activity) {
+        let gap = now - std::mem::replace(&mut self.worked_at, now);
+        if gap >= self.spin {
+            self.stream_began = now;
+        }
+        if std::mem::replace(&mut self.was_awaiting, activity.awaiting) {
+            self.answers_are_slow = gap >= BRIEF;
+        }
+        let spin = match now - self.stream_began >= STEADY {
+            true => self.spin,
+            false if activity.awaiting && !self.answers_are_slow => self.spin.min(BRIEF),
+            false => Duration::ZERO,
+        };
+        self.spin_until =
+            now + if activity.handed_over >= BATCH { spin.max(BATCH_SPIN) } else { spin };
+        self.has_handed_over |= activity.handed_over > 0;
+        self.yield_at =
+            if activity.handed_over > 0 || self.core_is_shared { now } else { now + YIELD_GAP };
+    }
+
+    /// Lets another thread run on this core, if there is one.
+    pub fn yield_core(&mut self) {
+        let before = crate::now();
+        std::thread::yield_now();
+        self.note_yield(before, crate::now());
+    }
+
+    fn note_yield(&mut self, before: Time, now: Time) {
+        let away = now - before;
+        self.core_is_shared = away >= SWITCH;
+        self.yield_at = if self.core_is_shared { now } else { now + YIELD_GAP };
         if now >= self.period_end {
             self.period_end = now + PERIOD;
             self.stalled = Duration::ZERO;
@@ -106,38 +152,64 @@ impl IdlePolicy {
 mod tests {
     use super::*;
 
-    const NOTHING: Activity = Activity { working: false, collected: false, handed_over: 0 };
-    const HANDED: Activity = Activity { handed_over: 100, ..NOTHING };
+    const SPIN: Duration = Duration::from_micros(200);
+    const NOTHING: Activity = Activity { working: false, awaiting: false, handed_over: 0 };
+    const ANSWERED: Activity = Activity { working: true, ..NOTHING };
+    const ASKED: Activity = Activity { awaiting: true, ..ANSWERED };
+    const HANDED: Activity = Activity { handed_over: 1, ..ASKED };
 
     fn at(micros: u64) -> Time {
-        Time::from_nanos(micros * 1000)
+        Time::from_nanos(1_000_000_000 + micros * 1000)
+    }
+
+    /// The microseconds that a thread stays awake in the second half of 20 ms, when each `period`
+    /// has these events.
+    fn awake(period: u64, events: &[(u64, Activity)]) -> usize {
+        let mut policy = IdlePolicy::new(SPIN, true);
+        let is_awake = |micros| {
+            let event = events.iter().find(|event| event.0 == micros % period);
+            policy.after(at(micros), event.map_or(NOTHING, |event| event.1), false) != Wait::Sleep
+        };
+        (0..20_000).map(is_awake).skip(10_000).filter(|&awake| awake).count()
     }
 
     #[test]
-    fn it_stays_awake_only_while_requests_flow() {
-        let mut policy = IdlePolicy::new(Duration::from_micros(200));
-        let turns = [
-            (0, Activity { working: true, ..NOTHING }, Wait::Spin),
-            (199, NOTHING, Wait::Spin),
-            (200, NOTHING, Wait::Sleep),
-            (300, Activity { handed_over: 1, ..NOTHING }, Wait::Sleep),
-            (400, HANDED, Wait::Yield),
-            (401, NOTHING, Wait::Spin),
-            (421, NOTHING, Wait::Yield),
-            (460, NOTHING, Wait::Sleep),
-            (470, Activity { collected: true, ..NOTHING }, Wait::Sleep),
-        ];
-        for (micros, activity, wait) in turns {
-            assert_eq!(policy.after(at(micros), activity, false), wait, "at {micros} µs");
-        }
+    fn it_spins_through_a_steady_stream_and_sleeps_between_sparse_requests() {
+        assert_eq!(awake(150, &[(0, ANSWERED)]), 10_000);
+        assert_eq!(awake(1000, &[(0, ANSWERED)]), 0);
+        assert_eq!(awake(1000, &[0, 20, 40, 60].map(|micros| (micros, ANSWERED))), 0);
+    }
+
+    #[test]
+    fn a_sparse_caller_spins_only_for_answers_that_come_quickly() {
+        assert_eq!(awake(1000, &[(0, ASKED), (15, ANSWERED)]), 10 * 15);
+        assert_eq!(awake(1000, &[(0, ASKED), (90, ANSWERED)]), 0);
+    }
+
+    #[test]
+    fn it_offers_its_core_at_once_to_whoever_may_need_it() {
+        let mut pinned = IdlePolicy::new(SPIN, true);
+        assert_eq!(pinned.after(at(0), ASKED, false), Wait::Spin);
+        assert_eq!(pinned.after(at(25), NOTHING, false), Wait::Spin);
+        assert_eq!(pinned.after(at(30), HANDED, false), Wait::Yield);
+
+        // The server runs on the caller's core, which the first yield shows.
+        let mut caller = IdlePolicy::new(SPIN, false);
+        assert_eq!(caller.after(at(0), ASKED, false), Wait::Spin);
+        assert_eq!(caller.after(at(20), NOTHING, false), Wait::Yield);
+        caller.note_yield(at(20), at(25));
+        assert_eq!(caller.after(at(26), ASKED, false), Wait::Yield);
     }
 
     #[test]
     fn it_stops_yielding_to_a_thread_that_keeps_the_core() {
-        let mut policy = IdlePolicy::new(Duration::ZERO);
-        let waits: Vec<_> =
-            (0..10).map(|turn| policy.after(at(turn * 3000), HANDED, false)).collect();
-        assert!(waits[0] == Wait::Yield && waits[9] == Wait::Sleep, "{waits:?}");
-        assert_eq!(policy.after(at(3_000_000), HANDED, false), Wait::Yield);
+        let mut policy = IdlePolicy::new(Duration::ZERO, false);
+        let batch = Activity { handed_over: 100, ..ASKED };
+        let waits = [0, 1, 2, 3, 4, 5, 6, 7, 1000].map(|turn| {
+            let wait = policy.after(at(turn * 3000), batch, false);
+            policy.note_yield(at(turn * 3000), at(turn * 3000 + 3000));
+            wait
+        });
+        assert_eq!(waits[6..], [Wait::Yield, Wait::Sleep, Wait::Yield]);
     }
 }

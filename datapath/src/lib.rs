@@ -2,8 +2,10 @@
 //!
 //! [`Datapath::open`] chooses the back end and claims the port, and [`Datapath::start`] gives each
 //! worker an [`Application`]. After that, other threads reach a worker only through its queue.
+//! [`Datapath::into_transports`] starts no thread, and leaves the driving to its caller.
 
 mod backend;
+mod clock;
 mod counters;
 pub mod cpus;
 mod error;
@@ -18,6 +20,7 @@ pub mod ring;
 mod router;
 mod socket;
 mod thread;
+mod transport;
 mod wake;
 mod worker;
 mod workers;
@@ -25,16 +28,19 @@ mod workers;
 mod xdp;
 
 pub use backend::Backend;
+pub use clock::now;
 pub use counters::{IoCounter, IoCounters};
 pub use error::Error;
 pub use handoff::Handoff;
-pub use idle::Activity;
+pub use idle::{Activity, IdlePolicy, Wait};
 pub use interface::Interface;
 pub use mode::{Mode, Role};
-pub use open::{Datapath, inspect};
+pub use open::{Attachment, Datapath, inspect};
 pub use socket::sys::drops as socket_drops;
+pub use thread::NodeTransport;
+pub use transport::{Input, Transport};
 pub use wake::Waker;
-pub use worker::{Application, Worker, now};
+pub use worker::{Application, Worker};
 pub use workers::Workers;
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use wsmp_config::Config;
@@ -12,15 +13,18 @@ use crate::ring::RingBackend;
 use crate::router::Router;
 use crate::socket::{self, SocketBackend};
 use crate::thread::Thread;
-use crate::{Application, Error, Interface, Role, Waker, Worker, Workers, cpus, xdp};
+use crate::{
+    Application, Error, Interface, Mode, NodeTransport, Role, Transport, Waker, Worker, Workers,
+    cpus, xdp,
+};
 
 /// A node that has its port and its back end, and no threads yet.
 pub struct Datapath {
     config: Config,
     listening: bool,
     address: SocketAddr,
-    /// For each worker, its socket and the CPU to pin it to.
-    places: Vec<(SocketBackend, Option<usize>)>,
+    /// One for each worker.
+    sockets: Vec<SocketBackend>,
     xdp: Option<xdp::Opened>,
     reason: String,
 }
@@ -56,12 +60,9 @@ impl Datapath {
         let (xdp, reason) = xdp::choose(config, role, address, None)?;
         let mut config = config.clone();
         config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
-        let cpus = &config.cpus;
-        let sockets = socket::share(first, cpus.len().max(1))?.into_iter().enumerate();
-        let places = sockets
-            .map(|(index, socket)| Ok((SocketBackend::new(socket)?, cpus.get(index).copied())));
+        let sockets = socket::share(first, config.cpus.len().max(1))?;
         Ok(Self {
-            places: places.collect::<io::Result<_>>()?,
+            sockets: sockets.into_iter().map(SocketBackend::new).collect::<io::Result<_>>()?,
             config,
             listening,
             address,
@@ -75,46 +76,85 @@ impl Datapath {
         self.address
     }
 
-    /// How many workers there will be.
-    pub fn workers(&self) -> usize {
-        self.places.len()
-    }
-
     /// Why the back end was chosen.
     pub fn reason(&self) -> &str {
         &self.reason
     }
 
-    /// Starts the workers. `make` gives each its application, from its endpoint and its waker.
+    /// Whether the back end is XDP.
+    pub fn has_xdp(&self) -> bool {
+        self.xdp.is_some()
+    }
+
+    /// A second descriptor for each worker's UDP socket.
+    pub fn sockets(&self) -> io::Result<Vec<OwnedFd>> {
+        self.sockets.iter().map(|socket| socket.descriptor().try_clone_to_owned()).collect()
+    }
+
+    /// Starts the workers. `make` gives each its application, from its waker.
     pub fn start<A: Application + Send + 'static>(
-        self,
+        mut self,
         keys: &Keyring,
-        mut make: impl FnMut(&mut Endpoint, &Waker) -> A,
+        mut make: impl FnMut(&Waker) -> A,
     ) -> Result<Workers<A>, Error> {
-        let handoffs = self
-            .places
-            .iter()
-            .map(|_| Waker::new().map(Handoff::new))
-            .collect::<io::Result<Arc<[_]>>>()?;
         let side = self.config.yx.as_ref().filter(|_| self.listening).map(|yx| yx.listen.port());
         let side = side.map(|port| io::Result::Ok((port, Arc::new(Handoff::new(Waker::new()?)))));
         let side = side.transpose()?;
         let mut workers = Workers::new(self.address, &self.config, side.clone().map(|side| side.1));
-        for (index, (socket, cpu)) in self.places.into_iter().enumerate() {
+        for (index, transport) in self.transports(keys, side.as_ref())?.into_iter().enumerate() {
+            let application = make(transport.waker());
+            let worker = Worker::new(transport, application);
+            let cpu = self.config.cpus.get(index).copied();
+            workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);
+        }
+        workers.use_xdp(self.xdp)?;
+        Ok(workers)
+    }
+
+    /// What the workers would drive, for the caller to drive instead.
+    pub fn into_transports(
+        mut self,
+        keys: &Keyring,
+    ) -> Result<(Vec<NodeTransport>, Attachment), Error> {
+        let mut transports = self.transports(keys, None)?;
+        let Some(opened) = self.xdp else { return Ok((transports, Attachment(None))) };
+        let wakers = transports.iter().map(|transport| transport.waker().clone()).collect();
+        let (running, queues) = opened.start(wakers)?;
+        running.set_admission(&self.config)?;
+        for (transport, queues) in transports.iter_mut().zip(queues) {
+            transport.backend().set_queues(Some(queues));
+        }
+        Ok((transports, Attachment(Some(running))))
+    }
+
+    fn transports(
+        &mut self,
+        keys: &Keyring,
+        side: Option<&(u16, Arc<Handoff>)>,
+    ) -> io::Result<Vec<NodeTransport>> {
+        let handoffs = self.sockets.iter().map(|_| Waker::new().map(Handoff::new));
+        let handoffs = handoffs.collect::<io::Result<Arc<[_]>>>()?;
+        let transport = |(index, socket)| {
             let seed = wsmp_config::keys::random_secret()?;
             let mut endpoint =
                 Endpoint::new(self.config.transport.clone(), keys.clone(), index as u8, seed);
             if self.listening {
                 endpoint.listen();
             }
-            let application = make(&mut endpoint, &handoffs[index].waker);
-            let backend = RingBackend::new(socket, side.clone());
+            let backend = RingBackend::new(socket, side.cloned());
             let router = Router::new(handoffs.clone(), index);
-            let mut worker = Worker::new(endpoint, backend, application, router);
-            worker.set_prefixes(self.config.prefixes());
-            workers.threads.push(Thread::spawn(worker, index, cpu, self.config.spin)?);
-        }
-        workers.use_xdp(self.xdp)?;
-        Ok(workers)
+            Ok(Transport::new(endpoint, backend, router, self.config.prefixes()))
+        };
+        self.sockets.drain(..).enumerate().map(transport).collect()
+    }
+}
+
+/// The XDP program of transports that have no workers, if they use one. Dropping this detaches it.
+pub struct Attachment(Option<xdp::Running>);
+
+impl Attachment {
+    /// The back end in use.
+    pub fn mode(&self) -> Mode {
+        self.0.as_ref().map_or(Mode::Socket, xdp::Running::mode)
     }
 }

@@ -10,9 +10,12 @@ use crossbeam_queue::ArrayQueue;
 use crate::ring::RingBackend;
 use crate::socket::SocketBackend;
 use crate::worker::Command;
-use crate::{Application, Waker, Worker, cpus, xdp};
+use crate::{Application, IdlePolicy, Transport, Waker, Worker, cpus, xdp};
 
 type NodeBackend = RingBackend<xdp::Xsk, xdp::ResolverClient, SocketBackend>;
+
+/// A transport on either back end.
+pub type NodeTransport = Transport<NodeBackend>;
 
 pub(crate) type NodeWorker<A> = Worker<NodeBackend, A>;
 
@@ -24,13 +27,13 @@ pub(crate) struct Thread<A> {
 
 impl<A: Application + Send + 'static> Thread<A> {
     pub fn spawn(
-        worker: NodeWorker<A>,
+        mut worker: NodeWorker<A>,
         index: usize,
         cpu: Option<usize>,
         spin: Duration,
     ) -> io::Result<Self> {
         let commands = worker.commands();
-        let waker = worker.waker().clone();
+        let waker = worker.transport().waker().clone();
         cpu.into_iter().for_each(cpus::note_worker);
         let handle =
             std::thread::Builder::new().name(format!("wsmp-worker-{index}")).spawn(move || {
@@ -39,7 +42,7 @@ impl<A: Application + Send + 'static> Thread<A> {
                 }
                 // The default slack of 50 µs is longer than a round trip.
                 let _ = nix::sys::prctl::set_timerslack(2000);
-                worker.run(spin);
+                worker.run(IdlePolicy::new(spin, cpu.is_some()));
             })?;
         Ok(Self { commands, waker, handle })
     }

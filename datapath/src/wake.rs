@@ -19,6 +19,13 @@ const ASLEEP: u8 = 2;
 #[derive(Clone)]
 pub struct Waker(Arc<(CachePadded<AtomicU8>, EventFd)>);
 
+/// For a future that the woken thread polls.
+impl std::task::Wake for Waker {
+    fn wake(self: Arc<Self>) {
+        Self::wake(&self);
+    }
+}
+
 impl Waker {
     /// A waker that nobody has used yet.
     pub fn new() -> io::Result<Self> {
@@ -35,22 +42,23 @@ impl Waker {
         }
     }
 
+    /// Whether there has been a wake that nobody has taken.
     #[inline]
-    pub(crate) fn is_pending(&self) -> bool {
+    pub fn is_pending(&self) -> bool {
         self.0.0.load(Ordering::Relaxed) == NOTIFIED
     }
 
     /// Whether there was a wake since the last call. Look at the queues afterwards.
     #[inline]
-    pub(crate) fn take(&self) -> bool {
+    pub fn take(&self) -> bool {
         self.is_pending() && self.0.0.swap(AWAKE, Ordering::AcqRel) == NOTIFIED
     }
 
     /// Waits for a wake, for `other` to become readable, or for `timeout`, and then takes the wake.
-    pub fn wait_with(&self, other: BorrowedFd<'_>, timeout: Duration) {
+    pub fn wait(&self, other: Option<BorrowedFd<'_>>, timeout: Duration) {
         self.sleep(|own| {
             let mut watched =
-                [own, other].map(|descriptor| PollFd::new(descriptor, PollFlags::POLLIN));
+                [own, other.unwrap_or(own)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
             let _ = ppoll(&mut watched, Some(timeout.min(Duration::from_secs(3600)).into()), None);
             watched[0].any() == Some(true)
         });

@@ -1,202 +1,100 @@
 //! The worker's loop.
 
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use crossbeam_queue::ArrayQueue;
-use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::time::TimeSpec;
-use wsmp_config::Prefixes;
 use wsmp_protocol::{Endpoint, Handler, Time};
 
-use crate::handoff::Handoff;
-use crate::idle::{IdlePolicy, Wait};
-use crate::prefetch::Processor;
-use crate::router::Router;
-use crate::{Activity, Backend, IoCounter, IoCounters, Waker};
+use crate::{Activity, Backend, IdlePolicy, Transport, Wait, now};
 
 /// The most commands that wait for one worker; their senders wait for room.
 const MAX_COMMANDS: usize = 256;
-/// How often a worker that has no room to send sees to its sessions' timers. Permit itself is
-/// announced by the back end's descriptors and its deadline.
-const BLOCKED_TICK: Duration = Duration::from_millis(5);
-/// A stopping worker waits for packets in flight while their ring is looked at this often.
-const LAST_PACKETS: Duration = Duration::from_millis(10);
-/// The wall clock is read again this often, so that a stepped clock is noticed.
-const WALL_CLOCK_PERIOD: Duration = Duration::from_secs(1);
-/// A worker sleeps on its waker, and on its back end's descriptors.
-const MAX_WATCHED: usize = 4;
-
-/// The time on the clock that all workers share.
-#[inline]
-pub fn now() -> Time {
-    static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-    Time::default() + ORIGIN.elapsed()
-}
 
 /// What runs on a worker beside the protocol. None of its methods may block.
 pub trait Application: Handler {
     /// Runs after each batch of input, to make calls and give deferred answers. `woken` says that
-    /// another thread has used the worker's [`Waker`].
-    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> Activity;
+    /// another thread has used the worker's [`Waker`](crate::Waker).
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint);
 
-    /// Runs once the turn's datagrams have left.
-    fn end_turn(&mut self) {}
+    /// Runs once the turn's datagrams have left, and says what the turn did.
+    fn end_turn(&mut self, now: Time) -> Activity;
 
     /// When it needs a turn even if nothing arrives.
     fn deadline(&self) -> Time {
         Time::NEVER
     }
+
+    /// Runs before the worker sleeps, and may name a descriptor whose input ends the sleep.
+    fn watch(&mut self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 pub(crate) type Command<B, A> = Box<dyn FnOnce(&mut Worker<B, A>) + Send>;
 
-/// One endpoint, its application and its back end, on one thread.
+/// A transport and its application, on one thread.
 pub struct Worker<B, A> {
-    endpoint: Endpoint,
-    backend: B,
+    transport: Transport<B>,
     application: A,
-    router: Router,
     commands: Arc<ArrayQueue<Command<B, A>>>,
-    prefixes: Prefixes,
-    counters: IoCounters,
-    wall_clock_due: Time,
-    blocked: bool,
     stop: bool,
 }
 
 impl<B: Backend, A: Application> Worker<B, A> {
-    /// A worker that has no others beside it, for its caller to drive with [`Worker::turn`].
-    pub fn alone(endpoint: Endpoint, backend: B, application: A, waker: Waker) -> Self {
-        Self::new(endpoint, backend, application, Router::new(Arc::new([Handoff::new(waker)]), 0))
-    }
-
-    pub(crate) fn new(endpoint: Endpoint, backend: B, application: A, router: Router) -> Self {
+    /// A worker with no thread yet.
+    pub fn new(transport: Transport<B>, application: A) -> Self {
         Self {
-            endpoint,
-            backend,
+            transport,
             application,
-            router,
             commands: Arc::new(ArrayQueue::new(MAX_COMMANDS)),
-            prefixes: Prefixes::default(),
-            counters: IoCounters::default(),
-            wall_clock_due: Time::default(),
-            blocked: false,
             stop: false,
         }
     }
 
     /// One pass: receive, reassemble, decrypt and serve a batch; then seal and send what it caused.
     pub fn turn(&mut self, now: Time) -> Activity {
-        if now >= self.wall_clock_due {
-            self.endpoint.set_wall_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-            self.wall_clock_due = now + WALL_CLOCK_PERIOD;
+        let woken = self.transport.receive(now, &mut self.application).woken;
+        // Only what is there now, so that a stream of commands cannot starve the sessions.
+        for _ in 0..if woken { self.commands.len() } else { 0 } {
+            self.commands.pop().into_iter().for_each(|command| command(self));
         }
-        let Self { endpoint, backend, application, router, counters, prefixes, .. } = self;
-        if endpoint.is_crowded() {
-            backend.peek(|datagram| endpoint.expect(datagram));
-            endpoint.prefetch::<Processor>();
-        }
-        let received = backend.receive(now, |path, datagram| {
-            if !prefixes.allows(path.remote.ip()) {
-                counters.count(IoCounter::Denied);
-            } else if router.route(now, path, datagram, counters) {
-                endpoint.handle_datagram(now, path, datagram, application);
-            }
-        });
-        let woken = router.own().waker.take();
-        if woken {
-            router
-                .own()
-                .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, application));
-            // Only what is there now, so that a stream of commands cannot starve the sessions.
-            for _ in 0..self.commands.len() {
-                self.commands.pop().into_iter().for_each(|command| command(self));
-            }
-        }
-        let activity = self.application.turn(now, woken, &mut self.endpoint);
-        let due = self.endpoint.deadline().min(self.backend.deadline());
-        if received || self.blocked || due <= now {
-            self.endpoint.handle_timeout(now);
-            self.endpoint.transmit(now, &mut self.backend, &mut self.application);
-            self.blocked = !self.backend.flush();
-        }
-        self.application.end_turn();
-        activity
+        self.application.turn(now, woken, self.transport.endpoint());
+        self.transport.transmit(now, &mut self.application);
+        self.application.end_turn(now)
     }
 
-    /// Turns until it is told to stop. It sleeps once requests have not flowed for `spin`.
-    pub(crate) fn run(mut self, spin: Duration) {
-        let mut policy = IdlePolicy::new(spin);
+    /// Turns until it is told to stop.
+    pub(crate) fn run(mut self, mut policy: IdlePolicy) {
         while !self.stop {
             let now = now();
             let activity = self.turn(now);
-            match policy.after(now, activity, self.stop || self.waker().is_pending()) {
+            match policy.after(now, activity, self.stop || self.transport.waker().is_pending()) {
                 Wait::Spin => {}
-                Wait::Yield => std::thread::yield_now(),
-                Wait::Sleep => self.sleep(),
+                Wait::Yield => policy.yield_core(),
+                Wait::Sleep => {
+                    self.transport.sleep(self.application.deadline(), self.application.watch());
+                }
             }
         }
-        self.endpoint.shut_down();
-        let give_up = now() + Duration::from_secs(1);
-        while {
-            self.turn(now());
-            let in_flight = self.backend.deadline() < now() + LAST_PACKETS;
-            let unsent = self.blocked || self.endpoint.deadline() == Time::default();
-            (unsent || in_flight) && now() < give_up
-        } {}
+        self.transport.shut_down(&mut self.application);
+        self.application.end_turn(now());
     }
 
     /// Its application and its sessions.
     pub fn parts(&mut self) -> (&mut A, &mut Endpoint) {
-        (&mut self.application, &mut self.endpoint)
+        (&mut self.application, self.transport.endpoint())
     }
 
-    pub(crate) fn io_counters(&self) -> IoCounters {
-        let mut total = self.counters.clone();
-        self.backend.add_counters(&mut total);
-        total
-    }
-
-    pub(crate) fn backend(&mut self) -> &mut B {
-        &mut self.backend
+    pub(crate) fn transport(&mut self) -> &mut Transport<B> {
+        &mut self.transport
     }
 
     pub(crate) fn commands(&self) -> Arc<ArrayQueue<Command<B, A>>> {
         self.commands.clone()
     }
 
-    pub(crate) fn set_prefixes(&mut self, prefixes: Prefixes) {
-        self.prefixes = prefixes;
-    }
-
     pub(crate) fn stop(&mut self) {
         self.stop = true;
-    }
-
-    pub(crate) fn waker(&self) -> &Waker {
-        &self.router.own().waker
-    }
-
-    fn sleep(&mut self) {
-        let now = now();
-        let sessions = if self.blocked { now + BLOCKED_TICK } else { self.endpoint.deadline() };
-        let due = sessions.min(self.application.deadline()).min(self.backend.deadline());
-        let timeout = (due - now).min(Duration::from_secs(3600));
-        if timeout.is_zero() {
-            return;
-        }
-        self.router.own().waker.sleep(|waker| {
-            let mut watched: [_; MAX_WATCHED] =
-                std::array::from_fn(|_| PollFd::new(waker, PollFlags::POLLIN));
-            let mut count = 1;
-            self.backend.watch(&mut |descriptor, events| {
-                watched[count] = PollFd::new(descriptor, events);
-                count += 1;
-            });
-            // A signal only ends the sleep early.
-            let _ = ppoll(&mut watched[..count], Some(TimeSpec::from_duration(timeout)), None);
-            watched[0].any() == Some(true)
-        });
     }
 }

@@ -97,7 +97,9 @@ impl<A: Application> Workers<A> {
         &self,
         command: impl FnOnce(&mut A, &mut Endpoint) -> T + Clone + Send + 'static,
     ) -> Vec<(T, IoCounters)> {
-        self.each_worker(move |worker| (on_parts(command)(worker), worker.io_counters()))
+        self.each_worker(move |worker| {
+            (on_parts(command)(worker), worker.transport().io_counters())
+        })
     }
 
     fn each_worker<T: Send + 'static>(
@@ -124,7 +126,7 @@ impl<A: Application> Workers<A> {
         let prefixes = config.prefixes();
         steering.xdp.iter().try_for_each(|xdp| xdp.set_admission(config))?;
         steering.config = steering.config.reloaded(config);
-        self.each_worker(move |worker| worker.set_prefixes(prefixes));
+        self.each_worker(move |worker| worker.transport().set_prefixes(prefixes));
         Ok(())
     }
 
@@ -155,7 +157,7 @@ impl<A: Application> Workers<A> {
         for thread in &self.threads {
             let share = queues.next();
             // The old rings come back here, because closing them takes the kernel some time.
-            drop(thread.ask(move |worker| worker.backend().set_queues(share))());
+            drop(thread.ask(move |worker| worker.transport().backend().set_queues(share))());
         }
         Ok(())
     }

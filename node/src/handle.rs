@@ -77,7 +77,7 @@ impl Node {
         }
         let NodeConfig { settings, keys, .. } = config;
         let reason = datapath.reason().to_owned();
-        let workers = datapath.start(&keys, |_, waker| Tasks::new(services.entries(), waker));
+        let workers = datapath.start(&keys, |waker| Tasks::new(services.entries(), waker));
         let workers = Arc::new(workers.map_err(error::of_datapath)?);
         tracing::info!(address = %workers.address, io = %workers.mode().io(), workers = workers.count(), reason, "listening");
         let yx = settings.yx.as_ref().map(|yx| Listener::start(yx, &settings, workers.clone()));

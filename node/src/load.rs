@@ -79,6 +79,7 @@ struct Slot {
 pub struct Load {
     plan: Plan,
     links: Vec<LinkId>,
+    servers: Vec<wsmp_protocol::LinkSettings>,
     pattern: Vec<u8>,
     slots: Vec<Slot>,
     free: Vec<u32>,
@@ -101,7 +102,7 @@ const GREETING: u64 = u64::MAX;
 
 impl Load {
     /// A generator that spreads its calls over `links`.
-    pub fn new(plan: Plan, links: Vec<LinkId>) -> Self {
+    pub fn new(plan: Plan, servers: Vec<wsmp_protocol::LinkSettings>) -> Self {
         let pattern = (0..plan.size + OFFSETS)
             .map(|index| ((index as u32).wrapping_mul(0x9e37_79b1) >> 24) as u8)
             .collect();
@@ -111,7 +112,8 @@ impl Load {
             free: (0..plan.in_flight as u32).rev().collect(),
             ended: Vec::with_capacity(plan.in_flight),
             plan,
-            links,
+            links: Vec::new(),
+            servers,
             pattern,
             greeted: 0,
             refused: false,
@@ -267,7 +269,8 @@ impl Handler for Load {
 }
 
 impl Application for Load {
-    fn turn(&mut self, mut now: Time, _: bool, endpoint: &mut Endpoint) -> Activity {
+    fn turn(&mut self, mut now: Time, _: bool, endpoint: &mut Endpoint) {
+        self.links.extend(self.servers.drain(..).map(|link| endpoint.add_link(link)));
         if !self.ended.is_empty() {
             // The turn's own time is from before the replies were received and decrypted.
             now = wsmp_datapath::now();
@@ -285,6 +288,9 @@ impl Application for Load {
         } else {
             self.due = self.window.0;
         }
+    }
+
+    fn end_turn(&mut self, now: Time) -> Activity {
         let working = self.tally.open > 0 || (self.window.0..self.window.1).contains(&now);
         Activity { working, ..Activity::default() }
     }

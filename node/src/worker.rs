@@ -41,16 +41,16 @@ impl Handler for Tasks {
 
 impl Application for Tasks {
     #[inline]
-    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
-        let mut activity = self.services.turn(now, woken, endpoint);
-        self.calls.turn(now, woken, endpoint, &mut activity);
-        activity
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
+        self.services.turn(now, woken, endpoint);
+        self.calls.turn(now, woken, endpoint);
     }
 
     #[inline]
-    fn end_turn(&mut self) {
-        self.services.end_turn();
-        self.calls.deliver();
+    fn end_turn(&mut self, now: Time) -> Activity {
+        let mut activity = self.services.end_turn(now);
+        activity |= self.calls.end_turn(now);
+        activity
     }
 
     fn deadline(&self) -> Time {

@@ -55,7 +55,7 @@ fn the_steady_state_allocates_nothing() {
             )
         };
         let server = lan.hosts[0]
-            .enter(|| Datapath::open(&config, Role::Server)?.start(&keys, |_, waker| echo(waker)))
+            .enter(|| Datapath::open(&config, Role::Server)?.start(&keys, |waker| echo(waker)))
             .unwrap();
         let plan = Plan {
             service: 0,
@@ -67,9 +67,8 @@ fn the_steady_state_allocates_nothing() {
             retries: 1000,
         };
         let client = lan.hosts[1].enter(|| {
-            Datapath::open(&config, Role::Client(&[address]))?.start(&keys, |endpoint, _| {
-                Load::new(plan.clone(), vec![endpoint.add_link(LinkSettings::to(vec![address]))])
-            })
+            Datapath::open(&config, Role::Client(&[address]))?
+                .start(&keys, |_| Load::new(plan.clone(), vec![LinkSettings::to(vec![address])]))
         });
         let client = client.unwrap();
         client.each(|load, _| load.start(now(), Time::NEVER));

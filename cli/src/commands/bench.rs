@@ -156,17 +156,17 @@ fn start(
 ) -> Outcome<(Workers<Load>, usize)> {
     let datapath = Datapath::open(&setup.settings, Role::Client(&target.servers))
         .map_err(wsmp_node::load::start_error)?;
-    let count = datapath.workers();
+    let count = setup.settings.cpus.len().max(1);
     let links = setup.settings.client.links(&target.servers);
     let sessions = sessions.max(count).max(links.len());
     let mut links = links.into_iter().cycle();
     let mut index = 0;
-    let workers = datapath.start(&setup.secrets.keyring(), |endpoint, _| {
+    let workers = datapath.start(&setup.secrets.keyring(), |_| {
         let [in_flight, sessions] = [plan.in_flight, sessions].map(|total| (total + index) / count);
         index += 1;
         let rate = plan.rate.map(|rate| rate / count as f64);
         let plan = Plan { in_flight, rate, run: (in_flight / sessions).max(1), ..plan.clone() };
-        Load::new(plan, links.by_ref().take(sessions).map(|link| endpoint.add_link(link)).collect())
+        Load::new(plan, links.by_ref().take(sessions).collect())
     });
     Ok((workers.map_err(wsmp_node::load::start_error)?, sessions))
 }

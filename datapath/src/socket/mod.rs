@@ -62,6 +62,10 @@ impl SocketBackend {
         })
     }
 
+    pub(crate) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+
     /// Deals with the burst at the head of the queue, which the kernel refused.
     #[cold]
     fn on_refused(&mut self, burst: Burst, error: io::Error) {

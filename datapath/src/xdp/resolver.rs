@@ -104,7 +104,7 @@ fn run(watcher: &mut Watcher, changes: &Changes, shared: &Shared) -> io::Result<
         let due = change.map(|_| next_refresh).into_iter().chain(next_tick).min();
         let timeout =
             due.map_or(Duration::MAX, |due| due.saturating_duration_since(Instant::now()));
-        shared.waker.wait_with(changes.as_fd(), timeout);
+        shared.waker.wait(Some(changes.as_fd()), timeout);
     }
     Ok(())
 }

@@ -1,16 +1,18 @@
-//! The worker's side of its clients: picking their calls up, and sending the outcomes back.
+//! The endpoint's side of its clients: picking their calls up, and sending the outcomes back.
 
 use std::time::Duration;
 
-use crate::compress;
-use crate::helpers::{self, Permit};
 use slab::Slab;
-use wsmp_datapath::Activity;
+use wsmp_datapath::{Activity, Application};
 use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, LinkId, Refusal, Time};
+use wsmp_protocol::{
+    Content, Endpoint, ErrorCode, Failure, Handler, LinkId, Refusal, Reply, Request, Time,
+};
 
 use super::queue::{Batch, Payload, WorkerEnd};
 use super::relay::{self, Outcome, Relay, Sender};
+use crate::compress;
+use crate::helpers::{self, Permit};
 
 /// A request's buffer is kept for its reply, so that the worker need not allocate one, until the
 /// open calls hold this much.
@@ -18,22 +20,40 @@ const MAX_KEPT_BYTES: usize = 32 << 20;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
+/// The links of one client, which take its calls in turn.
+#[derive(Default)]
+pub(crate) struct Links {
+    all: Vec<LinkId>,
+    next: usize,
+}
+
+impl Links {
+    pub(super) fn new(all: Vec<LinkId>) -> Self {
+        Self { all, next: 0 }
+    }
+
+    #[inline(always)]
+    pub fn next(&mut self) -> LinkId {
+        let link = self.all[self.next];
+        self.next = if self.next + 1 < self.all.len() { self.next + 1 } else { 0 };
+        link
+    }
+}
+
 struct Carried {
     end: WorkerEnd,
-    /// They take turns.
-    links: Vec<LinkId>,
-    next: usize,
+    links: Links,
     /// Links to earlier addresses, kept until their calls have ended.
     retired: Vec<LinkId>,
 }
 
 impl Carried {
     fn all_links(&self) -> impl Iterator<Item = LinkId> {
-        self.links.iter().chain(&self.retired).copied()
+        self.links.all.iter().chain(&self.retired).copied()
     }
 }
 
-/// The clients that one worker carries.
+/// The clients that one endpoint carries.
 pub(crate) struct Calls {
     clients: Vec<Carried>,
     /// By token, each with a buffer for its reply.
@@ -44,7 +64,8 @@ pub(crate) struct Calls {
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
     ended: Vec<(Sender, Outcome)>,
     relay: Relay,
-    /// When the channels must be looked at although no wake says so.
+    picked_up: bool,
+    /// When the queues must be looked at although no wake says so.
     look_at: Time,
     next_cancel_pass: Time,
 }
@@ -52,14 +73,15 @@ pub(crate) struct Calls {
 impl Default for Calls {
     fn default() -> Self {
         Self {
-            clients: Default::default(),
-            open: Default::default(),
+            clients: Vec::new(),
+            open: Slab::new(),
             kept_bytes: 0,
-            batch: Default::default(),
-            ended: Default::default(),
-            relay: Default::default(),
+            batch: Batch::default(),
+            ended: Vec::new(),
+            relay: Relay::default(),
+            picked_up: false,
             look_at: Time::NEVER,
-            next_cancel_pass: Default::default(),
+            next_cancel_pass: Time::default(),
         }
     }
 }
@@ -68,13 +90,32 @@ fn dropped(why: &str) -> Outcome {
     Outcome::Failed(Box::new(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes()).split()))
 }
 
+/// Has a helper join a large reply, and send it to its caller. If there is no room, it returns the
+/// outcome instead.
+pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Outcome)> {
+    let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
+        return Some((sender, dropped(helpers::FULL)));
+    };
+    permit.run(move |_permit| {
+        let joined = compress::unpack(pieces, MAX_SEGMENTED);
+        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Outcome::Reply));
+    });
+    None
+}
+
 impl Calls {
     pub fn add(&mut self, end: WorkerEnd) {
-        self.clients.push(Carried { end, links: Vec::new(), next: 0, retired: Vec::new() });
+        self.clients.push(Carried { end, links: Links::default(), retired: Vec::new() });
     }
 
-    pub fn deadline(&self) -> Time {
-        self.look_at.min(self.relay.deadline())
+    #[inline]
+    fn activity(&mut self) -> Activity {
+        let working = std::mem::take(&mut self.picked_up) || !self.ended.is_empty();
+        Activity {
+            working,
+            awaiting: working && !self.open.is_empty(),
+            handed_over: self.ended.len(),
+        }
     }
 
     #[inline(always)]
@@ -84,85 +125,31 @@ impl Calls {
         Some(call)
     }
 
-    #[inline(always)]
-    pub fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
-        let Some((sender, mut buffer)) = self.take(token) else { return };
-        match outcome {
-            Ok(Content { bytes, compressed: false }) => {
-                buffer.clear();
-                buffer.extend_from_slice(bytes);
-                self.ended.push((sender, Outcome::Reply(buffer)));
-            }
-            Ok(Content { bytes, .. }) => {
-                self.ended.push((sender, Outcome::Compressed(bytes.to_vec())))
-            }
-            Err(failure) => self.ended.push((sender, Outcome::Failed(Box::new(failure.split())))),
-        }
-    }
-
-    pub fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        let Some((sender, _)) = self.take(token) else { return };
-        let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
-            return self.ended.push((sender, dropped(helpers::FULL)));
-        };
-        permit.run(move |_permit| {
-            let outcome = compress::unpack(pieces, MAX_SEGMENTED)
-                .map_or_else(|why| dropped(&why.to_string()), Outcome::Reply);
-            relay::send(sender, outcome);
-        });
-    }
-
-    #[inline]
-    pub fn deliver(&mut self) {
-        if !self.ended.is_empty() {
-            self.relay.deliver(wsmp_datapath::now(), &mut self.ended);
-        }
-    }
-
-    #[inline]
-    pub fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint, did: &mut Activity) {
-        self.relay.check(now);
-        if woken || now >= self.look_at {
-            self.look_at = Time::NEVER;
-            for client in self.clients.extract_if(.., |client| client.end.is_abandoned()) {
-                client.all_links().for_each(|link| endpoint.remove_link(link));
-            }
-            for index in 0..self.clients.len() {
-                let any = self.pick_up(now, index, endpoint);
-                did.working |= any;
-                did.collected |= any;
-            }
-            self.cancel(now, endpoint);
-        }
-        did.working |= !self.ended.is_empty();
-        did.handed_over += self.ended.len();
-    }
-
-    fn pick_up(&mut self, now: Time, index: usize, endpoint: &mut Endpoint) -> bool {
+    fn pick_up(&mut self, now: Time, index: usize, endpoint: &mut Endpoint) {
         let client = &mut self.clients[index];
         if !client.end.swap(&mut self.batch) {
             // That caller may need this very core to finish, so the next try is after a short sleep.
             self.look_at = now + Duration::from_micros(5);
         }
         if let Some(links) = self.batch.links.take() {
-            client.retired.append(&mut client.links);
-            client.links = links.into_iter().map(|link| endpoint.add_link(link)).collect();
-            client.next = 0;
+            client.retired.append(&mut client.links.all);
+            client.links =
+                Links::new(links.into_iter().map(|link| endpoint.add_link(link)).collect());
         }
-        client.retired.retain(|&link| {
-            endpoint.has_calls(link) || {
-                endpoint.remove_link(link);
-                false
+        for link in std::mem::take(&mut client.retired) {
+            if endpoint.has_calls(link) {
+                client.retired.push(link)
+            } else {
+                endpoint.remove_link(link)
             }
-        });
-        let any = !self.batch.calls.is_empty();
+        }
+        self.picked_up |= !self.batch.calls.is_empty();
         for (options, payload, sender) in
             self.batch.calls.drain(..).filter(|call| !call.2.is_closed())
         {
             let slot = self.open.vacant_entry();
-            let link = client.links[client.next];
+            let link = client.links.next();
             let call = options.call(now, slot.key() as u64);
-            client.next = if client.next + 1 < client.links.len() { client.next + 1 } else { 0 };
             let (taken, buffer) = match payload {
                 Payload::Whole(bytes) => {
                     let taken = endpoint.call(
@@ -187,7 +174,6 @@ impl Calls {
             }
         }
         self.batch.bytes = 0;
-        any
     }
 
     fn cancel(&mut self, now: Time, endpoint: &mut Endpoint) {
@@ -201,7 +187,8 @@ impl Calls {
             self.next_cancel_pass = now + CANCEL_GAP;
             for link in client.all_links() {
                 endpoint.cancel_calls(now, link, |token| {
-                    let cancelled = self.open[token as usize].0.is_closed();
+                    let cancelled =
+                        self.open.get(token as usize).is_some_and(|call| call.0.is_closed());
                     if cancelled {
                         self.kept_bytes -= self.open.remove(token as usize).1.capacity();
                     }
@@ -209,5 +196,60 @@ impl Calls {
                 });
             }
         }
+    }
+}
+
+impl Handler for Calls {
+    /// Only a server's sessions carry requests.
+    fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
+
+    #[inline(always)]
+    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        let Some((sender, mut buffer)) = self.take(token) else { return };
+        let outcome = match outcome {
+            Ok(Content { bytes, compressed }) => {
+                buffer.clear();
+                buffer.extend_from_slice(bytes);
+                if compressed { Outcome::Compressed(buffer) } else { Outcome::Reply(buffer) }
+            }
+            Err(failure) => Outcome::Failed(Box::new(failure.split())),
+        };
+        self.ended.push((sender, outcome));
+    }
+
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+        let refused = self.take(token).and_then(|(sender, _)| join(pieces, sender));
+        self.ended.extend(refused);
+    }
+}
+
+impl Application for Calls {
+    #[inline]
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
+        self.relay.check(now);
+        if woken || now >= self.look_at {
+            self.look_at = Time::NEVER;
+            for client in self.clients.extract_if(.., |client| client.end.is_abandoned()) {
+                client.all_links().for_each(|link| endpoint.remove_link(link));
+            }
+            for index in 0..self.clients.len() {
+                self.pick_up(now, index, endpoint);
+            }
+            self.cancel(now, endpoint);
+        }
+    }
+
+    #[inline]
+    fn end_turn(&mut self, _: Time) -> Activity {
+        let activity = self.activity();
+        if !self.ended.is_empty() {
+            self.relay.deliver(wsmp_datapath::now(), &mut self.ended);
+        }
+        activity
+    }
+
+    #[inline]
+    fn deadline(&self) -> Time {
+        self.look_at.min(self.relay.deadline())
     }
 }

@@ -99,7 +99,7 @@ impl Client {
             settings.spin = Duration::ZERO;
         }
         let workers = Datapath::open(&settings, Role::Client(&addresses))
-            .and_then(|datapath| datapath.start(&keys, |_, waker| Tasks::new([], waker)))
+            .and_then(|datapath| datapath.start(&keys, |waker| Tasks::new([], waker)))
             .map_err(error::of_datapath)?;
         let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
         let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");

@@ -90,7 +90,7 @@ impl Rig {
             self.tasks.turn(self.now, true, &mut self.near);
             self.near.handle_timeout(self.now);
             self.near.transmit(self.now, &mut wire, &mut self.tasks);
-            self.tasks.end_turn();
+            self.tasks.end_turn(self.now);
             for mut datagram in std::mem::take(&mut wire.0) {
                 self.far.handle_datagram(self.now, &path, &mut datagram, &mut self.server);
             }

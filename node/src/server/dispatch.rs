@@ -71,7 +71,7 @@ impl Dispatcher {
 
     /// Serves these from now on, and returns the old ones. Answers that those still owe get through.
     pub fn replace(&mut self, services: impl IntoIterator<Item = Entry>) -> Vec<Entry> {
-        self.end_turn();
+        self.flush();
         let mut entries: Vec<_> = (0..=CLUSTER_SERVICE).map(|_| None).collect();
         for entry in services {
             let id = usize::from(entry.id);
@@ -163,9 +163,23 @@ impl Dispatcher {
         if catch_unwind(AssertUnwindSafe(call)).is_err() {
             self.counters.count(ServiceCounter::Panics);
         }
-        self.activity.working |= disposition != Disposition::Deferred && id != CLUSTER_SERVICE;
-        self.activity.handed_over += usize::from(disposition == Disposition::Deferred);
+        if id != CLUSTER_SERVICE {
+            let deferred = disposition == Disposition::Deferred;
+            self.activity |=
+                Activity { working: true, awaiting: deferred, handed_over: deferred.into() };
+        }
         disposition
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        while let Some(id) = self.called.pop() {
+            if let Some((entry, called)) = &mut self.entries[usize::from(id)] {
+                *called = false;
+                let panicked = catch_unwind(AssertUnwindSafe(|| entry.service.flush())).is_err();
+                self.counters.add(ServiceCounter::Panics, panicked.into());
+            }
+        }
     }
 
     #[cold]
@@ -254,10 +268,10 @@ impl Handler for Dispatcher {
 
 impl Application for Dispatcher {
     #[inline]
-    fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) -> Activity {
+    fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) {
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {
-            self.activity.collected = true;
+            self.activity.working = true;
             if let Some((ticket, queued)) =
                 self.answers.queue.pop().and_then(|answer| answer.give(endpoint))
                 && let Some(reply) = endpoint.resume(ticket)
@@ -265,17 +279,11 @@ impl Application for Dispatcher {
                 self.serve_joined(queued, reply);
             }
         }
-        std::mem::take(&mut self.activity)
     }
 
     #[inline]
-    fn end_turn(&mut self) {
-        while let Some(id) = self.called.pop() {
-            if let Some((entry, called)) = &mut self.entries[usize::from(id)] {
-                *called = false;
-                let panicked = catch_unwind(AssertUnwindSafe(|| entry.service.flush())).is_err();
-                self.counters.add(ServiceCounter::Panics, panicked.into());
-            }
-        }
+    fn end_turn(&mut self, _: Time) -> Activity {
+        self.flush();
+        std::mem::take(&mut self.activity)
     }
 }

@@ -130,7 +130,7 @@ fn run(state: &Mutex<State>, socket: &UdpSocket, from_rings: &Handoff) {
     let mut buffer = vec![0; 65_536];
     // The lock is taken for each datagram, so that a flood cannot keep others from it.
     while !lock(state).stop {
-        from_rings.waker.wait_with(socket.as_fd(), Duration::from_secs(1));
+        from_rings.waker.wait(Some(socket.as_fd()), Duration::from_secs(1));
         from_rings.drain(|path, datagram| lock(state).take(path.remote, datagram));
         for _ in 0..BATCH {
             let Ok((len, from)) = socket.recv_from(&mut buffer) else { break };

@@ -1,0 +1,202 @@
+//! An endpoint and its back end: packets in, packets out, and sleeping until there are more.
+//!
+//! It has no thread. A worker drives one, and so does a caller that does its own I/O.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use nix::poll::{PollFd, PollFlags, ppoll};
+use wsmp_config::Prefixes;
+use wsmp_protocol::{Endpoint, Handler, Time};
+
+use crate::prefetch::Processor;
+use crate::router::Router;
+use crate::{Backend, Handoff, IoCounter, IoCounters, Waker, now};
+
+/// How often a transport that has no room to send sees to its sessions' timers. Room itself is
+/// announced by the back end's descriptors and its deadline.
+const BLOCKED_TICK: Duration = Duration::from_millis(5);
+/// Timers run only if the back end was read this recently. What waits there may answer them.
+const FRESH_INPUT: Duration = Duration::from_millis(1);
+/// A transport that shuts down waits for packets in flight while their ring is looked at this often.
+const LAST_PACKETS: Duration = Duration::from_millis(10);
+/// The wall clock is read again this often, so that a stepped clock is noticed.
+const WALL_CLOCK_PERIOD: Duration = Duration::from_secs(1);
+/// It sleeps on its waker, on its back end's three descriptors, and on one of its owner's.
+const MAX_WATCHED: usize = 5;
+
+/// What one [`Transport::receive`] found.
+#[derive(Clone, Copy, Default)]
+pub struct Input {
+    /// There were datagrams, and there may be more.
+    pub received: bool,
+    /// Another thread has used the [`Waker`].
+    pub woken: bool,
+}
+
+/// One endpoint with its back end.
+pub struct Transport<B> {
+    endpoint: Endpoint,
+    backend: B,
+    router: Router,
+    prefixes: Prefixes,
+    counters: IoCounters,
+    wall_clock_due: Time,
+    read_at: Time,
+    /// The back end is owed a flush.
+    received: bool,
+    blocked: bool,
+}
+
+impl<B: Backend> Transport<B> {
+    /// One that shares its port with no other.
+    pub fn alone(endpoint: Endpoint, backend: B, waker: Waker) -> Self {
+        let router = Router::new(Arc::new([Handoff::new(waker)]), 0);
+        Self::new(endpoint, backend, router, Prefixes::default())
+    }
+
+    pub(crate) fn new(endpoint: Endpoint, backend: B, router: Router, prefixes: Prefixes) -> Self {
+        Self {
+            endpoint,
+            backend,
+            router,
+            prefixes,
+            counters: IoCounters::default(),
+            wall_clock_due: Time::default(),
+            read_at: Time::default(),
+            received: false,
+            blocked: false,
+        }
+    }
+
+    /// Its sessions.
+    #[inline]
+    pub fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
+
+    /// The same, to look at.
+    pub fn sessions(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// What ends its sleep.
+    #[inline]
+    pub fn waker(&self) -> &Waker {
+        &self.router.own().waker
+    }
+
+    /// Receives one batch, without waiting, and gives its requests and replies to `handler`.
+    #[inline]
+    pub fn receive(&mut self, now: Time, handler: &mut impl Handler) -> Input {
+        self.read_wall_clock(now);
+        let Self { endpoint, backend, router, counters, prefixes, .. } = self;
+        if endpoint.is_crowded() {
+            backend.peek(|datagram| endpoint.expect(datagram));
+            endpoint.prefetch::<Processor>();
+        }
+        let received = backend.receive(now, |path, datagram| {
+            if !prefixes.allows(path.remote.ip()) {
+                counters.count(IoCounter::Denied);
+            } else if router.route(now, path, datagram, counters) {
+                endpoint.handle_datagram(now, path, datagram, handler);
+            }
+        });
+        let woken = router.own().waker.take();
+        if woken {
+            router
+                .own()
+                .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, handler));
+        }
+        self.read_at = now;
+        self.received |= received;
+        Input { received, woken }
+    }
+
+    /// Seals and sends what is due, and gives `handler` the calls that failed on this side. Returns
+    /// whether anything was due.
+    #[inline]
+    pub fn transmit(&mut self, now: Time, handler: &mut impl Handler) -> bool {
+        let due = self.endpoint.deadline().min(self.backend.deadline());
+        if !(std::mem::take(&mut self.received) || self.blocked || due <= now) {
+            return false;
+        }
+        if now <= self.read_at + FRESH_INPUT {
+            self.endpoint.handle_timeout(now);
+        }
+        self.read_wall_clock(now);
+        self.endpoint.transmit(now, &mut self.backend, handler);
+        self.blocked = !self.backend.flush();
+        true
+    }
+
+    #[inline]
+    fn read_wall_clock(&mut self, now: Time) {
+        if now >= self.wall_clock_due {
+            self.endpoint.set_wall_clock(now, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+            self.wall_clock_due = now + WALL_CLOCK_PERIOD;
+        }
+    }
+
+    /// When it has work even if nothing arrives.
+    pub fn deadline(&self, now: Time) -> Time {
+        let sessions = if self.blocked { now + BLOCKED_TICK } else { self.endpoint.deadline() };
+        sessions.min(self.backend.deadline())
+    }
+
+    /// Waits for a packet, a wake, its own deadline, `until`, or for `other` to become readable.
+    pub fn sleep(&mut self, until: Time, other: Option<BorrowedFd<'_>>) {
+        let now = now();
+        let timeout = (self.deadline(now).min(until) - now).min(Duration::from_secs(3600));
+        if timeout.is_zero() {
+            return;
+        }
+        self.router.own().waker.sleep(|waker| {
+            let mut watched: [_; MAX_WATCHED] =
+                std::array::from_fn(|_| PollFd::new(waker, PollFlags::POLLIN));
+            let mut count = 1;
+            if let Some(other) = other {
+                watched[count] = PollFd::new(other, PollFlags::POLLIN);
+                count += 1;
+            }
+            self.backend.watch(&mut |descriptor, events| {
+                watched[count] = PollFd::new(descriptor, events);
+                count += 1;
+            });
+            // A signal only ends the sleep early.
+            let _ = ppoll(&mut watched[..count], Some(timeout.into()), None);
+            watched[0].any() == Some(true)
+        });
+    }
+
+    /// Ends every session and tells the peers. It takes up to a second if the back end is full.
+    pub fn shut_down(&mut self, handler: &mut impl Handler) {
+        self.endpoint.shut_down();
+        let give_up = now() + Duration::from_secs(1);
+        loop {
+            self.transmit(now(), handler);
+            let in_flight = self.backend.deadline() < now() + LAST_PACKETS;
+            let unsent = self.blocked || self.endpoint.deadline() == Time::default();
+            if !(unsent || in_flight) || now() >= give_up {
+                return;
+            }
+            self.receive(now(), handler);
+        }
+    }
+
+    /// What it and its back end have counted.
+    pub fn io_counters(&self) -> IoCounters {
+        let mut total = self.counters.clone();
+        self.backend.add_counters(&mut total);
+        total
+    }
+
+    pub(crate) fn backend(&mut self) -> &mut B {
+        &mut self.backend
+    }
+
+    pub(crate) fn set_prefixes(&mut self, prefixes: Prefixes) {
+        self.prefixes = prefixes;
+    }
+}
