@@ -3,6 +3,8 @@
 use wsmp_protocol::segment::{Cutting, JoinError, MAX_SEGMENTED, Pieces, Segments};
 use wsmp_protocol::{Content, MAX_UNSEGMENTED};
 
+use crate::{Error, ErrorKind};
+
 /// Shorter content cannot save a packet.
 const MIN_LEN: usize = 256;
 /// The fastest level: this runs on a worker.
@@ -18,6 +20,16 @@ pub fn deflate(bytes: &[u8]) -> Option<Vec<u8>> {
 /// `None` if `bytes` is not DEFLATE, or inflates to more than one envelope may hold.
 pub fn inflate(bytes: &[u8]) -> Option<Vec<u8>> {
     miniz_oxide::inflate::decompress_to_vec_with_limit(bytes, MAX_UNSEGMENTED).ok()
+}
+
+/// The same for a reply from `server`.
+#[cold]
+pub(crate) fn inflate_reply(bytes: &[u8], server: &str) -> Result<Vec<u8>, Error> {
+    inflate(bytes).ok_or_else(|| {
+        let problem =
+            format_args!("the reply of {server} is not DEFLATE of at most {MAX_UNSEGMENTED} bytes");
+        Error::new(ErrorKind::ReplyDropped, problem)
+    })
 }
 
 /// Cuts a large message, compressed first if `compress` and that helps. Not for a worker.

@@ -92,10 +92,16 @@ impl Error {
         self.kind
     }
 
+    #[cold]
+    pub(crate) fn queue_full(server: &str) -> Self {
+        Self::new(ErrorKind::QueueFull, format_args!("too many calls to {server} are open"))
+    }
+
     /// Puts a failed call to `server` into words.
-    pub(crate) fn of_call(failure: Failure<'_>, text: &[u8], server: &str) -> Self {
+    #[cold]
+    pub(crate) fn of_call(failure: Failure<'_>, server: &str) -> Self {
         let (kind, message) = match failure {
-            Failure::Remote(code, _) => return Self::remote(code, text, server),
+            Failure::Remote(code, text) => return Self::remote(code, text, server),
             Failure::Timeout(Stage::Connecting) => (
                 ErrorKind::Unreachable,
                 format!(

@@ -21,7 +21,8 @@ mod stats;
 mod worker;
 mod yx;
 
-pub use client::{CallOptions, Client, Pending};
+pub use client::connect_local;
+pub use client::{CallOptions, Client, ClientSetup, LocalCall, LocalClient, Pending};
 pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::NodeConfig;
 pub use error::{Error, ErrorKind};
@@ -31,4 +32,4 @@ pub use stats::{Counter, Stats, counters};
 pub use wsmp_protocol::{CallKind, SessionInfo};
 pub use yx::{YxMonitor, YxSender};
 
-debug_by_name!(Broadcast, Cluster, Pending, YxSender);
+debug_by_name!(Broadcast, Cluster, LocalCall<'_>, LocalClient, Pending, YxSender);

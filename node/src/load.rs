@@ -302,7 +302,10 @@ impl Application for Load {
 
 /// Puts a failed call to `server` into words.
 pub fn call_error(failure: Failure<'_>, text: &[u8], server: &str) -> crate::Error {
-    crate::Error::of_call(failure, text, server)
+    crate::Error::of_call(
+        if let Failure::Remote(code, _) = failure { Failure::Remote(code, text) } else { failure },
+        server,
+    )
 }
 
 /// Classes a failure to start.

@@ -3,9 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
-use wsmp_node::{CallKind, NodeConfig};
+use wsmp_node::{CallKind, ClientSetup};
 
-use crate::{Call, Config, Error, Io};
+use crate::{Call, Config, Error, Io, LocalClient};
 
 /// Calls one service that one or more servers provide.
 ///
@@ -31,62 +31,64 @@ pub struct Client(pub(crate) wsmp_node::Client);
 /// Sets up a [`Client`]. Its defaults come from the `[client]` table of the [`Config`]. The file's
 /// `listen`, `io`, `interface` and `cpus` describe a server, and are not used.
 #[must_use]
-pub struct ClientBuilder {
-    config: NodeConfig,
-    members: bool,
-    /// Kept out of the settings, whose range is narrower than a call's.
-    timeout: Option<Duration>,
-}
+pub struct ClientBuilder(ClientSetup);
 
 impl ClientBuilder {
     /// The back end. XDP takes the interface over, so only one process on it can use XDP.
     pub fn io(mut self, io: Io) -> Self {
-        self.config.settings.io = io;
+        self.0.config.settings.io = io;
         self
     }
 
     /// The interface for XDP. Without it, [`Io::Xdp`] takes that of the route to the first server.
     pub fn interface(mut self, name: &str) -> Self {
-        self.config.settings.interface = Some(name.to_owned());
+        self.0.config.settings.interface = Some(name.to_owned());
         self
     }
 
     /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
     pub fn cpu(mut self, cpu: usize) -> Self {
-        self.config.settings.cpus = vec![cpu];
+        self.0.config.settings.cpus = vec![cpu];
         self
     }
 
     /// Which of the node's keys to use. The default is the first.
     pub fn key(mut self, name: &str) -> Self {
-        self.config.settings.client.key = Some(name.to_owned());
+        self.0.config.settings.client.key = Some(name.to_owned());
         self
     }
 
     /// The timeout of calls that set none.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = Some(timeout);
+        self.0.timeout = Some(timeout);
         self
     }
 
     /// The retries of calls that set none.
     pub fn retries(mut self, retries: u32) -> Self {
-        self.config.settings.client.retries = retries;
+        self.0.config.settings.client.retries = retries;
         self
     }
 
     /// The wait for an overdue answer starts from the round trip, at `min` or more, and doubles up
     /// to `max`. `min` may be from 10 µs to `max`, and `max` from 1 ms to a day.
     pub fn backoff(mut self, min: Duration, max: Duration) -> Self {
-        self.config.settings.client.backoff_min = min;
-        self.config.settings.client.backoff_max = max;
+        self.0.config.settings.client.backoff_min = min;
+        self.0.config.settings.client.backoff_max = max;
         self
     }
 
     /// Takes the addresses for members of a [`Cluster`](crate::Cluster), and calls whichever of its
     /// members are up. [`ClientBuilder::connect`] then waits for the first list of them.
     pub fn members(mut self, members: bool) -> Self {
-        self.members = members;
+        self.0.members = members;
+        self
+    }
+
+    /// Spreads the calls over this many sessions, or over one for each address if that is more. A
+    /// server gives further sessions to its other workers, but calls share packets only within one.
+    pub fn sessions(mut self, sessions: usize) -> Self {
+        self.0.sessions = sessions;
         self
     }
 
@@ -95,7 +97,28 @@ impl ClientBuilder {
         self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
-        wsmp_node::Client::connect(self.config, addresses, self.timeout, self.members).map(Client)
+        wsmp_node::Client::connect(self.0, addresses).map(Client)
+    }
+
+    /// The same for a [`LocalClient`], which has no thread. Pinning the thread that polls it is
+    /// up to you; [`cpu`](Self::cpu) says that you do, and where its rings' memory should be.
+    pub fn connect_local(
+        self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<LocalClient, Error> {
+        Ok(wsmp_node::connect_local(self.0, addresses)?.remove(0))
+    }
+
+    /// A [`LocalClient`] for each of `cpus`, for threads that you pin there. They share a port, the
+    /// sessions and, on XDP, the interface, whose queues are dealt out to them. One may receive
+    /// another's packets and pass them on, so poll all of them for as long as any has calls open.
+    pub fn connect_local_group(
+        mut self,
+        cpus: impl IntoIterator<Item = usize>,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Vec<LocalClient>, Error> {
+        self.0.config.settings.cpus = cpus.into_iter().collect();
+        wsmp_node::connect_local(self.0, addresses)
     }
 }
 
@@ -114,7 +137,7 @@ impl Client {
         config.settings.io = Io::Auto;
         config.settings.interface = None;
         config.settings.cpus.clear();
-        ClientBuilder { config, members: false, timeout: None }
+        ClientBuilder(ClientSetup { config, timeout: None, members: false, sessions: 1 })
     }
 
     /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.

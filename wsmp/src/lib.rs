@@ -42,6 +42,18 @@ pub use server::Server;
 pub use wsmp_config::Io;
 /// ```
 /// # fn main() -> Result<(), wsmp::Error> {
+/// # let config = wsmp::Config::with_random_key()?;
+/// # let server = wsmp::Server::builder(&config).listen("127.0.0.1:0").start()?;
+/// let mut client = wsmp::Client::builder(&config).connect_local([server.address()])?;
+/// client.call(0, b"hello").submit(7)?;
+/// while client.poll(|token, reply| assert_eq!((token, reply.unwrap()), (7, &b"hello"[..]))) == 0 {
+///     client.wait(std::time::Duration::MAX);
+/// }
+/// # Ok(()) }
+/// ```
+pub use wsmp_node::LocalClient;
+/// ```
+/// # fn main() -> Result<(), wsmp::Error> {
 /// # let (key, peer) = ([7; 32], std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
 /// # let address = peer.local_addr().unwrap();
 /// let sender = wsmp::YxSender::new(key, address)?.compress(true).encrypt(true);
@@ -52,8 +64,8 @@ pub use wsmp_config::Io;
 /// ```
 pub use wsmp_node::YxSender;
 pub use wsmp_node::{
-    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, Peer, Pending, Reply, Request,
-    Responder, Service, Stats,
+    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Peer, Pending, Reply,
+    Request, Responder, Service, Stats,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

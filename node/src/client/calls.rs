@@ -32,6 +32,10 @@ impl Links {
         Self { all, next: 0 }
     }
 
+    pub(super) fn all(&self) -> &[LinkId] {
+        &self.all
+    }
+
     #[inline(always)]
     pub fn next(&mut self) -> LinkId {
         let link = self.all[self.next];

@@ -25,7 +25,8 @@ struct Follower {
 
 impl Follower {
     fn refresh(&mut self, client: &Client) -> Result<(), Error> {
-        let options = CallOptions::of_cluster(CallKind::Request, u8::MAX, client.0.timeout);
+        let options =
+            CallOptions::of_cluster(CallKind::Request, u8::MAX, client.0.defaults.timeout);
         let answer = client.start_prepared(options, Payload::Whole(QUERY.to_vec())).wait()?;
         let unreadable =
             || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");

@@ -4,11 +4,13 @@
 //! endpoint, and send its outcome back through the `relay` to the caller's [`Pending`].
 
 mod calls;
+mod local;
 mod members;
 mod options;
 mod pending;
 mod queue;
 mod relay;
+mod setup;
 #[cfg(test)]
 mod tests;
 
@@ -18,12 +20,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use wsmp_config::values;
-use wsmp_datapath::{Datapath, Role, Workers};
+use wsmp_datapath::Workers;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Failure, MAX_UNSEGMENTED};
+use wsmp_protocol::{CallKind, Failure, LinkSettings, MAX_UNSEGMENTED};
 
 pub(crate) use self::calls::Calls;
+pub use self::local::{LocalCall, LocalClient, connect_local};
 pub use self::options::CallOptions;
 pub(crate) use self::options::check;
 pub use self::pending::Pending;
@@ -31,9 +33,12 @@ pub(crate) use self::pending::block_on;
 use self::queue::CallQueue;
 pub(crate) use self::queue::Payload;
 use self::relay::{Outcome, Sender};
+pub use self::setup::ClientSetup;
+use self::setup::Defaults;
+pub(crate) use self::setup::resolve;
 use crate::helpers::Permit;
 use crate::worker::Tasks;
-use crate::{Error, ErrorKind, NodeConfig, compress, error};
+use crate::{Error, ErrorKind, compress, error};
 
 /// A reply's buffer gives back what it has beyond twice its length and this.
 const MAX_SLACK: usize = 2048;
@@ -44,15 +49,11 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     queue: Arc<CallQueue>,
-    /// The addresses, for error messages.
-    servers: String,
-    timeout: Duration,
-    retries: u32,
-    frame_size: usize,
+    defaults: Defaults,
     /// How long the next reply may well be.
     reply_len: AtomicUsize,
     /// Its own worker, unless a server's carries it.
-    workers: Option<Workers<Tasks>>,
+    _workers: Option<Workers<Tasks>>,
 }
 
 impl Drop for Shared {
@@ -61,81 +62,58 @@ impl Drop for Shared {
     }
 }
 
-pub(crate) fn resolve(
-    addresses: impl IntoIterator<Item = impl fmt::Display>,
-) -> Result<Vec<SocketAddr>, Error> {
-    match addresses
-        .into_iter()
-        .map(|address| values::server_address(&address.to_string()))
-        .collect::<Result<Vec<_>, _>>()
-    {
-        Ok(addresses) if addresses.is_empty() => {
-            Err(error::config("a client needs at least one address"))
-        }
-        result => result.map_err(error::config),
-    }
+fn carry(workers: &Workers<Tasks>, worker: usize, links: Vec<LinkSettings>) -> Arc<CallQueue> {
+    let (queue, end) = CallQueue::new(workers.waker(worker).clone(), links);
+    workers.post(worker, move |tasks, _| tasks.calls.add(end));
+    queue
 }
 
 impl Client {
-    /// A client with a socket of its own. `timeout` replaces that of `config`, whose range is
-    /// narrower. With `members`, the addresses only lead to a cluster, whose live members are called.
+    /// A client with a socket of its own.
     pub fn connect(
-        config: NodeConfig,
+        mut setup: ClientSetup,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
-        timeout: Option<Duration>,
-        members: bool,
     ) -> Result<Self, Error> {
-        let NodeConfig { mut settings, keys, .. } = config;
         let addresses = resolve(addresses)?;
-        if let Some(name) =
-            settings.client.key.as_deref().filter(|&name| keys.outgoing(Some(name)).is_none())
-        {
-            return Err(error::config(format_args!("there is no key {name:?}")));
-        }
-        settings.check().map_err(error::config)?;
-        settings.client.timeout = timeout.unwrap_or(settings.client.timeout);
+        let settings = &mut setup.config.settings;
         if settings.cpus.is_empty() {
             // It may share a core with its callers, who need that core to make the next call.
             settings.spin = Duration::ZERO;
         }
-        let workers = Datapath::open(&settings, Role::Client(&addresses))
-            .and_then(|datapath| datapath.start(&keys, |waker| Tasks::new([], waker)))
-            .map_err(error::of_datapath)?;
-        let mut client = Client::carried_by(&workers, 0, &settings, &addresses);
-        let shared = Arc::get_mut(&mut client.0).expect("it has no clone yet");
-        shared.workers = Some(workers);
-        if members {
-            shared.servers = format!("the cluster of {}", shared.servers);
-            members::start(&client, settings.client, addresses)?;
+        let datapath = setup.open(&addresses)?;
+        let mut defaults = Defaults::new(&setup.config.settings, &addresses);
+        if setup.members {
+            defaults.servers = format!("the cluster of {}", defaults.servers);
+        }
+        let workers = datapath.start(&setup.config.keys, |waker| Tasks::new([], waker));
+        let workers = workers.map_err(error::of_datapath)?;
+        let queue = carry(&workers, 0, setup.links(&addresses, 1));
+        let client = Self::new(queue, defaults, Some(workers));
+        if setup.members {
+            members::start(&client, setup.config.settings.client, addresses)?;
         }
         Ok(client)
     }
 
+    /// A client on one of a node's workers.
     pub(crate) fn carried_by(
         workers: &Workers<Tasks>,
         worker: usize,
-        config: &wsmp_config::Config,
+        settings: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {
-        let settings = &config.client;
-        let (queue, end) = CallQueue::new(workers.waker(worker).clone(), settings.links(addresses));
-        workers.post(worker, move |tasks, _| tasks.calls.add(end));
-        let servers = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or ");
-        Self(Arc::new(Shared {
-            queue,
-            servers,
-            timeout: settings.timeout,
-            retries: settings.retries,
-            frame_size: config.transport.frame_size,
-            reply_len: AtomicUsize::new(0),
-            workers: None,
-        }))
+        let queue = carry(workers, worker, settings.client.links(addresses));
+        Self::new(queue, Defaults::new(settings, addresses), None)
+    }
+
+    fn new(queue: Arc<CallQueue>, defaults: Defaults, _workers: Option<Workers<Tasks>>) -> Self {
+        Self(Arc::new(Shared { queue, defaults, reply_len: AtomicUsize::new(0), _workers }))
     }
 
     /// The defaults for a call.
     #[inline]
     pub fn options(&self, kind: CallKind, service: u8) -> CallOptions {
-        CallOptions::new(kind, service, self.0.timeout, self.0.retries)
+        self.0.defaults.options(kind, service)
     }
 
     /// Sends a call.
@@ -189,7 +167,7 @@ impl Client {
         let started = Instant::now();
         let queue = self.0.queue.clone();
         let content = content.to_vec();
-        let cutting = options.cutting(self.0.frame_size);
+        let cutting = options.cutting(self.0.defaults.frame_size);
         permit.run(move |_permit| {
             if sender.is_closed() || started.elapsed() >= options.timeout {
                 let late = "timed out behind other large messages, and was not sent";
@@ -229,22 +207,19 @@ impl Client {
 
     #[inline(never)]
     fn finish_rare(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
-        let servers = &self.0.servers;
+        let servers = &self.0.defaults.servers;
         match outcome {
             Some(Outcome::Reply(bytes)) => Ok(bytes),
-            Some(Outcome::Compressed(bytes)) => compress::inflate(&bytes).ok_or_else(|| {
-                let problem = format_args!(
-                    "the reply of {servers} is not DEFLATE of at most {MAX_UNSEGMENTED} bytes"
-                );
-                Error::new(ErrorKind::ReplyDropped, problem)
+            Some(Outcome::Compressed(bytes)) => compress::inflate_reply(&bytes, servers),
+            Some(Outcome::Failed(failed)) => Err(match failed.0 {
+                Failure::Remote(code, _) => {
+                    Error::of_call(Failure::Remote(code, &failed.1), servers)
+                }
+                failure => Error::of_call(failure, servers),
             }),
-            Some(Outcome::Failed(failure)) => Err(Error::of_call(failure.0, &failure.1, servers)),
-            Some(Outcome::QueueFull) => Err(Error::new(
-                ErrorKind::QueueFull,
-                format_args!("too many calls to {servers} are open"),
-            )),
+            Some(Outcome::QueueFull) => Err(Error::queue_full(servers)),
             Some(Outcome::Invalid(error)) => Err(*error),
-            None => Err(Error::of_call(Failure::Closed, &[], servers)),
+            None => Err(Error::of_call(Failure::Closed, servers)),
         }
     }
 }

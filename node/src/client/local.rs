@@ -1,0 +1,350 @@
+//! A client that its owner's event loop drives.
+
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use wsmp_config::Io;
+use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
+use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
+use wsmp_protocol::wire::message::MAX_SERVICE;
+use wsmp_protocol::{
+    CallKind, Content, ErrorCode, Failure, Handler, LinkId, MAX_UNSEGMENTED, Reply, Request, Time,
+};
+
+use super::calls::Links;
+use super::{CallOptions, ClientSetup, Defaults, check, resolve};
+use crate::{Error, Stats, compress, error};
+
+/// How often a client whose descriptor does not show all of its input is polled while it is idle.
+const IDLE_POLL: Duration = Duration::from_millis(10);
+
+/// A client with no thread, for a program that has an event loop of its own.
+///
+/// [Submit](LocalCall::submit) calls, each with a token of your choice, and [poll](Self::poll) for
+/// their replies. A call takes no lock, no atomic operation and, in the steady state, no allocation.
+/// Nothing happens between two polls, so poll again within [`timeout`](Self::timeout), even when no
+/// call is open. Messages of more than 65,280 bytes are hashed and cut on the calling thread, which
+/// takes milliseconds.
+pub struct LocalClient {
+    // The program goes before the rings, so that packets reach the socket meanwhile.
+    attachment: Arc<Attachment>,
+    transport: NodeTransport,
+    socket: OwnedFd,
+    /// Packets also come through rings, or from the other clients of its group.
+    has_other_input: bool,
+    links: Links,
+    defaults: Defaults,
+    open: usize,
+    /// When the first call since the last poll was submitted. Reading the clock for each would
+    /// be a quarter of its cost.
+    submitted_at: Option<Time>,
+    policy: IdlePolicy,
+    /// Since the last wait.
+    worked: bool,
+    /// The last poll found datagrams.
+    received: bool,
+}
+
+/// One client for each of the setup's CPUs, or one if it has none. They share a port.
+pub fn connect_local(
+    mut setup: ClientSetup,
+    addresses: impl IntoIterator<Item = impl fmt::Display>,
+) -> Result<Vec<LocalClient>, Error> {
+    if setup.members {
+        return Err(error::config("a local client cannot follow a cluster's members"));
+    }
+    let addresses = resolve(addresses)?;
+    let datapath = setup.open(&addresses)?;
+    let sockets = datapath.sockets().map_err(error::system)?;
+    let count = sockets.len();
+    let has_other_input = datapath.has_xdp() || count > 1;
+    let (transports, attachment) =
+        datapath.into_transports(&setup.config.keys).map_err(error::of_datapath)?;
+    let attachment = Arc::new(attachment);
+    let links = setup.links(&addresses, count);
+    let total = links.len();
+    let mut links = links.into_iter();
+    let settings = &setup.config.settings;
+    let client = |(index, (mut transport, socket)): (usize, (NodeTransport, _))| {
+        let share = links.by_ref().take((total + index) / count);
+        LocalClient {
+            links: Links::new(share.map(|link| transport.endpoint().add_link(link)).collect()),
+            attachment: attachment.clone(),
+            transport,
+            socket,
+            has_other_input,
+            defaults: Defaults::new(settings, &addresses),
+            open: 0,
+            submitted_at: None,
+            policy: IdlePolicy::new(settings.spin, !settings.cpus.is_empty()),
+            worked: false,
+            received: false,
+        }
+    };
+    Ok(transports.into_iter().zip(sockets).enumerate().map(client).collect())
+}
+
+impl LocalClient {
+    /// A request to `service`.
+    #[inline]
+    pub fn call<'a>(&'a mut self, service: u8, content: &'a [u8]) -> LocalCall<'a> {
+        self.begin(CallKind::Request, service, content)
+    }
+
+    /// A one-way message. It ends, with no bytes, once the service has taken it.
+    #[inline]
+    pub fn send<'a>(&'a mut self, service: u8, content: &'a [u8]) -> LocalCall<'a> {
+        self.begin(CallKind::OneWay, service, content)
+    }
+
+    /// A ping. It ends, with no bytes, once a server has answered.
+    pub fn ping(&mut self) -> LocalCall<'_> {
+        self.begin(CallKind::Ping, 0, &[])
+    }
+
+    #[inline]
+    fn begin<'a>(&'a mut self, kind: CallKind, service: u8, content: &'a [u8]) -> LocalCall<'a> {
+        LocalCall {
+            options: self.defaults.options(kind, service),
+            client: self,
+            content,
+            link: None,
+        }
+    }
+
+    /// Sends what has been submitted, and gives `each` the token and the result of every call that
+    /// has ended. It never waits, and returns how many there were.
+    #[inline]
+    pub fn poll(&mut self, each: impl FnMut(u64, Result<&[u8], Error>)) -> usize {
+        let mut handler =
+            Outcomes { each, servers: &self.defaults.servers, open: &mut self.open, ended: 0 };
+        self.submitted_at = None;
+        let mut time = now();
+        if self.transport.transmit(time, &mut handler) {
+            time = now();
+        }
+        self.received = self.transport.receive(time, &mut handler).received;
+        // After a reply the caller will submit more, and those calls can carry the acknowledgement.
+        if handler.ended == 0 {
+            self.transport.transmit(time, &mut handler);
+        }
+        self.worked |= handler.ended > 0;
+        handler.ended
+    }
+
+    /// Waits until a poll may have something to do, or for at most `limit`. While replies come
+    /// quickly it returns at once, so that a loop of `poll` and `wait` spins, and otherwise it sleeps.
+    #[inline]
+    pub fn wait(&mut self, limit: Duration) {
+        let now = now();
+        let activity = Activity {
+            working: std::mem::take(&mut self.worked),
+            awaiting: self.open > 0,
+            handed_over: 0,
+        };
+        let is_due = self.received || self.transport.deadline(now) <= now;
+        match self.policy.after(now, activity, is_due) {
+            Wait::Spin => {}
+            Wait::Yield => self.policy.yield_core(),
+            Wait::Sleep => self.transport.sleep(now + limit, None),
+        }
+    }
+
+    /// For a loop that does its own waiting: poll again after this long, or once the client's
+    /// [descriptor](AsFd) is readable. On XDP and in a group, the descriptor does not show every
+    /// packet, so this is zero while calls are open.
+    pub fn timeout(&self) -> Duration {
+        let now = now();
+        let longest = match self.has_other_input {
+            _ if self.received => Duration::ZERO,
+            true if self.open > 0 => Duration::ZERO,
+            true => IDLE_POLL,
+            false => Duration::from_secs(3600),
+        };
+        longest.min(self.transport.deadline(now) - now)
+    }
+
+    /// Ends, with no result, every open call for whose token `which` returns true. A server that
+    /// already has the request still executes it. This takes a pass over all open calls.
+    pub fn cancel(&mut self, mut which: impl FnMut(u64) -> bool) {
+        for &link in self.links.all() {
+            self.transport.endpoint().cancel_calls(now(), link, |token| {
+                let cancelled = which(token);
+                self.open -= usize::from(cancelled);
+                cancelled
+            });
+        }
+    }
+
+    /// How many calls have been submitted and have not ended.
+    pub fn open_calls(&self) -> usize {
+        self.open
+    }
+
+    /// How many sessions its calls are spread over.
+    pub fn sessions(&self) -> usize {
+        self.links.all().len()
+    }
+
+    /// The back end in use: [`Io::Xdp`] or [`Io::Socket`].
+    pub fn io(&self) -> Io {
+        self.attachment.mode().io()
+    }
+
+    /// `"zero-copy"`, `"native copy"` or `"generic"`, when the back end is XDP.
+    pub fn xdp_mode(&self) -> Option<String> {
+        (self.io() == Io::Xdp).then(|| self.attachment.mode().to_string())
+    }
+
+    /// Its figures.
+    pub fn stats(&self) -> Stats {
+        let endpoint = self.transport.sessions();
+        let mut stats = Stats::default();
+        stats.add_usage(endpoint.usage());
+        stats.add_counters(endpoint.counters().iter().chain(self.transport.io_counters().iter()));
+        stats
+    }
+}
+
+/// Its UDP socket, to wait for input on. Do not read from it.
+impl AsFd for LocalClient {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// Closes its sessions. Open calls get no result.
+impl Drop for LocalClient {
+    fn drop(&mut self) {
+        let each = |_, _: Result<&[u8], Error>| {};
+        self.transport.shut_down(&mut Outcomes {
+            each,
+            servers: "",
+            open: &mut self.open,
+            ended: 0,
+        });
+    }
+}
+
+/// A call of a [`LocalClient`] that has not been submitted yet. Its options are those of a `Call`.
+#[must_use = "a call is sent only when it is submitted"]
+pub struct LocalCall<'a> {
+    client: &'a mut LocalClient,
+    content: &'a [u8],
+    options: CallOptions,
+    link: Option<LinkId>,
+}
+
+impl LocalCall<'_> {
+    /// How long it may take in all. That counts from the first call submitted since the last poll.
+    #[inline]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.options.timeout = timeout;
+        self
+    }
+
+    /// How often it may be sent anew. With 0, the request is executed at most once.
+    #[inline]
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.options.retries = retries;
+        self
+    }
+
+    /// Higher is sent first and shed last.
+    #[inline]
+    pub fn priority(mut self, priority: u8) -> Self {
+        self.options.priority = priority;
+        self
+    }
+
+    /// Compresses the request if that makes it shorter. The service must have opted in.
+    #[inline]
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.options.compress = compress;
+        self
+    }
+
+    /// Adds parity to a request of more than 65,280 bytes. The default is to if it has no retries.
+    #[inline]
+    pub fn parity(mut self, parity: bool) -> Self {
+        self.options.parity = Some(parity);
+        self
+    }
+
+    /// Sends it in this one of the client's [sessions](LocalClient::sessions), counted round if
+    /// `index` is beyond the last. Other calls take the sessions in turn. Calls that are submitted
+    /// together to one session share packets.
+    #[inline]
+    pub fn session(mut self, index: usize) -> Self {
+        let links = self.client.links.all();
+        self.link = Some(*links.get(index).unwrap_or_else(|| &links[index % links.len()]));
+        self
+    }
+
+    /// Queues it for the next poll. Unless this fails, a poll will give exactly one result with `token`.
+    #[inline(always)]
+    pub fn submit(self, token: u64) -> Result<(), Error> {
+        let Self { client, content, options, link } = self;
+        let link = link.unwrap_or_else(|| client.links.next());
+        let call = options.call(*client.submitted_at.get_or_insert_with(now), token);
+        let endpoint = client.transport.endpoint();
+        let taken = if content.len() <= MAX_UNSEGMENTED
+            && options.service <= MAX_SERVICE
+            && !options.compress
+        {
+            endpoint.call(link, &call, content.into())
+        } else if let Err(error) = check(options.service, content) {
+            return Err(error);
+        } else if content.len() > MAX_UNSEGMENTED {
+            let cutting = options.cutting(client.defaults.frame_size);
+            endpoint.call_segmented(link, &call, compress::pack(content, options.compress, cutting))
+        } else {
+            let packed = compress::deflate(content);
+            let bytes = packed.as_deref().unwrap_or(content);
+            endpoint.call(link, &call, Content { bytes, compressed: packed.is_some() })
+        };
+        taken.map_err(|_| Error::queue_full(&client.defaults.servers))?;
+        client.open += 1;
+        client.worked = true;
+        Ok(())
+    }
+}
+
+/// Turns the endpoint's outcomes into results for `each`.
+struct Outcomes<'a, F> {
+    each: F,
+    servers: &'a str,
+    open: &'a mut usize,
+    ended: usize,
+}
+
+impl<F: FnMut(u64, Result<&[u8], Error>)> Handler for Outcomes<'_, F> {
+    /// Only a server's sessions carry requests.
+    fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
+
+    #[inline(always)]
+    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        *self.open -= 1;
+        self.ended += 1;
+        match outcome {
+            Ok(Content { bytes, compressed: false }) => (self.each)(token, Ok(bytes)),
+            Ok(Content { bytes, .. }) => match compress::inflate_reply(bytes, self.servers) {
+                Ok(inflated) => (self.each)(token, Ok(&inflated)),
+                Err(error) => (self.each)(token, Err(error)),
+            },
+            Err(failure) => (self.each)(token, Err(Error::of_call(failure, self.servers))),
+        }
+    }
+
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+        match compress::unpack(pieces, MAX_SEGMENTED) {
+            Ok(reply) => self.outcome(token, Ok(reply[..].into())),
+            Err(why) => self.outcome(
+                token,
+                Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.to_string().as_bytes())),
+            ),
+        }
+    }
+}
