@@ -15,7 +15,6 @@ pub mod error;
 mod handle;
 mod helpers;
 pub mod host;
-pub mod load;
 pub mod server;
 mod stats;
 mod worker;
