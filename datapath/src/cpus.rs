@@ -39,6 +39,11 @@ pub fn pin_to(cpus: &[usize]) -> nix::Result<()> {
     sched_setaffinity(Pid::from_raw(0), &set)
 }
 
+/// Has this thread's sleeps end on time. The default slack of 50 µs is longer than a round trip.
+pub fn sharpen_timers() {
+    let _ = nix::sys::prctl::set_timerslack(2000);
+}
+
 /// Runs `work` on a thread of its own, and on `cpu` if that can be had.
 pub(crate) fn run_on<T: Send>(cpu: Option<usize>, work: impl FnOnce() -> T + Send) -> T {
     let pinned = || {

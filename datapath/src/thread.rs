@@ -40,8 +40,7 @@ impl<A: Application + Send + 'static> Thread<A> {
                 if let Some(Err(error)) = cpu.map(|cpu| cpus::pin_to(&[cpu])) {
                     tracing::warn!(worker = index, %error, "the worker runs unpinned");
                 }
-                // The default slack of 50 µs is longer than a round trip.
-                let _ = nix::sys::prctl::set_timerslack(2000);
+                cpus::sharpen_timers();
                 worker.run(IdlePolicy::new(spin, cpu.is_some()));
             })?;
         Ok(Self { commands, waker, handle })

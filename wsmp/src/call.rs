@@ -58,9 +58,10 @@ impl<'a> Call<'a> {
         self
     }
 
-    /// Sends it, and blocks this thread until it ends.
+    /// Sends it, and blocks this thread until it ends. The thread does the I/O itself.
+    #[inline]
     pub fn wait(self) -> Result<Vec<u8>, Error> {
-        self.start().wait()
+        self.client.0.call(self.options, self.content)
     }
 
     /// Sends it, and returns a handle that borrows nothing.

@@ -9,7 +9,7 @@ use crate::{Call, Config, Error, Io, LocalClient};
 
 /// Calls one service that one or more servers provide.
 ///
-/// Clones are cheap and share one worker thread and one session with each server. Calls go to the
+/// Clones are cheap and share one socket and one session with each server. Calls go to the
 /// addresses in turn. While one does not answer, its calls go to the next.
 ///
 /// ```
@@ -46,7 +46,8 @@ impl ClientBuilder {
         self
     }
 
-    /// Pins the worker to a CPU of its own. It then spins while calls flow, for the lowest latency.
+    /// Has a worker do the I/O, pinned to a CPU of its own, where it spins while calls flow. That
+    /// takes the work off the callers' threads, at the price of crossing to it and back.
     pub fn cpu(mut self, cpu: usize) -> Self {
         self.0.config.settings.cpus = vec![cpu];
         self

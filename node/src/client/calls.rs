@@ -112,6 +112,21 @@ impl Calls {
         self.clients.push(Carried { end, links: Links::default(), retired: Vec::new() });
     }
 
+    /// Whether it needs turns: calls are open, or something is put off.
+    #[inline]
+    pub(super) fn is_busy(&self) -> bool {
+        !self.open.is_empty() || self.deadline() != Time::NEVER
+    }
+
+    /// Ends a turn that a caller drives. Waking the others from there is cheap, or no dearer than
+    /// it would be for any of them, so it needs no relay.
+    #[inline]
+    pub(super) fn end_own_turn(&mut self) -> Activity {
+        let activity = self.activity();
+        self.ended.drain(..).for_each(|(sender, outcome)| relay::send(sender, outcome));
+        activity
+    }
+
     #[inline]
     fn activity(&mut self) -> Activity {
         let working = std::mem::take(&mut self.picked_up) || !self.ended.is_empty();

@@ -1,9 +1,12 @@
 //! Calling servers.
 //!
-//! A [`Client`] puts each call into its `queue`. The worker's `calls` take it from there to the
-//! endpoint, and send its outcome back through the `relay` to the caller's [`Pending`].
+//! A [`Client`] puts each call into its `queue`. `calls` takes it from there to the endpoint, and
+//! sends its outcome back to the caller's [`Pending`]. That runs on a worker, which wakes callers
+//! through the `relay`, or on the callers' own threads, as `driver` arranges. A [`LocalClient`] needs
+//! none of this, and calls its endpoint directly.
 
 mod calls;
+mod driver;
 mod local;
 mod members;
 mod options;
@@ -25,6 +28,7 @@ use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{CallKind, Failure, LinkSettings, MAX_UNSEGMENTED};
 
 pub(crate) use self::calls::Calls;
+use self::driver::Driver;
 pub use self::local::{LocalCall, LocalClient, connect_local};
 pub use self::options::CallOptions;
 pub(crate) use self::options::check;
@@ -32,7 +36,7 @@ pub use self::pending::Pending;
 pub(crate) use self::pending::block_on;
 use self::queue::CallQueue;
 pub(crate) use self::queue::Payload;
-use self::relay::{Outcome, Sender};
+use self::relay::{Delivery, Outcome, Sender};
 pub use self::setup::ClientSetup;
 use self::setup::Defaults;
 pub(crate) use self::setup::resolve;
@@ -52,8 +56,17 @@ struct Shared {
     defaults: Defaults,
     /// How long the next reply may well be.
     reply_len: AtomicUsize,
-    /// Its own worker, unless a server's carries it.
-    _workers: Option<Workers<Tasks>>,
+    carrier: Carrier,
+}
+
+/// What does a client's I/O.
+enum Carrier {
+    Callers(Driver),
+    /// For XDP, and for a client that was given a core.
+    OwnWorker {
+        _workers: Box<Workers<Tasks>>,
+    },
+    NodeWorker,
 }
 
 impl Drop for Shared {
@@ -75,20 +88,36 @@ impl Client {
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Self, Error> {
         let addresses = resolve(addresses)?;
-        let settings = &mut setup.config.settings;
-        if settings.cpus.is_empty() {
-            // It may share a core with its callers, who need that core to make the next call.
-            settings.spin = Duration::ZERO;
+        let spin = setup.config.settings.spin;
+        let is_pinned = !setup.config.settings.cpus.is_empty();
+        if !is_pinned {
+            // A worker may share a core with its callers, who need that core to make the next call.
+            setup.config.settings.spin = Duration::ZERO;
         }
         let datapath = setup.open(&addresses)?;
         let mut defaults = Defaults::new(&setup.config.settings, &addresses);
         if setup.members {
             defaults.servers = format!("the cluster of {}", defaults.servers);
         }
-        let workers = datapath.start(&setup.config.keys, |waker| Tasks::new([], waker));
-        let workers = workers.map_err(error::of_datapath)?;
-        let queue = carry(&workers, 0, setup.links(&addresses, 1));
-        let client = Self::new(queue, defaults, Some(workers));
+        let keys = &setup.config.keys;
+        let links = setup.links(&addresses, 1);
+        let client = if is_pinned || datapath.has_xdp() {
+            let workers =
+                datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;
+            Self::new(
+                carry(&workers, 0, links),
+                defaults,
+                Carrier::OwnWorker { _workers: Box::new(workers) },
+            )
+        } else {
+            let socket = datapath.sockets().map_err(error::system)?.remove(0);
+            let transport = datapath.into_transports(keys).map_err(error::of_datapath)?.0.remove(0);
+            let (queue, end) = CallQueue::new(transport.waker().clone(), links);
+            let mut calls = Calls::default();
+            calls.add(end);
+            let driver = Driver::start(transport, socket, calls, spin).map_err(error::system)?;
+            Self::new(queue, defaults, Carrier::Callers(driver))
+        };
         if setup.members {
             members::start(&client, setup.config.settings.client, addresses)?;
         }
@@ -103,11 +132,11 @@ impl Client {
         addresses: &[SocketAddr],
     ) -> Self {
         let queue = carry(workers, worker, settings.client.links(addresses));
-        Self::new(queue, Defaults::new(settings, addresses), None)
+        Self::new(queue, Defaults::new(settings, addresses), Carrier::NodeWorker)
     }
 
-    fn new(queue: Arc<CallQueue>, defaults: Defaults, _workers: Option<Workers<Tasks>>) -> Self {
-        Self(Arc::new(Shared { queue, defaults, reply_len: AtomicUsize::new(0), _workers }))
+    fn new(queue: Arc<CallQueue>, defaults: Defaults, carrier: Carrier) -> Self {
+        Self(Arc::new(Shared { queue, defaults, reply_len: AtomicUsize::new(0), carrier }))
     }
 
     /// The defaults for a call.
@@ -120,12 +149,47 @@ impl Client {
     #[inline(always)]
     pub fn start(&self, options: CallOptions, content: &[u8]) -> Pending {
         let (sender, receiver) = oneshot::channel();
-        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
-            self.prepare(options, content, sender);
-        } else {
-            self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender);
+        if self.submit(options, content, sender) {
+            self.notify();
         }
         Pending::new(self, receiver)
+    }
+
+    /// Sends a call, and blocks until it has ended. No other thread is woken for it.
+    #[inline]
+    pub fn call(&self, options: CallOptions, content: &[u8]) -> Result<Vec<u8>, Error> {
+        let (sender, mut receiver) = oneshot::channel();
+        self.submit(options, content, sender);
+        self.wait_for(&mut receiver)
+    }
+
+    /// Returns whether someone must now pick it up.
+    #[inline(always)]
+    fn submit(&self, options: CallOptions, content: &[u8], sender: Sender) -> bool {
+        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
+            return self.prepare(options, content, sender);
+        }
+        self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender)
+    }
+
+    /// Follows a change to the queue, which has woken any worker already.
+    #[inline(never)]
+    fn notify(&self) {
+        if let Carrier::Callers(driver) = &self.0.carrier {
+            driver.notify();
+        }
+    }
+
+    fn wait_for(&self, call: &mut oneshot::Receiver<Delivery>) -> Result<Vec<u8>, Error> {
+        self.finish(match &self.0.carrier {
+            Carrier::Callers(driver) => driver.wait(call),
+            _ => block_on(call).ok().map(|(outcome, _guard)| outcome),
+        })
+    }
+
+    fn note_cancellation(&self) {
+        self.0.queue.note_cancellation();
+        self.notify();
     }
 
     /// A copy of `content` with room for the likely reply, which the worker puts in its place.
@@ -140,7 +204,9 @@ impl Client {
     /// Sends a call whose content needs no more checking or cutting.
     pub(crate) fn start_prepared(&self, options: CallOptions, payload: Payload) -> Pending {
         let (sender, receiver) = oneshot::channel();
-        self.0.queue.submit(options, payload, sender);
+        if self.0.queue.submit(options, payload, sender) {
+            self.notify();
+        }
         Pending::new(self, receiver)
     }
 
@@ -151,9 +217,10 @@ impl Client {
 
     /// Checks a call, compresses it, and has a helper cut a large one.
     #[inline(never)]
-    fn prepare(&self, mut options: CallOptions, content: &[u8], sender: Sender) {
+    fn prepare(&self, mut options: CallOptions, content: &[u8], sender: Sender) -> bool {
         if let Err(error) = check(options.service, content) {
-            return relay::send(sender, Outcome::Invalid(Box::new(error)));
+            relay::send(sender, Outcome::Invalid(Box::new(error)));
+            return false;
         }
         if content.len() <= MAX_UNSEGMENTED {
             let packed = compress::deflate(content);
@@ -162,10 +229,11 @@ impl Client {
             return self.0.queue.submit(options, payload, sender);
         }
         let Some(permit) = Permit::for_bytes(content.len()) else {
-            return relay::send(sender, Outcome::QueueFull);
+            relay::send(sender, Outcome::QueueFull);
+            return false;
         };
         let started = Instant::now();
-        let queue = self.0.queue.clone();
+        let client = Arc::downgrade(&self.0);
         let content = content.to_vec();
         let cutting = options.cutting(self.0.defaults.frame_size);
         permit.run(move |_permit| {
@@ -176,8 +244,12 @@ impl Client {
             }
             let segments = compress::pack(&content, options.compress, cutting);
             options.timeout = options.timeout.saturating_sub(started.elapsed());
-            queue.submit(options, Payload::Segments(Box::new(segments)), sender);
+            let Some(client) = client.upgrade().map(Self) else { return };
+            if client.0.queue.submit(options, Payload::Segments(Box::new(segments)), sender) {
+                client.notify();
+            }
         });
+        false
     }
 
     /// Turns an outcome into the call's result, on the caller's thread. `None` means that the worker is gone.

@@ -2,11 +2,17 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+
+use oneshot::{Receiver, TryRecvError};
 
 use super::Client;
-use super::relay::Delivery;
+use super::relay::{Delivery, Outcome};
 use crate::Error;
+
+/// A call's outcome, or `None` if whatever carried the call is gone.
+pub(super) type Ended = Option<Outcome>;
 
 /// A call under way, as a future for any runtime.
 ///
@@ -14,36 +20,20 @@ use crate::Error;
 /// server that already has the request still executes it.
 #[must_use = "dropping a call cancels it"]
 pub struct Pending {
-    receiver: Option<oneshot::Receiver<Delivery>>,
+    receiver: Option<Receiver<Delivery>>,
     client: Client,
 }
 
 impl Pending {
     #[inline(always)]
-    pub(super) fn new(client: &Client, receiver: oneshot::Receiver<Delivery>) -> Self {
+    pub(super) fn new(client: &Client, receiver: Receiver<Delivery>) -> Self {
         Self { receiver: Some(receiver), client: client.clone() }
     }
 
     /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
-    pub fn wait(self) -> Result<Vec<u8>, Error> {
-        block_on(self)
-    }
-}
-
-/// The channel refuses a blocking receive once it has been polled, so waiting polls too.
-pub(crate) fn block_on<F: Future + Unpin>(mut future: F) -> F::Output {
-    struct Unpark(std::thread::Thread);
-    impl std::task::Wake for Unpark {
-        fn wake(self: Arc<Self>) {
-            self.0.unpark();
-        }
-    }
-    let waker = Arc::new(Unpark(std::thread::current())).into();
-    loop {
-        match Pin::new(&mut future).poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(result) => return result,
-            Poll::Pending => std::thread::park(),
-        }
+    pub fn wait(mut self) -> Result<Vec<u8>, Error> {
+        let mut receiver = self.receiver.take().expect("a call was waited for after it ended");
+        self.client.wait_for(&mut receiver)
     }
 }
 
@@ -53,9 +43,9 @@ impl Future for Pending {
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let receiver = self.receiver.as_mut().expect("a call was polled after it ended");
-        let delivery = std::task::ready!(Pin::new(receiver).poll(context));
+        let Some(ended) = poll_take(receiver, context.waker()) else { return Poll::Pending };
         self.receiver = None;
-        Poll::Ready(self.client.finish(delivery.ok().map(|(outcome, _guard)| outcome)))
+        Poll::Ready(self.client.finish(ended))
     }
 }
 
@@ -63,7 +53,55 @@ impl Drop for Pending {
     #[inline]
     fn drop(&mut self) {
         if self.receiver.take().is_some() {
-            self.client.0.queue.note_cancellation();
+            self.client.note_cancellation();
         }
     }
+}
+
+/// How `call` has ended, if it has.
+#[inline(always)]
+pub(super) fn try_take(call: &Receiver<Delivery>) -> Option<Ended> {
+    match call.try_recv() {
+        Ok((outcome, _guard)) => Some(Some(outcome)),
+        Err(TryRecvError::Disconnected) => Some(None),
+        Err(TryRecvError::Empty) => None,
+    }
+}
+
+/// The same, and otherwise `waker` is woken when it does.
+#[inline(always)]
+pub(super) fn poll_take(call: &mut Receiver<Delivery>, waker: &Waker) -> Option<Ended> {
+    match Pin::new(call).poll(&mut Context::from_waker(waker)) {
+        Poll::Ready(delivery) => Some(delivery.ok().map(|(outcome, _guard)| outcome)),
+        Poll::Pending => None,
+    }
+}
+
+/// The same, after parking this thread once.
+pub(super) fn park(call: &mut Receiver<Delivery>) -> Option<Ended> {
+    poll_take(call, &unparker()).or_else(|| {
+        thread::park();
+        try_take(call)
+    })
+}
+
+/// The channel refuses a blocking receive once it has been polled, so waiting polls too.
+pub(crate) fn block_on<F: Future + Unpin>(mut future: F) -> F::Output {
+    let waker = unparker();
+    loop {
+        match Pin::new(&mut future).poll(&mut Context::from_waker(&waker)) {
+            Poll::Ready(result) => return result,
+            Poll::Pending => thread::park(),
+        }
+    }
+}
+
+fn unparker() -> Waker {
+    struct Unpark(Thread);
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+    Arc::new(Unpark(thread::current())).into()
 }

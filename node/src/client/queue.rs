@@ -60,13 +60,15 @@ impl CallQueue {
         self.batch.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Returns whether it is the first call that waits, which someone must now pick up.
     #[inline(always)]
-    pub fn submit(&self, options: CallOptions, payload: Payload, sender: Sender) {
+    pub fn submit(&self, options: CallOptions, payload: Payload, sender: Sender) -> bool {
         let mut guard = self.lock();
-        let Some(batch) = &mut *guard else { return };
+        let Some(batch) = &mut *guard else { return false };
         if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
             drop(guard);
-            return relay::send(sender, Outcome::QueueFull);
+            relay::send(sender, Outcome::QueueFull);
+            return false;
         }
         batch.bytes += payload.bytes();
         batch.calls.push((options, payload, sender));
@@ -75,6 +77,7 @@ impl CallQueue {
         if first {
             self.waker.wake();
         }
+        first
     }
 
     pub fn set_links(&self, links: Vec<LinkSettings>) {
