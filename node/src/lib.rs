@@ -4,8 +4,6 @@
 //! [`Service`] in `server`. `worker` joins the two to the worker's loop, and [`Node`] is the handle
 //! for everything else. The crate `wsmp` makes part of this public.
 
-#![forbid(unsafe_code)]
-
 mod client;
 mod cluster;
 pub mod compress;

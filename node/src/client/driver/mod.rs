@@ -5,11 +5,14 @@
 //!
 //! - A blocking caller drives until its own call has ended. Callers that find it taken queue their
 //!   calls for that one and park, and the first of them drives next.
+//! - Under tokio, a task on the caller's runtime drives, one turn for each poll.
 //! - The background thread drives when nobody else has for a moment. So timers, acknowledgements
 //!   and calls that nobody waits for go on, whatever the callers do.
 
 mod background;
 mod io;
+#[cfg(feature = "tokio")]
+mod tokio;
 
 use std::collections::VecDeque;
 use std::os::fd::OwnedFd;
@@ -48,6 +51,8 @@ struct State {
     /// When a caller last returned it, unless the background thread is wanted now.
     driven_at: Option<Time>,
     background: Background,
+    #[cfg(feature = "tokio")]
+    tasks: tokio::Tasks,
     closed: bool,
 }
 
@@ -55,6 +60,8 @@ struct State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Holder {
     BlockingCaller,
+    #[cfg(feature = "tokio")]
+    Task,
     Background,
 }
 
@@ -70,6 +77,7 @@ struct Lease<'a> {
 #[must_use]
 struct Wakes {
     thread: Option<Thread>,
+    task: Option<std::task::Waker>,
     background: bool,
 }
 
@@ -85,6 +93,8 @@ impl Driver {
             parked: VecDeque::new(),
             driven_at: None,
             background: Background::Driving,
+            #[cfg(feature = "tokio")]
+            tasks: tokio::Tasks::default(),
             closed: false,
         };
         let shared =
@@ -98,6 +108,10 @@ impl Driver {
 
     /// Sees that someone soon takes what has been queued. A holder does so anyway.
     pub fn notify(&self) {
+        #[cfg(feature = "tokio")]
+        if tokio::notify(&self.shared) {
+            return;
+        }
         let mut state = self.shared.lock();
         if state.io.is_some() {
             let wakes = state.call_background();
@@ -129,7 +143,7 @@ impl Driver {
                 let mut state = shared.lock();
                 state.leave_queue();
                 // This thread may have been the one to drive next.
-                let wakes = state.pass_on(Holder::BlockingCaller);
+                let wakes = state.pass_on(Holder::BlockingCaller, now());
                 shared.wake(state, wakes);
                 return ended;
             }
@@ -143,7 +157,11 @@ impl Drop for Driver {
         state.closed = true;
         // If it is on lease, its holder shuts it down.
         let io = state.io.take();
+        #[cfg(feature = "tokio")]
+        let tasks = state.tasks.wake_all();
         self.shared.wake(state, Wakes { background: true, ..Wakes::default() });
+        #[cfg(feature = "tokio")]
+        tasks.into_iter().for_each(std::task::Waker::wake);
         io.into_iter().for_each(|io| io.shut_down());
         // The last call may be dropped by a waker that the background thread runs.
         let other =
@@ -167,6 +185,7 @@ impl Shared {
     fn wake(&self, state: MutexGuard<'_, State>, wakes: Wakes) {
         drop(state);
         wakes.thread.iter().for_each(Thread::unpark);
+        wakes.task.into_iter().for_each(std::task::Waker::wake);
         if wakes.background {
             self.background_waker.wake();
         }
@@ -181,7 +200,7 @@ impl State {
 
     /// Finds the next driver after `last`, if one is needed.
     #[inline]
-    fn pass_on(&mut self, last: Holder) -> Wakes {
+    fn pass_on(&mut self, last: Holder, now: Time) -> Wakes {
         let Some(io) = &self.io else { return Wakes::default() };
         match last {
             _ if !self.parked.is_empty() => {
@@ -189,7 +208,10 @@ impl State {
             }
             Holder::Background => Wakes { background: io.is_called(), ..Wakes::default() },
             Holder::BlockingCaller if io.is_busy() => self.call_background(),
-            Holder::BlockingCaller => self.stand_by(now()),
+            Holder::BlockingCaller => self.stand_by(now),
+            // It wakes for its own calls, but its runtime may stop at any time.
+            #[cfg(feature = "tokio")]
+            Holder::Task => self.stand_by(now),
         }
     }
 
@@ -211,20 +233,26 @@ impl State {
 impl Lease<'_> {
     #[inline]
     fn io(&mut self) -> &mut Io {
-        self.io.as_mut().expect("only dropping the lease takes it")
+        self.io.as_mut().expect("it has not been given back")
+    }
+
+    #[inline]
+    fn give_back(&mut self, mut state: MutexGuard<'_, State>, now: Time) {
+        if state.closed {
+            drop(state);
+            return self.io.take().into_iter().for_each(|io| io.shut_down());
+        }
+        state.io = self.io.take();
+        let wakes = state.pass_on(self.holder, now);
+        self.shared.wake(state, wakes);
     }
 }
 
 impl Drop for Lease<'_> {
     #[inline]
     fn drop(&mut self) {
-        let mut state = self.shared.lock();
-        if state.closed {
-            drop(state);
-            return self.io.take().into_iter().for_each(|io| io.shut_down());
+        if self.io.is_some() {
+            self.give_back(self.shared.lock(), now());
         }
-        state.io = self.io.take();
-        let wakes = state.pass_on(self.holder);
-        self.shared.wake(state, wakes);
     }
 }
