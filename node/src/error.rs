@@ -53,6 +53,8 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Where in `message` the peer's own text begins.
+    peer_text_at: Option<u32>,
 }
 
 /// A setting, an argument or a key file is not valid.
@@ -84,12 +86,18 @@ pub fn printable(bytes: &[u8]) -> String {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), peer_text_at: None }
     }
 
     /// Its class.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// The server's own words, if it answered with this error: what its service gave to `fail`, for
+    /// one. They may be empty, are at most 512 bytes, and have their control characters escaped.
+    pub fn peer_message(&self) -> Option<&str> {
+        self.message.get(self.peer_text_at? as usize..)
     }
 
     #[cold]
@@ -122,7 +130,7 @@ impl Error {
             Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),
             Failure::Blocked(obstacle) => (ErrorKind::Refused, describe(obstacle, server)),
         };
-        Self { kind, message }
+        Self::new(kind, message)
     }
 
     fn remote(code: ErrorCode, text: &[u8], server: &str) -> Self {
@@ -138,7 +146,8 @@ impl Error {
         };
         let colon = if text.is_empty() { "" } else { ": " };
         let text = printable(&text[..text.len().min(512)]);
-        Self { kind, message: format!("{server} answered: {meaning}{colon}{text}") }
+        let preface = format!("{server} answered: {meaning}{colon}");
+        Self { kind, peer_text_at: preface.len().try_into().ok(), message: preface + &text }
     }
 }
 
