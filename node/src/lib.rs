@@ -24,7 +24,7 @@ pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::NodeConfig;
 pub use error::{Error, ErrorKind};
 pub use handle::{Node, SessionPage};
-pub use server::{Access, Fault, Reply, Request, Responder, Service, Services};
+pub use server::{Access, Fault, OwnedRequest, Reply, Request, Responder, Service, Services};
 pub use stats::{Counter, Stats, counters};
 pub use wsmp_protocol::{CallKind, SessionInfo};
 pub use yx::{YxMonitor, YxSender};

@@ -64,8 +64,8 @@ pub use wsmp_node::LocalClient;
 /// ```
 pub use wsmp_node::YxSender;
 pub use wsmp_node::{
-    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Peer, Pending, Reply,
-    Request, Responder, Service, Stats,
+    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, OwnedRequest, Peer,
+    Pending, Reply, Request, Responder, Service, Stats,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

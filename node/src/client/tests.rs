@@ -7,32 +7,18 @@ use oneshot::{Receiver, TryRecvError};
 use wsmp_datapath::{Application, Waker, now};
 use wsmp_protocol::{
     CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Path, Reply,
-    Request, Secret, Settings, Sink, Stage, Time,
+    Request, Secret, Settings, Stage, Time,
 };
 
 use super::queue::CallQueue;
 use super::relay::{Delivery, Outcome};
 use super::{CallOptions, Payload};
+use crate::server::trial::Wire;
 use crate::worker::Tasks;
 
 /// Requests to it get no answer.
 const SILENT: u8 = 1;
 const TIMEOUT: Duration = Duration::from_secs(1);
-
-#[derive(Default)]
-struct Wire(Vec<Vec<u8>>);
-
-impl Sink for Wire {
-    fn ready(&mut self) -> bool {
-        true
-    }
-    fn max_datagram(&mut self, _: &Path) -> usize {
-        usize::MAX
-    }
-    fn send(&mut self, _: &Path, head: &[u8], body: &[u8]) {
-        self.0.push([head, body].concat());
-    }
-}
 
 /// Echoes, and counts the requests.
 struct Server(usize);

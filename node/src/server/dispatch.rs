@@ -138,7 +138,7 @@ impl Dispatcher {
     }
 
     #[inline(always)]
-    fn call(
+    pub(super) fn call(
         &mut self,
         id: u8,
         request: Request<'_>,

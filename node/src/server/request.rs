@@ -1,0 +1,139 @@
+//! A request, as a service sees it and as a test makes it.
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+
+use super::{Service, trial};
+use crate::Error;
+
+/// A request, borrowed from the buffer that it was decrypted in.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub(super) content: &'a [u8],
+    pub(super) key_name: &'a str,
+    pub(super) peer: &'a SocketAddr,
+    pub(super) priority: u8,
+    pub(super) one_way: bool,
+}
+
+impl<'a> Request<'a> {
+    /// The caller's bytes.
+    #[inline]
+    pub fn content(&self) -> &'a [u8] {
+        self.content
+    }
+
+    /// Higher is more urgent.
+    pub fn priority(&self) -> u8 {
+        self.priority
+    }
+
+    /// Whether the caller wants only a receipt. Any reply counts as one, and its bytes are not sent.
+    pub fn is_one_way(&self) -> bool {
+        self.one_way
+    }
+
+    /// This node's name for the key that the caller holds. For a broadcast it is the cluster's, and
+    /// for a YX message `"(yx)"`, which no key can be named.
+    pub fn key_name(&self) -> &'a str {
+        self.key_name
+    }
+
+    /// The caller's address. For a broadcast, that of the node where it began.
+    pub fn peer(&self) -> SocketAddr {
+        *self.peer
+    }
+
+    /// A copy that can go to another thread or task.
+    pub fn into_owned(self) -> OwnedRequest {
+        OwnedRequest {
+            content: self.content.to_vec(),
+            key_name: self.key_name.into(),
+            peer: *self.peer,
+            priority: self.priority,
+            one_way: self.one_way,
+        }
+    }
+}
+
+/// For unit tests.
+impl<'a> Request<'a> {
+    /// A request of priority 0, from 127.0.0.1:9767 under the key `default`.
+    pub fn new(content: &'a [u8]) -> Self {
+        const PEER: SocketAddr =
+            SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, wsmp_config::DEFAULT_PORT));
+        Self { content, key_name: "default", peer: &PEER, priority: 0, one_way: false }
+    }
+
+    /// With this priority.
+    #[must_use]
+    pub fn with_priority(self, priority: u8) -> Self {
+        Self { priority, ..self }
+    }
+
+    /// Under a key of this name.
+    #[must_use]
+    pub fn with_key_name(self, key_name: &'a str) -> Self {
+        Self { key_name, ..self }
+    }
+
+    /// From this address.
+    #[must_use]
+    pub fn with_peer(self, peer: &'a SocketAddr) -> Self {
+        Self { peer, ..self }
+    }
+
+    /// As a one-way message, or not.
+    #[must_use]
+    pub fn with_one_way(self, one_way: bool) -> Self {
+        Self { one_way, ..self }
+    }
+
+    /// Gives it to a clone of `service` on this thread, with no socket, and returns what a caller
+    /// would get. If the service answers later, this waits for up to a minute.
+    pub fn send_to(self, service: &(impl Service + Clone)) -> Result<Vec<u8>, Error> {
+        trial::run(self, Box::new(service.clone()))
+    }
+}
+
+/// A [`Request`] that owns its bytes. An async service is given these, and a test makes one with
+/// [`Request::into_owned`].
+#[derive(Clone)]
+pub struct OwnedRequest {
+    content: Vec<u8>,
+    key_name: Box<str>,
+    peer: SocketAddr,
+    priority: u8,
+    one_way: bool,
+}
+
+impl OwnedRequest {
+    /// The caller's bytes.
+    pub fn content(&self) -> &[u8] {
+        &self.content
+    }
+
+    /// The same, without a copy.
+    pub fn into_content(self) -> Vec<u8> {
+        self.content
+    }
+
+    /// See [`Request::priority`].
+    pub fn priority(&self) -> u8 {
+        self.priority
+    }
+
+    /// See [`Request::is_one_way`].
+    pub fn is_one_way(&self) -> bool {
+        self.one_way
+    }
+
+    /// See [`Request::key_name`].
+    pub fn key_name(&self) -> &str {
+        &self.key_name
+    }
+
+    /// See [`Request::peer`].
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+}
