@@ -81,6 +81,50 @@ impl ServerBuilder {
         self
     }
 
+    /// Adds a service that is an async function. Each request gets a task on the tokio runtime
+    /// that this is called in, so the function may wait for anything. If it panics, that one request fails.
+    ///
+    /// ```
+    /// use wsmp::{Config, Fault, OwnedRequest, Server, ServiceError};
+    ///
+    /// async fn double(request: OwnedRequest) -> Result<String, ServiceError> {
+    ///     let number: u32 = std::str::from_utf8(request.content())?.parse()?;
+    ///     let too_large = || ServiceError::new(Fault::BadRequest, "it is too large");
+    ///     Ok(number.checked_mul(2).ok_or_else(too_large)?.to_string())
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), wsmp::Error> {
+    /// let config = Config::with_random_key()?;
+    /// let server = Server::builder(&config).listen("127.0.0.1:0").async_service(1, double).start()?;
+    /// let client = wsmp::Client::connect(&config, [server.address()])?;
+    /// assert_eq!(client.call(1, b"21").await?, b"42");
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "tokio")]
+    pub fn async_service<F, Answer, Content>(self, id: u8, handler: F) -> Self
+    where
+        F: Fn(crate::OwnedRequest) -> Answer + Send + Sync + 'static,
+        Answer: Future<Output = Result<Content, crate::ServiceError>> + Send + 'static,
+        Content: Into<Vec<u8>> + 'static,
+    {
+        self.async_service_with(id, Access::default(), handler)
+    }
+
+    /// The same for one that not every key may use, or that compresses.
+    #[cfg(feature = "tokio")]
+    pub fn async_service_with<F, Answer, Content>(self, id: u8, access: Access, handler: F) -> Self
+    where
+        F: Fn(crate::OwnedRequest) -> Answer + Send + Sync + 'static,
+        Answer: Future<Output = Result<Content, crate::ServiceError>> + Send + 'static,
+        Content: Into<Vec<u8>> + 'static,
+    {
+        match wsmp_node::server::spawning(handler) {
+            Ok(service) => self.service_with(id, access, service),
+            Err(problem) => Self { problem: Some(problem), ..self },
+        }
+    }
+
     /// Binds the port and starts the workers.
     pub fn start(self) -> Result<Server, Error> {
         let (config, services) = self.finish()?;

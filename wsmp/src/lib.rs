@@ -63,6 +63,8 @@ pub use wsmp_node::LocalClient;
 /// # Ok(()) }
 /// ```
 pub use wsmp_node::YxSender;
+#[cfg(feature = "tokio")]
+pub use wsmp_node::server::ServiceError;
 pub use wsmp_node::{
     Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, OwnedRequest, Peer,
     Pending, Reply, Request, Responder, Service, Stats,

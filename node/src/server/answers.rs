@@ -7,6 +7,7 @@ use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
 use super::queued::Joined;
+use super::{ServiceCounter, ServiceCounters};
 use crate::helpers::Permit;
 use wsmp_datapath::Waker;
 
@@ -58,6 +59,8 @@ impl Answer {
 pub(super) struct Answers {
     pub queue: SegQueue<Answer>,
     pub callerless: Callerless,
+    /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
+    counts: [AtomicU64; ServiceCounters::METRICS.len()],
     waker: Waker,
 }
 
@@ -65,7 +68,6 @@ pub(super) struct Answers {
 #[derive(Default)]
 pub(super) struct Callerless {
     open: AtomicUsize,
-    failed: AtomicU64,
 }
 
 impl Callerless {
@@ -73,24 +75,33 @@ impl Callerless {
         self.open.fetch_add(1, Ordering::Relaxed);
     }
 
-    pub fn end(&self, taken: bool) {
-        self.failed.fetch_add((!taken).into(), Ordering::Relaxed);
+    pub fn end(&self) {
         self.open.fetch_sub(1, Ordering::Release);
     }
 
     pub fn open(&self) -> usize {
         self.open.load(Ordering::Acquire)
     }
-
-    pub fn failed(&self) -> u64 {
-        self.failed.load(Ordering::Relaxed)
-    }
 }
 
 impl Answers {
     pub fn new(waker: Waker) -> Self {
-        Self { queue: SegQueue::new(), callerless: Callerless::default(), waker }
+        Self {
+            queue: SegQueue::new(),
+            callerless: Callerless::default(),
+            counts: Default::default(),
+            waker,
+        }
     }
+
+    pub fn count(&self, counter: ServiceCounter) {
+        self.counts[counter as usize].fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn counted(&self, counter: ServiceCounter) -> u64 {
+        self.counts[counter as usize].load(Ordering::Relaxed)
+    }
+
     pub fn post(&self, answer: Answer) {
         self.queue.push(answer);
         self.waker.wake();

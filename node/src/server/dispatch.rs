@@ -24,6 +24,7 @@ wsmp_protocol::counters! {
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
     Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
+    Drop AsyncShed "async_shed" "Requests refused because too many were at async services.",
     Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
     Drop Panics "handler_panics" "Panics in a service.",
 }
@@ -87,7 +88,11 @@ impl Dispatcher {
     /// What it has counted.
     pub fn counters(&self) -> ServiceCounters {
         let mut counters = self.counters.clone();
-        counters.add(ServiceCounter::Undelivered, self.answers.callerless.failed());
+        for counter in
+            [ServiceCounter::Undelivered, ServiceCounter::AsyncShed, ServiceCounter::Panics]
+        {
+            counters.add(counter, self.answers.counted(counter));
+        }
         counters
     }
 

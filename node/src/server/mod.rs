@@ -6,6 +6,8 @@ mod queued;
 mod reply;
 mod request;
 mod services;
+#[cfg(feature = "tokio")]
+mod tokio;
 pub(crate) mod trial;
 
 pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
@@ -13,6 +15,8 @@ pub(crate) use self::queued::QueuedRequest;
 pub use self::reply::{Fault, Reply, Responder};
 pub use self::request::{OwnedRequest, Request};
 pub use self::services::{Access, Services};
+#[cfg(feature = "tokio")]
+pub use self::tokio::{ServiceError, spawning};
 
 crate::debug_by_name!(OwnedRequest, Request<'_>, Reply<'_>, Responder);
 

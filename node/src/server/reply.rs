@@ -5,6 +5,7 @@ use std::sync::Arc;
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{Content, ErrorCode, MAX_UNSEGMENTED, Ticket};
 
+use super::ServiceCounter;
 use super::answers::{Answer, Answers};
 use super::queued::Joined;
 use crate::compress;
@@ -139,7 +140,7 @@ impl Responder {
     /// Answers with `content`. It never blocks.
     pub fn send(mut self, content: impl Into<Vec<u8>>) {
         if std::mem::take(&mut self.is_callerless) {
-            return self.answers.callerless.end(true);
+            return self.answers.callerless.end();
         }
         let wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
         let content = if wanted { content.into() } else { Vec::new() };
@@ -200,6 +201,12 @@ impl Responder {
         self.post(|ticket| Answer::Error(ticket, fault.code(), message.to_owned()));
     }
 
+    #[cfg(feature = "tokio")]
+    pub(super) fn panicked(self) {
+        self.answers.count(ServiceCounter::Panics);
+        self.fail(Fault::Failed, "the handler panicked");
+    }
+
     /// Gives the request back to its worker, now that it is in one piece.
     pub(super) fn joined(mut self, queued: Joined) {
         self.post(|ticket| Answer::Joined(ticket, queued));
@@ -217,7 +224,8 @@ impl Drop for Responder {
     #[inline]
     fn drop(&mut self) {
         if self.is_callerless {
-            self.answers.callerless.end(false);
+            self.answers.count(ServiceCounter::Undelivered);
+            self.answers.callerless.end();
         }
         self.post(|ticket| {
             Answer::Error(ticket, ErrorCode::FAILED, "the handler gave no reply".to_owned())

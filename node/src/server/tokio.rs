@@ -1,0 +1,111 @@
+//! Services that are async functions. Each request gets a task on a tokio runtime.
+
+use std::fmt;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+
+use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter};
+use crate::helpers::{self, Permit};
+use crate::{Error, error};
+
+/// How an async service fails a request. The caller sees up to 512 bytes of the message.
+///
+/// `?` makes one of any error, as [`Fault::Failed`] with that error's text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServiceError {
+    fault: Fault,
+    message: String,
+}
+
+impl ServiceError {
+    /// One with this class and message.
+    pub fn new(fault: Fault, message: impl fmt::Display) -> Self {
+        Self { fault, message: message.to_string() }
+    }
+
+    /// Its class.
+    pub fn fault(&self) -> Fault {
+        self.fault
+    }
+}
+
+impl fmt::Display for ServiceError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl<E: std::error::Error> From<E> for ServiceError {
+    fn from(error: E) -> Self {
+        Self::new(Fault::Failed, error)
+    }
+}
+
+/// The permit bounds the requests that wait or run.
+type Job = (OwnedRequest, Responder, Permit);
+
+/// A worker's end. It sends each turn's requests to the runtime together, since waking that costs
+/// a system call.
+struct Spawning {
+    batch: Vec<Job>,
+    batches: mpsc::UnboundedSender<Vec<Job>>,
+}
+
+impl Clone for Spawning {
+    fn clone(&self) -> Self {
+        Self { batch: Vec::new(), batches: self.batches.clone() }
+    }
+}
+
+impl Service for Spawning {
+    fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        let Some(permit) = Permit::for_bytes(request.content().len()) else {
+            reply.answers.count(ServiceCounter::AsyncShed);
+            return reply.fail(Fault::Overloaded, helpers::FULL);
+        };
+        self.batch.push((request.into_owned(), reply.later(), permit));
+    }
+
+    fn flush(&mut self) {
+        let next = Vec::with_capacity(self.batch.len());
+        if let Err(refused) = self.batches.send(std::mem::replace(&mut self.batch, next)) {
+            for (_, responder, _) in refused.0 {
+                responder.fail(Fault::Unavailable, "the service's runtime has shut down");
+            }
+        }
+    }
+}
+
+/// A service that runs `handler` on the current runtime.
+pub fn spawning<F, Answer, Content>(handler: F) -> Result<impl Service + Clone, Error>
+where
+    F: Fn(OwnedRequest) -> Answer + Send + Sync + 'static,
+    Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
+    Content: Into<Vec<u8>>,
+{
+    let outside = |_| error::config("an async service must be added inside a tokio runtime");
+    let runtime = Handle::try_current().map_err(outside)?;
+    let (batches, mut received) = mpsc::unbounded_channel::<Vec<Job>>();
+    let handler = Arc::new(handler);
+    runtime.spawn(async move {
+        while let Some(batch) = received.recv().await {
+            for (request, responder, permit) in batch {
+                let handler = handler.clone();
+                tokio::spawn(async move {
+                    let answer = async { handler(request).await.map(Into::into) };
+                    match AssertUnwindSafe(answer).catch_unwind().await {
+                        Ok(Ok(content)) => responder.send(content),
+                        Ok(Err(error)) => responder.fail(error.fault, &error.message),
+                        Err(_) => responder.panicked(),
+                    }
+                    drop(permit);
+                });
+            }
+        }
+    });
+    Ok(Spawning { batch: Vec::new(), batches })
+}
