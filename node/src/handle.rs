@@ -220,6 +220,10 @@ impl Node {
         Ok(())
     }
 
+    pub(crate) fn drain_timeout(&self) -> Duration {
+        self.settings.drain_timeout
+    }
+
     /// Sends its clients elsewhere, and waits until all that it accepted has been answered or passed
     /// on, and every answer acknowledged. Returns `false` if `timeout` came first.
     pub fn drain(&self, timeout: Duration) -> bool {

@@ -131,6 +131,16 @@ impl ServerBuilder {
         Node::start(config, services).map(Server)
     }
 
+    /// Starts it, and serves for as long as this future is kept.
+    pub async fn serve(self) -> Result<(), Error> {
+        self.serve_with_shutdown(std::future::pending::<()>()).await
+    }
+
+    /// Starts it, and then does [`Server::serve_with_shutdown`].
+    pub async fn serve_with_shutdown(self, signal: impl Future) -> Result<(), Error> {
+        self.start()?.serve_with_shutdown(signal).await
+    }
+
     pub(crate) fn finish(self) -> Result<(NodeConfig, Services), Error> {
         self.problem.map_or(Ok((self.config, self.services)), Err)
     }

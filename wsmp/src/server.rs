@@ -119,4 +119,11 @@ impl Server {
     pub fn drain(&self, timeout: Duration) -> bool {
         self.0.drain(timeout)
     }
+
+    /// Serves until `signal` is ready, and then [drains](Self::drain) for up to the configuration's
+    /// `drain_timeout`. It works on any runtime, and never blocks it. It fails if that time runs
+    /// out, or if one of the server's threads stops. Dropping the future drops the server.
+    pub async fn serve_with_shutdown(self, signal: impl Future) -> Result<(), Error> {
+        wsmp_node::serve(self.0, signal).await
+    }
 }
