@@ -33,12 +33,16 @@ mod call;
 mod client;
 mod config;
 mod server;
+#[cfg(feature = "tower")]
+mod tower;
 
 pub use builder::ServerBuilder;
 pub use call::Call;
 pub use client::{Client, ClientBuilder};
 pub use config::Config;
 pub use server::Server;
+#[cfg(feature = "tower")]
+pub use tower::ClientService;
 pub use wsmp_config::Io;
 /// ```
 /// # fn main() -> Result<(), wsmp::Error> {
