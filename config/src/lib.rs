@@ -28,7 +28,7 @@ pub use key_store::{KeyStore, StoredKey};
 pub use load::Files;
 pub use prefixes::Prefixes;
 pub use schema::{Client, Config, Io, LogFormat};
-pub use validate::Problem;
+pub use validate::{Problem, check_name};
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 9767;

@@ -61,8 +61,8 @@ pub(crate) fn within<T: PartialOrd + Debug>(
     Err(Problem { path: name.to_owned(), message })
 }
 
-/// Names appear in logs and on command lines, where one of digits alone would read as an id.
-pub(crate) fn check_name(name: &str) -> Result<(), ValueError> {
+/// Checks the name of a key or a service. Names appear in logs and on command lines, where one of digits alone would read as an id.
+pub fn check_name(name: &str) -> Result<(), ValueError> {
     let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
     if allowed && name.len() <= 64 && name.bytes().any(|byte| !byte.is_ascii_digit()) {
         return Ok(());

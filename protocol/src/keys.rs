@@ -116,7 +116,14 @@ impl Keyring {
         &self.keys
     }
 
-    pub(crate) fn identity(&self) -> Option<&Identity> {
+    /// The same keys, with `identity` to sign with.
+    #[must_use]
+    pub fn with_identity(self, identity: Identity) -> Self {
+        Self { identity: Some(identity), ..self }
+    }
+
+    /// What a server signs with.
+    pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()
     }
 }

@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use wsmp_node::{CallKind, ClientSetup};
+use wsmp_node::{CallKind, ClientSetup, error};
+use wsmp_protocol::PublicIdentity;
 
 use crate::{Call, Config, Error, Io, LocalClient};
 
@@ -57,6 +58,21 @@ impl ClientBuilder {
     pub fn key(mut self, name: &str) -> Self {
         self.0.config.settings.client.key = Some(name.to_owned());
         self
+    }
+
+    /// Calls only servers that prove one of these [identities](Config::public_identity). It fails if
+    /// there is none, or if one is not valid.
+    pub fn server_identities(
+        mut self,
+        identities: impl IntoIterator<Item = [u8; 32]>,
+    ) -> Result<Self, Error> {
+        let identities = identities.into_iter().map(|bytes| PublicIdentity::from_bytes(&bytes));
+        let identities =
+            identities.collect::<Option<Vec<_>>>().filter(|identities| !identities.is_empty());
+        let invalid =
+            || error::config("pinning takes one or more values of `Config::public_identity`");
+        self.0.config.settings.client.server_identities = identities.ok_or_else(invalid)?;
+        Ok(self)
     }
 
     /// The timeout of calls that set none.

@@ -32,6 +32,7 @@ mod builder;
 mod call;
 mod client;
 mod config;
+mod limits;
 mod server;
 #[cfg(feature = "tower")]
 mod tower;
@@ -40,6 +41,7 @@ pub use builder::ServerBuilder;
 pub use call::Call;
 pub use client::{Client, ClientBuilder};
 pub use config::Config;
+pub use limits::Limits;
 pub use server::Server;
 #[cfg(feature = "tower")]
 pub use tower::ClientService;
