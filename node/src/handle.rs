@@ -12,6 +12,7 @@ use wsmp_datapath::{Datapath, Role, Workers, now, privileges};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{Endpoint, SessionId, SessionInfo};
 
+use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
 use crate::cluster::{Driver, Member};
 use crate::server::ServiceCounter;
@@ -124,12 +125,38 @@ impl Node {
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
+        let addresses = self.reachable(addresses)?;
+        let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
+        Ok(Client::carried_by(&self.workers, worker, &self.settings, &addresses))
+    }
+
+    /// The same on every worker, in order. Each makes its sessions only when it is used.
+    pub fn client_on_each_worker(
+        &self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Vec<Client>, Error> {
+        let addresses = self.reachable(addresses)?;
+        let client = |worker| Client::carried_by(&self.workers, worker, &self.settings, &addresses);
+        Ok((0..self.workers.count()).map(client).collect())
+    }
+
+    fn reachable(
+        &self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<Vec<SocketAddr>, Error> {
         let addresses = client::resolve(addresses)?;
         for &other in &addresses {
             values::reachable(self.address(), other).map_err(error::config)?;
         }
-        let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
-        Ok(Client::carried_by(&self.workers, worker, &self.settings, &addresses))
+        Ok(addresses)
+    }
+
+    /// Gives each worker the bridge that `make` returns for its index and its waker.
+    pub fn attach<B: Bridge>(
+        &self,
+        make: impl FnMut(usize, &Waker) -> std::io::Result<B>,
+    ) -> Result<Bridges<B>, Error> {
+        Bridges::attach(&self.workers, make).map_err(error::system)
     }
 
     /// Its figures.

@@ -4,6 +4,7 @@
 //! [`Service`] in `server`. `worker` joins the two to the worker's loop, and [`Node`] is the handle
 //! for everything else. The crate `wsmp` makes part of this public.
 
+pub mod bridge;
 mod client;
 mod cluster;
 pub mod compress;

@@ -1,21 +1,32 @@
-//! What runs on each worker: its services, and the calls of the clients that it carries.
+//! What runs on each worker: its services, the calls of the clients that it carries, and any bridge
+//! to local applications. The worker's loop calls in here, and nowhere else in this crate.
 
-use crate::server::{Dispatcher, Entry};
+use std::os::fd::BorrowedFd;
+
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
 
+use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
 use crate::client::Calls;
+use crate::server::{AnswerBatches, Dispatcher, Entry};
 
-/// A worker's application.
 pub(crate) struct Tasks {
-    pub(crate) services: Dispatcher,
-    pub(crate) calls: Calls,
+    pub services: Dispatcher,
+    pub calls: Calls,
+    pub bridge: Option<Box<dyn Bridge>>,
+    /// The bridge's answers to requests of other workers.
+    batches: AnswerBatches,
 }
 
 impl Tasks {
-    pub(crate) fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
-        Self { services: Dispatcher::new(services, waker), calls: Calls::default() }
+    pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
+        Self {
+            services: Dispatcher::new(services, waker),
+            calls: Calls::default(),
+            bridge: None,
+            batches: AnswerBatches::default(),
+        }
     }
 }
 
@@ -27,7 +38,11 @@ impl Handler for Tasks {
 
     #[inline(always)]
     fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
-        self.calls.outcome(token, outcome);
+        if token & BRIDGE_TOKEN == 0 {
+            self.calls.outcome(token, outcome);
+        } else if let Some(bridge) = &mut self.bridge {
+            bridge.outcome((token ^ BRIDGE_TOKEN) as usize, outcome);
+        }
     }
 
     fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
@@ -35,25 +50,43 @@ impl Handler for Tasks {
     }
 
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        self.calls.large_outcome(token, pieces);
+        if token & BRIDGE_TOKEN == 0 {
+            self.calls.large_outcome(token, pieces);
+        } else if let Some(bridge) = &mut self.bridge {
+            bridge.large_outcome((token ^ BRIDGE_TOKEN) as usize, pieces);
+        }
     }
 }
 
 impl Application for Tasks {
     #[inline]
     fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
-        self.services.turn(now, woken, endpoint);
-        self.calls.turn(now, woken, endpoint);
+        let Self { services, calls, bridge, batches } = self;
+        services.turn(now, woken, endpoint);
+        calls.turn(now, woken, endpoint);
+        if let Some(bridge) = bridge {
+            bridge.turn(&mut Turn { now, endpoint, services, calls, batches });
+            batches.flush();
+        }
     }
 
     #[inline]
     fn end_turn(&mut self, now: Time) -> Activity {
         let mut activity = self.services.end_turn(now);
         activity |= self.calls.end_turn(now);
+        if let Some(bridge) = &mut self.bridge {
+            activity |= bridge.end_turn(now);
+        }
         activity
     }
 
     fn deadline(&self) -> Time {
-        self.calls.deadline()
+        self.calls
+            .deadline()
+            .min(self.bridge.as_ref().map_or(Time::NEVER, |bridge| bridge.deadline()))
+    }
+
+    fn watch(&mut self) -> Option<BorrowedFd<'_>> {
+        self.bridge.as_mut()?.watch()
     }
 }

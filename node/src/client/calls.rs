@@ -112,6 +112,13 @@ impl Calls {
         self.clients.push(Carried { end, links: Links::default(), retired: Vec::new() });
     }
 
+    /// The link for the next call of `client`, if that is carried here.
+    #[inline]
+    pub fn next_link(&mut self, client: &super::Client) -> Option<LinkId> {
+        let carried = self.clients.iter_mut().find(|carried| carried.end.is_of(&client.0.queue))?;
+        (!carried.links.all.is_empty()).then(|| carried.links.next())
+    }
+
     /// Whether it needs turns: calls are open, or something is put off.
     #[inline]
     pub(super) fn is_busy(&self) -> bool {

@@ -17,6 +17,7 @@ mod setup;
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,8 +25,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use wsmp_datapath::Workers;
+use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Failure, LinkSettings, MAX_UNSEGMENTED};
+use wsmp_protocol::{CallKind, Content, Failure, LinkSettings, MAX_UNSEGMENTED};
 
 pub(crate) use self::calls::Calls;
 use self::driver::Driver;
@@ -208,6 +210,32 @@ impl Client {
             self.notify();
         }
         Pending::new(self, receiver)
+    }
+
+    /// The result of a call that a bridge made in its sessions.
+    #[inline]
+    pub fn result<'a>(
+        &self,
+        outcome: Result<Content<'a>, Failure<'_>>,
+    ) -> Result<Cow<'a, [u8]>, Error> {
+        let servers = &self.0.defaults.servers;
+        match outcome.map_err(|failure| Error::of_call(failure, servers))? {
+            Content { bytes, compressed: false } => Ok(bytes.into()),
+            Content { bytes, .. } => compress::inflate_reply(bytes, servers).map(Cow::Owned),
+        }
+    }
+
+    /// The same for a large reply, which a helper joins.
+    pub fn join(&self, pieces: Pieces) -> Pending {
+        let (sender, receiver) = oneshot::channel();
+        calls::join(pieces, sender)
+            .into_iter()
+            .for_each(|(sender, outcome)| relay::send(sender, outcome));
+        Pending::new(self, receiver)
+    }
+
+    pub(crate) fn queue_full(&self) -> Error {
+        Error::queue_full(&self.0.defaults.servers)
     }
 
     /// Closes its sessions and fails its open calls, although it may have clones.

@@ -112,6 +112,11 @@ impl WorkerEnd {
         true
     }
 
+    #[inline]
+    pub(super) fn is_of(&self, queue: &Arc<CallQueue>) -> bool {
+        Arc::ptr_eq(&self.0, queue)
+    }
+
     pub fn is_abandoned(&self) -> bool {
         self.0.abandoned.load(Ordering::Acquire)
     }

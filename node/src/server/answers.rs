@@ -1,8 +1,9 @@
 //! What other threads send back to a worker for its deferred requests.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use crossbeam_queue::SegQueue;
+use crossbeam_queue::{ArrayQueue, SegQueue};
 use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
 
@@ -11,14 +12,74 @@ use super::{ServiceCounter, ServiceCounters};
 use crate::helpers::Permit;
 use wsmp_datapath::Waker;
 
+/// The most batches that wait for a worker without an allocation, and that are kept for their memory.
+const MAX_BATCHES: usize = 64;
+/// A batch that has grown beyond this is not kept.
+const KEPT_BYTES: usize = 128 << 10;
+
+/// Several answers for one worker.
+#[derive(Default)]
+pub(super) struct Batch {
+    /// Each with the length of its content.
+    tickets: Vec<(Ticket, usize)>,
+    /// The contents, end to end.
+    bytes: Vec<u8>,
+}
+
+impl Batch {
+    fn give(&self, endpoint: &mut Endpoint) {
+        let mut rest = &self.bytes[..];
+        for &(ticket, len) in &self.tickets {
+            let content = rest.split_off(..len).unwrap_or_default();
+            if let Some(reply) = endpoint.resume(ticket) {
+                reply.send(content.into());
+            }
+        }
+    }
+}
+
+/// Answers on their way to workers, in one batch for each.
+#[derive(Default)]
+pub(crate) struct AnswerBatches(Vec<(Arc<Answers>, Batch)>);
+
+impl AnswerBatches {
+    #[inline]
+    pub(super) fn push(&mut self, worker: &Arc<Answers>, ticket: Ticket, content: &[u8]) {
+        let index =
+            self.0.iter().position(|batch| Arc::ptr_eq(&batch.0, worker)).unwrap_or_else(|| {
+                self.0.push((worker.clone(), worker.spare.pop().unwrap_or_default()));
+                self.0.len() - 1
+            });
+        let batch = &mut self.0[index].1;
+        batch.tickets.push((ticket, content.len()));
+        batch.bytes.extend_from_slice(content);
+    }
+
+    #[inline]
+    pub fn flush(&mut self) {
+        for (worker, batch) in self.0.drain(..) {
+            match worker.batches.push(batch) {
+                Ok(()) => worker.waker.wake(),
+                Err(batch) => worker.post(Answer::Batch(batch)),
+            }
+        }
+    }
+}
+
+/// So that a panic between two flushes leaves no request without its answer.
+impl Drop for AnswerBatches {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}
+
 pub(super) enum Answer {
+    Batch(Batch),
     Content {
         ticket: Ticket,
         bytes: Vec<u8>,
         compressed: bool,
     },
-    /// Each with the length of its content. The contents lie end to end.
-    Several(Vec<(Ticket, usize)>, Vec<u8>),
     Segments(Ticket, Segments, Permit),
     Error(Ticket, ErrorCode, String),
     /// Not an answer yet: a large request, joined, or what was wrong with it.
@@ -30,17 +91,9 @@ impl Answer {
     #[inline]
     pub fn give(self, endpoint: &mut Endpoint) -> Option<(Ticket, Joined)> {
         match self {
+            Self::Batch(batch) => batch.give(endpoint),
             Self::Content { ticket, bytes, compressed } => {
                 endpoint.resume(ticket)?.send(Content { bytes: &bytes, compressed });
-            }
-            Self::Several(tickets, bytes) => {
-                let mut rest = &bytes[..];
-                for (ticket, len) in tickets {
-                    let content = rest.split_off(..len).unwrap_or_default();
-                    if let Some(reply) = endpoint.resume(ticket) {
-                        reply.send(content.into());
-                    }
-                }
             }
             Self::Segments(ticket, segments, _permit) => {
                 endpoint.resume(ticket)?.send_segments(segments)
@@ -58,6 +111,8 @@ impl Answer {
 /// There is at most one for each deferred request, and `limits.running` bounds those.
 pub(super) struct Answers {
     pub queue: SegQueue<Answer>,
+    batches: ArrayQueue<Batch>,
+    spare: ArrayQueue<Batch>,
     pub callerless: Callerless,
     /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
     counts: [AtomicU64; ServiceCounters::METRICS.len()],
@@ -88,10 +143,26 @@ impl Answers {
     pub fn new(waker: Waker) -> Self {
         Self {
             queue: SegQueue::new(),
+            batches: ArrayQueue::new(MAX_BATCHES),
+            spare: ArrayQueue::new(MAX_BATCHES),
             callerless: Callerless::default(),
             counts: Default::default(),
             waker,
         }
+    }
+
+    /// Gives the batches that are there now to `endpoint`, and says whether there were any.
+    pub fn give_batches(&self, endpoint: &mut Endpoint) -> bool {
+        let count = self.batches.len();
+        for mut batch in std::iter::from_fn(|| self.batches.pop()).take(count) {
+            batch.give(endpoint);
+            batch.tickets.clear();
+            batch.bytes.clear();
+            if batch.bytes.capacity() <= KEPT_BYTES {
+                let _ = self.spare.push(batch);
+            }
+        }
+        count > 0
     }
 
     pub fn count(&self, counter: ServiceCounter) {

@@ -85,6 +85,11 @@ impl Dispatcher {
             .collect()
     }
 
+    #[inline]
+    pub(super) fn answers(&self) -> &Arc<Answers> {
+        &self.answers
+    }
+
     /// What it has counted.
     pub fn counters(&self) -> ServiceCounters {
         let mut counters = self.counters.clone();
@@ -274,6 +279,7 @@ impl Handler for Dispatcher {
 impl Application for Dispatcher {
     #[inline]
     fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) {
+        self.activity.working |= woken && self.answers.give_batches(endpoint);
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {
             self.activity.working = true;

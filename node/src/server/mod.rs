@@ -10,6 +10,7 @@ mod services;
 mod tokio;
 pub(crate) mod trial;
 
+pub(crate) use self::answers::AnswerBatches;
 pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
 pub(crate) use self::queued::QueuedRequest;
 pub use self::reply::{Fault, Reply, Responder};

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
-use wsmp_protocol::{Content, ErrorCode, MAX_UNSEGMENTED, Ticket};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Ticket};
 
-use super::ServiceCounter;
-use super::answers::{Answer, Answers};
+use super::answers::{Answer, AnswerBatches, Answers};
 use super::queued::Joined;
+use super::{Dispatcher, ServiceCounter};
 use crate::compress;
 use crate::helpers::{self, Permit};
 
@@ -171,29 +171,45 @@ impl Responder {
 
     /// Gives several answers at once. That costs less, and lets them share envelopes.
     pub fn send_all(answers: impl IntoIterator<Item = (Self, impl AsRef<[u8]>)>) {
-        let answers = answers.into_iter();
-        let expected = answers.size_hint().0;
-        // One batch for each worker, each with a responder that leads there.
-        let mut batches: Vec<(Self, Vec<_>, Vec<u8>)> = Vec::new();
-        for (mut responder, content) in answers {
-            let content = content.as_ref();
-            let plain = !responder.compress && content.len() <= MAX_UNSEGMENTED;
-            let Some(ticket) = responder.ticket.take_if(|_| plain) else {
-                responder.send(content);
-                continue;
-            };
-            let same = |batch: &(Self, _, _)| Arc::ptr_eq(&batch.0.answers, &responder.answers);
-            let index = batches.iter().position(same).unwrap_or_else(|| {
-                let guess = (expected * content.len()).min(MAX_UNSEGMENTED);
-                batches.push((responder, Vec::with_capacity(expected), Vec::with_capacity(guess)));
-                batches.len() - 1
-            });
-            batches[index].1.push((ticket, content.len()));
-            batches[index].2.extend_from_slice(content);
+        let mut batches = AnswerBatches::default();
+        for (responder, content) in answers {
+            responder.send_in(&mut batches, content.as_ref());
         }
-        for (responder, tickets, bytes) in batches {
-            responder.answers.post(Answer::Several(tickets, bytes));
+        batches.flush();
+    }
+
+    #[inline]
+    fn send_in(mut self, batches: &mut AnswerBatches, content: &[u8]) {
+        match self.take_plain(content) {
+            Some(ticket) => batches.push(&self.answers, ticket, content),
+            None => self.send(content),
         }
+    }
+
+    /// Answers from a worker: straight into its `endpoint` if the request came to the same one.
+    #[inline]
+    pub(crate) fn send_from(
+        mut self,
+        worker: &Dispatcher,
+        endpoint: &mut Endpoint,
+        batches: &mut AnswerBatches,
+        content: &[u8],
+    ) {
+        if Arc::ptr_eq(&self.answers, worker.answers())
+            && let Some(ticket) = self.take_plain(content)
+        {
+            return endpoint
+                .resume(ticket)
+                .into_iter()
+                .for_each(|reply| reply.send(content.into()));
+        }
+        self.send_in(batches, content);
+    }
+
+    /// Its ticket, if `content` can be sent as it is.
+    #[inline]
+    fn take_plain(&mut self, content: &[u8]) -> Option<Ticket> {
+        self.ticket.take_if(|_| !self.compress && content.len() <= MAX_UNSEGMENTED)
     }
 
     /// Answers with an error. The caller sees up to 512 bytes of `message`.

@@ -1,0 +1,123 @@
+//! Serving local applications' sockets on the workers, in the turn that handles the packets.
+
+use std::any::Any;
+use std::marker::PhantomData;
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use wsmp_datapath::Workers;
+pub use wsmp_datapath::{Activity, Waker, now};
+use wsmp_protocol::segment::Pieces;
+use wsmp_protocol::wire::message::MAX_SERVICE;
+use wsmp_protocol::{Content, Endpoint, Failure, MAX_UNSEGMENTED, Time};
+
+use crate::client::Calls;
+use crate::server::{AnswerBatches, Dispatcher};
+use crate::worker::Tasks;
+use crate::{CallOptions, Client, Error, Responder};
+
+/// The tokens of a bridge's calls have this bit, and those of a [`Client`]'s do not.
+pub(crate) const BRIDGE_TOKEN: u64 = 1 << 63;
+
+/// One worker's sockets. None of its methods may block.
+pub trait Bridge: Any + Send {
+    /// Reads what is ready. It runs after the turn's packets are handled, and before any are sent.
+    fn turn(&mut self, turn: &mut Turn<'_>);
+
+    /// Writes what the turn has produced. It runs after the services have been flushed.
+    fn end_turn(&mut self, now: Time) -> Activity;
+
+    /// The outcome of a [`Turn::call`], for [`Client::result`].
+    fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>);
+
+    /// The same when the reply came in segments, for [`Client::join`].
+    fn large_outcome(&mut self, token: usize, pieces: Pieces);
+
+    /// When it needs a turn even if nothing is ready.
+    fn deadline(&self) -> Time;
+
+    /// Runs before the worker sleeps, and names what becomes readable when a socket is ready.
+    fn watch(&mut self) -> Option<BorrowedFd<'_>>;
+}
+
+/// What a bridge can do on its worker.
+pub struct Turn<'a> {
+    /// When the turn began.
+    pub now: Time,
+    pub(crate) endpoint: &'a mut Endpoint,
+    pub(crate) services: &'a Dispatcher,
+    pub(crate) calls: &'a mut Calls,
+    pub(crate) batches: &'a mut AnswerBatches,
+}
+
+impl Turn<'_> {
+    /// Answers a request, whichever worker it came to.
+    #[inline]
+    pub fn answer(&mut self, responder: Responder, content: &[u8]) {
+        responder.send_from(self.services, self.endpoint, self.batches, content);
+    }
+
+    /// Makes a call in the sessions of `client`, past its queue. Unless that fails, the bridge gets
+    /// one outcome with `token`. `None` if the call is large or not valid, or another worker carries
+    /// `client`: such a call goes by [`Client::start`].
+    #[inline]
+    pub fn call(
+        &mut self,
+        client: &Client,
+        options: CallOptions,
+        token: usize,
+        content: &[u8],
+    ) -> Option<Result<(), Error>> {
+        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
+            return None;
+        }
+        let link = self.calls.next_link(client)?;
+        let call = options.call(self.now, token as u64 | BRIDGE_TOKEN);
+        Some(self.endpoint.call(link, &call, content.into()).map_err(|_| client.queue_full()))
+    }
+}
+
+/// Reaches each worker's bridge from other threads. It keeps the workers running.
+pub struct Bridges<B> {
+    workers: Arc<Workers<Tasks>>,
+    bridge: PhantomData<fn(B)>,
+}
+
+impl<B> Clone for Bridges<B> {
+    fn clone(&self) -> Self {
+        Self { workers: self.workers.clone(), bridge: PhantomData }
+    }
+}
+
+impl<B: Bridge> Bridges<B> {
+    pub(crate) fn attach(
+        workers: &Arc<Workers<Tasks>>,
+        mut make: impl FnMut(usize, &Waker) -> std::io::Result<B>,
+    ) -> std::io::Result<Self> {
+        for index in 0..workers.count() {
+            let bridge = Box::new(make(index, workers.waker(index))?);
+            workers.post(index, move |tasks, _| tasks.bridge = Some(bridge));
+        }
+        Ok(Self { workers: workers.clone(), bridge: PhantomData })
+    }
+
+    /// How many workers there are.
+    pub fn count(&self) -> usize {
+        self.workers.count()
+    }
+
+    /// Has worker `index` run `command` between two turns, and does not wait for it.
+    pub fn post(&self, index: usize, command: impl FnOnce(&mut B) + Send + 'static) {
+        self.workers.post(index, move |tasks, _| {
+            let bridge = tasks.bridge.as_deref_mut().map(|bridge| bridge as &mut dyn Any);
+            if let Some(bridge) = bridge.and_then(<dyn Any>::downcast_mut) {
+                command(bridge);
+            }
+        });
+    }
+
+    /// Takes the bridges off the workers, and drops them here.
+    pub fn detach(&self) {
+        drop(self.workers.each(|tasks, _| tasks.bridge.take()));
+    }
+}
