@@ -11,6 +11,9 @@ use crate::Config;
 use crate::validate::{DAY, MILLISECOND, Problem, check_name, within};
 use crate::values::{self, readers};
 
+/// The most connections to one service's application.
+const MAX_CONNECTIONS: usize = 64;
+
 readers! {
     duration: Duration = values::duration;
 }
@@ -32,6 +35,12 @@ pub struct Service {
     pub strict: bool,
     #[serde(default = "service_timeout", deserialize_with = "duration")]
     pub timeout: Duration,
+    #[serde(default = "one")]
+    pub connections: usize,
+}
+
+fn one() -> usize {
+    1
 }
 
 /// Shorter than a client's default timeout, so that the caller hears the cause.
@@ -151,6 +160,13 @@ impl Service {
         check_name(&self.name)?;
         within("id", self.id, 1..=MAX_SERVICE)?;
         within("timeout", self.timeout, MILLISECOND..=DAY)?;
+        within("connections", self.connections, 1..=MAX_CONNECTIONS)?;
+        if self.connections > 1 && self.http.is_some() {
+            return Err(Problem::at(
+                "connections",
+                "is for `socket` and `tcp`; HTTP opens them as it needs them",
+            ));
+        }
         check_tcp(self.tcp.as_ref())?;
         match (&self.socket, &self.tcp, &self.http) {
             (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {

@@ -2,63 +2,70 @@
 
 use std::sync::Arc;
 
-use futures_util::future::{BoxFuture, Either};
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
+use tokio::runtime::Handle;
 use tokio::sync::Mutex;
-use wsmp_node::{CallKind, Client, Cluster, Error, Node, Pending, YxSender};
+use wsmp_node::{Client, Cluster, Error, Node, YxSender, error};
 
-pub(crate) type Sending = Either<Pending, BoxFuture<'static, Result<Vec<u8>, Error>>>;
+/// A call that another thread has a part in.
+pub(crate) type Sending = BoxFuture<'static, Result<Vec<u8>, Error>>;
 
 #[derive(Clone)]
 pub(crate) enum Destination {
     Nodes(Client),
+    OneWay(OneWay),
+}
+
+/// A destination that takes only one-way messages.
+#[derive(Clone)]
+pub(crate) enum OneWay {
     Cluster(Cluster),
-    /// Sending blocks, so it happens on another thread. The lock keeps messages in order.
-    Yx(Arc<Mutex<YxSender>>),
+    /// Sending blocks, so it happens on one of the runtime's threads. The lock keeps messages in order.
+    Yx(Arc<Mutex<YxSender>>, Handle),
 }
 
 impl Destination {
-    pub fn of(to: &wsmp_config::Destination, node: &Node) -> Result<Self, Error> {
+    /// `to`, as each worker reaches it. A single one serves them all.
+    pub fn on_each_worker(
+        to: &wsmp_config::Destination,
+        node: &Node,
+        runtime: &Handle,
+    ) -> Result<Vec<Self>, Error> {
         const TABLE: &str = "validation requires its table";
-        Ok(match to {
-            wsmp_config::Destination::Nodes(addresses) => Self::Nodes(node.client(addresses)?),
-            wsmp_config::Destination::Cluster => Self::Cluster(node.cluster().expect(TABLE)),
-            wsmp_config::Destination::Yx => Self::Yx(Arc::new(Mutex::new(node.yx().expect(TABLE)))),
-        })
-    }
-
-    /// `None` if it takes only one-way messages.
-    pub fn call(&self, service: u8, priority: u8, content: &[u8]) -> Option<Sending> {
-        let Self::Nodes(client) = self else { return None };
-        Some(Either::Left(start(client, CallKind::Request, service, priority, content)))
-    }
-
-    /// To YX, the service's id is the channel.
-    pub fn send(&self, service: u8, priority: u8, content: &[u8]) -> Sending {
-        let sent = match self {
-            Self::Nodes(client) => {
-                return Either::Left(start(client, CallKind::OneWay, service, priority, content));
+        let one_way = match to {
+            wsmp_config::Destination::Nodes(addresses) => {
+                return Ok(node
+                    .client_on_each_worker(addresses)?
+                    .into_iter()
+                    .map(Self::Nodes)
+                    .collect());
             }
-            Self::Cluster(cluster) => cluster.broadcast(service, content).boxed(),
-            Self::Yx(sender) => {
-                let content = content.to_vec();
-                let send = move |sender: tokio::sync::OwnedMutexGuard<YxSender>| {
-                    tokio::task::spawn_blocking(move || sender.send(service.into(), &content))
-                };
-                sender
-                    .clone()
-                    .lock_owned()
-                    .then(send)
-                    .map(|sent| sent.expect("sending does not panic"))
-                    .boxed()
+            wsmp_config::Destination::Cluster => OneWay::Cluster(node.cluster().expect(TABLE)),
+            wsmp_config::Destination::Yx => {
+                OneWay::Yx(Arc::new(Mutex::new(node.yx().expect(TABLE))), runtime.clone())
             }
         };
-        Either::Right(sent.map_ok(|()| Vec::new()).boxed())
+        Ok(vec![Self::OneWay(one_way)])
     }
 }
 
-fn start(client: &Client, kind: CallKind, service: u8, priority: u8, content: &[u8]) -> Pending {
-    let mut options = client.options(kind, service);
-    options.priority = priority;
-    client.start(options, content)
+impl OneWay {
+    /// To YX, the service's id is the channel.
+    pub fn send(&self, service: u8, content: &[u8]) -> Sending {
+        match self {
+            Self::Cluster(cluster) => {
+                cluster.broadcast(service, content).map_ok(|()| Vec::new()).boxed()
+            }
+            Self::Yx(sender, runtime) => {
+                let content = content.to_vec();
+                let sent = runtime.spawn(sender.clone().lock_owned().then(move |sender| {
+                    tokio::task::spawn_blocking(move || sender.send(service.into(), &content))
+                }));
+                // Either task fails only if the gateway is being dropped.
+                let stopped = |cause: tokio::task::JoinError| error::system(cause.into());
+                sent.map(move |sent| sent.flatten().map_err(stopped)?.map(|()| Vec::new())).boxed()
+            }
+        }
+    }
 }

@@ -8,6 +8,7 @@ use hyper::{Request, StatusCode, Uri, header};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use wsmp_node::bridge::now;
 use wsmp_node::{Error, Fault, error};
 use wsmp_protocol::segment::MAX_MESSAGE;
 
@@ -53,9 +54,9 @@ pub(crate) async fn run(url: Uri, mut queue: RequestQueue) {
         }
         let waiting = !queue.is_empty();
         tokio::select! {
-            () = queue.fill() => {}
-            Some((request, response)) = posts.next() => settle(&queue, request, response),
-            _ = tick.tick(), if waiting => queue.expire(tokio::time::Instant::now()),
+            () = queue.wait() => {}
+            Some((request, response)) = posts.next() => settle(&mut queue, request, response),
+            _ = tick.tick(), if waiting => queue.expire(now()),
         }
     }
 }
@@ -81,27 +82,25 @@ async fn post(
             Err(error) => Err(error),
         }
     };
-    let response = tokio::time::timeout_at(request.deadline, exchange).await.ok();
+    let response = tokio::time::timeout(request.deadline - now(), exchange).await.ok();
     (request, response)
 }
 
-fn settle(queue: &RequestQueue, request: OpenRequest, response: Response) {
+fn settle(queue: &mut RequestQueue, request: OpenRequest, response: Response) {
     match response {
         None => queue.time_out(request, "answer"),
-        Some(Ok((status, body))) if status.is_success() => queue.answer(request, body),
+        Some(Ok((status, body))) if status.is_success() => queue.end(request).send(body),
         Some(Ok((status, body))) => {
             queue.counters.count(GatewayCounter::ApplicationErrors);
             let excerpt = String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)]);
-            queue.fail(
-                request,
+            queue.end(request).fail(
                 Fault::Failed,
                 format!("HTTP {status}: {}", excerpt.trim()).trim_end_matches([':', ' ']),
             );
         }
         Some(Err(error)) if error.is::<LengthLimitError>() => {
             queue.counters.count(GatewayCounter::ApplicationErrors);
-            queue.fail(
-                request,
+            queue.end(request).fail(
                 Fault::Failed,
                 &format!("the HTTP response is larger than the limit of {MAX_MESSAGE} bytes"),
             );

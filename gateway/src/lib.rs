@@ -1,18 +1,21 @@
 //! Bridges between a node and applications in any language: LibraNet sockets and HTTP upstreams.
 //!
-//! They all run on one thread of their own. A worker only hands requests to a bounded queue, so no
-//! application can hold it up, and each service has its own queue, so none can hold up another.
+//! The workers read and write LibraNet sockets themselves, without ever waiting for one. A thread
+//! of the gateway's own does what may wait: connecting, accepting, logging and HTTP. Each service has
+//! its own bounded queue, so no application can hold up another.
 
 #![forbid(unsafe_code)]
 
+mod counters;
 mod destination;
 mod http;
 pub mod libranet;
 mod priority;
 mod queue;
+mod workers;
 
 use std::io;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -21,35 +24,11 @@ use tokio::sync::{oneshot, watch};
 use wsmp_config::{Outbound, Service, Upstream};
 use wsmp_node::{Access, Counter, Error, Node, Services, error};
 
-wsmp_protocol::counters! {
-    GatewayCounter, GatewayCounters;
-    Event Connections "gateway_connections" "Connections to and from applications.",
-    Drop Shed "gateway_shed" "Requests refused because a service's queue was full.",
-    Drop Unavailable "gateway_unavailable" "Requests failed because the application was down or went away.",
-    Drop Timeouts "gateway_timeouts" "Requests that the application did not take or answer in time.",
-    Drop LateReplies "gateway_late_replies" "Answers from an application to requests that had already ended.",
-    Drop BadMessages "gateway_bad_messages" "Messages from an application that were unparsable or unsupported.",
-    Drop Oversized "gateway_oversized" "Connections closed for a frame over the size limit.",
-    Drop ApplicationErrors "gateway_application_errors" "LibraNet Error messages and HTTP error statuses from applications.",
-    Drop OutboundFailed "gateway_outbound_failed" "Calls made through an outbound socket that failed.",
-}
+use crate::counters::{GatewayCounter, SharedCounters};
+use crate::workers::Workers;
 
 /// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
 const LAST_BROADCASTS: Duration = Duration::from_millis(500);
-
-/// The counters, shared by every bridge. They count rare events, and no worker takes the lock.
-#[derive(Clone, Default)]
-struct SharedCounters(Arc<Mutex<GatewayCounters>>);
-
-impl SharedCounters {
-    fn add(&self, counter: GatewayCounter, amount: usize) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).add(counter, amount as u64);
-    }
-
-    fn count(&self, counter: GatewayCounter) {
-        self.add(counter, 1);
-    }
-}
 
 /// Says what is wrong with any service's URL.
 pub fn check(services: &[Service]) -> Result<(), Error> {
@@ -63,6 +42,7 @@ pub fn check(services: &[Service]) -> Result<(), Error> {
 pub struct Gateway {
     runtime: Handle,
     counters: SharedCounters,
+    workers: Workers,
     /// Each running bridge, with the settings that it was started with.
     bridges: Mutex<Vec<(Service, queue::QueueService)>>,
     /// These close the outbound sockets that broadcast, and the others.
@@ -87,6 +67,7 @@ impl Gateway {
         Ok(Self {
             runtime: handle,
             counters: SharedCounters::default(),
+            workers: Workers::default(),
             bridges: Mutex::default(),
             broadcasting: watch::Sender::new(()),
             calling: watch::Sender::new(()),
@@ -106,7 +87,14 @@ impl Gateway {
         check(services)?;
         let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
         let route = |service: &Service| {
-            (service.name.clone(), service.id, service.upstream(), service.strict, service.timeout)
+            (
+                service.name.clone(),
+                service.id,
+                service.upstream(),
+                service.strict,
+                service.timeout,
+                service.connections,
+            )
         };
         let mut new = Vec::new();
         for service in services {
@@ -127,35 +115,44 @@ impl Gateway {
     }
 
     fn start_bridge(&self, service: &Service) -> Result<queue::QueueService, Error> {
-        let (entrance, queue) = queue::new(service, self.counters.clone());
-        match service.upstream() {
-            Upstream::LibraNet(address) => {
-                self.runtime.spawn(libranet::service::run(service.clone(), address, queue))
-            }
-            Upstream::Http(url) => {
-                self.runtime.spawn(http::run(http::parse_url(service, &url)?, queue))
-            }
-        };
+        let (entrance, queues) = queue::new(service, &self.counters, &self.workers);
+        for queue in queues {
+            match service.upstream() {
+                Upstream::LibraNet(address) => self.runtime.spawn(libranet::connect::run(
+                    service.clone(),
+                    address,
+                    queue,
+                    self.workers.clone(),
+                )),
+                Upstream::Http(url) => {
+                    self.runtime.spawn(http::run(http::parse_url(service, &url)?, queue))
+                }
+            };
+        }
         Ok(entrance)
+    }
+
+    /// Has the workers of `node`, which was started with these bridges, serve their sockets.
+    pub fn attach(&self, node: &Node) -> Result<(), Error> {
+        self.workers.attach(node)
     }
 
     /// Listens for applications that send through `node`.
     pub fn add_outbound(&self, outbound: &Outbound, node: &Node) -> Result<(), Error> {
-        let destination = destination::Destination::of(&outbound.to, node)?;
-        self.listen(outbound, destination).map_err(error::system)
-    }
-
-    fn listen(&self, outbound: &Outbound, destination: destination::Destination) -> io::Result<()> {
+        let destinations =
+            destination::Destination::on_each_worker(&outbound.to, node, &self.runtime)?;
         let _inside = self.runtime.enter();
-        let listener = libranet::stream::Listener::bind(&outbound.address())?;
+        let listener =
+            libranet::stream::Listener::bind(&outbound.address()).map_err(error::system)?;
         let broadcasts = outbound.to == wsmp_config::Destination::Cluster;
-        self.runtime.spawn(libranet::outbound::run(
-            listener,
-            destination,
-            outbound.strict,
-            self.counters.clone(),
-            if broadcasts { &self.broadcasting } else { &self.calling }.subscribe(),
-        ));
+        let acceptor = libranet::accept::Acceptor {
+            destinations,
+            strict: outbound.strict,
+            counters: self.counters.clone(),
+            workers: self.workers.clone(),
+            closing: if broadcasts { &self.broadcasting } else { &self.calling }.subscribe(),
+        };
+        self.runtime.spawn(acceptor.run(listener));
         Ok(())
     }
 
@@ -180,7 +177,7 @@ impl Gateway {
 
     /// Everything counted so far.
     pub fn counters(&self) -> Vec<Counter> {
-        wsmp_node::counters(self.counters.0.lock().unwrap_or_else(PoisonError::into_inner).iter())
+        self.counters.read()
     }
 
     /// Whether the thread still runs.
@@ -195,5 +192,6 @@ impl Drop for Gateway {
             drop(stop);
             let _ = thread.join();
         }
+        self.workers.detach();
     }
 }

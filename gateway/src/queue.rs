@@ -1,28 +1,38 @@
-//! The way from the workers to one service's bridge: bounded, and ordered by priority.
+//! The way from the workers to a service's connections: bounded, and ordered by priority.
+//!
+//! Each connection has a queue. Its end is on the worker that serves the connection or, while there
+//! is none and for HTTP, in a task on the gateway's thread.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::task::Poll;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
-use tokio::time::Instant;
+use crossbeam_queue::ArrayQueue;
+use futures_util::task::AtomicWaker;
+use wsmp_node::bridge::now;
 use wsmp_node::{Fault, Reply, Request, Responder, Service};
+use wsmp_protocol::Time;
 
 use crate::priority::PriorityQueue;
+use crate::workers::{self, Wakers, Workers};
 use crate::{GatewayCounter, SharedCounters};
 
 /// The most that one service may have queued or unanswered. A request weighs its bytes and
 /// [`REQUEST_WEIGHT`], so this is also a limit of 16,384 requests.
 const MAX_WEIGHT: usize = 64 << 20;
 const REQUEST_WEIGHT: usize = 4096;
-/// A batch starts with room for as much as the last one held, up to this.
-const KEPT_BYTES: usize = 64 << 10;
+/// This many emptied batches are kept for their memory, unless they have grown beyond this.
+const KEPT_BATCHES: usize = 32;
+const KEPT_BYTES: usize = 128 << 10;
+/// In place of a worker's index.
+const IN_A_TASK: usize = usize::MAX;
 
 /// A request that awaits its answer.
 pub(crate) struct OpenRequest {
     responder: Responder,
-    pub deadline: Instant,
+    pub deadline: Time,
     weight: usize,
 }
 
@@ -42,7 +52,6 @@ struct Batch {
     /// Their contents, end to end.
     bytes: Vec<u8>,
     weight: usize,
-    shed: usize,
 }
 
 struct Entry {
@@ -53,7 +62,7 @@ struct Entry {
 }
 
 impl Entry {
-    fn open(self, deadline: Instant) -> OpenRequest {
+    fn open(self, deadline: Time) -> OpenRequest {
         OpenRequest {
             responder: self.responder,
             deadline,
@@ -62,65 +71,151 @@ impl Entry {
     }
 }
 
+/// What the two ends of one queue share.
+struct Channel {
+    batches: ArrayQueue<Box<Batch>>,
+    spare: ArrayQueue<Box<Batch>>,
+    /// Of the requests that are queued or unanswered.
+    weight: AtomicUsize,
+    /// The worker that has the other end, or [`IN_A_TASK`].
+    worker: AtomicUsize,
+    task: AtomicWaker,
+    workers: Wakers,
+    /// One of the two ends is gone.
+    closed: AtomicBool,
+}
+
+impl Channel {
+    fn wake(&self) {
+        match self.worker.load(Ordering::SeqCst) {
+            IN_A_TASK => self.task.wake(),
+            // A worker looks at its own queues right after it has flushed its services.
+            worker if workers::current() == Some(worker) => {}
+            worker => self.workers.wake(worker),
+        }
+    }
+
+    /// Dropping a request fails it.
+    fn fail_all(&self) {
+        while self.batches.pop().is_some() {}
+    }
+}
+
+/// What the workers' copies of a service share. Dropping the last closes the queues.
+struct Entrance {
+    name: String,
+    channels: Vec<Arc<Channel>>,
+    counters: SharedCounters,
+}
+
+impl Drop for Entrance {
+    fn drop(&mut self) {
+        for channel in &self.channels {
+            channel.closed.store(true, Ordering::SeqCst);
+            channel.wake();
+        }
+    }
+}
+
 /// The service as a worker runs it.
 pub(crate) struct QueueService {
-    name: String,
-    sender: mpsc::UnboundedSender<Batch>,
-    weight: Arc<AtomicUsize>,
-    batch: Batch,
+    entrance: Arc<Entrance>,
+    /// What this turn has for each queue.
+    filling: Vec<Option<Box<Batch>>>,
 }
 
-/// The bridge's end.
+/// A connection's end of its queue.
 pub(crate) struct RequestQueue {
-    pub name: String,
-    pub timeout: Duration,
+    name: String,
+    timeout: Duration,
     pub counters: SharedCounters,
-    receiver: mpsc::UnboundedReceiver<Batch>,
-    weight: Arc<AtomicUsize>,
+    channel: Arc<Channel>,
     /// No batch in it is empty.
-    queue: PriorityQueue<(Instant, Batch)>,
-    /// The bytes of the batch that was emptied last, which its last job borrows.
-    spent: Vec<u8>,
-    closed: bool,
+    queue: PriorityQueue<(Time, Box<Batch>)>,
+    /// The batch that was emptied last, whose bytes its last job borrows.
+    spent: Option<Box<Batch>>,
+    /// The weight of the requests that have ended since the last [`RequestQueue::settle`].
+    ended: usize,
 }
 
+/// A queue for each of the service's connections.
 pub(crate) fn new(
     service: &wsmp_config::Service,
-    counters: SharedCounters,
-) -> (QueueService, RequestQueue) {
-    let (sender, receiver) = mpsc::unbounded_channel();
-    let weight = Arc::new(AtomicUsize::new(0));
-    let entrance = QueueService {
+    counters: &SharedCounters,
+    workers: &Workers,
+) -> (QueueService, Vec<RequestQueue>) {
+    let queue = |_| RequestQueue {
         name: service.name.clone(),
-        sender,
-        weight: weight.clone(),
-        batch: Batch::default(),
+        timeout: service.timeout,
+        counters: counters.clone(),
+        channel: Arc::new(Channel {
+            batches: ArrayQueue::new(MAX_WEIGHT / REQUEST_WEIGHT),
+            spare: ArrayQueue::new(KEPT_BATCHES),
+            weight: AtomicUsize::new(0),
+            worker: AtomicUsize::new(IN_A_TASK),
+            task: AtomicWaker::new(),
+            workers: workers.wakers.clone(),
+            closed: AtomicBool::new(false),
+        }),
+        queue: PriorityQueue::default(),
+        spent: None,
+        ended: 0,
     };
-    let name = service.name.clone();
-    let queue = PriorityQueue::default();
-    (
-        entrance,
-        RequestQueue {
-            name,
-            timeout: service.timeout,
-            counters,
-            receiver,
-            weight,
-            queue,
-            spent: Vec::new(),
-            closed: false,
-        },
-    )
+    let queues: Vec<_> = (0..service.connections).map(queue).collect();
+    let channels = queues.iter().map(|queue| queue.channel.clone()).collect();
+    let entrance = Entrance { name: service.name.clone(), channels, counters: counters.clone() };
+    (QueueService::new(Arc::new(entrance)), queues)
+}
+
+impl QueueService {
+    fn new(entrance: Arc<Entrance>) -> Self {
+        Self { filling: entrance.channels.iter().map(|_| None).collect(), entrance }
+    }
+
+    /// The least loaded connection that is up, and the weight of them all. Of two alike, one on
+    /// this worker is better.
+    #[inline]
+    fn choose(&self) -> (usize, usize) {
+        let mut total = 0;
+        let mut best = ((true, usize::MAX, true), 0);
+        for (index, (channel, filling)) in
+            self.entrance.channels.iter().zip(&self.filling).enumerate()
+        {
+            let weight = channel.weight.load(Ordering::Relaxed)
+                + filling.as_ref().map_or(0, |batch| batch.weight);
+            let worker = channel.worker.load(Ordering::Relaxed);
+            total += weight;
+            best = best
+                .min(((worker == IN_A_TASK, weight, workers::current() != Some(worker)), index));
+        }
+        (best.1, total)
+    }
+
+    #[cold]
+    fn refusal(&self) -> String {
+        self.entrance.counters.count(GatewayCounter::Shed);
+        format!("the queue of service `{}` is full", self.entrance.name)
+    }
+
+    fn send(&mut self, index: usize) {
+        let Some(batch) = self.filling[index].take() else { return };
+        let channel = &self.entrance.channels[index];
+        channel.weight.fetch_add(batch.weight, Ordering::Relaxed);
+        // Several workers can pass the limit on weight together, by a little.
+        if let Err(batch) = channel.batches.push(batch) {
+            channel.weight.fetch_sub(batch.weight, Ordering::Relaxed);
+            batch
+                .requests
+                .into_iter()
+                .for_each(|entry| entry.responder.fail(Fault::Overloaded, &self.refusal()));
+        }
+        if channel.closed.load(Ordering::SeqCst) { channel.fail_all() } else { channel.wake() }
+    }
 }
 
 impl Clone for QueueService {
     fn clone(&self) -> Self {
-        Self {
-            name: self.name.clone(),
-            sender: self.sender.clone(),
-            weight: self.weight.clone(),
-            batch: Batch::default(),
-        }
+        Self::new(self.entrance.clone())
     }
 }
 
@@ -128,65 +223,66 @@ impl Service for QueueService {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
         let content = request.content();
         let priority = request.priority();
-        if priority != self.batch.priority && !self.batch.requests.is_empty() {
-            self.flush();
-        }
-        let batch = &mut self.batch;
+        let weight = REQUEST_WEIGHT + content.len();
+        let (index, total) = self.choose();
         // Priority 0 may fill half of the queue, and 255 all of it.
-        let limit = MAX_WEIGHT / 2 + MAX_WEIGHT / 2 * usize::from(priority) / 255;
-        if self.weight.load(Ordering::Relaxed) + batch.weight + REQUEST_WEIGHT + content.len()
-            > limit
-        {
-            batch.shed += 1;
-            return reply
-                .fail(Fault::Overloaded, &format!("the queue of service `{}` is full", self.name));
+        if total + weight > MAX_WEIGHT / 2 + MAX_WEIGHT / 2 * usize::from(priority) / 255 {
+            return reply.fail(Fault::Overloaded, &self.refusal());
         }
+        if self.filling[index].as_ref().is_some_and(|batch| batch.priority != priority) {
+            self.send(index);
+        }
+        let spare = &self.entrance.channels[index].spare;
+        let batch = self.filling[index].get_or_insert_with(|| spare.pop().unwrap_or_default());
         batch.priority = priority;
-        batch.weight = batch.weight + REQUEST_WEIGHT + content.len();
-        let start = batch.bytes.len() as u32;
-        let len = content.len() as u32;
+        batch.weight += weight;
         batch.requests.push_back(Entry {
             responder: reply.later(),
             one_way: request.is_one_way(),
-            start,
-            len,
+            start: batch.bytes.len() as u32,
+            len: content.len() as u32,
         });
         batch.bytes.extend_from_slice(content);
     }
 
     fn flush(&mut self) {
-        let requests = VecDeque::with_capacity(self.batch.requests.len());
-        let bytes = Vec::with_capacity(self.batch.bytes.len().min(KEPT_BYTES));
-        let batch =
-            std::mem::replace(&mut self.batch, Batch { requests, bytes, ..Batch::default() });
-        self.weight.fetch_add(batch.weight, Ordering::Relaxed);
-        // If the bridge has stopped, dropping the batch fails its requests.
-        let _ = self.sender.send(batch);
+        (0..self.filling.len()).for_each(|index| self.send(index));
     }
 }
 
 impl RequestQueue {
-    /// Whether the service has been removed and every one of its requests answered.
-    pub fn is_finished(&self) -> bool {
-        self.closed && self.weight.load(Ordering::Relaxed) == 0
+    /// Says where this end is from now on: on this thread's worker, or else in a task.
+    pub fn claim(&self) {
+        self.channel.worker.store(workers::current().unwrap_or(IN_A_TASK), Ordering::SeqCst);
     }
 
-    /// Waits for more requests and queues them. It also returns, once, when there will be no more.
-    pub async fn fill(&mut self) {
-        let mut batches = Vec::new();
-        if self.closed {
-            return std::future::pending().await;
+    /// Whether the service has been removed and every one of its requests answered.
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        self.channel.closed.load(Ordering::SeqCst)
+            && self.channel.weight.load(Ordering::Relaxed) == self.ended
+    }
+
+    /// Takes in what the workers have sent. Its timeout counts from `now`.
+    #[inline]
+    pub fn fill(&mut self, now: Time) {
+        while !self.channel.batches.is_empty()
+            && let Some(batch) = self.channel.batches.pop()
+        {
+            self.queue.push(batch.priority, (now + self.timeout, batch));
         }
-        self.closed = self.receiver.recv_many(&mut batches, 64).await == 0;
-        let deadline = Instant::now() + self.timeout;
-        for batch in batches {
-            if batch.shed > 0 {
-                self.counters.add(GatewayCounter::Shed, batch.shed);
-            }
-            if !batch.requests.is_empty() {
-                self.queue.push(batch.priority, (deadline, batch));
-            }
-        }
+    }
+
+    /// For a task: waits until there is more to take in and does so, or until it is finished.
+    pub async fn wait(&mut self) {
+        self.settle();
+        std::future::poll_fn(|context| {
+            self.channel.task.register(context.waker());
+            let is_ready = !self.channel.batches.is_empty() || self.is_finished();
+            if is_ready { Poll::Ready(()) } else { Poll::Pending }
+        })
+        .await;
+        self.fill(now());
     }
 
     pub fn is_empty(&self) -> bool {
@@ -195,19 +291,32 @@ impl RequestQueue {
 
     #[inline]
     pub fn pop(&mut self) -> Option<Job<'_>> {
+        self.recycle();
         let (deadline, batch) = self.queue.first_mut()?;
         let entry = batch.requests.pop_front()?;
         let deadline = *deadline;
-        let priority = batch.priority;
-        let bytes = if batch.requests.is_empty() {
-            self.spent = self.queue.pop()?.1.bytes;
-            &self.spent
-        } else {
-            &self.queue.first_mut()?.1.bytes
+        let batch = match batch.requests.is_empty() {
+            true => self.spent.insert(self.queue.pop()?.1),
+            false => &mut self.queue.first_mut()?.1,
         };
-        let one_way = entry.one_way;
-        let content = &bytes[entry.start as usize..][..entry.len as usize];
-        Some(Job { request: entry.open(deadline), priority, one_way, content })
+        let content = &batch.bytes[entry.start as usize..][..entry.len as usize];
+        Some(Job {
+            priority: batch.priority,
+            one_way: entry.one_way,
+            content,
+            request: entry.open(deadline),
+        })
+    }
+
+    #[inline]
+    fn recycle(&mut self) {
+        if let Some(mut batch) =
+            self.spent.take().filter(|batch| batch.bytes.capacity() <= KEPT_BYTES)
+        {
+            batch.bytes.clear();
+            batch.weight = 0;
+            let _ = self.channel.spare.push(batch);
+        }
     }
 
     /// How often to look for requests whose time has run out.
@@ -215,50 +324,47 @@ impl RequestQueue {
         (self.timeout / 16).clamp(Duration::from_millis(1), Duration::from_millis(100))
     }
 
-    pub fn answer(&self, request: OpenRequest, content: impl Into<Vec<u8>>) {
-        self.weight.fetch_sub(request.weight, Ordering::Relaxed);
-        request.responder.send(content);
+    /// Ends a request, whose answer is the caller's to give.
+    #[inline]
+    pub fn end(&mut self, request: OpenRequest) -> Responder {
+        self.ended += request.weight;
+        request.responder
     }
 
-    pub fn answer_all<'a>(&self, answers: impl Iterator<Item = (OpenRequest, &'a [u8])>) {
-        let mut weight = 0;
-        Responder::send_all(answers.map(|(request, content)| {
-            weight += request.weight;
-            (request.responder, content)
-        }));
-        self.weight.fetch_sub(weight, Ordering::Relaxed);
-    }
-
-    pub fn fail(&self, request: OpenRequest, fault: Fault, message: &str) {
-        self.weight.fetch_sub(request.weight, Ordering::Relaxed);
-        request.responder.fail(fault, message);
+    /// Makes room for as much as has ended.
+    #[inline]
+    pub fn settle(&mut self) {
+        if self.ended > 0 {
+            self.channel.weight.fetch_sub(std::mem::take(&mut self.ended), Ordering::Relaxed);
+        }
     }
 
     /// Fails a request because the application `did` something, or did not.
-    pub fn unavailable(&self, request: OpenRequest, counter: GatewayCounter, did: &str) {
+    pub fn unavailable(&mut self, request: OpenRequest, counter: GatewayCounter, did: &str) {
         self.counters.count(counter);
-        self.fail(
-            request,
-            Fault::Unavailable,
-            &format!("the application of service `{}` {did}", self.name),
-        );
+        let message = format!("the application of service `{}` {did}", self.name);
+        self.end(request).fail(Fault::Unavailable, &message);
     }
 
-    pub fn time_out(&self, request: OpenRequest, verb: &str) {
-        self.unavailable(
-            request,
-            GatewayCounter::Timeouts,
-            &format!("did not {verb} the request within {:?}", self.timeout),
-        );
+    pub fn time_out(&mut self, request: OpenRequest, verb: &str) {
+        let did = format!("did not {verb} the request within {:?}", self.timeout);
+        self.unavailable(request, GatewayCounter::Timeouts, &did);
     }
 
     /// Fails the queued requests whose time has run out.
-    pub fn expire(&mut self, now: Instant) {
+    pub fn expire(&mut self, now: Time) {
         for (deadline, batch) in self.queue.take_oldest(|queued| queued.0 <= now) {
             batch
                 .requests
                 .into_iter()
                 .for_each(|entry| self.time_out(entry.open(deadline), "take"));
         }
+    }
+}
+
+impl Drop for RequestQueue {
+    fn drop(&mut self) {
+        self.channel.closed.store(true, Ordering::SeqCst);
+        self.channel.fail_all();
     }
 }

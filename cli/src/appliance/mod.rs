@@ -82,6 +82,7 @@ impl Appliance {
         let config = NodeConfig::new(&settings, &secrets);
         let node =
             gateway.set_services(&settings.services, |services| Node::start(config, services))?;
+        gateway.attach(&node)?;
         for outbound in &settings.outbounds {
             gateway.add_outbound(outbound, &node)?;
         }

@@ -1,15 +1,13 @@
 //! What both kinds of LibraNet connection do alike: buffering, pings, and answering bad messages.
 
-use std::io;
+use std::io::{self, Read};
 use std::mem::MaybeUninit;
-use std::pin::Pin;
-use std::task::{Context, Poll};
 
-use socket2::{Domain, SockRef};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
+use nix::sys::socket::MsgFlags;
+use socket2::{Domain, Socket};
 
 use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
-use super::stream::Stream;
 use crate::{GatewayCounter, SharedCounters};
 
 /// How much is read at once, and how much is committed to one write. What waits beyond that can
@@ -20,20 +18,10 @@ const MAX_UNWRITTEN: usize = MAX_FRAME + KEPT_BYTES;
 /// A buffer that grew beyond this gives its memory back.
 const KEPT_BYTES: usize = 1 << 20;
 
-/// What happened on the socket.
-pub(super) enum Event {
-    /// Bytes arrived; [`Connection::messages`] has them.
-    Read,
-    /// Everything committed has been written.
-    Drained,
-    /// A write failed, and all output is thrown away from now on.
-    Deaf(io::Error),
-    /// The peer will send nothing more.
-    Ended,
-}
-
-pub(super) struct Connection {
-    stream: Stream,
+pub(crate) struct Connection {
+    socket: Socket,
+    /// What the worker is told of. With none, it is not in the epoll set, which would report a hang-up.
+    interest: EpollFlags,
     strict: bool,
     counters: SharedCounters,
     input: Vec<u8>,
@@ -46,10 +34,11 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub fn new(stream: Stream, strict: bool, counters: SharedCounters) -> Self {
+    pub fn new(socket: Socket, strict: bool, counters: SharedCounters) -> Self {
         counters.count(GatewayCounter::Connections);
         Self {
-            stream,
+            socket,
+            interest: EpollFlags::empty(),
             strict,
             counters,
             input: vec![0; CHUNK],
@@ -62,18 +51,18 @@ impl Connection {
     }
 
     pub fn is_tcp(&self) -> bool {
-        SockRef::from(&self.stream.as_fd()).domain().is_ok_and(|domain| domain != Domain::UNIX)
+        self.socket.domain().is_ok_and(|domain| domain != Domain::UNIX)
     }
 
     /// Ends a Unix socket's input after what has arrived. The peer's further writes fail.
     pub fn refuse_more(&self) {
         // It fails only if the peer has gone already.
-        let _ = SockRef::from(&self.stream.as_fd()).shutdown(std::net::Shutdown::Read);
+        let _ = self.socket.shutdown(std::net::Shutdown::Read);
     }
 
     /// Whether the peer has written anything that [`Connection::messages`] has not given out.
     pub fn has_unread(&self) -> bool {
-        let waiting = SockRef::from(&self.stream.as_fd()).peek(&mut [MaybeUninit::uninit()]);
+        let waiting = self.socket.peek(&mut [MaybeUninit::uninit()]);
         self.parsed < self.filled || waiting.is_ok_and(|len| len > 0)
     }
 
@@ -93,37 +82,53 @@ impl Connection {
         self.output.extend_from_slice(bytes);
     }
 
-    /// Writes what it can, and reads if `read`. It is safe to cancel.
-    pub async fn next(&mut self, read: bool) -> io::Result<Event> {
-        std::future::poll_fn(|context| self.poll_next(context, read)).await
+    /// Has `epoll` report it under `key` when it can be read, if `read`, and when it can be written,
+    /// if there is output or `has_more`.
+    #[inline]
+    pub fn watch(&mut self, epoll: &Epoll, key: u64, read: bool, has_more: bool) -> io::Result<()> {
+        let mut interest = EpollFlags::empty();
+        interest.set(EpollFlags::EPOLLIN, read && self.output.len() < MAX_UNWRITTEN);
+        interest.set(EpollFlags::EPOLLOUT, has_more || !self.output.is_empty());
+        let mut event = EpollEvent::new(interest, key);
+        Ok(match std::mem::replace(&mut self.interest, interest) {
+            before if before == interest => Ok(()),
+            before if before.is_empty() => epoll.add(&self.socket, event),
+            _ if interest.is_empty() => epoll.delete(&self.socket),
+            _ => epoll.modify(&self.socket, &mut event),
+        }?)
     }
 
-    fn poll_next(&mut self, context: &mut Context<'_>, read: bool) -> Poll<io::Result<Event>> {
-        while !self.output.is_empty() {
-            let unwritten = &self.output[self.written..];
-            match if self.deaf {
-                Poll::Ready(Ok(unwritten.len()))
-            } else {
-                Pin::new(&mut self.stream).poll_write(context, unwritten)
-            } {
-                Poll::Pending => break,
-                Poll::Ready(Ok(count @ 1..)) => self.written += count,
-                Poll::Ready(failed) => {
-                    self.deaf = true;
-                    return Poll::Ready(Ok(Event::Deaf(
-                        failed.err().unwrap_or(io::ErrorKind::WriteZero.into()),
-                    )));
-                }
-            }
-            if self.written == self.output.len() {
-                self.written = 0;
-                self.output.clear();
-                self.output.shrink_to(KEPT_BYTES);
-                return Poll::Ready(Ok(Event::Drained));
-            }
+    /// Writes what the socket takes now. Once that has failed, all output is thrown away.
+    #[inline]
+    pub fn write(&mut self) -> io::Result<()> {
+        if self.output.is_empty() {
+            return Ok(());
         }
-        if !read || self.output.len() >= MAX_UNWRITTEN {
-            return Poll::Pending;
+        let unwritten = &self.output[self.written..];
+        let result = match self.deaf {
+            true => Ok(unwritten.len()),
+            false => self.socket.send_with_flags(unwritten, MsgFlags::MSG_NOSIGNAL.bits()),
+        };
+        let failure = match result {
+            Ok(count) => {
+                self.written += count;
+                None
+            }
+            Err(error) => Some(error).filter(|error| !will_pass(error)),
+        };
+        self.deaf |= failure.is_some();
+        if self.deaf || self.written == self.output.len() {
+            self.written = 0;
+            self.output.clear();
+            self.output.shrink_to(KEPT_BYTES);
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    /// Reads once, if it is watched for that. Returns `false` once the peer will send nothing more.
+    pub fn read(&mut self) -> io::Result<bool> {
+        if !self.interest.contains(EpollFlags::EPOLLIN) {
+            return Ok(true);
         }
         if self.parsed > 0 {
             self.input.copy_within(self.parsed..self.filled, 0);
@@ -135,10 +140,14 @@ impl Connection {
         if self.filled == self.input.len() {
             self.input.resize(self.filled + CHUNK, 0);
         }
-        let mut space = ReadBuf::new(&mut self.input[self.filled..]);
-        std::task::ready!(Pin::new(&mut self.stream).poll_read(context, &mut space))?;
-        self.filled += space.filled().len();
-        Poll::Ready(Ok(if space.filled().is_empty() { Event::Ended } else { Event::Read }))
+        match self.socket.read(&mut self.input[self.filled..]) {
+            Ok(count) => {
+                self.filled += count;
+                Ok(count > 0)
+            }
+            Err(error) if will_pass(&error) => Ok(true),
+            Err(error) => Err(error),
+        }
     }
 
     /// Gives `each` the whole messages that have arrived, but for pings, pongs and the unparsable.
@@ -183,4 +192,8 @@ impl Connection {
         self.parsed = self.filled - rest.len();
         Ok(())
     }
+}
+
+fn will_pass(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
 }

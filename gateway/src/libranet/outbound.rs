@@ -1,24 +1,28 @@
-//! An `[[outbound]]`: the application connects to the node and calls other nodes through it.
+//! The connections through which applications call other nodes, on their worker.
+//!
+//! An application that has stopped sending, or has gone, still has its calls carried out.
 
 use std::io;
 use std::sync::Arc;
-use std::time::Duration;
+use std::task::{self, Context, Poll};
 
+use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use wsmp_node::{Error, ErrorKind};
-use wsmp_protocol::ErrorCode as WireCode;
+use nix::sys::epoll::Epoll;
+use slab::Slab;
+use tokio::sync::oneshot;
+use wsmp_node::bridge::{Activity, Turn, Waker};
+use wsmp_node::{CallKind, Error, ErrorKind};
+use wsmp_protocol::segment::Pieces;
+use wsmp_protocol::{Content, ErrorCode as WireCode, Failure};
 
 use super::codec::{self, ErrorCode, Message};
-use super::connection::{Connection, Event};
-use super::stream::{Listener, Stream};
-use crate::destination::Destination;
+use super::connection::Connection;
+use crate::destination::{Destination, Sending};
 use crate::priority::PriorityQueue;
 use crate::{GatewayCounter, SharedCounters};
 
-/// Further applications wait to be accepted.
-const MAX_CONNECTIONS: usize = 1024;
 /// A connection is not read while it has this many calls open, or this many bytes of open
 /// requests and unwritten replies.
 const MAX_CALLS: usize = 1024;
@@ -27,60 +31,17 @@ const MAX_BYTES: usize = 16 << 20;
 const MAX_UNWRITTEN: usize = 64 << 20;
 const UNREAD: &str = "the application has left 64 MiB of replies unread";
 
-/// TCP cannot refuse writes, so a connection that is closing is still read for this long.
-const TCP_GRACE: Duration = Duration::from_millis(100);
-
-/// Changes when the node stops. Its sender sees by the receivers whether anything is unfinished.
-pub(crate) type Closing = watch::Receiver<()>;
-
-pub(crate) async fn run(
-    listener: Listener,
-    destination: Destination,
-    strict: bool,
-    counters: SharedCounters,
-    closing: Closing,
-) {
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let mut own = closing.clone();
-    let start = |stream: Stream, place: Option<OwnedSemaphorePermit>| {
-        let connection = Connection::new(stream, strict, counters.clone());
-        let answers = Answers {
-            strict,
-            counters: counters.clone(),
-            queue: PriorityQueue::default(),
-            bytes: 0,
-            logged: false,
-            overflowed: false,
-        };
-        let destination = destination.clone();
-        let closing = closing.clone();
-        tokio::spawn(async move {
-            if let Err(error) = serve(connection, &destination, answers, closing).await {
-                tracing::warn!(%error, "closed an application's outbound connection");
-            }
-            drop(place);
-        });
-    };
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let accepted = tokio::select! {
-            biased;
-            _ = own.changed() => break,
-            accepted = listener.accept() => accepted,
-        };
-        match accepted {
-            Ok(stream) => start(stream, Some(place)),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept an application");
-                tokio::time::sleep(Duration::from_secs(1)).await;
-            }
-        }
-    }
-    listener.close().into_iter().for_each(|stream| start(stream, None));
+/// What the connection's task on the gateway's thread is told.
+pub(super) struct Reports {
+    /// The first failure that LibraNet has no way to tell the application of, with its service.
+    pub first_failure: Option<oneshot::Sender<(u8, Error)>>,
+    pub done: oneshot::Sender<io::Result<()>>,
 }
 
 /// What is needed to answer a call.
 #[derive(Clone, Copy)]
 struct Origin {
+    connection: usize,
     /// `None` for a one-way message.
     request_id: Option<u32>,
     protocol_id: u8,
@@ -88,71 +49,95 @@ struct Origin {
     len: usize,
 }
 
-/// Encoded answers that wait for the socket.
-struct Answers {
+type Ended = (Origin, Result<Vec<u8>, Error>);
+
+pub(crate) struct OutboundConnection {
+    id: u64,
+    /// Once it is closed, how that went. Its calls may still be open then.
+    socket: Result<Connection, io::Result<()>>,
+    destination: Destination,
     strict: bool,
     counters: SharedCounters,
-    queue: PriorityQueue<Vec<u8>>,
-    bytes: usize,
-    logged: bool,
-    /// A reply was dropped, and LibraNet has no way to say which.
-    overflowed: bool,
+    reports: Reports,
+    reading: bool,
+    open_calls: usize,
+    open_bytes: usize,
+    /// Encoded answers that wait for the socket, and their bytes.
+    waiting: PriorityQueue<Vec<u8>>,
+    waiting_bytes: usize,
+    /// It is in [`Outbounds::changed`].
+    changed: bool,
 }
 
-/// An application that has stopped sending, or has gone, still has its calls carried out.
-async fn serve(
-    mut connection: Connection,
-    destination: &Destination,
-    mut answers: Answers,
-    mut closing: Closing,
-) -> io::Result<()> {
-    let is_tcp = connection.is_tcp();
-    let grace = if is_tcp { TCP_GRACE } else { Duration::ZERO };
-    // It outlives each pass of the loop, or every message would begin the grace again.
-    let mut closed = std::pin::pin!(closing.changed().then(|_| tokio::time::sleep(grace)).fuse());
-    let mut calls = FuturesUnordered::new();
-    let mut open_bytes = 0;
-    let mut reading = true;
-    let result = loop {
-        while connection.has_room()
-            && let Some(answer) = answers.queue.pop()
-        {
-            answers.bytes -= answer.len();
-            connection.send_encoded(&answer);
+/// One worker's connections, and their calls.
+pub(crate) struct Outbounds {
+    connections: Slab<OutboundConnection>,
+    /// Those to write to, or to watch differently, at the end of this turn.
+    changed: Vec<usize>,
+    /// The calls that are in the worker's own endpoint, by token.
+    direct: Slab<Origin>,
+    /// The others: large ones, broadcasts and YX messages.
+    indirect: FuturesUnordered<BoxFuture<'static, Ended>>,
+    waker: task::Waker,
+    activity: Activity,
+}
+
+impl Outbounds {
+    pub(super) fn new(waker: &Waker) -> Self {
+        Self {
+            connections: Slab::new(),
+            changed: Vec::new(),
+            direct: Slab::new(),
+            indirect: FuturesUnordered::new(),
+            waker: Arc::new(waker.clone()).into(),
+            activity: Activity::default(),
         }
-        if answers.overflowed {
-            break Err(io::Error::other(UNREAD));
-        }
-        if !reading && calls.is_empty() && connection.is_drained() {
-            if connection.has_unread() {
-                answers.counters.count(GatewayCounter::OutboundFailed);
-                break Err(io::Error::other("the last that it wrote was cut off, and is not sent"));
-            }
-            break Ok(());
-        }
-        let read = reading && calls.len() < MAX_CALLS && open_bytes + answers.bytes < MAX_BYTES;
-        let event = tokio::select! {
-            event = connection.next(read) => event,
-            () = &mut closed => {
-                if is_tcp {
-                    reading = false;
-                } else {
-                    connection.refuse_more();
-                }
-                continue;
-            }
-            Some(first) = calls.next() => {
-                // All that have ended go into one write.
-                let mut ended: Option<(Origin, _)> = Some(first);
-                while let Some((origin, outcome)) = ended {
-                    open_bytes -= origin.len;
-                    answers.add(origin, outcome);
-                    ended = calls.next().now_or_never().flatten();
-                }
-                continue;
-            }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.connections.is_empty()
+    }
+
+    pub fn add(&mut self, connection: OutboundConnection) {
+        let index = self.connections.insert(connection);
+        self.touch(index);
+    }
+
+    /// A Unix socket is still read to the end of what has arrived. TCP has no such end.
+    pub fn stop_reading(&mut self, id: u64) {
+        let Some((index, _)) = self.connections.iter().find(|other| other.1.id == id) else {
+            return;
         };
-        let start = |message: Message<'_>| {
+        let connection = self.touch(index);
+        match &connection.socket {
+            Ok(socket) if !socket.is_tcp() => socket.refuse_more(),
+            _ => connection.reading = false,
+        }
+    }
+
+    #[inline]
+    fn touch(&mut self, index: usize) -> &mut OutboundConnection {
+        let connection = &mut self.connections[index];
+        if !std::mem::replace(&mut connection.changed, true) {
+            self.changed.push(index);
+        }
+        connection
+    }
+
+    /// Starts the calls that the application has written.
+    pub(super) fn read(&mut self, index: usize, turn: &mut Turn<'_>) {
+        if !self.connections.contains(index) {
+            return;
+        }
+        self.touch(index);
+        let connection = &mut self.connections[index];
+        let Ok(socket) = &mut connection.socket else { return };
+        match socket.read() {
+            Ok(more) => connection.reading &= more,
+            Err(_) => return connection.socket = Err(Ok(())),
+        }
+        let before = connection.open_calls;
+        let parsed = socket.messages(|message| {
             let (request_id, protocol_id, priority, content) = match message {
                 Message::RpcRequest { protocol_id, request_id, priority, content } => {
                     (Some(request_id), protocol_id, priority, content)
@@ -162,80 +147,196 @@ async fn serve(
                 }
                 _ => return false,
             };
-            let call = match request_id {
-                Some(_) => destination.call(protocol_id, priority, content),
-                None => Some(destination.send(protocol_id, priority, content)),
+            let origin =
+                Origin { connection: index, request_id, protocol_id, priority, len: content.len() };
+            let indirect: Option<Sending> = match &connection.destination {
+                Destination::OneWay(_) if request_id.is_some() => return false,
+                Destination::OneWay(destination) => Some(destination.send(protocol_id, content)),
+                Destination::Nodes(client) => {
+                    let kind =
+                        if request_id.is_some() { CallKind::Request } else { CallKind::OneWay };
+                    let mut options = client.options(kind, protocol_id);
+                    options.priority = priority;
+                    match turn.call(client, options, self.direct.vacant_key(), content) {
+                        Some(Ok(())) => None,
+                        Some(Err(error)) => Some(std::future::ready(Err(error)).boxed()),
+                        None => Some(client.start(options, content).boxed()),
+                    }
+                }
             };
-            let Some(call) = call else { return false };
-            let origin = Origin { request_id, protocol_id, priority, len: content.len() };
-            open_bytes += origin.len;
-            calls.push(call.map(move |outcome| (origin, outcome)));
+            match indirect {
+                Some(call) => self.indirect.push(call.map(move |result| (origin, result)).boxed()),
+                None => _ = self.direct.insert(origin),
+            }
+            connection.open_calls += 1;
+            connection.open_bytes += origin.len;
             true
-        };
-        match event {
-            Ok(Event::Read) => match connection.messages(start) {
-                Ok(()) => {}
-                Err(error) => break Err(error),
-            },
-            Ok(Event::Drained | Event::Deaf(_)) => {}
-            Ok(Event::Ended) => reading = false,
-            Err(_) => break Ok(()),
+        });
+        let began = connection.open_calls > before;
+        self.activity |= Activity { working: began, awaiting: began, handed_over: 0 };
+        if let Err(error) = parsed {
+            connection.socket = Err(Err(error));
         }
-    };
-    drop(connection);
-    while let Some((origin, outcome)) = calls.next().await {
-        outcome.err().into_iter().for_each(|error| answers.report(origin, &error));
     }
-    result
+
+    #[inline]
+    pub(super) fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>) {
+        let Some(origin) = self.direct.try_remove(token) else { return };
+        if let Destination::Nodes(client) = &self.connections[origin.connection].destination {
+            let result = client.result(outcome);
+            self.end_call(origin, result.as_deref());
+        }
+    }
+
+    pub(super) fn large_outcome(&mut self, token: usize, pieces: Pieces) {
+        let Some(origin) = self.direct.try_remove(token) else { return };
+        if let Destination::Nodes(client) = &self.connections[origin.connection].destination {
+            self.indirect.push(client.join(pieces).map(move |result| (origin, result)).boxed());
+        }
+    }
+
+    #[inline]
+    fn end_call(&mut self, origin: Origin, result: Result<&[u8], &Error>) {
+        self.activity.working = true;
+        self.activity.handed_over += 1;
+        self.touch(origin.connection).end_call(origin, result);
+    }
+
+    /// Writes the turn's answers. `key` gives the name under which `epoll` reports a connection.
+    #[inline]
+    pub(super) fn write(&mut self, epoll: &Epoll, key: fn(usize) -> u64) -> Activity {
+        while !self.indirect.is_empty()
+            && let Poll::Ready(Some((origin, result))) =
+                self.indirect.poll_next_unpin(&mut Context::from_waker(&self.waker))
+        {
+            self.end_call(origin, result.as_deref());
+        }
+        for index in self.changed.drain(..) {
+            let connection = &mut self.connections[index];
+            connection.changed = false;
+            connection.write(epoll, key(index));
+            if connection.socket.is_err() && connection.open_calls == 0 {
+                let OutboundConnection { socket, reports, .. } = self.connections.remove(index);
+                let _ = reports.done.send(socket.err().unwrap_or(Ok(())));
+            }
+        }
+        std::mem::take(&mut self.activity)
+    }
 }
 
-impl Answers {
-    fn add(&mut self, origin: Origin, outcome: Result<Vec<u8>, Error>) {
-        let Origin { request_id, protocol_id, priority, .. } = origin;
-        let text;
-        let message = match (&outcome, request_id) {
-            (Ok(_), Some(request_id)) if self.bytes > MAX_UNWRITTEN => {
-                self.counters.count(GatewayCounter::OutboundFailed);
-                if self.strict {
-                    self.overflowed = true;
-                    return;
-                }
-                Message::RpcError { request_id, code: WireCode::REPLY_DROPPED.0, message: UNREAD }
-            }
-            (Ok(content), Some(request_id)) => {
-                Message::RpcResponse { request_id, priority, content }
-            }
-            (Ok(_), None) => return,
-            (Err(error), Some(request_id)) if !self.strict => {
-                self.counters.count(GatewayCounter::OutboundFailed);
-                text = error.to_string();
-                Message::RpcError { request_id, code: code(error.kind()), message: &text }
-            }
-            (Err(error), _) => {
-                self.report(origin, error);
-                if !matches!(error.kind(), ErrorKind::UnknownService | ErrorKind::Forbidden) {
-                    return;
-                }
-                let tag =
-                    if request_id.is_some() { codec::RPC_REQUEST } else { codec::DIRECT_SEND };
-                Message::Error(ErrorCode::NotSupported(tag, protocol_id))
-            }
-        };
-        let len =
-            if let Message::RpcResponse { content, .. } = message { content.len() } else { 0 };
-        let mut encoded = Vec::with_capacity(16 + len);
-        message.write(&mut encoded);
-        self.bytes += encoded.len();
-        self.queue.push(priority, encoded);
+impl OutboundConnection {
+    pub(super) fn new(
+        id: u64,
+        socket: Connection,
+        destination: Destination,
+        strict: bool,
+        counters: SharedCounters,
+        reports: Reports,
+    ) -> Self {
+        Self {
+            id,
+            socket: Ok(socket),
+            destination,
+            strict,
+            counters,
+            reports,
+            reading: true,
+            open_calls: 0,
+            open_bytes: 0,
+            waiting: PriorityQueue::default(),
+            waiting_bytes: 0,
+            changed: false,
+        }
     }
 
-    /// Notes a failure that LibraNet has no way to tell the application of.
-    fn report(&mut self, origin: Origin, error: &Error) {
-        self.counters.count(GatewayCounter::OutboundFailed);
-        if !std::mem::replace(&mut self.logged, true) {
-            let service = origin.protocol_id;
-            tracing::warn!(service, %error, "an outbound call failed; this connection's further failures are only counted");
+    fn write(&mut self, epoll: &Epoll, key: u64) {
+        let Ok(socket) = &mut self.socket else { return };
+        while socket.has_room()
+            && let Some(answer) = self.waiting.pop()
+        {
+            self.waiting_bytes -= answer.len();
+            socket.send_encoded(&answer);
         }
+        // An application that no longer reads may still have written calls.
+        let _ = socket.write();
+        let has_more = !self.waiting.is_empty();
+        if !self.reading && self.open_calls == 0 && !has_more && socket.is_drained() {
+            let cut_off = socket.has_unread().then(|| {
+                self.counters.count(GatewayCounter::OutboundFailed);
+                io::Error::other("the last that it wrote was cut off, and is not sent")
+            });
+            return self.socket = Err(cut_off.map_or(Ok(()), Err));
+        }
+        let has_room =
+            self.open_calls < MAX_CALLS && self.open_bytes + self.waiting_bytes < MAX_BYTES;
+        if let Err(error) = socket.watch(epoll, key, self.reading && has_room, has_more) {
+            self.socket = Err(Err(error));
+        }
+    }
+
+    #[inline]
+    fn end_call(&mut self, origin: Origin, result: Result<&[u8], &Error>) {
+        self.open_calls -= 1;
+        self.open_bytes -= origin.len;
+        let Origin { request_id, priority, .. } = origin;
+        match (result, request_id) {
+            (Ok(_), Some(request_id)) if self.waiting_bytes > MAX_UNWRITTEN => {
+                self.drop_reply(request_id, priority)
+            }
+            (Ok(content), Some(request_id)) => {
+                self.send(priority, &Message::RpcResponse { request_id, priority, content })
+            }
+            (Ok(_), None) => {}
+            (Err(error), _) => self.fail(origin, error),
+        }
+    }
+
+    #[cold]
+    fn drop_reply(&mut self, request_id: u32, priority: u8) {
+        self.counters.count(GatewayCounter::OutboundFailed);
+        // Plain LibraNet has no way to say which reply is missing.
+        if self.strict {
+            return self.socket = Err(Err(io::Error::other(UNREAD)));
+        }
+        self.send(
+            priority,
+            &Message::RpcError { request_id, code: WireCode::REPLY_DROPPED.0, message: UNREAD },
+        );
+    }
+
+    #[cold]
+    fn fail(&mut self, Origin { request_id, protocol_id, priority, .. }: Origin, error: &Error) {
+        self.counters.count(GatewayCounter::OutboundFailed);
+        if let Some(request_id) = request_id.filter(|_| !self.strict && self.socket.is_ok()) {
+            let message = &error.to_string();
+            return self.send(
+                priority,
+                &Message::RpcError { request_id, code: code(error.kind()), message },
+            );
+        }
+        if let Some(log) = self.reports.first_failure.take() {
+            let _ = log.send((protocol_id, error.clone()));
+        }
+        if matches!(error.kind(), ErrorKind::UnknownService | ErrorKind::Forbidden) {
+            let tag = if request_id.is_some() { codec::RPC_REQUEST } else { codec::DIRECT_SEND };
+            self.send(priority, &Message::Error(ErrorCode::NotSupported(tag, protocol_id)));
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, priority: u8, message: &Message<'_>) {
+        let Ok(socket) = &mut self.socket else { return };
+        // A burst of answers can fill the buffer of an application that reads promptly.
+        if self.waiting.is_empty() && !socket.has_room() {
+            let _ = socket.write();
+        }
+        if self.waiting.is_empty() && socket.has_room() {
+            return socket.send(message);
+        }
+        let mut encoded = Vec::new();
+        message.write(&mut encoded);
+        self.waiting_bytes += encoded.len();
+        self.waiting.push(priority, encoded);
     }
 }
 

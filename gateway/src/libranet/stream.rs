@@ -1,35 +1,28 @@
 //! Unix and TCP sockets as one type.
 
 use std::io;
-use std::os::fd::AsFd;
 
-use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use socket2::{SockRef, Socket};
+use tokio::net::{TcpListener, TcpStream, UnixListener};
 use wsmp_config::SocketAddress;
 use wsmp_control::SocketFile;
 
 /// The most connections that the kernel keeps waiting, by default.
 const MAX_BACKLOG: usize = 4096;
 
-pub(crate) trait Duplex: AsyncRead + AsyncWrite + AsFd + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + AsFd + Unpin + Send> Duplex for T {}
-
-pub(crate) type Stream = Box<dyn Duplex>;
-
-fn tcp(stream: TcpStream) -> io::Result<Stream> {
+/// Every socket from here is non-blocking, and no longer known to tokio.
+fn tcp(stream: TcpStream) -> io::Result<Socket> {
     stream.set_nodelay(true)?;
-    Ok(Box::new(stream))
+    Ok(stream.into_std()?.into())
 }
 
-pub(crate) async fn connect(address: &SocketAddress) -> io::Result<Stream> {
+pub(crate) async fn connect(address: &SocketAddress) -> io::Result<Socket> {
     match address {
         SocketAddress::Tcp(address) => tcp(TcpStream::connect(address).await?),
         SocketAddress::Unix(path) => {
             let stream = wsmp_control::connect(path)?;
             stream.set_nonblocking(true)?;
-            Ok(Box::new(UnixStream::from_std(stream)?))
+            Ok(stream.into())
         }
     }
 }
@@ -59,7 +52,7 @@ impl Listener {
     }
 
     /// Stops listening, and returns the connections that were waiting: they may hold messages.
-    pub fn close(self) -> Vec<Stream> {
+    pub fn close(self) -> Vec<Socket> {
         let socket = match &self {
             Self::Unix { listener, .. } => {
                 // This refuses new connections. On TCP it would also reset those that wait.
@@ -68,20 +61,20 @@ impl Listener {
             }
             Self::Tcp(listener) => SockRef::from(listener),
         };
-        let accept = || -> io::Result<Stream> {
+        let accept = || -> io::Result<Socket> {
             let waiting = socket.accept()?.0;
             waiting.set_nonblocking(true)?;
             match self {
-                Self::Unix { .. } => Ok(Box::new(UnixStream::from_std(waiting.into())?)),
-                Self::Tcp(_) => tcp(TcpStream::from_std(waiting.into())?),
+                Self::Unix { .. } => Ok(waiting),
+                Self::Tcp(_) => waiting.set_tcp_nodelay(true).map(|()| waiting),
             }
         };
         std::iter::from_fn(|| accept().ok()).take(MAX_BACKLOG).collect()
     }
 
-    pub async fn accept(&self) -> io::Result<Stream> {
+    pub async fn accept(&self) -> io::Result<Socket> {
         match self {
-            Self::Unix { listener, .. } => Ok(Box::new(listener.accept().await?.0)),
+            Self::Unix { listener, .. } => Ok(listener.accept().await?.0.into_std()?.into()),
             Self::Tcp(listener) => tcp(listener.accept().await?.0),
         }
     }

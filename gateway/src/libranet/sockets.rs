@@ -1,0 +1,123 @@
+//! All the LibraNet sockets of one worker.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollTimeout};
+use slab::Slab;
+use wsmp_node::bridge::{Activity, Bridge, Turn, Waker};
+use wsmp_protocol::segment::Pieces;
+use wsmp_protocol::{Content, Failure, Time};
+
+use super::outbound::Outbounds;
+use super::service::ServiceConnection;
+
+/// The most sockets that are read in one turn, each once. The others get the next turns.
+const MAX_READY: usize = 16;
+/// Asking which sockets are ready is a system call. It is made in every turn for this long after
+/// one was used, and otherwise at this interval and after each sleep.
+const IN_USE: Duration = Duration::from_millis(1);
+const QUIET_POLL_GAP: Duration = Duration::from_micros(50);
+/// Set in the epoll keys of outbound connections.
+const OUTBOUND: u64 = 1 << 63;
+
+pub(crate) struct Sockets {
+    epoll: Epoll,
+    services: Slab<ServiceConnection>,
+    outbounds: Outbounds,
+    poll_at: Time,
+    in_use_until: Time,
+    activity: Activity,
+}
+
+impl Sockets {
+    pub fn new(waker: &Waker) -> io::Result<Self> {
+        Ok(Self {
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            services: Slab::new(),
+            outbounds: Outbounds::new(waker),
+            poll_at: Time::default(),
+            in_use_until: Time::default(),
+            activity: Activity::default(),
+        })
+    }
+
+    pub fn add_service(&mut self, connection: ServiceConnection) {
+        connection.claim();
+        self.services.insert(connection);
+    }
+
+    pub fn outbounds(&mut self) -> &mut Outbounds {
+        &mut self.outbounds
+    }
+
+    fn is_empty(&self) -> bool {
+        self.services.is_empty() && self.outbounds.is_empty()
+    }
+}
+
+impl Bridge for Sockets {
+    fn turn(&mut self, turn: &mut Turn<'_>) {
+        self.services.iter_mut().for_each(|(_, service)| service.give_receipts(turn));
+        if self.is_empty() || (turn.now >= self.in_use_until && turn.now < self.poll_at) {
+            return;
+        }
+        self.poll_at = turn.now + QUIET_POLL_GAP;
+        let mut ready = [EpollEvent::empty(); MAX_READY];
+        // It fails only for a signal.
+        let count = self.epoll.wait(&mut ready, EpollTimeout::ZERO).unwrap_or(0);
+        for event in &ready[..count] {
+            self.in_use_until = turn.now + IN_USE;
+            let index = (event.data() & !OUTBOUND) as usize;
+            if event.data() & OUTBOUND != 0 {
+                self.outbounds.read(index, turn);
+            } else if let Some(service) = self.services.get_mut(index) {
+                self.activity.working = true;
+                service.read(turn).unwrap_or_else(|error| self.services.remove(index).close(error));
+            }
+        }
+    }
+
+    fn end_turn(&mut self, now: Time) -> Activity {
+        if self.is_empty() {
+            return Activity::default();
+        }
+        let mut activity = self.outbounds.write(&self.epoll, |index| index as u64 | OUTBOUND);
+        activity |= std::mem::take(&mut self.activity);
+        for index in 0..self.services.capacity() {
+            match self
+                .services
+                .get_mut(index)
+                .map(|service| service.write(now, &self.epoll, index as u64))
+            {
+                None | Some(Ok(0)) => {}
+                Some(Ok(handed_over)) => {
+                    activity |= Activity { working: true, awaiting: true, handed_over }
+                }
+                Some(Err(error)) => self.services.remove(index).close(error),
+            }
+        }
+        if activity.working {
+            self.in_use_until = now + IN_USE;
+        }
+        activity
+    }
+
+    fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>) {
+        self.outbounds.outcome(token, outcome);
+    }
+
+    fn large_outcome(&mut self, token: usize, pieces: Pieces) {
+        self.outbounds.large_outcome(token, pieces);
+    }
+
+    fn deadline(&self) -> Time {
+        self.services.iter().map(|(_, service)| service.deadline()).min().unwrap_or(Time::NEVER)
+    }
+
+    fn watch(&mut self) -> Option<BorrowedFd<'_>> {
+        self.poll_at = Time::default();
+        (!self.is_empty()).then(|| self.epoll.0.as_fd())
+    }
+}

@@ -1,0 +1,65 @@
+//! The node's workers, as the gateway reaches them.
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use tokio::sync::SetOnce;
+use wsmp_node::bridge::{Bridges, Waker};
+use wsmp_node::{Error, Node};
+
+use crate::libranet::sockets::Sockets;
+
+thread_local!(static CURRENT: Cell<Option<usize>> = const { Cell::new(None) });
+
+/// The index of the worker that this thread is, if it is one.
+#[inline]
+pub(crate) fn current() -> Option<usize> {
+    CURRENT.get()
+}
+
+/// What wakes each worker. Services exist before their node does, so it starts empty.
+#[derive(Clone, Default)]
+pub(crate) struct Wakers(Arc<OnceLock<Vec<Waker>>>);
+
+impl Wakers {
+    pub fn wake(&self, worker: usize) {
+        self.0.get().into_iter().for_each(|wakers| wakers[worker].wake());
+    }
+}
+
+/// Only the gateway and its tasks hold this, since it keeps the workers running.
+#[derive(Clone, Default)]
+pub(crate) struct Workers {
+    bridges: Arc<SetOnce<Bridges<Sockets>>>,
+    pub wakers: Wakers,
+    /// How many connections have been dealt out.
+    dealt: Arc<AtomicUsize>,
+}
+
+impl Workers {
+    pub fn attach(&self, node: &Node) -> Result<(), Error> {
+        let mut wakers = Vec::new();
+        let bridges = node.attach(|_, waker| {
+            wakers.push(waker.clone());
+            Sockets::new(waker)
+        })?;
+        for index in 0..bridges.count() {
+            bridges.post(index, move |_| CURRENT.set(Some(index)));
+        }
+        self.wakers.0.get_or_init(|| wakers);
+        let _ = self.bridges.set(bridges);
+        Ok(())
+    }
+
+    /// Closes every socket, and fails the requests that they hold.
+    pub fn detach(&self) {
+        self.bridges.get().into_iter().for_each(Bridges::detach);
+    }
+
+    /// Waits for the node, and chooses a worker for a connection. They take turns.
+    pub async fn deal(&self) -> (&Bridges<Sockets>, usize) {
+        let bridges = self.bridges.wait().await;
+        (bridges, self.dealt.fetch_add(1, Ordering::Relaxed) % bridges.count())
+    }
+}
