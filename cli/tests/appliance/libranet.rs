@@ -261,3 +261,44 @@ fn allow_limits_a_service_to_named_keys() {
         "is not connected",
     );
 }
+
+#[test]
+fn a_service_s_connections_share_its_requests_and_outlive_each_other() {
+    let cpus = wsmp_testbed::two_cpus()
+        .map_or(String::new(), |[one, two]| format!("cpus = '{one},{two}'"));
+    let service =
+        format!("[[service]]\nname = 'app'\nid = 1\nsocket = 'app.sock'\nconnections = 3\n{LONG}");
+    let mut node = Node::new().configure(&format!("{cpus}\n{service}"));
+    let listener = UnixListener::bind(node.path("app.sock")).unwrap();
+    let address = node.serve_on_loopback();
+    let mut processes: Vec<_> = (0..3).map(|_| patient(listener.accept().unwrap().0)).collect();
+    drop(listener);
+    let answer_each = |processes: &mut [UnixStream]| {
+        for process in processes.iter_mut() {
+            process.put(&[1, 0, 0, 0, 0]);
+            assert_eq!(process.get()[0], 2, "a worker has the connection");
+        }
+        let calls: Vec<_> = (1..=processes.len() as u64)
+            .map(|open| {
+                let call = start_call(&node, address, "--data a");
+                node.wait_for_stat("usage/running", open);
+                call
+            })
+            .collect();
+        for process in processes {
+            let request = process.get();
+            process.put(&[&[4], &request[2..]].concat());
+        }
+        calls
+            .into_iter()
+            .for_each(|call| assert_eq!(call.wait_with_output().unwrap().stdout, b"a"));
+    };
+    answer_each(&mut processes);
+    processes.remove(0);
+    wait_for("the loss to be noticed", || node.log().contains("lost the application")).unwrap();
+    answer_each(&mut processes);
+    assert_eq!(node.stat("drops/gateway_unavailable"), 0);
+
+    let http = "[[service]]\nname = 'web'\nid = 1\nhttp = 'http://127.0.0.1:1'\nconnections = 2";
+    Node::new().configure(http).fails("config check", 2, "`connections` is for `socket` and `tcp`");
+}
