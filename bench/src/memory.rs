@@ -7,13 +7,16 @@ use std::hint::black_box;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use crate::memory_rings::{MemoryBackend, link};
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
-use wsmp_datapath::{Waker, Worker, now};
-use wsmp_node::load::{Load, Plan};
+use wsmp_datapath::{Activity, Application, Transport, Waker, Worker, now};
 use wsmp_node::server::{Dispatcher, Entry, echo};
-use wsmp_protocol::{Endpoint, Key, Keyring, LinkSettings, Secret, Settings, Time};
+use wsmp_protocol::{
+    Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Reply,
+    Request, Secret, Settings, Time,
+};
 use x25519_dalek::{PublicKey, StaticSecret};
+
+use crate::memory_rings::{MemoryBackend, link};
 
 pub const HANDSHAKE: &str = "handshake";
 pub const X25519: &str = "bare X25519";
@@ -92,6 +95,63 @@ pub fn measure(seconds: f64, filter: &str) -> BTreeMap<String, f64> {
     figures
 }
 
+/// The most handshakes under way at once; more would only meet the server's cookie.
+const CONNECTING: usize = 32;
+/// As in `wsmp bench`, new calls stop for the turn at this many bytes.
+const TURN_BYTES: usize = 64 << 10;
+
+/// The client's application. It pings each session once, and then keeps `shape`'s calls open.
+struct Load {
+    shape: Shape,
+    links: Vec<LinkId>,
+    content: Vec<u8>,
+    sent: usize,
+    completed: usize,
+    is_connected: bool,
+}
+
+impl Handler for Load {
+    fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
+
+    fn outcome(&mut self, _: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+        assert!(outcome.is_ok_and(|reply| !self.is_connected || reply.bytes == self.content));
+        self.completed += 1;
+    }
+}
+
+impl Application for Load {
+    fn turn(&mut self, now: Time, _: bool, endpoint: &mut Endpoint) {
+        let Shape { size, in_flight, sessions, depth } = self.shape;
+        let (kind, run, goal) = match self.is_connected {
+            true => (CallKind::Request, depth, self.completed + in_flight),
+            false => (CallKind::Ping, 1, sessions.min(self.completed + CONNECTING)),
+        };
+        let deadline = now + Duration::from_secs(10);
+        let call = Call {
+            token: 0,
+            kind,
+            service: 0,
+            priority: 0,
+            deadline,
+            retries: 32,
+            essential: false,
+        };
+        for serial in (self.sent..goal).take((TURN_BYTES / (size + 16)).max(1)) {
+            if endpoint
+                .call(self.links[serial / run % sessions], &call, self.content[..].into())
+                .is_err()
+            {
+                return;
+            }
+            self.sent += 1;
+        }
+    }
+
+    fn end_turn(&mut self, _: Time) -> Activity {
+        Activity::default()
+    }
+}
+
 struct Ends {
     client: Worker<MemoryBackend, Load>,
     server: Worker<MemoryBackend, Dispatcher>,
@@ -99,23 +159,23 @@ struct Ends {
 
 impl Ends {
     /// Also returns the server's time.
-    fn connect(Shape { size, in_flight, sessions, depth }: Shape) -> (Self, Duration) {
+    fn connect(shape: Shape) -> (Self, Duration) {
         let addresses = [1, 2].map(|host| SocketAddr::from(([198, 18, 0, host], 9767)));
         let keys = Keyring::new([Key::new("bench", &Secret::new([0; 32]))], None);
         let [mut client, mut server] = [1, 2].map(|seed| {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
         server.listen();
-        let links =
-            (0..sessions).map(|_| client.add_link(LinkSettings::to(vec![addresses[1]]))).collect();
-        let plan = Plan {
-            service: 0,
-            size,
-            in_flight,
-            rate: None,
-            run: depth,
-            timeout: Duration::from_secs(10),
-            retries: 32,
+        let links = (0..shape.sessions)
+            .map(|_| client.add_link(LinkSettings::to(vec![addresses[1]])))
+            .collect();
+        let load = Load {
+            shape,
+            links,
+            content: vec![7; shape.size],
+            sent: 0,
+            completed: 0,
+            is_connected: false,
         };
         let [near, far] = link(addresses);
         let [near_waker, far_waker] = [(); 2].map(|()| Waker::new().expect("an eventfd"));
@@ -124,20 +184,22 @@ impl Ends {
             &far_waker,
         );
         let mut ends = Self {
-            client: Worker::alone(client, near, Load::new(plan, links), near_waker),
-            server: Worker::alone(server, far, services, far_waker),
+            client: Worker::new(Transport::alone(client, near, near_waker), load),
+            server: Worker::new(Transport::alone(server, far, far_waker), services),
         };
         let mut spent = Duration::ZERO;
-        while ends.client.parts().0.tally.connected < sessions {
+        while ends.completed() < shape.sessions {
             let turn = ends.turn();
             // Until the first hello is through, the server only waits.
-            spent += if ends.server.parts().1.usage() == Default::default() {
-                Duration::ZERO
-            } else {
-                turn
-            };
+            if ends.server.parts().1.usage() != Default::default() {
+                spent += turn;
+            }
         }
         (ends, spent)
+    }
+
+    fn completed(&mut self) -> usize {
+        self.client.parts().0.completed
     }
 
     /// Returns the server's time, which includes one read of the clock as a real turn does.
@@ -145,15 +207,14 @@ impl Ends {
         self.client.turn(now());
         let start = now();
         self.server.turn(start);
-        assert_eq!(self.client.parts().0.tally.failed + self.client.parts().0.tally.mismatched, 0);
         now() - start
     }
 
     fn serve(mut self, span: Duration) -> (f64, usize) {
-        self.client.parts().0.start(now(), Time::NEVER);
+        self.client.parts().0.is_connected = true;
         let mut stretch = |span| {
             let end = now() + span;
-            let before = self.client.parts().0.tally.completed;
+            let before = self.completed();
             let mut spent = Duration::ZERO;
             let mut peak = 0;
             while now() < end {
@@ -167,10 +228,7 @@ impl Ends {
                         + server.reassembly_bytes,
                 );
             }
-            (
-                spent.as_nanos() as f64 / (self.client.parts().0.tally.completed - before) as f64,
-                peak,
-            )
+            (spent.as_nanos() as f64 / (self.completed() - before) as f64, peak)
         };
         stretch(span / 4);
         stretch(span)
