@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
-use std::path::PathBuf;
+use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use anyhow::{Context, Result};
-use clap::ValueEnum;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use tempfile::TempDir;
@@ -27,9 +27,6 @@ pub struct Arena {
     lossy: Lan,
     seconds: f64,
     directory: TempDir,
-    /// A halted virtual CPU wakes slowly, which would make any contestant that sleeps look several
-    /// times slower than it is. These keep both awake and yield to everything.
-    _spinners: Vec<Process>,
 }
 
 impl Arena {
@@ -42,15 +39,23 @@ impl Arena {
         lossy.set_loss(1)?;
         let directory = tempfile::tempdir()?;
         run(Command::new(sibling("wsmp")?).arg("init").arg(directory.path()))?;
-        let service = "[[service]]\nname = \"app\"\nid = 1\nsocket = \"app.sock\"\n";
+        let service = "[[service]]\nname = 'app'\nid = 1\nsocket = 'app.sock'\n";
         std::fs::write(directory.path().join("app.toml"), service)?;
+        let outbound = format!(
+            "control_socket = 'out.control'\n[[outbound]]\nsocket = 'out.sock'\nto = ['{}']\n",
+            Lan::v4(SERVER)
+        );
+        std::fs::write(directory.path().join("out.toml"), outbound)?;
         peers::write_certificate(directory.path())?;
-        let spin = |cpu: &usize| {
-            let line = format!("--pdeathsig KILL taskset -c {cpu} chrt -i 0 sh -c");
-            Process::spawn(Command::new("setpriv").args(line.split(' ')).arg("while :; do :; done"))
-        };
-        let _spinners = cpus.iter().map(spin).collect::<Result<_, _>>()?;
-        Ok(Self { cpus, offloads_on, offloads_off, lossy, seconds, directory, _spinners })
+        Ok(Self { cpus, offloads_on, offloads_off, lossy, seconds, directory })
+    }
+
+    /// A process that computes without end on one end's core, under this option of `chrt`.
+    fn spin(&self, end: usize, policy: &str) -> Result<Process> {
+        let line = format!("--pdeathsig KILL taskset -c {} chrt {policy} 0 sh -c", self.cpus[end]);
+        Ok(Process::spawn(
+            Command::new("setpriv").args(line.split(' ')).arg("while :; do :; done"),
+        )?)
     }
 
     /// Everything at one end, every thread of it, runs on that end's core.
@@ -74,28 +79,71 @@ impl Arena {
         Ok(self.command(&lan.hosts[end], end, sibling("wsmp")?, arguments))
     }
 
+    /// A node with one pinned worker.
     pub fn serve_wsmp(&self, lan: &Lan, arguments: &str) -> Result<Process> {
-        let line =
-            format!("serve --interface {INTERFACE} --cpus {} {arguments}", self.cpus[SERVER]);
-        let server = Process::spawn(self.wsmp(lan, SERVER, &line)?.stderr(Stdio::null()))?;
-        let mut status = self.wsmp(lan, SERVER, "status")?;
+        let placement = format!("--interface {INTERFACE} --cpus {} {arguments}", self.cpus[SERVER]);
+        self.start_node(lan, SERVER, "wsmp.toml", &placement)
+    }
+
+    fn start_node(&self, lan: &Lan, end: usize, config: &str, arguments: &str) -> Result<Process> {
+        let line = format!("serve --config {config} {arguments}");
+        let node = Process::spawn(self.wsmp(lan, end, &line)?.stderr(Stdio::null()))?;
+        let mut status = self.wsmp(lan, end, &format!("status --config {config}"))?;
         wait_for("wsmp serve", || run(&mut status).is_ok())?;
-        Ok(server)
+        Ok(node)
     }
 
-    /// Starts a server that prints a line when it is ready.
-    fn serve_other(&self, lan: &Lan, program: PathBuf, arguments: &str) -> Result<Process> {
-        let mut server = Process::spawn(
-            self.command(&lan.hosts[SERVER], SERVER, program, arguments).stdout(Stdio::piped()),
+    /// Starts a program that prints a line when it is ready.
+    fn start_other(
+        &self,
+        lan: &Lan,
+        end: usize,
+        program: &Path,
+        arguments: &str,
+    ) -> Result<Process> {
+        let mut process = Process::spawn(
+            self.command(&lan.hosts[end], end, program, arguments).stdout(Stdio::piped()),
         )?;
-        BufReader::new(server.0.stdout.as_mut().context("no pipe")?)
-            .lines()
-            .next()
-            .context("the server ended")??;
-        Ok(server)
+        let output = BufReader::new(process.0.stdout.as_mut().context("no pipe")?);
+        output.lines().next().context("it ended before it was ready")??;
+        Ok(process)
     }
 
-    pub fn measure(&self, case: &Case, contestant: Contestant) -> Result<Sample> {
+    /// What runs throughout: the server, then any node or relay at the client's end, then any application.
+    fn start_servers(&self, lan: &Lan, contestant: Contestant, job: &str) -> Result<Vec<Process>> {
+        let own = std::env::current_exe()?;
+        let application =
+            || self.start_other(lan, SERVER, &sibling("examples/libranet_echo")?, "app.sock");
+        Ok(match contestant {
+            Contestant::Xdp => vec![self.serve_wsmp(lan, "--io xdp")?],
+            Contestant::Socket => vec![self.serve_wsmp(lan, "--io socket")?],
+            Contestant::Daemons => {
+                let application = application()?;
+                let server = self.start_node(lan, SERVER, "app.toml", "")?;
+                vec![server, self.start_node(lan, CLIENT, "out.toml", "")?, application]
+            }
+            Contestant::RelayFloor => {
+                let application = application()?;
+                let server =
+                    self.start_other(lan, SERVER, &own, &format!("relay --serving {job}"))?;
+                vec![
+                    server,
+                    self.start_other(lan, CLIENT, &own, &format!("relay {job}"))?,
+                    application,
+                ]
+            }
+            _ => vec![self.start_other(
+                lan,
+                SERVER,
+                &own,
+                &format!("serve {} {job}", contestant.argument()),
+            )?],
+        })
+    }
+
+    /// A halted virtual CPU wakes slowly, which makes whatever sleeps look several times slower than
+    /// it is. `spinners` keep both cores awake at idle priority, but hinder whatever yields.
+    pub fn measure(&self, case: &Case, contestant: Contestant, spinners: bool) -> Result<Sample> {
         let lan = match case.group.as_str() {
             "off" => &self.offloads_off,
             "loss" => &self.lossy,
@@ -108,46 +156,43 @@ impl Arena {
             case.size,
             case.in_flight
         );
-        let name = contestant.to_possible_value().context("a contestant has a name")?;
-        let job = format!("{} {load} --seconds {}", name.get_name(), self.seconds);
-        let bench = |options: &str| {
-            let millis = (self.seconds * 1000.0) as u64;
-            let cpu = self.cpus[CLIENT];
-            self.wsmp(
-                lan,
-                CLIENT,
-                &format!("bench {load} --warm-up 100ms --duration {millis}ms --cpus {cpu} --json {options}"),
-            )
+        let job = format!("{load} --seconds {}", self.seconds);
+        let mut client = match contestant {
+            Contestant::Xdp | Contestant::Socket => {
+                let times =
+                    format!("--warm-up 100ms --duration {}ms", (self.seconds * 1000.0) as u64);
+                let placement =
+                    format!("--cpus {} --io {}", self.cpus[CLIENT], contestant.argument());
+                self.wsmp(lan, CLIENT, &format!("bench {load} {times} {placement} --json"))?
+            }
+            _ => {
+                let arguments = format!("load {} {job}", contestant.argument());
+                self.command(&lan.hosts[CLIENT], CLIENT, std::env::current_exe()?, &arguments)
+            }
         };
-        let own = std::env::current_exe()?;
-        let own_client = || self.command(&lan.hosts[CLIENT], CLIENT, &own, &format!("load {job}"));
-        let (servers, mut client) = match contestant {
-            Contestant::Xdp => (vec![self.serve_wsmp(lan, "--io xdp")?], bench("--io xdp")?),
-            Contestant::Socket => {
-                (vec![self.serve_wsmp(lan, "--io socket")?], bench("--io socket")?)
-            }
-            Contestant::AsyncClient | Contestant::AsyncTasks => {
-                (vec![self.serve_wsmp(lan, "--io socket")?], own_client())
-            }
-            Contestant::LibraNet => {
-                let application =
-                    self.serve_other(lan, sibling("examples/libranet_echo")?, "app.sock")?;
-                (
-                    vec![self.serve_wsmp(lan, "--io socket --config app.toml")?, application],
-                    bench("--io socket --service 1")?,
-                )
-            }
-            _ => (vec![self.serve_other(lan, own.clone(), &format!("serve {job}"))?], own_client()),
-        };
-        let cpu_seconds = || -> Result<f64> {
+        let servers = self.start_servers(lan, contestant, &job)?;
+        let idle =
+            [SERVER, CLIENT].into_iter().filter(|_| spinners).map(|end| self.spin(end, "--idle"));
+        let busy = (case.group == "busy").then(|| self.spin(CLIENT, "--other"));
+        let _neighbours = idle.chain(busy).collect::<Result<Vec<_>>>()?;
+
+        let cpu_seconds = || -> Result<Vec<f64>> {
             let children = getrusage(UsageWho::RUSAGE_CHILDREN)?;
-            let clients =
+            let client =
                 (children.user_time() + children.system_time()).num_microseconds() as f64 / 1e6;
-            Ok(clients + servers.iter().map(cpu_seconds_of).sum::<Result<f64>>()?)
+            servers.iter().map(cpu_seconds_of).chain([Ok(client)]).collect()
         };
         let before = cpu_seconds()?;
+        let start = Instant::now();
         let sample: Sample = serde_json::from_str(&run(&mut client)?)?;
-        Ok(Sample { cpu_us: (cpu_seconds()? - before) * 1e6 / sample.completed as f64, ..sample })
+        let elapsed = start.elapsed().as_secs_f64();
+        let used: Vec<_> =
+            cpu_seconds()?.into_iter().zip(before).map(|(after, before)| after - before).collect();
+        Ok(Sample {
+            cpu_us: used.iter().sum::<f64>() * 1e6 / sample.completed as f64,
+            cpu_percent: [SERVER, CLIENT].map(|end| 100.0 * used[end] / elapsed),
+            ..sample
+        })
     }
 
     pub fn in_memory(&self) -> Result<BTreeMap<String, f64>> {

@@ -3,14 +3,13 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
-use std::pin::Pin;
 use std::rc::Rc;
-use std::task::Poll;
+use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
-use tokio::task::{LocalSet, spawn_local, yield_now};
+use tokio::task::{spawn_local, yield_now};
 
 use crate::results::Sample;
 
@@ -44,17 +43,24 @@ impl Job {
 
     /// Runs `work` on a single-threaded runtime, which polls without sleeping if latency is the point.
     pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let tasks = LocalSet::new();
-        if self.in_flight == 1 || self.rate.is_some() {
-            runtime.spawn(async {
-                loop {
-                    yield_now().await;
-                }
-            });
-        }
-        tasks.block_on(&runtime, work)
+        let polls = self.in_flight == 1 || self.rate.is_some();
+        block_on(async {
+            if polls {
+                tokio::spawn(async {
+                    loop {
+                        yield_now().await;
+                    }
+                });
+            }
+            work.await
+        })
     }
+}
+
+/// The same with no polling, as an application's runtime is.
+pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_all().build_local(Default::default())?.block_on(work)
 }
 
 struct Meter {
@@ -100,6 +106,7 @@ impl Meter {
             p99_us: micros(0.99),
             completed: self.completed,
             cpu_us: 0.0,
+            cpu_percent: [0.0; 2],
         })
     }
 }
@@ -149,36 +156,65 @@ pub fn drive<P: Pipeline>(job: &Job, mut peer: P) -> Result<Sample> {
     meter.sample()
 }
 
-/// Keeps the requests open in one task, which awaits the oldest and starts the next. Like
-/// [`drive`], it reads the clock once for all the replies that have come together.
-pub async fn drive_window<F: Future + Unpin>(
-    job: &Job,
-    start: impl Fn() -> F,
-    check: impl Fn(F::Output) -> Result<()>,
-) -> Result<Sample> {
+/// Makes one blocking call at a time. At a set rate it sleeps between them, as an application
+/// would, and times each from its real start.
+pub fn drive_blocking(job: &Job, mut call: impl FnMut() -> Result<()>) -> Result<Sample> {
     let mut meter = Meter::new(job)?;
     let mut now = Instant::now();
-    let mut open: VecDeque<_> = (0..job.in_flight).map(|_| (now, start())).collect();
-    let mut ended = Vec::with_capacity(job.in_flight);
     while now < meter.end {
-        std::future::poll_fn(|context| {
-            while ended.len() < job.in_flight
-                && let Poll::Ready(reply) = Pin::new(&mut open[0].1).poll(context)
-            {
-                now = if ended.is_empty() { Instant::now() } else { now };
-                check(reply)?;
-                ended.extend(open.pop_front().map(|call| call.0));
-                open.push_back((now, start()));
-            }
-            if ended.is_empty() { Poll::Pending } else { Poll::Ready(anyhow::Ok(())) }
-        })
-        .await?;
-        for same in ended.chunk_by(|one, next| one == next) {
-            meter.record(same[0], now, same.len() as u64);
+        if job.rate.is_some() {
+            std::thread::sleep(meter.due(now).saturating_duration_since(now));
+            now = Instant::now();
         }
-        ended.clear();
+        meter.sent += 1;
+        call()?;
+        let started = std::mem::replace(&mut now, Instant::now());
+        meter.record(started, now, 1);
     }
     meter.sample()
+}
+
+/// Gives each request of a [`Pipeline`] a task that awaits its reply. One more task polls the peer.
+pub async fn drive_pipeline_tasks(job: &Job, mut peer: impl Pipeline + 'static) -> Result<Sample> {
+    #[derive(Default)]
+    struct Line {
+        unsent: usize,
+        answered: usize,
+        waiting: VecDeque<Waker>,
+    }
+    let line = Rc::new(RefCell::new(Line::default()));
+    let shared = line.clone();
+    let poller = spawn_local(async move {
+        loop {
+            {
+                let mut line = shared.borrow_mut();
+                line.unsent -= peer.send(line.unsent)?;
+                let replies = peer.receive()?;
+                line.answered += replies;
+                line.waiting.drain(..replies).for_each(Waker::wake);
+            }
+            yield_now().await;
+        }
+    });
+    let call = async move || {
+        let mut place = None;
+        std::future::poll_fn(|context| {
+            let mut line = line.borrow_mut();
+            let place = *place.get_or_insert_with(|| {
+                line.unsent += 1;
+                line.waiting.push_back(context.waker().clone());
+                line.answered + line.waiting.len()
+            });
+            if line.answered >= place { Poll::Ready(Ok(())) } else { Poll::Pending }
+        })
+        .await
+    };
+    tokio::select! {
+        sample = drive_tasks(job, call) => sample,
+        failed = poller => failed?,
+        // A floor repairs nothing, so a lost packet would leave its tasks waiting.
+        () = tokio::time::sleep(Duration::from_secs_f64(job.seconds + 5.0)) => anyhow::bail!("replies were lost"),
+    }
 }
 
 /// Runs a task for each request in flight. `call` makes one request and checks its reply.

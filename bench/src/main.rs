@@ -10,10 +10,11 @@ mod peers;
 mod plan;
 mod results;
 mod tables;
+mod targets;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Parser;
 
 use crate::plan::Contestant;
@@ -24,7 +25,7 @@ enum Command {
     /// Measure, and write JSON, tables and charts
     #[command(bin_name = "cargo xtask bench")]
     Run {
-        /// Only these groups: on, off, loss, curve, apps, memory, idle [default: all]
+        /// Only these groups: apps, sparse, busy, on, off, loss, curve, memory, idle [default: all]
         #[arg(long, value_delimiter = ',')]
         only: Vec<String>,
         /// How often each measurement is repeated, interleaved with the others
@@ -50,6 +51,14 @@ enum Command {
     /// Be a peer's server
     Serve {
         contestant: Contestant,
+        #[command(flatten)]
+        job: driver::Job,
+    },
+    /// Carry a local application's bytes over plain UDP, as one end of the relay floor
+    Relay {
+        /// Connect to the application, and wait for the other end
+        #[arg(long)]
+        serving: bool,
         #[command(flatten)]
         job: driver::Job,
     },
@@ -86,6 +95,7 @@ fn main() -> Result<()> {
         ),
         Command::Memory { seconds, filter } => print(&memory::measure(seconds, &filter)),
         Command::Serve { contestant, job } => peers::serve(contestant, &job),
+        Command::Relay { serving, job } => peers::relay(serving, &job),
         Command::Load { contestant, job } => print(&peers::load(contestant, &job)?),
     }
 }
@@ -104,10 +114,17 @@ fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Resul
         for (case, contestant) in
             plan::matches().into_iter().filter(|(case, _)| wanted(&case.group))
         {
-            let sample = arena
-                .measure(&case, contestant)
-                .with_context(|| format!("{contestant:?} in {case:?}"))?;
-            results.add(case, contestant, sample);
+            for spinners in [false, true] {
+                // A spinner would hide what a sparse load costs.
+                if spinners && (contestant.polls() || case.group == "sparse") {
+                    continue;
+                }
+                let sample = arena.measure(&case, contestant, spinners).map_err(|error| {
+                    eprintln!("{} failed at {}: {error:#}", contestant.label(), case.label());
+                    format!("{error:#}")
+                });
+                results.add(&case, contestant, spinners, sample);
+            }
         }
         if wanted("memory") {
             arena
@@ -128,8 +145,10 @@ fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Resul
 fn report(results: &Results, directory: &Path) -> Result<()> {
     let tables = tables::all(results);
     std::fs::write(directory.join("tables.md"), &tables)?;
+    let targets = targets::all(results);
+    std::fs::write(directory.join("targets.md"), &targets)?;
     charts::draw(results, directory)?;
-    println!("{tables}");
+    println!("{tables}{targets}");
     eprintln!("Wrote the results, tables and charts to {}", directory.canonicalize()?.display());
     Ok(())
 }

@@ -2,9 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-pub const GROUPS: [&str; 7] = ["on", "off", "loss", "curve", "apps", "memory", "idle"];
+pub const GROUPS: [&str; 9] =
+    ["apps", "sparse", "busy", "on", "off", "loss", "curve", "memory", "idle"];
 /// Bytes, and requests in flight.
 pub const SHAPES: [(usize, usize); 5] = [(64, 1), (64, 256), (1024, 256), (8192, 64), (64_000, 16)];
+/// The same, for the library and the daemons.
+pub const APP_SHAPES: [(usize, usize); 5] =
+    [(64, 1), (64, 256), (1024, 256), (70_000, 16), (1_000_000, 4)];
 /// Offered requests per second, for the latency curve.
 const RATES: [u64; 6] = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000];
 
@@ -19,9 +23,14 @@ pub enum Contestant {
     XdpFloor,
     MmsgFloor,
     GsoFloor,
-    AsyncClient,
-    AsyncTasks,
-    LibraNet,
+    Http2,
+    Library,
+    LibraryTokio,
+    AsyncService,
+    Daemons,
+    TlsTasks,
+    TaskFloor,
+    RelayFloor,
 }
 
 use Contestant::*;
@@ -40,10 +49,25 @@ impl Contestant {
             XdpFloor => "AF_XDP floor",
             MmsgFloor => "sendmmsg floor",
             GsoFloor => "GSO floor",
-            AsyncClient => "async client, one task",
-            AsyncTasks => "async client, a task for each call",
-            LibraNet => "LibraNet echo",
+            Http2 => "HTTP/2",
+            Library => "library",
+            LibraryTokio => "library, tokio",
+            AsyncService => "library, async service",
+            Daemons => "daemons",
+            TlsTasks => "pipelined TLS, in tasks",
+            TaskFloor => "task floor",
+            RelayFloor => "relay floor",
         }
+    }
+
+    /// Its name on a command line.
+    pub fn argument(self) -> String {
+        clap::ValueEnum::to_possible_value(&self).expect("none is skipped").get_name().to_owned()
+    }
+
+    /// Whether it never sleeps, so that a spinner beside it can only hinder it.
+    pub fn polls(self) -> bool {
+        matches!(self, Tls | TlsTasks | XdpFloor | MmsgFloor | GsoFloor | TaskFloor | RelayFloor)
     }
 }
 
@@ -61,9 +85,20 @@ impl Case {
         Self { group: group.to_owned(), size, in_flight, rate: None }
     }
 
+    /// One call each millisecond, with sleep between them.
+    pub fn sparse() -> Self {
+        Self { rate: Some(1000), ..Self::new("sparse", (64, 1)) }
+    }
+
+    /// Whether a contestant is judged by its latency here, and not by its rate.
+    pub fn is_about_latency(&self) -> bool {
+        self.rate.is_some() || (self.in_flight == 1 && self.group != "busy")
+    }
+
     pub fn label(&self) -> String {
         let size = match self.size {
-            64_000 => "64,000 B".to_owned(),
+            1_000_000 => "1 MB".to_owned(),
+            size @ (64_000 | 70_000) => format!("{},000 B", size / 1000),
             size if size % 1024 == 0 => format!("{} KiB", size / 1024),
             size => format!("{size} B"),
         };
@@ -89,7 +124,28 @@ pub fn matches() -> Vec<(Case, Contestant)> {
         }
     }
     add(Case::new("loss", (1024, 32)), &PROTOCOLS);
-    add(Case::new("apps", (64, 256)), &[Socket, AsyncClient, AsyncTasks, LibraNet]);
+    let [one, small, medium, large, huge] = APP_SHAPES.map(|shape| Case::new("apps", shape));
+    add(one, &[Socket, Library, LibraryTokio, AsyncService, Daemons, RelayFloor, Tls, Http2, Grpc]);
+    add(
+        small,
+        &[
+            Socket,
+            Library,
+            AsyncService,
+            TaskFloor,
+            Daemons,
+            RelayFloor,
+            Tls,
+            TlsTasks,
+            Http2,
+            Grpc,
+        ],
+    );
+    add(medium, &[Library, Daemons, Tls, Http2, Grpc]);
+    add(large, &[Library, Http2]);
+    add(huge, &[Library, Http2]);
+    add(Case::sparse(), &[Library, LibraryTokio, Daemons]);
+    add(Case::new("busy", (64, 1)), &[Library, LibraryTokio, Http2]);
     for rate in RATES {
         let contestants = if rate <= 300_000 { &PROTOCOLS[..] } else { &[Xdp, Socket, Tls] };
         add(Case { rate: Some(rate), ..Case::new("curve", (64, 1024)) }, contestants);

@@ -18,14 +18,35 @@ pub struct Sample {
     /// The CPU time of both ends, for each request.
     #[serde(default)]
     pub cpu_us: f64,
+    /// The percent of a core that the server and the client used; of daemons, the nodes alone.
+    #[serde(default)]
+    pub cpu_percent: [f64; 2],
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Series {
     pub case: Case,
     pub contestant: Contestant,
-    /// One for each round.
-    pub samples: Vec<Sample>,
+    /// Whether idle-priority spinners kept the cores awake.
+    pub spinners: bool,
+    /// One for each round, or why that failed.
+    pub samples: Vec<Result<Sample, String>>,
+}
+
+impl Series {
+    /// `None` if every round failed.
+    fn rounds(&self, field: fn(&Sample) -> f64) -> Option<Rounds> {
+        Rounds::of(self.samples.iter().map(|sample| sample.as_ref().map_or(f64::NAN, field)))
+    }
+
+    /// Higher is better.
+    fn merit(&self) -> Option<f64> {
+        let field: fn(&Sample) -> f64 = match self.case.is_about_latency() {
+            true => |sample| -sample.p50_us,
+            false => |sample| sample.requests_per_second,
+        };
+        self.rounds(field).map(|rounds| rounds.median())
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -55,28 +76,40 @@ impl Results {
         })
     }
 
-    pub fn add(&mut self, case: Case, contestant: Contestant, sample: Sample) {
-        match self
-            .series
-            .iter_mut()
-            .find(|series| series.case == case && series.contestant == contestant)
-        {
+    pub fn add(
+        &mut self,
+        case: &Case,
+        contestant: Contestant,
+        spinners: bool,
+        sample: Result<Sample, String>,
+    ) {
+        let is_it = |series: &&mut Series| {
+            (&series.case, series.contestant, series.spinners) == (case, contestant, spinners)
+        };
+        match self.series.iter_mut().find(is_it) {
             Some(series) => series.samples.push(sample),
-            None => self.series.push(Series { case, contestant, samples: vec![sample] }),
+            None => self.series.push(Series {
+                case: case.clone(),
+                contestant,
+                spinners,
+                samples: vec![sample],
+            }),
         }
     }
 
+    /// Those with spinners or those without, whichever suited the contestant better.
     pub fn rounds(
         &self,
         case: &Case,
         contestant: Contestant,
         field: fn(&Sample) -> f64,
     ) -> Option<Rounds> {
-        let series = self
+        let both = self
             .series
             .iter()
-            .find(|series| series.case == *case && series.contestant == contestant)?;
-        Some(Rounds(series.samples.iter().map(field).collect()))
+            .filter(|series| series.case == *case && series.contestant == contestant);
+        let rated = both.filter_map(|series| Some((series.merit()?, series)));
+        rated.max_by(|one, other| one.0.total_cmp(&other.0))?.1.rounds(field)
     }
 
     pub fn figure(&self, name: &str) -> Option<Rounds> {
@@ -84,23 +117,27 @@ impl Results {
     }
 }
 
-/// A value from each round; never empty.
+/// A value from each round, which is NaN if the round failed. At least one did not.
 #[derive(Clone)]
-pub struct Rounds(pub Vec<f64>);
+pub struct Rounds(Vec<f64>);
 
 impl Rounds {
-    /// Ratios are taken within each round, which cancels the machine's drift.
-    pub fn with(&self, other: &Self, combine: fn(f64, f64) -> f64) -> Self {
-        Self(self.0.iter().zip(&other.0).map(|(&own, &other)| combine(own, other)).collect())
+    fn of(values: impl Iterator<Item = f64>) -> Option<Self> {
+        Some(Self(values.collect())).filter(|rounds| rounds.0.iter().any(|value| !value.is_nan()))
     }
 
-    pub fn over(&self, other: &Self) -> Self {
+    /// Ratios are taken within each round, which cancels the machine's drift.
+    pub fn with(&self, other: &Self, combine: fn(f64, f64) -> f64) -> Option<Self> {
+        Self::of(self.0.iter().zip(&other.0).map(|(&own, &other)| combine(own, other)))
+    }
+
+    pub fn over(&self, other: &Self) -> Option<Self> {
         self.with(other, |own, other| own / other)
     }
 
     /// The least, the median and the greatest.
     pub fn spread(&self) -> [f64; 3] {
-        let mut sorted = self.0.clone();
+        let mut sorted: Vec<_> = self.0.iter().copied().filter(|value| !value.is_nan()).collect();
         sorted.sort_by(f64::total_cmp);
         [
             sorted[0],

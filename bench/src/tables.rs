@@ -1,23 +1,14 @@
-//! The results as Markdown, and how they stand against the targets.
+//! The results as Markdown.
 
-use crate::idle;
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{Case, FLOORS, PROTOCOLS, SHAPES};
-use crate::results::{Results, Rounds, Sample};
+use crate::plan::{APP_SHAPES, Case, FLOORS, PROTOCOLS, SHAPES};
+use crate::results::{Results, Rounds, Sample, Series};
 
 type Field = fn(&Sample) -> f64;
 pub const RATE: Field = |sample| sample.requests_per_second;
 pub const P50: Field = |sample| sample.p50_us;
 pub const P99: Field = |sample| sample.p99_us;
-
-#[derive(Clone, Copy)]
-enum Target {
-    AtLeast(f64),
-    AtMost(f64),
-}
-
-use Target::{AtLeast, AtMost};
 
 /// Three significant figures, with k and M.
 pub fn short(value: f64) -> String {
@@ -35,27 +26,22 @@ pub fn short(value: f64) -> String {
     format!("{value:.decimals$}{unit}")
 }
 
-fn with_spread(rounds: Option<&Rounds>, target: Target) -> String {
-    let Some([least, median, most]) = rounds.map(Rounds::spread) else { return String::new() };
-    let met = match target {
-        AtLeast(bound) => median >= bound,
-        AtMost(bound) => median <= bound,
-    };
+pub fn with_spread(rounds: &Rounds) -> String {
+    let [least, median, most] = rounds.spread();
     let spread =
         if least < most { format!(" ({}–{})", short(least), short(most)) } else { String::new() };
-    format!("{}{spread}{}", short(median), if met { "" } else { " **missed**" })
+    short(median) + &spread
 }
 
-impl std::fmt::Display for Target {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            AtLeast(bound) => write!(f, "≥ {bound}"),
-            AtMost(bound) => write!(f, "≤ {bound}"),
-        }
+/// How many times as fast as `peer` a contestant is: by latency for one call at a time, and otherwise by rate.
+pub fn speed(results: &Results, case: &Case, own: Contestant, peer: Contestant) -> Option<Rounds> {
+    match case.is_about_latency() {
+        true => results.rounds(case, peer, P50)?.over(&results.rounds(case, own, P50)?),
+        false => results.rounds(case, own, RATE)?.over(&results.rounds(case, peer, RATE)?),
     }
 }
 
-fn table(title: &str, head: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+pub fn table(title: &str, head: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let rows: String = rows.into_iter().map(|row| format!("| {} |\n", row.join(" | "))).collect();
     if rows.is_empty() {
         return rows;
@@ -63,117 +49,57 @@ fn table(title: &str, head: &[&str], rows: impl IntoIterator<Item = Vec<String>>
     format!("### {title}\n\n| {} |\n|{}\n{rows}\n", head.join(" | "), "---|".repeat(head.len()))
 }
 
-fn network_targets(results: &Results) -> String {
-    let [one, small, medium, large, huge] = SHAPES;
-    let mut targets = vec![
-        (one, Xdp, XdpFloor, AtMost(1.3)),
-        (one, Quic, Xdp, AtLeast(4.0)),
-        (one, Grpc, Xdp, AtLeast(4.0)),
-        (one, Tls, Xdp, AtLeast(2.0)),
-        (one, Socket, MmsgFloor, AtMost(1.25)),
-    ];
-    let peers = |shape, own, [quic, grpc]: [f64; 2]| {
-        [(Quic, quic), (Grpc, grpc), (Tls, 1.5)]
-            .map(|(peer, bound)| (shape, own, peer, AtLeast(bound)))
-    };
-    targets.extend([peers(small, Xdp, [15.0; 2]), peers(small, Socket, [15.0; 2])].concat());
-    targets.push((medium, Xdp, XdpFloor, AtLeast(0.85)));
-    targets.extend(
-        [
-            peers(medium, Socket, [6.0; 2]),
-            peers(large, Socket, [6.0; 2]),
-            peers(huge, Socket, [6.0, 3.0]),
-        ]
-        .concat(),
-    );
-    let row = |(shape, above, below, target): (_, Contestant, Contestant, _)| {
-        let (field, name) = if shape == one { (P50, "p50") } else { (RATE, "rate") };
-        let [on, off] = ["on", "off"].map(|group| {
-            let case = Case::new(group, shape);
-            Some(results.rounds(&case, above, field)?.over(&results.rounds(&case, below, field)?))
-        });
-        let ratio = format!("{name}: {} ÷ {}", above.label(), below.label());
-        let cells = vec![
-            Case::new("on", shape).label(),
-            ratio,
-            format!("{target}"),
-            with_spread(on.as_ref(), target),
-            with_spread(off.as_ref(), target),
-        ];
-        on.or(off).map(|_| cells)
-    };
-    table(
-        "Ratios to the peers",
-        &["case", "ratio", "target", "offloads on", "offloads off"],
-        targets.into_iter().filter_map(row),
-    )
+fn label(case: &Case) -> String {
+    case.label() + if case.group == "off" { ", offloads off" } else { "" }
 }
 
-fn other_targets(results: &Results) -> String {
-    let loss = Case::new("loss", (1024, 32));
-    let apps = Case::new("apps", (64, 256));
-    let to_best_peer = |field, best: fn(f64, f64) -> f64| {
-        let peers =
-            [Quic, Grpc, Tls].into_iter().filter_map(|peer| results.rounds(&loss, peer, field));
+fn speeds(
+    results: &Results,
+    title: &str,
+    cases: &[Case],
+    ways: &[Contestant],
+    peers: &[Contestant],
+) -> String {
+    let head: Vec<_> =
+        ["case", "way"].into_iter().chain(peers.iter().map(|peer| peer.label())).collect();
+    let row = |case: &Case, own: Contestant| {
+        let cell =
+            |&peer| speed(results, case, own, peer).as_ref().map_or(String::new(), with_spread);
+        results.rounds(case, own, RATE)?;
         Some(
-            results
-                .rounds(&loss, Socket, field)?
-                .over(&peers.reduce(|one, other| one.with(&other, best))?),
+            [label(case), own.label().to_owned()]
+                .into_iter()
+                .chain(peers.iter().map(cell))
+                .collect(),
         )
     };
-    let to_bench =
-        |way| Some(results.rounds(&apps, way, RATE)?.over(&results.rounds(&apps, Socket, RATE)?));
-    let ratio =
-        |above: &str, below: &str| Some(results.figure(above)?.over(&results.figure(below)?));
-    let sessions =
-        |depth| ratio(&Shape::many(100, depth).name(), &Shape::many(10_000, depth).name());
-    let to_aes = |in_flight| ratio(&Shape::one(1024, in_flight).name(), &memory::aes_name(1024));
-    let rows = [
-        (
-            "1 KiB × 32, 1% loss: p99 of wsmp on sockets ÷ the best peer's",
-            AtMost(0.5),
-            to_best_peer(P99, f64::min),
-        ),
-        (
-            "1 KiB × 32, 1% loss: rate of wsmp on sockets ÷ the best peer's",
-            AtLeast(1.0),
-            to_best_peer(RATE, f64::max),
-        ),
-        (
-            "64 B × 256: rate of the async client in one task ÷ `wsmp bench`",
-            AtLeast(0.5),
-            to_bench(AsyncClient),
-        ),
-        ("64 B × 256: the same with a task for each call", AtLeast(0.5), to_bench(AsyncTasks)),
-        (
-            "64 B × 256: rate of a LibraNet echo ÷ the built-in one",
-            AtLeast(0.25),
-            to_bench(LibraNet),
-        ),
-        ("In memory, 1 KiB × 256: time ÷ two bare AES-GCM calls", AtMost(1.5), to_aes(256)),
-        ("In memory, 1 KiB × 1: time ÷ two bare AES-GCM calls", AtMost(1.5), to_aes(1)),
-        (
-            "In memory, 64 B, 16 to an envelope: rate of 10,000 sessions ÷ 100",
-            AtLeast(0.7),
-            sessions(16),
-        ),
-        (
-            "In memory, 64 B, 1 to an envelope: rate of 10,000 sessions ÷ 100",
-            AtLeast(0.7),
-            sessions(1),
-        ),
-        (
-            "In memory: rate of handshakes ÷ their bare X25519",
-            AtLeast(0.6),
-            ratio(memory::X25519, memory::HANDSHAKE),
-        ),
-        ("100,000 idle sessions: resident bytes each", AtMost(4096.0), results.figure(idle::BYTES)),
-        ("100,000 idle sessions: percent of a core", AtMost(2.0), results.figure(idle::CPU)),
-    ];
-    let row = |(name, target, rounds): (&str, _, Option<Rounds>)| {
-        Some(vec![name.to_owned(), format!("{target}"), with_spread(Some(&rounds?), target)])
+    table(title, &head, cases.iter().flat_map(|case| ways.iter().filter_map(|&own| row(case, own))))
+}
+
+/// One row for each contestant of `case`, with the median of each of `columns`.
+fn details(results: &Results, title: &str, case: &Case, columns: &[(&str, Field)]) -> String {
+    let head: Vec<_> = ["way"].into_iter().chain(columns.iter().map(|column| column.0)).collect();
+    let row = |&contestant: &Contestant| {
+        let cell =
+            |column: &(_, _)| Some(short(results.rounds(case, contestant, column.1)?.median()));
+        [Some(contestant.label().to_owned())].into_iter().chain(columns.iter().map(cell)).collect()
     };
-    table("Other targets", &["measure", "target", "measured"], rows.into_iter().filter_map(row))
+    table(title, &head, <Contestant as clap::ValueEnum>::value_variants().iter().filter_map(row))
+}
+
+fn failures(results: &Results) -> String {
+    let row = |series: &Series| {
+        let causes: Vec<_> =
+            series.samples.iter().filter_map(|sample| sample.as_ref().err()).collect();
+        let cause = causes.first()?.rsplit("): ").next()?.lines().next()?.replace('|', "/");
+        let rounds = format!("{} of {}", causes.len(), series.samples.len());
+        Some(vec![label(&series.case), series.contestant.label().to_owned(), rounds, cause])
+    };
+    table(
+        "Rounds that failed, and are left out",
+        &["case", "contestant", "rounds", "first cause"],
+        results.series.iter().filter_map(row),
+    )
 }
 
 fn medians(
@@ -193,9 +119,8 @@ fn medians(
                 .rounds(case, contestant, field)
                 .map_or(String::new(), |rounds| short(rounds.median()))
         };
-        let label = case.label() + if case.group == "off" { ", offloads off" } else { "" };
-        Some([vec![label], contestants.iter().map(cell).collect()].concat())
-            .filter(|row| !row[1].is_empty())
+        let cells: Vec<_> = contestants.iter().map(cell).collect();
+        cells.iter().any(|cell| !cell.is_empty()).then(|| [vec![label(case)], cells].concat())
     };
     table(title, &head, cases.iter().filter_map(row))
 }
@@ -240,10 +165,37 @@ pub fn all(results: &Results) -> String {
     let everyone = [&PROTOCOLS[..], &FLOORS].concat();
     let loss = [Case::new("loss", (1024, 32))];
     let [on, off] = ["on", "off"].map(|group| SHAPES.map(|shape| Case::new(group, shape)));
+    let apps = APP_SHAPES.map(|shape| Case::new("apps", shape));
+    let ways = [Library, LibraryTokio, AsyncService, Daemons];
+    let timing = [("calls per second", RATE), ("p50, µs", P50), ("p99, µs", P99)];
+    let costs: [(_, Field); 3] = [
+        ("p50, µs", P50),
+        ("client, % of a core", |sample| sample.cpu_percent[1]),
+        ("server, % of a core", |sample| sample.cpu_percent[0]),
+    ];
+    let engine = [&on[..], &off, &loss].concat();
     [
-        network_targets(results),
-        other_targets(results),
-        medians(results, "Requests per second", &[&on[..], &off, &loss].concat(), &everyone, RATE),
+        failures(results),
+        speeds(results, "Applications: times as fast as", &apps, &ways, &[Tls, Http2, Grpc]),
+        details(results, "64 B, one call at a time", &apps[0], &timing),
+        details(results, "64 B, 256 calls at a time", &apps[1], &timing),
+        medians(
+            results,
+            "Larger calls per second",
+            &apps[2..],
+            &[Library, Daemons, Tls, Http2, Grpc],
+            RATE,
+        ),
+        details(results, "1,000 calls a second", &Case::sparse(), &costs),
+        details(results, "Beside a busy thread", &Case::new("busy", (64, 1)), &timing),
+        speeds(
+            results,
+            "`wsmp bench`: times as fast as",
+            &engine,
+            &[Xdp, Socket],
+            &[Quic, Grpc, Tls],
+        ),
+        medians(results, "Requests per second", &engine, &everyone, RATE),
         medians(
             results,
             "Median latency, µs",

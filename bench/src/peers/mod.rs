@@ -4,6 +4,9 @@
 mod floor_socket;
 mod floor_xdp;
 mod grpc;
+mod http2;
+mod libranet;
+mod library;
 mod quic;
 mod tls;
 
@@ -15,7 +18,8 @@ use nix::sys::socket::{setsockopt, sockopt};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::driver::{Job, drive, drive_tasks, drive_window};
+pub use self::libranet::relay;
+use crate::driver::{Job, block_on, drive, drive_blocking, drive_pipeline_tasks};
 use crate::plan::Contestant;
 use crate::results::Sample;
 
@@ -29,7 +33,12 @@ pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
     match contestant {
         Contestant::Quic => job.block_on(quic::serve(job)),
         Contestant::Grpc => job.block_on(grpc::serve(job)),
-        Contestant::Tls => tls::serve(job),
+        Contestant::Http2 => job.block_on(http2::serve(job)),
+        Contestant::Library | Contestant::LibraryTokio | Contestant::AsyncService => {
+            library::serve()
+        }
+        Contestant::TaskFloor => floor_socket::serve(job, true),
+        Contestant::Tls | Contestant::TlsTasks => tls::serve(job),
         Contestant::XdpFloor => floor_xdp::serve(job),
         Contestant::MmsgFloor | Contestant::GsoFloor => {
             floor_socket::serve(job, contestant == Contestant::GsoFloor)
@@ -47,24 +56,24 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
         Contestant::MmsgFloor | Contestant::GsoFloor => {
             drive(job, floor_socket::Client::new(job, contestant == Contestant::GsoFloor)?)
         }
-        Contestant::AsyncClient => job.block_on(async_client(job)),
-        Contestant::AsyncTasks => job.block_on(async_tasks(job)),
-        _ => bail!("that is `wsmp bench`"),
+        Contestant::Http2 => job.block_on(http2::load(job)),
+        Contestant::TlsTasks => block_on(drive_pipeline_tasks(job, tls::Client::connect(job)?)),
+        Contestant::TaskFloor => {
+            block_on(drive_pipeline_tasks(job, floor_socket::Client::new(job, true)?))
+        }
+        Contestant::Library if job.in_flight == 1 => library::load_blocking(job),
+        Contestant::Library | Contestant::LibraryTokio => library::load_tasks(job, library::INLINE),
+        Contestant::AsyncService => library::load_tasks(job, library::ASYNC),
+        Contestant::Daemons | Contestant::RelayFloor => {
+            let mut client = libranet::Client::connect(job)?;
+            if job.in_flight == 1 {
+                drive_blocking(job, || client.call())
+            } else {
+                drive(job, client)
+            }
+        }
+        Contestant::Xdp | Contestant::Socket => bail!("that is `wsmp bench`"),
     }
-}
-
-fn library_client(job: &Job) -> Result<(wsmp::Client, Vec<u8>)> {
-    Ok((wsmp::Client::connect(&wsmp::Config::load("wsmp.toml")?, [job.address()])?, job.content()))
-}
-
-async fn async_client(job: &Job) -> Result<Sample> {
-    let (client, content) = library_client(job)?;
-    drive_window(job, || client.call(0, &content).start(), |reply| check(&reply?, &content)).await
-}
-
-async fn async_tasks(job: &Job) -> Result<Sample> {
-    let (client, content) = library_client(job)?;
-    drive_tasks(job, async move || check(&client.call(0, &content).await?, &content)).await
 }
 
 fn check(reply: &[u8], content: &[u8]) -> Result<()> {

@@ -1,0 +1,104 @@
+//! How the results stand against what the project aims for.
+
+use crate::idle;
+use crate::memory::{self, Shape};
+use crate::plan::Contestant::{self, *};
+use crate::plan::{APP_SHAPES, Case, SHAPES};
+use crate::results::{Results, Rounds};
+use crate::tables::{P99, RATE, speed, table, with_spread};
+
+#[derive(Clone, Copy)]
+enum Bound {
+    AtLeast(f64),
+    AtMost(f64),
+}
+
+use Bound::{AtLeast, AtMost};
+
+type Target = (String, Bound, Option<Rounds>);
+
+fn speeds(results: &Results) -> Vec<Target> {
+    let [one, small, medium, large, huge] = APP_SHAPES;
+    let applications = [
+        (one, Library, &[(Tls, 1.0), (Http2, 2.0), (Socket, 0.8)][..]),
+        (small, Library, &[(Tls, 1.0), (Http2, 20.0)]),
+        (medium, Library, &[(Tls, 1.5)]),
+        (large, Library, &[(Http2, 2.0)]),
+        (huge, Library, &[(Http2, 2.0)]),
+        (one, Daemons, &[(Http2, 1.0)]),
+        (small, Daemons, &[(Http2, 10.0)]),
+    ];
+    let [one, small, medium, large, huge] = SHAPES;
+    let batched = &[(Quic, 15.0), (Grpc, 15.0), (Tls, 1.5)];
+    let bulk = &[(Quic, 6.0), (Grpc, 3.0), (Tls, 1.5)];
+    let engine = [
+        (one, Xdp, &[(XdpFloor, 0.77), (Quic, 4.0), (Grpc, 4.0), (Tls, 2.0)][..]),
+        (one, Socket, &[(MmsgFloor, 0.8)]),
+        (small, Xdp, batched),
+        (small, Socket, batched),
+        (medium, Xdp, &[(XdpFloor, 0.85)]),
+        (medium, Socket, bulk),
+        (large, Socket, bulk),
+        (huge, Socket, bulk),
+    ];
+    let mut targets = Vec::new();
+    for (group, rows) in [("apps", &applications[..]), ("on", &engine)] {
+        for &(shape, own, peers) in rows {
+            let case = Case::new(group, shape);
+            targets.extend(peers.iter().map(|&(peer, bound): &(Contestant, _)| {
+                let name = format!("{}: speed of {} ÷ {}", case.label(), own.label(), peer.label());
+                (name, AtLeast(bound), speed(results, &case, own, peer))
+            }));
+        }
+    }
+    targets
+}
+
+fn others(results: &Results) -> Vec<Target> {
+    let loss = Case::new("loss", (1024, 32));
+    let to_best_peer = |field, best: fn(f64, f64) -> f64| {
+        let mut peers =
+            [Quic, Grpc, Tls].into_iter().filter_map(|peer| results.rounds(&loss, peer, field));
+        let first = peers.next()?;
+        results
+            .rounds(&loss, Socket, field)?
+            .over(&peers.try_fold(first, |one, other| one.with(&other, best))?)
+    };
+    let ratio = |above: &str, below: &str| results.figure(above)?.over(&results.figure(below)?);
+    let sessions = ratio(&Shape::many(100, 1).name(), &Shape::many(10_000, 1).name());
+    let to_aes = ratio(&Shape::one(1024, 1).name(), &memory::aes_name(1024));
+    let sparse = |way| {
+        results
+            .rounds(&Case::sparse(), way, |sample| sample.cpu_percent[0].max(sample.cpu_percent[1]))
+    };
+    let rows = [
+        ("1,000 calls a second: percent of a core, library", AtMost(10.0), sparse(Library)),
+        ("The same under tokio", AtMost(10.0), sparse(LibraryTokio)),
+        ("The same for the daemons", AtMost(10.0), sparse(Daemons)),
+        ("1% loss: p99 on sockets ÷ the best peer's", AtMost(0.5), to_best_peer(P99, f64::min)),
+        ("1% loss: rate on sockets ÷ the best peer's", AtLeast(1.0), to_best_peer(RATE, f64::max)),
+        ("In memory, 1 KiB × 1: time ÷ two bare AES-GCM calls", AtMost(1.5), to_aes),
+        ("In memory, 64 B: rate of 10,000 sessions ÷ 100", AtLeast(0.7), sessions),
+        (
+            "In memory: handshakes ÷ their bare X25519",
+            AtLeast(0.6),
+            ratio(memory::X25519, memory::HANDSHAKE),
+        ),
+        ("100,000 idle sessions: resident bytes each", AtMost(4096.0), results.figure(idle::BYTES)),
+        ("100,000 idle sessions: percent of a core", AtMost(2.0), results.figure(idle::CPU)),
+    ];
+    rows.into_iter().map(|(name, bound, rounds)| (name.to_owned(), bound, rounds)).collect()
+}
+
+pub fn all(results: &Results) -> String {
+    let row = |(name, bound, rounds): Target| {
+        let rounds = rounds?;
+        let (target, is_met) = match bound {
+            AtLeast(bound) => (format!("≥ {bound}"), rounds.median() >= bound),
+            AtMost(bound) => (format!("≤ {bound}"), rounds.median() <= bound),
+        };
+        Some(vec![name, target, with_spread(&rounds) + if is_met { "" } else { " **missed**" }])
+    };
+    let targets = speeds(results).into_iter().chain(others(results));
+    table("Targets", &["measure", "target", "measured"], targets.filter_map(row))
+}
