@@ -25,9 +25,12 @@ const YIELD_GAP: Duration = Duration::from_micros(20);
 /// A yield that takes this long has let another thread run, and one that takes this long is a stall.
 const SWITCH: Duration = Duration::from_nanos(1500);
 const STALL: Duration = Duration::from_millis(1);
-/// If stalls fill a third of this period, the thread does not yield for [`ABSTAIN`].
+/// If stalls fill a third of this period, the thread does not yield for the shorter of these times.
+/// That doubles, up to the longer, each time it meets another stall as soon as it yields again.
 const PERIOD: Duration = Duration::from_millis(60);
-const ABSTAIN: Duration = Duration::from_secs(2);
+const SHORTEST_ABSTENTION: Duration = Duration::from_millis(30);
+const LONGEST_ABSTENTION: Duration = Duration::from_secs(2);
+const PROBATION: Duration = Duration::from_millis(10);
 
 /// What a turn did for requests. Keepalives and handshakes alone let a thread sleep.
 #[derive(Clone, Copy, Debug, Default)]
@@ -77,6 +80,7 @@ pub struct IdlePolicy {
     core_is_shared: bool,
     period_end: Time,
     stalled: Duration,
+    abstention: Duration,
     abstain_until: Time,
 }
 
@@ -141,9 +145,15 @@ impl IdlePolicy {
             self.period_end = now + PERIOD;
             self.stalled = Duration::ZERO;
         }
-        self.stalled += if away >= STALL { away } else { Duration::ZERO };
-        if self.stalled > PERIOD / 3 {
-            self.abstain_until = now + ABSTAIN;
+        if away < STALL {
+            return;
+        }
+        self.stalled += away;
+        let is_repeat = !self.abstention.is_zero() && before < self.abstain_until + PROBATION;
+        if is_repeat || self.stalled > PERIOD / 3 {
+            let longer = if is_repeat { 2 * self.abstention } else { SHORTEST_ABSTENTION };
+            self.abstention = longer.min(LONGEST_ABSTENTION);
+            self.abstain_until = now + self.abstention;
         }
     }
 }
@@ -201,15 +211,29 @@ mod tests {
         assert_eq!(caller.after(at(26), ASKED, false), Wait::Yield);
     }
 
-    #[test]
-    fn it_stops_yielding_to_a_thread_that_keeps_the_core() {
+    /// The milliseconds at which a thread yields, if each yield before `busy_for` stalls for three.
+    fn yields(busy_for: u64, span: u64) -> Vec<u64> {
         let mut policy = IdlePolicy::new(Duration::ZERO, false);
         let batch = Activity { handed_over: 100, ..ASKED };
-        let waits = [0, 1, 2, 3, 4, 5, 6, 7, 1000].map(|turn| {
-            let wait = policy.after(at(turn * 3000), batch, false);
-            policy.note_yield(at(turn * 3000), at(turn * 3000 + 3000));
-            wait
-        });
-        assert_eq!(waits[6..], [Wait::Yield, Wait::Sleep, Wait::Yield]);
+        let yields = |&millis: &u64| {
+            let now = at(millis * 1000);
+            let yields = policy.after(now, batch, false) == Wait::Yield;
+            if yields {
+                policy.note_yield(now, at((millis + if millis < busy_for { 3 } else { 0 }) * 1000));
+            }
+            yields
+        };
+        (0..span).step_by(3).filter(yields).collect()
+    }
+
+    #[test]
+    fn it_yields_ever_more_rarely_to_a_thread_that_keeps_the_core() {
+        let yields = yields(u64::MAX, 20_000);
+        assert_eq!(yields.iter().filter(|&&millis| millis >= 10_000).count(), 5);
+    }
+
+    #[test]
+    fn a_passing_disturbance_is_soon_forgotten() {
+        assert_eq!(yields(25, 60), [0, 3, 6, 9, 12, 15, 18, 51, 54, 57]);
     }
 }
