@@ -147,6 +147,7 @@ impl<B: Backend> Transport<B> {
 
     /// Waits for a packet, a wake, its own deadline, `until`, or for `other` to become readable.
     pub fn sleep(&mut self, until: Time, other: Option<BorrowedFd<'_>>) {
+        self.endpoint.refresh_timers();
         let now = now();
         let timeout = (self.deadline(now).min(until) - now).min(Duration::from_secs(3600));
         if timeout.is_zero() {

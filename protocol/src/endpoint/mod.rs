@@ -138,6 +138,15 @@ impl Endpoint {
         sessions.timers.next().min(self.connector.deadline()).min(resources.segments.0.expires_at())
     }
 
+    /// Call this before sleeping until [`Endpoint::deadline`]. A timer stays armed when its answer
+    /// comes, which costs nothing under load, but would end a sleep for nothing.
+    pub fn refresh_timers(&mut self) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        if sessions.dirty() == 0 {
+            sessions.refresh_timers(resources);
+        }
+    }
+
     /// Acts on the timers that are due.
     pub fn handle_timeout(&mut self, now: Time) {
         let Context { sessions, resources, .. } = &mut self.context;

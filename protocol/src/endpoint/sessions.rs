@@ -15,6 +15,8 @@ use crate::{Map, Prefetch, SessionId, Time};
 const CROWD: usize = 256;
 /// The most sessions prefetched for one batch of datagrams.
 const MAX_EXPECTED: usize = 64;
+/// The most timers that are brought up to date before one sleep.
+const MAX_REFRESHED: usize = 8;
 
 struct Entry {
     session: Session,
@@ -123,6 +125,19 @@ impl Sessions {
     #[inline]
     pub fn pop_due(&mut self, now: Time) -> Option<usize> {
         std::iter::from_fn(|| self.timers.pop_due(now)).find(|&slot| self.entries.contains(slot))
+    }
+
+    /// Moves the earliest timers to their sessions' present deadlines. No session may be dirty.
+    pub fn refresh_timers(&mut self, resources: &Resources) {
+        for _ in 0..MAX_REFRESHED {
+            let armed = self.timers.next();
+            let Some(slot) = self.timers.pop_due(armed) else { return };
+            let due = self.get(slot).map_or(Time::NEVER, |session| session.deadline(resources));
+            self.timers.arm(slot, due);
+            if due <= armed {
+                return;
+            }
+        }
     }
 
     /// Frees room for one envelope of `slot`, at the cost of sessions that hold more than the average.

@@ -270,6 +270,10 @@ impl World {
                 &mut wire,
                 &mut App { now, audit: &mut self.audit, backlog: &mut node.backlog },
             );
+            // As before a sleep. Under load, timers are left as they are.
+            if now.as_nanos().is_multiple_of(2) {
+                node.endpoint.refresh_timers();
+            }
             audit::check_memory(&node.endpoint);
             for mut packet in wire.packets {
                 self.audit.sent(&mut packet.bytes);

@@ -41,7 +41,9 @@ impl Io {
         self.transport.waker().is_pending()
     }
 
-    pub fn deadline(&self, now: Time) -> Time {
+    /// How long it can be left alone if nothing arrives.
+    pub fn deadline(&mut self, now: Time) -> Time {
+        self.transport.endpoint().refresh_timers();
         self.transport.deadline(now).min(self.calls.deadline())
     }
 
