@@ -12,6 +12,9 @@ use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request,
 pub(super) const OWN_PING: u64 = 1 << 63;
 /// The most pongs owed at once. They all fit one report.
 pub(super) const MAX_PONGS: usize = 4;
+/// How long a server holds an acknowledgement back for a deferred reply to carry it. That is half of
+/// the least that a client waits before it probes.
+const REPLY_WAIT_NANOS: u64 = 50_000;
 
 /// What the messages of one envelope added up to.
 #[derive(Default)]
@@ -119,8 +122,11 @@ impl Session {
             self.traffic.requests += totals.admitted;
         }
         if totals.elicits_ack {
-            let delay =
-                if matches!(self.role, Role::Client(_)) { self.liveness.ack_delay() } else { 0 };
+            let delay = match &self.role {
+                Role::Client(_) => self.liveness.ack_delay(),
+                Role::Server(server) if !server.running.is_empty() => REPLY_WAIT_NANOS,
+                _ => 0,
+            };
             self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);
             self.liveness.worked(now);
         }
