@@ -2,9 +2,10 @@
 
 use std::io::{self, Read};
 use std::mem::MaybeUninit;
+use std::os::fd::AsRawFd;
 
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
-use nix::sys::socket::MsgFlags;
+use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket};
 
 use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
@@ -15,11 +16,16 @@ use crate::{GatewayCounter, SharedCounters};
 const CHUNK: usize = 64 << 10;
 /// Reading stops while this much is unwritten, which bounds the pongs and errors that pile up.
 const MAX_UNWRITTEN: usize = MAX_FRAME + KEPT_BYTES;
+/// Taking bytes out of a Unix socket wakes a writer that is blocked in `read`, for nothing. On a
+/// shared core that is two context switches. So up to this much is first only peeked at, and is
+/// taken out once the packets that it caused have left.
+const PEEK: usize = 2048;
 /// A buffer that grew beyond this gives its memory back.
 const KEPT_BYTES: usize = 1 << 20;
 
 pub(crate) struct Connection {
     socket: Socket,
+    is_tcp: bool,
     /// What the worker is told of. With none, it is not in the epoll set, which would report a hang-up.
     interest: EpollFlags,
     strict: bool,
@@ -27,6 +33,10 @@ pub(crate) struct Connection {
     input: Vec<u8>,
     parsed: usize,
     filled: usize,
+    /// The last read was small, so the next only peeks.
+    peeks: bool,
+    /// Bytes that were peeked at, and are still in the socket.
+    peeked: usize,
     output: Vec<u8>,
     written: usize,
     /// The peer has stopped reading. What it wrote before that is still to be read.
@@ -37,6 +47,7 @@ impl Connection {
     pub fn new(socket: Socket, strict: bool, counters: SharedCounters) -> Self {
         counters.count(GatewayCounter::Connections);
         Self {
+            is_tcp: socket.domain().is_ok_and(|domain| domain != Domain::UNIX),
             socket,
             interest: EpollFlags::empty(),
             strict,
@@ -44,6 +55,8 @@ impl Connection {
             input: vec![0; CHUNK],
             parsed: 0,
             filled: 0,
+            peeks: false,
+            peeked: 0,
             output: Vec::new(),
             written: 0,
             deaf: false,
@@ -51,7 +64,7 @@ impl Connection {
     }
 
     pub fn is_tcp(&self) -> bool {
-        self.socket.domain().is_ok_and(|domain| domain != Domain::UNIX)
+        self.is_tcp
     }
 
     /// Ends a Unix socket's input after what has arrived. The peer's further writes fail.
@@ -101,6 +114,7 @@ impl Connection {
     /// Writes what the socket takes now. Once that has failed, all output is thrown away.
     #[inline]
     pub fn write(&mut self) -> io::Result<()> {
+        self.take_peeked();
         if self.output.is_empty() {
             return Ok(());
         }
@@ -130,6 +144,7 @@ impl Connection {
         if !self.interest.contains(EpollFlags::EPOLLIN) {
             return Ok(true);
         }
+        self.take_peeked();
         if self.parsed > 0 {
             self.input.copy_within(self.parsed..self.filled, 0);
             self.filled -= std::mem::take(&mut self.parsed);
@@ -140,13 +155,30 @@ impl Connection {
         if self.filled == self.input.len() {
             self.input.resize(self.filled + CHUNK, 0);
         }
-        match self.socket.read(&mut self.input[self.filled..]) {
+        let space = &mut self.input[self.filled..];
+        let read = if self.peeks {
+            let len = space.len().min(PEEK);
+            let peeked = recv(self.socket.as_raw_fd(), &mut space[..len], MsgFlags::MSG_PEEK);
+            peeked.inspect(|&count| self.peeked = count).map_err(io::Error::from)
+        } else {
+            self.socket.read(space)
+        };
+        match read {
             Ok(count) => {
                 self.filled += count;
+                self.peeks = count < PEEK && !self.is_tcp;
                 Ok(count > 0)
             }
             Err(error) if will_pass(&error) => Ok(true),
             Err(error) => Err(error),
+        }
+    }
+
+    #[inline]
+    fn take_peeked(&mut self) {
+        if self.peeked > 0 {
+            // The bytes are there, and nobody else reads them.
+            let _ = self.socket.read_exact(&mut [0; PEEK][..std::mem::take(&mut self.peeked)]);
         }
     }
 
@@ -191,6 +223,13 @@ impl Connection {
         }
         self.parsed = self.filled - rest.len();
         Ok(())
+    }
+}
+
+/// Closing a socket with bytes left in it would reset the connection.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.take_peeked();
     }
 }
 
