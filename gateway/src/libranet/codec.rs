@@ -11,6 +11,8 @@ pub(crate) const DIRECT_SEND: u8 = 5;
 pub(crate) const RPC_ERROR: u8 = 6;
 
 const PREFIX: usize = 4;
+/// A length below this takes at most two bytes.
+const SHORT: usize = 1 << 14;
 /// A protocol id is an enum's index, which takes one byte up to here.
 const MAX_PROTOCOL: u8 = 127;
 
@@ -59,7 +61,39 @@ pub enum ErrorCode {
 impl<'a> Message<'a> {
     /// Parses a frame's body. `strict` leaves out our extension. The error is the answer to send,
     /// if the frame is long enough to deserve one.
+    #[inline(always)]
     pub fn parse(frame: &'a [u8], strict: bool) -> Result<Self, Option<ErrorCode>> {
+        Self::parse_call(frame).map_or_else(|| Self::parse_any(frame, strict), Ok)
+    }
+
+    /// Requests and responses of under 16 KiB are nearly all messages, and bcs takes several times
+    /// as long over them.
+    #[inline(always)]
+    fn parse_call(frame: &'a [u8]) -> Option<Self> {
+        let (protocol_id, rest) = match *frame {
+            [RPC_REQUEST, protocol_id @ ..=MAX_PROTOCOL, ref rest @ ..] => {
+                (Some(protocol_id), rest)
+            }
+            [RPC_RESPONSE, ref rest @ ..] => (None, rest),
+            _ => return None,
+        };
+        let (&id, rest) = rest.split_first_chunk()?;
+        let (priority, len, content) = match *rest {
+            [priority, len @ ..0x80, ref content @ ..] => (priority, usize::from(len), content),
+            [priority, low, high @ 1..0x80, ref content @ ..] => {
+                (priority, usize::from(low & 0x7f) | usize::from(high) << 7, content)
+            }
+            _ => return None,
+        };
+        let request_id = u32::from_le_bytes(id);
+        (len == content.len()).then_some(match protocol_id {
+            Some(protocol_id) => Self::RpcRequest { protocol_id, request_id, priority, content },
+            None => Self::RpcResponse { request_id, priority, content },
+        })
+    }
+
+    #[inline(never)]
+    fn parse_any(frame: &'a [u8], strict: bool) -> Result<Self, Option<ErrorCode>> {
         let valid = |message: &Self| match *message {
             Self::RpcRequest { protocol_id, .. } | Self::DirectSendMsg { protocol_id, .. } => {
                 protocol_id <= MAX_PROTOCOL
@@ -72,13 +106,48 @@ impl<'a> Message<'a> {
     }
 
     /// Appends the message, with its length prefix.
+    #[inline(always)]
     pub fn write(&self, out: &mut Vec<u8>) {
+        match *self {
+            Self::RpcRequest { protocol_id, request_id, priority, content }
+                if content.len() < SHORT =>
+            {
+                write_call([RPC_REQUEST, protocol_id], request_id, priority, content, out);
+            }
+            Self::RpcResponse { request_id, priority, content } if content.len() < SHORT => {
+                write_call([RPC_RESPONSE], request_id, priority, content, out);
+            }
+            _ => self.write_any(out),
+        }
+    }
+
+    #[inline(never)]
+    fn write_any(self, out: &mut Vec<u8>) {
         let start = out.len();
         out.extend_from_slice(&[0; PREFIX]);
-        bcs::serialize_into(&mut *out, self).expect("a message is far below BCS's limits");
+        bcs::serialize_into(&mut *out, &self).expect("a message is far below BCS's limits");
         let len = (out.len() - start - PREFIX) as u32;
         out[start..start + PREFIX].copy_from_slice(&len.to_be_bytes());
     }
+}
+
+#[inline(always)]
+fn write_call<const N: usize>(
+    head: [u8; N],
+    request_id: u32,
+    priority: u8,
+    content: &[u8],
+    out: &mut Vec<u8>,
+) {
+    let len = content.len();
+    out.extend_from_slice(&((N + 6 + usize::from(len >= 0x80) + len) as u32).to_be_bytes());
+    out.extend_from_slice(&head);
+    out.extend_from_slice(&request_id.to_le_bytes());
+    match len {
+        ..0x80 => out.extend_from_slice(&[priority, len as u8]),
+        _ => out.extend_from_slice(&[priority, len as u8 | 0x80, (len >> 7) as u8]),
+    }
+    out.extend_from_slice(content);
 }
 
 /// A length prefix over [`MAX_FRAME`].
@@ -86,6 +155,7 @@ impl<'a> Message<'a> {
 pub struct Oversized(pub usize);
 
 /// Takes the next whole frame off the front of `stream`, and returns its body.
+#[inline]
 pub fn next_frame<'a>(stream: &mut &'a [u8]) -> Result<Option<&'a [u8]>, Oversized> {
     let Some((&prefix, rest)) = stream.split_first_chunk() else { return Ok(None) };
     let len = u32::from_be_bytes(prefix) as usize;
@@ -165,6 +235,28 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn the_short_cuts_agree_with_bcs(
+            (protocol_id, request_id, priority, is_request) in any::<(u8, u32, u8, bool)>(),
+            len in prop_oneof![0..300usize, SHORT - 2..SHORT + 2],
+            (place, byte) in (0..10usize, prop_oneof![Just(0), Just(0x80), any::<u8>()]),
+        ) {
+            let content = &vec![0; len];
+            let message = match is_request {
+                true => Message::RpcRequest { protocol_id, request_id, priority, content },
+                false => Message::RpcResponse { request_id, priority, content },
+            };
+            let [mut quick, mut general] = [Vec::new(), Vec::new()];
+            message.write(&mut quick);
+            message.write_any(&mut general);
+            prop_assert_eq!(&quick, &general);
+            let mut altered = quick[PREFIX..].to_vec();
+            altered.get_mut(place).into_iter().for_each(|old| *old = byte);
+            for body in [&quick[PREFIX..], &altered] {
+                prop_assert_eq!(Message::parse(body, false), Message::parse_any(body, false));
+            }
+        }
+
         #[test]
         fn a_stream_cut_anywhere_parses_the_same(
             content in prop::collection::vec(any::<u8>(), 0..400),
