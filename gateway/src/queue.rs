@@ -62,6 +62,7 @@ struct Entry {
 }
 
 impl Entry {
+    #[inline(always)]
     fn open(self, deadline: Time) -> OpenRequest {
         OpenRequest {
             responder: self.responder,
@@ -289,7 +290,7 @@ impl RequestQueue {
         self.queue.is_empty()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop(&mut self) -> Option<Job<'_>> {
         self.recycle();
         let (deadline, batch) = self.queue.first_mut()?;
@@ -325,7 +326,7 @@ impl RequestQueue {
     }
 
     /// Ends a request, whose answer is the caller's to give.
-    #[inline]
+    #[inline(always)]
     pub fn end(&mut self, request: OpenRequest) -> Responder {
         self.ended += request.weight;
         request.responder

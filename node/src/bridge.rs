@@ -52,7 +52,7 @@ pub struct Turn<'a> {
 
 impl Turn<'_> {
     /// Answers a request, whichever worker it came to.
-    #[inline]
+    #[inline(always)]
     pub fn answer(&mut self, responder: Responder, content: &[u8]) {
         responder.send_from(self.services, self.endpoint, self.batches, content);
     }
@@ -60,7 +60,7 @@ impl Turn<'_> {
     /// Makes a call in the sessions of `client`, past its queue. Unless that fails, the bridge gets
     /// one outcome with `token`. `None` if the call is large or not valid, or another worker carries
     /// `client`: such a call goes by [`Client::start`].
-    #[inline]
+    #[inline(always)]
     pub fn call(
         &mut self,
         client: &Client,

@@ -83,10 +83,12 @@ impl Connection {
         self.output.is_empty()
     }
 
+    #[inline(always)]
     pub fn has_room(&self) -> bool {
         self.output.len() < CHUNK
     }
 
+    #[inline(always)]
     pub fn send(&mut self, message: &Message<'_>) {
         message.write(&mut self.output);
     }
@@ -184,6 +186,7 @@ impl Connection {
 
     /// Gives `each` the whole messages that have arrived, but for pings, pongs and the unparsable.
     /// `each` returns `false` for one that this kind of connection does not take.
+    #[inline(always)]
     pub fn messages<'a>(&'a mut self, mut each: impl FnMut(Message<'a>) -> bool) -> io::Result<()> {
         let mut rest = &self.input[self.parsed..self.filled];
         let too_long = |Oversized(len)| {

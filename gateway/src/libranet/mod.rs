@@ -11,3 +11,4 @@ mod outbound;
 mod service;
 pub(crate) mod sockets;
 pub(crate) mod stream;
+mod unanswered;

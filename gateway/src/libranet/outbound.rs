@@ -137,41 +137,53 @@ impl Outbounds {
             Err(_) => return connection.socket = Err(Ok(())),
         }
         let before = connection.open_calls;
-        let parsed = socket.messages(|message| {
-            let (request_id, protocol_id, priority, content) = match message {
-                Message::RpcRequest { protocol_id, request_id, priority, content } => {
-                    (Some(request_id), protocol_id, priority, content)
-                }
-                Message::DirectSendMsg { protocol_id, priority, content } => {
-                    (None, protocol_id, priority, content)
-                }
-                _ => return false,
-            };
-            let origin =
-                Origin { connection: index, request_id, protocol_id, priority, len: content.len() };
-            let indirect: Option<Sending> = match &connection.destination {
-                Destination::OneWay(_) if request_id.is_some() => return false,
-                Destination::OneWay(destination) => Some(destination.send(protocol_id, content)),
-                Destination::Nodes(client) => {
-                    let kind =
-                        if request_id.is_some() { CallKind::Request } else { CallKind::OneWay };
-                    let mut options = client.options(kind, protocol_id);
-                    options.priority = priority;
-                    match turn.call(client, options, self.direct.vacant_key(), content) {
-                        Some(Ok(())) => None,
-                        Some(Err(error)) => Some(std::future::ready(Err(error)).boxed()),
-                        None => Some(client.start(options, content).boxed()),
+        let parsed = socket.messages(
+            #[inline(always)]
+            |message| {
+                let (request_id, protocol_id, priority, content) = match message {
+                    Message::RpcRequest { protocol_id, request_id, priority, content } => {
+                        (Some(request_id), protocol_id, priority, content)
                     }
+                    Message::DirectSendMsg { protocol_id, priority, content } => {
+                        (None, protocol_id, priority, content)
+                    }
+                    _ => return false,
+                };
+                let origin = Origin {
+                    connection: index,
+                    request_id,
+                    protocol_id,
+                    priority,
+                    len: content.len(),
+                };
+                let indirect: Option<Sending> = match &connection.destination {
+                    Destination::OneWay(_) if request_id.is_some() => return false,
+                    Destination::OneWay(destination) => {
+                        Some(destination.send(protocol_id, content))
+                    }
+                    Destination::Nodes(client) => {
+                        let kind =
+                            if request_id.is_some() { CallKind::Request } else { CallKind::OneWay };
+                        let mut options = client.options(kind, protocol_id);
+                        options.priority = priority;
+                        match turn.call(client, options, self.direct.vacant_key(), content) {
+                            Some(Ok(())) => None,
+                            Some(Err(error)) => Some(std::future::ready(Err(error)).boxed()),
+                            None => Some(client.start(options, content).boxed()),
+                        }
+                    }
+                };
+                match indirect {
+                    Some(call) => {
+                        self.indirect.push(call.map(move |result| (origin, result)).boxed())
+                    }
+                    None => _ = self.direct.insert(origin),
                 }
-            };
-            match indirect {
-                Some(call) => self.indirect.push(call.map(move |result| (origin, result)).boxed()),
-                None => _ = self.direct.insert(origin),
-            }
-            connection.open_calls += 1;
-            connection.open_bytes += origin.len;
-            true
-        });
+                connection.open_calls += 1;
+                connection.open_bytes += origin.len;
+                true
+            },
+        );
         let began = connection.open_calls > before;
         self.activity |= Activity { working: began, awaiting: began, handed_over: 0 };
         if let Err(error) = parsed {
@@ -195,7 +207,7 @@ impl Outbounds {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_call(&mut self, origin: Origin, result: Result<&[u8], &Error>) {
         self.activity.working = true;
         self.activity.handed_over += 1;
@@ -274,7 +286,7 @@ impl OutboundConnection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_call(&mut self, origin: Origin, result: Result<&[u8], &Error>) {
         self.open_calls -= 1;
         self.open_bytes -= origin.len;
@@ -323,7 +335,7 @@ impl OutboundConnection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, priority: u8, message: &Message<'_>) {
         let Ok(socket) = &mut self.socket else { return };
         // A burst of answers can fill the buffer of an application that reads promptly.

@@ -1,6 +1,5 @@
 //! A connection to a `[[service]]`'s application, on its worker.
 
-use std::collections::HashMap;
 use std::io;
 
 use nix::sys::epoll::Epoll;
@@ -11,6 +10,7 @@ use wsmp_protocol::{ErrorCode as WireCode, Time};
 
 use super::codec::{self, ErrorCode, Message};
 use super::connection::Connection;
+use super::unanswered::Unanswered;
 use crate::GatewayCounter;
 use crate::queue::{Job, OpenRequest, RequestQueue};
 
@@ -20,8 +20,7 @@ pub(crate) struct ServiceConnection {
     protocol_id: u8,
     connection: Connection,
     queue: RequestQueue,
-    next_id: u32,
-    unanswered: HashMap<u32, OpenRequest, foldhash::fast::RandomState>,
+    unanswered: Unanswered<OpenRequest>,
     /// One-way messages, whose receipt is given once the socket has taken them.
     unwritten: Vec<OpenRequest>,
     written: Vec<OpenRequest>,
@@ -42,8 +41,7 @@ impl ServiceConnection {
             protocol_id,
             connection,
             queue,
-            next_id: 0,
-            unanswered: HashMap::default(),
+            unanswered: Unanswered::new(),
             unwritten: Vec::new(),
             written: Vec::new(),
             expire_at: Time::NEVER,
@@ -72,31 +70,36 @@ impl ServiceConnection {
             return Err(io::Error::other("it closed the connection"));
         }
         let Self { connection, queue, unanswered, .. } = self;
-        connection.messages(|message| {
-            let (request_id, answer) = match message {
-                Message::RpcResponse { request_id, content, .. } => (request_id, Ok(content)),
-                Message::RpcError { request_id, code, message } => {
-                    (request_id, Err((fault(code), message)))
-                }
-                // It names no request, but it is true of all of them.
-                Message::Error(ErrorCode::NotSupported(codec::RPC_REQUEST, id))
-                    if id == self.protocol_id =>
-                {
-                    let did = format!("does not support protocol {id}");
-                    for (_, request) in unanswered.drain() {
-                        queue.unavailable(request, GatewayCounter::Unavailable, &did);
+        connection.messages(
+            #[inline(always)]
+            |message| {
+                let (request_id, answer) = match message {
+                    Message::RpcResponse { request_id, content, .. } => (request_id, Ok(content)),
+                    Message::RpcError { request_id, code, message } => {
+                        (request_id, Err((fault(code), message)))
                     }
-                    return true;
+                    // It names no request, but it is true of all of them.
+                    Message::Error(ErrorCode::NotSupported(codec::RPC_REQUEST, id))
+                        if id == self.protocol_id =>
+                    {
+                        let did = format!("does not support protocol {id}");
+                        for request in unanswered.extract(|_| true) {
+                            queue.unavailable(request, GatewayCounter::Unavailable, &did);
+                        }
+                        return true;
+                    }
+                    _ => return false,
+                };
+                match (unanswered.remove(request_id), answer) {
+                    (Some(request), Ok(content)) => turn.answer(queue.end(request), content),
+                    (Some(request), Err((fault, message))) => {
+                        queue.end(request).fail(fault, message)
+                    }
+                    (None, _) => queue.counters.count(GatewayCounter::LateReplies),
                 }
-                _ => return false,
-            };
-            match (unanswered.remove(&request_id), answer) {
-                (Some(request), Ok(content)) => turn.answer(queue.end(request), content),
-                (Some(request), Err((fault, message))) => queue.end(request).fail(fault, message),
-                (None, _) => queue.counters.count(GatewayCounter::LateReplies),
-            }
-            true
-        })
+                true
+            },
+        )
     }
 
     /// Passes on as many waiting requests as the socket takes, and returns how many.
@@ -126,7 +129,7 @@ impl ServiceConnection {
         self.connection.watch(epoll, key, true, !self.queue.is_empty()).map(|()| passed)
     }
 
-    #[inline]
+    #[inline(always)]
     fn pass(&mut self) -> bool {
         let Some(Job { request, priority, one_way, content }) = self.queue.pop() else {
             return false;
@@ -137,28 +140,15 @@ impl ServiceConnection {
             self.connection.send(&Message::DirectSendMsg { protocol_id, priority, content });
             return true;
         }
-        loop {
-            let request_id = self.next_id;
-            self.next_id = request_id.wrapping_add(1);
-            if let std::collections::hash_map::Entry::Vacant(place) =
-                self.unanswered.entry(request_id)
-            {
-                place.insert(request);
-                self.connection.send(&Message::RpcRequest {
-                    protocol_id,
-                    request_id,
-                    priority,
-                    content,
-                });
-                return true;
-            }
-        }
+        let request_id = self.unanswered.insert(request);
+        self.connection.send(&Message::RpcRequest { protocol_id, request_id, priority, content });
+        true
     }
 
     fn expire(&mut self, now: Time) {
         self.expire_at = Time::NEVER;
         self.queue.expire(now);
-        for (_, request) in self.unanswered.extract_if(|_, request| request.deadline <= now) {
+        for request in self.unanswered.extract(|request| request.deadline <= now) {
             self.queue.time_out(request, "answer");
         }
         for request in self.unwritten.extract_if(.., |request| request.deadline <= now) {
@@ -168,9 +158,9 @@ impl ServiceConnection {
 
     /// Fails every request that it has passed on, and gives the others back.
     pub fn close(self, error: io::Error) {
-        let Self { mut queue, unanswered, unwritten, written, done, .. } = self;
+        let Self { mut queue, mut unanswered, unwritten, written, done, .. } = self;
         let did = format!("went away before it answered: {error}");
-        for request in unanswered.into_values().chain(unwritten) {
+        for request in unanswered.extract(|_| true).chain(unwritten) {
             queue.unavailable(request, GatewayCounter::Unavailable, &did);
         }
         written.into_iter().for_each(|request| queue.end(request).send([]));

@@ -178,7 +178,7 @@ impl Responder {
         batches.flush();
     }
 
-    #[inline]
+    #[inline(never)]
     fn send_in(mut self, batches: &mut AnswerBatches, content: &[u8]) {
         match self.take_plain(content) {
             Some(ticket) => batches.push(&self.answers, ticket, content),
@@ -187,7 +187,7 @@ impl Responder {
     }
 
     /// Answers from a worker: straight into its `endpoint` if the request came to the same one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn send_from(
         mut self,
         worker: &Dispatcher,
@@ -207,7 +207,7 @@ impl Responder {
     }
 
     /// Its ticket, if `content` can be sent as it is.
-    #[inline]
+    #[inline(always)]
     fn take_plain(&mut self, content: &[u8]) -> Option<Ticket> {
         self.ticket.take_if(|_| !self.compress && content.len() <= MAX_UNSEGMENTED)
     }
@@ -237,8 +237,17 @@ impl Responder {
 }
 
 impl Drop for Responder {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
+        if self.is_callerless || self.ticket.is_some() {
+            self.give_no_reply();
+        }
+    }
+}
+
+impl Responder {
+    #[cold]
+    fn give_no_reply(&mut self) {
         if self.is_callerless {
             self.answers.count(ServiceCounter::Undelivered);
             self.answers.callerless.end();
