@@ -170,9 +170,10 @@ impl Calls {
             }
         }
         self.picked_up |= !self.batch.calls.is_empty();
-        for (options, payload, sender) in
-            self.batch.calls.drain(..).filter(|call| !call.2.is_closed())
-        {
+        for (options, payload, sender) in self.batch.calls.drain(..) {
+            if sender.is_closed() {
+                continue;
+            }
             let slot = self.open.vacant_entry();
             let link = client.links.next();
             let call = options.call(now, slot.key() as u64);

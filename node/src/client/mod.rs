@@ -77,6 +77,12 @@ impl Drop for Shared {
     }
 }
 
+#[cold]
+fn shrunk(mut reply: Vec<u8>) -> Vec<u8> {
+ reply.shrink_to_fit();
+ reply
+}
+
 fn carry(workers: &Workers<Tasks>, worker: usize, links: Vec<LinkSettings>) -> Arc<CallQueue> {
     let (queue, end) = CallQueue::new(workers.waker(worker).clone(), links);
     workers.post(worker, move |tasks, _| tasks.calls.add(end));
@@ -284,9 +290,9 @@ impl Client {
     #[inline(always)]
     fn finish(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
         match outcome {
-            Some(Outcome::Reply(mut bytes)) => {
-                self.note_reply(&mut bytes);
-                Ok(bytes)
+            Some(Outcome::Reply(bytes)) => {
+                self.note_reply(bytes.len());
+                Ok(if bytes.capacity() > 2 * bytes.len() + MAX_SLACK { shrunk(bytes) } else { bytes })
             }
             other => self.finish_rare(other),
         }
@@ -294,14 +300,11 @@ impl Client {
 
     /// The expected length follows a longer reply at once, and shorter ones slowly.
     #[inline(always)]
-    fn note_reply(&self, reply: &mut Vec<u8>) {
+    fn note_reply(&self, len: usize) {
         let expected = self.0.reply_len.load(Ordering::Relaxed);
-        let next = reply.len().min(MAX_UNSEGMENTED).max(expected - expected / 256);
+        let next = len.min(MAX_UNSEGMENTED).max(expected - expected / 256);
         if next != expected {
             self.0.reply_len.store(next, Ordering::Relaxed);
-        }
-        if reply.capacity() > 2 * reply.len() + MAX_SLACK {
-            reply.shrink_to_fit();
         }
     }
 

@@ -49,14 +49,14 @@ fn hand_out(waiting: &Waiting) {
 }
 
 /// Ends one call.
-#[inline]
+#[inline(always)]
 pub(super) fn send(sender: Sender, outcome: Outcome) {
     deliver(sender, (outcome, None));
 }
 
 /// A caller that has gone away needs no outcome. Its waker is its own code, and a panic there must
 /// not reach whoever hands out the others.
-#[inline]
+#[inline(always)]
 fn deliver(sender: Sender, delivery: Delivery) {
     let _ = catch_unwind(AssertUnwindSafe(|| drop(sender.send(delivery))));
 }
