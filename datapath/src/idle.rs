@@ -102,7 +102,8 @@ impl IdlePolicy {
         } else if now >= self.spin_until || (shares_core && now < self.abstain_until) {
             self.has_handed_over = false;
             Wait::Sleep
-        } else if shares_core && now >= self.yield_at {
+        } else if shares_core && now >= self.yield_at && !activity.working {
+            // A thread that was woken has often run already, so one more turn comes first.
             Wait::Yield
         } else {
             Wait::Spin
@@ -201,14 +202,16 @@ mod tests {
         let mut pinned = IdlePolicy::new(SPIN, true);
         assert_eq!(pinned.after(at(0), ASKED, false), Wait::Spin);
         assert_eq!(pinned.after(at(25), NOTHING, false), Wait::Spin);
-        assert_eq!(pinned.after(at(30), HANDED, false), Wait::Yield);
+        assert_eq!(pinned.after(at(30), HANDED, false), Wait::Spin);
+        assert_eq!(pinned.after(at(31), NOTHING, false), Wait::Yield);
 
         // The server runs on the caller's core, which the first yield shows.
         let mut caller = IdlePolicy::new(SPIN, false);
         assert_eq!(caller.after(at(0), ASKED, false), Wait::Spin);
         assert_eq!(caller.after(at(20), NOTHING, false), Wait::Yield);
         caller.note_yield(at(20), at(25));
-        assert_eq!(caller.after(at(26), ASKED, false), Wait::Yield);
+        assert_eq!(caller.after(at(26), ASKED, false), Wait::Spin);
+        assert_eq!(caller.after(at(27), NOTHING, false), Wait::Yield);
     }
 
     /// The milliseconds at which a thread yields, if each yield before `busy_for` stalls for three.
@@ -217,7 +220,8 @@ mod tests {
         let batch = Activity { handed_over: 100, ..ASKED };
         let yields = |&millis: &u64| {
             let now = at(millis * 1000);
-            let yields = policy.after(now, batch, false) == Wait::Yield;
+            policy.after(now, batch, false);
+            let yields = policy.after(now, NOTHING, false) == Wait::Yield;
             if yields {
                 policy.note_yield(now, at((millis + if millis < busy_for { 3 } else { 0 }) * 1000));
             }

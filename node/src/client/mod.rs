@@ -79,8 +79,8 @@ impl Drop for Shared {
 
 #[cold]
 fn shrunk(mut reply: Vec<u8>) -> Vec<u8> {
- reply.shrink_to_fit();
- reply
+    reply.shrink_to_fit();
+    reply
 }
 
 fn carry(workers: &Workers<Tasks>, worker: usize, links: Vec<LinkSettings>) -> Arc<CallQueue> {
@@ -292,7 +292,11 @@ impl Client {
         match outcome {
             Some(Outcome::Reply(bytes)) => {
                 self.note_reply(bytes.len());
-                Ok(if bytes.capacity() > 2 * bytes.len() + MAX_SLACK { shrunk(bytes) } else { bytes })
+                Ok(if bytes.capacity() > 2 * bytes.len() + MAX_SLACK {
+                    shrunk(bytes)
+                } else {
+                    bytes
+                })
             }
             other => self.finish_rare(other),
         }
