@@ -51,6 +51,12 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
+    /// Whether this turn's packets have brought requests.
+    #[inline]
+    pub fn has_requests(&self) -> bool {
+        self.services.was_called()
+    }
+
     /// Answers a request, whichever worker it came to.
     #[inline(always)]
     pub fn answer(&mut self, responder: Responder, content: &[u8]) {

@@ -98,6 +98,11 @@ impl Outbounds {
         self.connections.is_empty()
     }
 
+    /// Whether this turn has something to write.
+    pub(super) fn has_output(&self) -> bool {
+        !self.changed.is_empty()
+    }
+
     pub fn add(&mut self, connection: OutboundConnection) {
         let index = self.connections.insert(connection);
         self.touch(index);

@@ -28,6 +28,8 @@ pub(crate) struct Sockets {
     outbounds: Outbounds,
     poll_at: Time,
     in_use_until: Time,
+    /// The last turn did not ask which sockets are ready, although that was due.
+    put_off: bool,
     activity: Activity,
 }
 
@@ -39,6 +41,7 @@ impl Sockets {
             outbounds: Outbounds::new(waker),
             poll_at: Time::default(),
             in_use_until: Time::default(),
+            put_off: false,
             activity: Activity::default(),
         })
     }
@@ -61,6 +64,11 @@ impl Bridge for Sockets {
     fn turn(&mut self, turn: &mut Turn<'_>) {
         self.services.iter_mut().for_each(|(_, service)| service.give_receipts(turn));
         if self.is_empty() || (turn.now >= self.in_use_until && turn.now < self.poll_at) {
+            return;
+        }
+        // What is to be written goes first, but not in two turns running.
+        self.put_off = !self.put_off && (turn.has_requests() || self.outbounds.has_output());
+        if self.put_off {
             return;
         }
         self.poll_at = turn.now + QUIET_POLL_GAP;

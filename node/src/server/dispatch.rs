@@ -90,6 +90,12 @@ impl Dispatcher {
         &self.answers
     }
 
+    /// Whether a service has been called in this turn.
+    #[inline]
+    pub(crate) fn was_called(&self) -> bool {
+        !self.called.is_empty()
+    }
+
     /// What it has counted.
     pub fn counters(&self) -> ServiceCounters {
         let mut counters = self.counters.clone();
