@@ -129,6 +129,8 @@ impl LocalClient {
         // After a reply the caller will submit more, and those calls can carry the acknowledgement.
         if handler.ended == 0 {
             self.transport.transmit(time, &mut handler);
+        } else {
+            self.transport.endpoint().handle_timeout(time);
         }
         self.worked |= handler.ended > 0;
         handler.ended

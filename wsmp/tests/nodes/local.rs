@@ -103,3 +103,22 @@ fn calls_take_the_sessions_in_turn_unless_they_name_one() {
     finish(&mut client);
     assert_eq!(client.stats().sessions, 3);
 }
+
+#[test]
+fn a_slow_loop_that_always_finds_a_reply_still_sees_its_timeouts() {
+    let config = Config::with_random_key().unwrap();
+    let pair = Pair::with(&config);
+    let mut client =
+        Client::builder(&config).timeout(PATIENT).connect_local([pair.server.address()]).unwrap();
+    client.ping().submit(0).unwrap();
+    finish(&mut client);
+    client.call(HELD, b"").timeout(Duration::from_millis(50)).submit(1).unwrap();
+    let mut timed_out = false;
+    wsmp_testbed::wait_for("the timeout", || {
+        client.ping().submit(0).unwrap();
+        client.poll(|token, _| timed_out |= token == 1);
+        std::thread::sleep(Duration::from_millis(5));
+        timed_out
+    })
+    .unwrap();
+}
