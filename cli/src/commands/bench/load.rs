@@ -77,6 +77,8 @@ pub struct Load {
     /// The start times of the calls that ended in this poll.
     ended: Vec<Instant>,
     serial: u64,
+    /// The client is full until a call ends. Trying meanwhile would hash each large request for nothing.
+    refused: bool,
     /// The session that takes the next call, and how many more in a row it takes.
     session: usize,
     left_in_session: usize,
@@ -102,6 +104,7 @@ impl Load {
             free: (0..plan.in_flight as u32).rev().collect(),
             ended: Vec::with_capacity(plan.in_flight),
             serial: 0,
+            refused: false,
             session: 0,
             left_in_session: 0,
         }
@@ -180,7 +183,7 @@ impl Load {
                 let idle = (started - now).saturating_sub(WAKE_EARLY).min(GLANCE);
                 return if cpu.is_some() { Duration::ZERO } else { idle };
             }
-            let Some(&slot) = self.free.last() else { return GLANCE };
+            let Some(&slot) = self.free.last().filter(|_| !self.refused) else { return GLANCE };
             if self.left_in_session == 0 {
                 self.session = (self.session + 1) % self.client.sessions();
                 self.left_in_session = (in_flight / self.client.sessions()).max(1);
@@ -194,8 +197,8 @@ impl Load {
             let submitted =
                 self.client.call(service, content).session(self.session).submit(slot.into());
             content[..stamp].copy_from_slice(&covered[..stamp]);
-            // The client is full, until a call ends.
             if submitted.is_err() {
+                self.refused = self.client.open_calls() > 0;
                 return GLANCE;
             }
             self.free.pop();
@@ -209,10 +212,11 @@ impl Load {
 
     #[inline]
     fn poll(&mut self) -> usize {
-        let Self { client, plan, totals, pattern, slots, free, ended, .. } = self;
+        let Self { client, plan, totals, pattern, slots, free, ended, refused, .. } = self;
         client.poll(|token, reply| {
             let Slot { started, serial } = slots[token as usize];
             free.push(token as u32);
+            *refused = false;
             let (range, stamp) = place(serial, plan.size);
             match reply {
                 Err(error) => totals.fail(error),
