@@ -17,6 +17,8 @@ use crate::{Backend, Handoff, IoCounter, IoCounters, Waker, now};
 /// How often a transport that has no room to send sees to its sessions' timers. Room itself is
 /// announced by the back end's descriptors and its deadline.
 const BLOCKED_TICK: Duration = Duration::from_millis(5);
+/// How often it is looked for by a sleeper that does not watch those.
+const ROOM_POLL: Duration = Duration::from_micros(200);
 /// Timers run only if the back end was read this recently. What waits there may answer them.
 const FRESH_INPUT: Duration = Duration::from_millis(1);
 /// A transport that shuts down waits for packets in flight while their ring is looked at this often.
@@ -143,6 +145,11 @@ impl<B: Backend> Transport<B> {
     pub fn deadline(&self, now: Time) -> Time {
         let sessions = if self.blocked { now + BLOCKED_TICK } else { self.endpoint.deadline() };
         sessions.min(self.backend.deadline())
+    }
+
+    /// The same for a sleeper that is woken only by input, and so must look for room to send itself.
+    pub fn deadline_without_watching(&self, now: Time) -> Time {
+        self.deadline(now).min(if self.blocked { now + ROOM_POLL } else { Time::NEVER })
     }
 
     /// Waits for a packet, a wake, its own deadline, `until`, or for `other` to become readable.

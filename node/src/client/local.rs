@@ -165,7 +165,7 @@ impl LocalClient {
             true => IDLE_POLL,
             false => Duration::from_secs(3600),
         };
-        longest.min(self.transport.deadline(now) - now)
+        longest.min(self.transport.deadline_without_watching(now) - now)
     }
 
     /// Ends, with no result, every open call for whose token `which` returns true. A server that

@@ -44,7 +44,7 @@ impl Io {
     /// How long it can be left alone if nothing arrives.
     pub fn deadline(&mut self, now: Time) -> Time {
         self.transport.endpoint().refresh_timers();
-        self.transport.deadline(now).min(self.calls.deadline())
+        self.transport.deadline_without_watching(now).min(self.calls.deadline())
     }
 
     /// A turn as a worker has it.
