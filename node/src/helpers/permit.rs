@@ -28,6 +28,13 @@ impl Permit {
         Self::within(len, MAX_BYTES + MEMBERSHIP_RESERVE)
     }
 
+    /// The same for a request that an async service will hold for as long as it likes. Those get only
+    /// half of the limit, so that large messages, and their own replies, still find room.
+    #[cfg(feature = "tokio")]
+    pub fn for_async(len: usize) -> Option<Self> {
+        Self::within(len, MAX_BYTES / 2)
+    }
+
     fn within(len: usize, limit: usize) -> Option<Self> {
         let permit = Self(len + MESSAGE_WEIGHT);
         (HELD.fetch_add(permit.0, Ordering::Relaxed) + permit.0 <= limit).then_some(permit)

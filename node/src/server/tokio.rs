@@ -9,7 +9,7 @@ use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter};
-use crate::helpers::{self, Permit};
+use crate::helpers::Permit;
 use crate::{Error, error};
 
 /// How an async service fails a request. The caller sees up to 512 bytes of the message.
@@ -63,9 +63,12 @@ impl Clone for Spawning {
 
 impl Service for Spawning {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        let Some(permit) = Permit::for_bytes(request.content().len()) else {
+        let Some(permit) = Permit::for_async(request.content().len()) else {
             reply.answers.count(ServiceCounter::AsyncShed);
-            return reply.fail(Fault::Overloaded, helpers::FULL);
+            return reply.fail(
+                Fault::Overloaded,
+                "256 MiB of requests are already at this process's async services",
+            );
         };
         self.batch.push((request.into_owned(), reply.later(), permit));
     }
