@@ -22,7 +22,23 @@ pub(super) enum Background {
     Asleep,
 }
 
+/// If the thread panics, nobody would keep the timers. So the client ends, and its calls fail.
+struct CloseOnPanic<'a>(&'a Shared);
+
+impl Drop for CloseOnPanic<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let mut state = self.0.lock();
+            state.closed = true;
+            let io = state.io.take();
+            drop(state);
+            drop(io);
+        }
+    }
+}
+
 pub(super) fn run(shared: &Shared) {
+    let _guard = CloseOnPanic(shared);
     wsmp_datapath::cpus::sharpen_timers();
     // It may share a core with the callers, who need that core to make the next call.
     let mut policy = IdlePolicy::new(Duration::ZERO, false);
