@@ -23,8 +23,13 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A [`Call`] can also be awaited, on any runtime. The `xdp` feature adds the AF_XDP back end;
-//! without it the crate builds with no clang.
+//! A [`Call`] can also be awaited, on any runtime, and a [`LocalClient`] fits into an event loop.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `tokio` | Async services, and calls that complete on the caller's runtime. That runtime must have I/O enabled |
+//! | `tower` | A client as a tower `Service` |
+//! | `xdp` | The AF_XDP back end. Without it the crate builds with no clang |
 
 #![forbid(unsafe_code)]
 

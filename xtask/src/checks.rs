@@ -43,7 +43,11 @@ pub fn lint() -> Result<()> {
         !tree.contains("bindgen") && !tree.contains("wsmp-ebpf"),
         "the library needs clang without its `xdp` feature"
     );
-    show(cargo("doc --locked -p wsmp --no-deps").env("RUSTDOCFLAGS", "-D warnings"))?;
+    ensure!(!tree.contains("tokio"), "the library needs tokio without its `tokio` feature");
+    show(
+        cargo("doc --locked -p wsmp --no-deps --features tokio,tower")
+            .env("RUSTDOCFLAGS", "-D warnings"),
+    )?;
 
     let python = packages::python()?;
     let tool = |name, arguments| show(&mut command(python.with_file_name(name), arguments));
