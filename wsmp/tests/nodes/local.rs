@@ -28,6 +28,17 @@ fn finish(client: &mut LocalClient) -> Results {
     results
 }
 
+/// A server, and a client that has its session.
+fn connected() -> (Pair, LocalClient) {
+    let config = Config::with_random_key().unwrap();
+    let pair = Pair::with(&config);
+    let mut client =
+        Client::builder(&config).timeout(PATIENT).connect_local([pair.server.address()]).unwrap();
+    client.ping().submit(0).unwrap();
+    finish(&mut client);
+    (pair, client)
+}
+
 #[test]
 fn each_call_gets_one_result_under_its_token() {
     let config = Config::with_random_key().unwrap();
@@ -57,12 +68,7 @@ fn each_call_gets_one_result_under_its_token() {
 
 #[test]
 fn calls_time_out_are_cancelled_and_are_refused_at_the_limit() {
-    let config = Config::with_random_key().unwrap();
-    let pair = Pair::with(&config);
-    let mut client =
-        Client::builder(&config).timeout(PATIENT).connect_local([pair.server.address()]).unwrap();
-    client.ping().submit(0).unwrap();
-    finish(&mut client);
+    let (_pair, mut client) = connected();
     client.call(HELD, b"").timeout(Duration::from_millis(50)).submit(1).unwrap();
     let taken = (2..).take_while(|&token| client.call(HELD, b"").submit(token).is_ok()).count();
     assert_eq!(taken, 32_767);
@@ -72,12 +78,7 @@ fn calls_time_out_are_cancelled_and_are_refused_at_the_limit() {
 
 #[test]
 fn a_client_that_was_not_polled_for_long_reads_before_it_gives_up() {
-    let config = Config::with_random_key().unwrap();
-    let pair = Pair::with(&config);
-    let mut client =
-        Client::builder(&config).timeout(PATIENT).connect_local([pair.server.address()]).unwrap();
-    client.ping().submit(0).unwrap();
-    finish(&mut client);
+    let (pair, mut client) = connected();
     let timeout = Duration::from_millis(300);
     let sent = || pair.server.stats().counter("frames_sent");
     client.call(HELD, b"").timeout(timeout).submit(1).unwrap();
@@ -106,12 +107,7 @@ fn calls_take_the_sessions_in_turn_unless_they_name_one() {
 
 #[test]
 fn a_slow_loop_that_always_finds_a_reply_still_sees_its_timeouts() {
-    let config = Config::with_random_key().unwrap();
-    let pair = Pair::with(&config);
-    let mut client =
-        Client::builder(&config).timeout(PATIENT).connect_local([pair.server.address()]).unwrap();
-    client.ping().submit(0).unwrap();
-    finish(&mut client);
+    let (_pair, mut client) = connected();
     client.call(HELD, b"").timeout(Duration::from_millis(50)).submit(1).unwrap();
     let mut timed_out = false;
     wsmp_testbed::wait_for("the timeout", || {
