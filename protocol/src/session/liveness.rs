@@ -14,6 +14,9 @@ const HALF_OPEN_NANOS: u64 = 5_000_000_000;
 /// A session without traffic for this long gives its tables back.
 const TRIM_NANOS: u64 = 2_000_000_000;
 
+/// A gap this long in a session that awaits an answer may be a pause of the process.
+const PAUSE_NANOS: u64 = 10_000_000;
+
 /// The spacing of probes, in nanoseconds: it starts from the round trip and doubles.
 #[derive(Clone, Copy)]
 pub(crate) struct Backoff {
@@ -151,6 +154,7 @@ impl Session {
         }
         self.outbox.expire(now, Failure::Timeout(Stage::Sending), resources);
         self.inbound.reassembly.expire(now, resources);
+        self.run_probe_timer(now, resources);
         let Some(since) = self.liveness.silent_since else { return self.on_idle(now, resources) };
         if now >= since + resources.settings.dead_timeout {
             self.ending = Some(Counter::SessionsDead);
@@ -160,7 +164,24 @@ impl Session {
         {
             client.doubt = Some(Doubt::Silent);
         }
-        if now >= self.probe_at(resources) {
+    }
+
+    /// Sending moves the probe timer, so after a pause that timer has to run first.
+    #[inline]
+    pub(super) fn notice_pause(&mut self, now: Time, resources: &Resources) {
+        if self.liveness.silent_since.is_some()
+            && now.nanos_since(self.liveness.probe_base) > PAUSE_NANOS
+        {
+            self.run_probe_timer(now, resources);
+        }
+    }
+
+    /// The time by which a probe is late is no silence of the peer's, who was not asked.
+    fn run_probe_timer(&mut self, now: Time, resources: &Resources) {
+        let due = self.probe_at(resources);
+        if let Some(since) = self.liveness.silent_since.filter(|_| now >= due) {
+            self.liveness.silent_since = Some(since.add_nanos(now.nanos_since(due)).min(now));
+            self.liveness.probe_base = now;
             self.liveness.probes += 1;
             self.liveness.probe_due = true;
         }

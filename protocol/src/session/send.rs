@@ -31,6 +31,7 @@ impl Session {
             Role::Server(serving) => serving.asked_about.is_some(),
             Role::Client(_) => false,
         };
+        self.notice_pause(now, resources);
         if self.challenge.is_some() {
             self.send_challenge(resources, sink);
         }

@@ -19,6 +19,8 @@ pub struct Audit {
     /// By token.
     pub calls: Vec<Record>,
     pub open_calls: usize,
+    /// A paused caller learns of its timeout late.
+    pub paused_until: Time,
     frames: HashMap<(SessionId, Sequence, u8), u64>,
     opened: HashSet<(SessionId, Sequence)>,
 }
@@ -57,7 +59,7 @@ impl Audit {
         let record = &mut self.calls[token as usize];
         assert!(record.outcome.is_none(), "call {token} got a second outcome");
         assert!(
-            now <= record.call.deadline + super::millis(2),
+            now <= record.call.deadline.max(self.paused_until) + super::millis(2),
             "call {token} outlived its deadline"
         );
         let outcome = match outcome {

@@ -79,6 +79,11 @@ fn disturb(world: &mut World, server: usize, client: usize) {
         12 => world.nodes[client].endpoint.skip_to_epoch_end(),
         13 => world.nodes[server].endpoint.skip_to_epoch_end(),
         14 => drop(world.routes.insert(world.nodes[0].address, server)),
+        15 | 16 => {
+            let node = pick(world, &[client, server]);
+            let span = pick(world, &[millis(3), millis(300), seconds(6)]);
+            world.pause(node, span);
+        }
         _ => {}
     }
 }

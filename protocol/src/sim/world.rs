@@ -38,6 +38,8 @@ pub struct Node {
     pub up: bool,
     /// Its sink takes no envelopes, as when a transmit ring has stopped.
     pub stalled: bool,
+    /// Its process is stopped until then, and its socket keeps what arrives.
+    pub paused_until: Time,
 }
 
 pub struct World {
@@ -115,6 +117,7 @@ impl World {
             link: None,
             up: true,
             stalled: false,
+            paused_until: Time::default(),
         });
         self.routes.insert(address, index);
         index
@@ -136,6 +139,13 @@ impl World {
         node.endpoint = endpoint;
         node.up = true;
         node.backlog.delay = delay;
+    }
+
+    /// Stops a node's process for `span`, as SIGSTOP or a virtual machine's migration would.
+    pub fn pause(&mut self, node: usize, span: Duration) {
+        let until = self.nodes[node].paused_until.max(self.now + span);
+        self.nodes[node].paused_until = until;
+        self.audit.paused_until = self.audit.paused_until.max(until);
     }
 
     /// The client's datagrams come from another port from now on, and the old one is dead.
@@ -249,7 +259,8 @@ impl World {
     /// Moves to the next event, or to `limit` and returns `false`.
     fn step(&mut self, limit: Time) -> bool {
         let due = |node: &Node| {
-            if node.up { node.endpoint.deadline().min(node.backlog.next()) } else { Time::NEVER }
+            let due = node.endpoint.deadline().min(node.backlog.next());
+            if node.up { due.max(node.paused_until) } else { Time::NEVER }
         };
         let next = self.nodes.iter().map(due).fold(self.network.next_arrival(), Time::min);
         // A turn takes time, so an endpoint that always claims to have work cannot stop the clock.
@@ -289,6 +300,11 @@ impl World {
         else {
             return;
         };
+        if self.now < node.paused_until {
+            // Its timers may run before it reads.
+            let at = node.paused_until.add_nanos(1000);
+            return self.network.deliver_at(at, Packet { from, to, bytes });
+        }
         let envelope = Frame::parse(&mut bytes).map(|frame| frame.envelope);
         let opened = node.endpoint.counters().get(Counter::EnvelopesOpened);
         let mut app = App { now: self.now, audit: &mut self.audit, backlog: &mut node.backlog };
