@@ -79,7 +79,7 @@ pub struct Target {
     /// How long a call may take [default: 2s]
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     timeout: Option<Duration>,
-    /// How often a lost request may be sent anew; 0 means that it runs at most once [default: 32]
+    /// How often a request may be sent anew after its session was lost; 0 means that it runs at most once [default: 32]
     #[arg(long, value_name = "N")]
     retries: Option<u32>,
     /// The name of the key to use [default: the first]

@@ -25,7 +25,7 @@ pub enum ErrorKind {
     Refused,
     /// The call's time ran out. Perhaps executed.
     Timeout,
-    /// The request or its session was lost, and no retry was left. Perhaps executed.
+    /// Its session was lost, and no retry was left. Perhaps executed.
     RetriesExhausted,
     /// The client's worker has stopped. Perhaps executed.
     Closed,
@@ -125,7 +125,7 @@ impl Error {
             ),
             Failure::RetriesExhausted => (
                 ErrorKind::RetriesExhausted,
-                format!("the request to {server} was lost, and it has no retries left"),
+                format!("the session with {server} was lost, and the request has no retries left"),
             ),
             Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),
             Failure::Blocked(obstacle) => (ErrorKind::Refused, describe(obstacle, server)),

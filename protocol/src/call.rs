@@ -28,7 +28,7 @@ pub struct Call {
     pub priority: u8,
     /// When it fails if there is no answer.
     pub deadline: Time,
-    /// How often it may be sent anew. With zero it executes at most once, even across sessions.
+    /// How often it may be sent in another session. With zero it executes at most once.
     pub retries: u32,
     /// It may draw on a reserve beyond `request_bytes`. That is for small messages whose refusal
     /// would make a busy node look dead.
@@ -81,7 +81,7 @@ pub enum Failure<'a> {
     Remote(ErrorCode, &'a [u8]),
     /// The deadline passed.
     Timeout(Stage),
-    /// The request or its session was lost more often than its retries allow.
+    /// Its session was lost more often than its retries allow.
     RetriesExhausted,
     /// The handshake was refused.
     Blocked(Obstacle),

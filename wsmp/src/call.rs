@@ -28,7 +28,7 @@ impl<'a> Call<'a> {
         self
     }
 
-    /// How often it may be sent anew, after it or its session was lost. Resending single frames is
+    /// How often it may be sent anew after its session was lost. Resending lost packets is
     /// free. With 0, the request is executed at most once, even if the server restarts.
     #[inline]
     pub fn retries(mut self, retries: u32) -> Self {

@@ -4,11 +4,12 @@ use std::collections::VecDeque;
 
 use super::batch::Place;
 use super::calls::Pending;
-use super::{Batch, BatchId, Holds, Outbox, charge, pool};
+use super::ending::charge;
+use super::{Batch, BatchId, Holds, Outbox, pool};
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::SegmentOf;
-use crate::{Call, CallKind, Counter, Failure, Map, Refusal};
+use crate::{Call, CallKind, Counter, Map, Refusal};
 
 /// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
@@ -85,26 +86,20 @@ impl Outbox {
         bulk.queue.pop_front_if(|_| bulk.its_turn)
     }
 
-    /// Whether a request's segment is to be sent. Sending one again takes no retry, but a call that
-    /// has none relies on its parity, and fails when that is used up.
+    /// Whether a request's segment is to be sent. A lost one is left to the parity while that lasts.
     #[cold]
     pub(super) fn wants_segment(&mut self, handle: BatchId, resources: &mut Resources) -> bool {
         let Batch { lowest_id: id, sent_before, .. } = *self.batch(handle);
-        let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id));
-        let Some((call, large)) = self.calls.get_mut(id).zip(large) else {
+        let Some(large) = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id)) else {
             self.release(handle, resources);
             return false;
         };
-        if !sent_before || call.retries > 0 {
+        if !sent_before || large.spare == 0 {
             return true;
         }
-        self.batches[handle.0 as usize].place = Place::Delivered;
-        if let Some(left) = large.spare.checked_sub(1) {
-            large.spare = left;
-            resources.counters.count(Counter::SegmentsForgone);
-        } else if let Some(token) = self.answered(id, resources) {
-            resources.fail(token, Failure::RetriesExhausted);
-        }
+        large.spare -= 1;
+        self.batch(handle).place = Place::Delivered;
+        resources.counters.count(Counter::SegmentsForgone);
         false
     }
 

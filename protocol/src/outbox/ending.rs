@@ -2,8 +2,8 @@
 
 use super::batch::Place;
 use super::bulk::SEGMENTED;
-use super::calls::Pending;
-use super::{BatchId, Outbox, charge, pool};
+use super::calls::{Calls, Pending};
+use super::{BatchId, Outbox, pool};
 use crate::resources::Resources;
 use crate::wire::message::Message;
 use crate::{Counter, Failure, Stage, Time};
@@ -108,4 +108,19 @@ impl Outbox {
         });
         self.batches.drain().for_each(|batch| batch.release(pool(self.holds, resources)));
     }
+}
+
+/// Whether call `id` may go to another session. Sending it `again` takes a retry, and fails it if
+/// none is left.
+pub(super) fn charge(calls: &mut Calls, id: u64, again: bool, resources: &mut Resources) -> bool {
+    let Some(call) = calls.get_mut(id) else { return false };
+    match call.retries.checked_sub(again.into()) {
+        Some(left) => call.retries = left,
+        None => {
+            resources.fail(call.token, Failure::RetriesExhausted);
+            calls.remove(id);
+            return false;
+        }
+    }
+    true
 }

@@ -20,7 +20,7 @@ use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::message::{HEADER_LEN, Message};
-use crate::{Call, Content, Counter, Failure, Prefetch, Refusal, Time};
+use crate::{Call, Content, Counter, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
 pub(crate) const MAX_CALLS: usize = 32_768;
@@ -231,7 +231,7 @@ impl Outbox {
         Some(call.token)
     }
 
-    /// The next batch to send, rid of calls that have ended or have no retry left.
+    /// The next batch to send, rid of calls that have ended.
     pub fn pop(&mut self, resources: &mut Resources) -> Option<BatchId> {
         loop {
             let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
@@ -243,11 +243,8 @@ impl Outbox {
                 }
                 continue;
             }
-            if self.holds == Holds::Requests && (batch.sent_before || batch.calls < batch.messages)
-            {
-                let again = batch.sent_before;
-                batch.retain(|id| charge(&mut self.calls, id, again, resources));
-                batch.calls = batch.messages;
+            if self.holds == Holds::Requests && batch.calls < batch.messages {
+                batch.retain(|id| self.calls.contains(id));
             }
             if batch.messages > 0 {
                 self.last_len = batch.end;
@@ -314,18 +311,4 @@ fn pool(holds: Holds, resources: &mut Resources) -> &mut Pool {
         Holds::Requests => &mut resources.requests,
         Holds::Replies => &mut resources.replies,
     }
-}
-
-/// Whether call `id` may be sent. Sending it `again` takes a retry, and fails it if none is left.
-fn charge(calls: &mut Calls, id: u64, again: bool, resources: &mut Resources) -> bool {
-    let Some(call) = calls.get_mut(id) else { return false };
-    match call.retries.checked_sub(again.into()) {
-        Some(left) => call.retries = left,
-        None => {
-            resources.fail(call.token, Failure::RetriesExhausted);
-            calls.remove(id);
-            return false;
-        }
-    }
-    true
 }

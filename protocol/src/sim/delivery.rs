@@ -61,7 +61,7 @@ fn frames_shrink_on_a_path_that_drops_large_ones() {
         let mut world = connected(&Settings::default());
         world.network.faults.mtu = Some(mtu);
         assert_eq!(
-            world.round_trip(1, len, Call { retries: 32, ..world.within(millis(200)) }),
+            world.round_trip(1, len, Call { retries: 0, ..world.within(millis(200)) }),
             Ok(())
         );
         assert!(
@@ -72,15 +72,14 @@ fn frames_shrink_on_a_path_that_drops_large_ones() {
 }
 
 #[test]
-fn a_call_without_retries_is_sent_once() {
+fn a_call_without_retries_survives_loss_and_runs_once() {
     let mut world = connected(&Settings::default());
     world.network.faults.partitioned = true;
-    let token = world.call(1, 64, Call { retries: 0, ..PATIENT });
+    world.call(1, 64, Call { retries: 0, ..PATIENT });
     world.run_for(micros(10));
     world.network.faults.partitioned = false;
     world.finish();
-    assert_eq!(world.outcome(token), Err(Failure::RetriesExhausted));
-    assert!(world.audit.calls[token as usize].executions.is_empty());
+    world.assert_all_ran_once();
 }
 
 #[test]

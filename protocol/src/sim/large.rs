@@ -58,17 +58,13 @@ fn losing(count: u32) -> (World, Result<(), Failure<'static>>) {
 }
 
 #[test]
-fn parity_covers_a_call_without_retries_and_one_loss_more_is_a_counted_timeout() {
-    let (mut world, outcome) = losing(8);
-    assert_eq!((outcome, world.counter(1, Counter::BytesResent)), (Ok(()), 0));
-    world.assert_all_ran_once();
-    assert_nothing_is_held(&mut world);
-
-    let (mut world, outcome) = losing(9);
-    assert_eq!(outcome, Err(Failure::RetriesExhausted));
-    assert_nothing_is_held(&mut world);
-    assert_eq!(world.counter(0, Counter::SegmentTimeouts), 1);
-    assert!(world.audit.calls[1].executions.is_empty());
+fn parity_covers_lost_segments_and_only_those_beyond_it_are_sent_again() {
+    for (lost, resealed) in [(8, 0), (9, 1)] {
+        let (mut world, outcome) = losing(lost);
+        assert_eq!((outcome, world.counter(1, Counter::EnvelopesResealed)), (Ok(()), resealed));
+        world.assert_all_ran_once();
+        assert_nothing_is_held(&mut world);
+    }
 }
 
 #[test]
