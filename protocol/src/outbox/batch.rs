@@ -38,6 +38,8 @@ pub(crate) struct Batch {
     pub(super) place: Place,
     pub(super) sent_before: bool,
     pub(super) is_segment: bool,
+    /// It holds a message that must not arrive any more.
+    pub(super) stale: bool,
     pub(super) lowest_id: u64,
     pub(super) messages: u32,
     /// How many of the messages are calls that still await their answer.
@@ -90,6 +92,7 @@ impl Batch {
         Self {
             buffer,
             is_segment: false,
+            stale: false,
             seal: None,
             end: HEADER_LEN,
             limit,
@@ -145,6 +148,7 @@ impl Batch {
         let mut read = HEADER_LEN;
         let mut write = HEADER_LEN;
         self.messages = 0;
+        self.stale = false;
         while let Some(Some(message)) = Messages::entries(&self.buffer[read..self.end]).next() {
             let id = message.id;
             let len = message.entry_len();
@@ -156,6 +160,10 @@ impl Batch {
             read += len;
         }
         self.end = write;
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.stale
     }
 
     pub fn sent_before(&self) -> bool {

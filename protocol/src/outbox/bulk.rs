@@ -109,6 +109,7 @@ impl Outbox {
         let large = self.bulk.as_mut().and_then(|bulk| bulk.calls.remove(&id));
         for handle in large.into_iter().flat_map(|large| large.batches) {
             self.batch(handle).calls = 0;
+            self.batch(handle).stale = true;
             if self.batch(handle).place == Place::Delivered {
                 self.release(handle, resources);
             }

@@ -55,7 +55,11 @@ impl Outbox {
     fn forget(&mut self, call: &Pending, resources: &mut Resources) {
         match call.batch {
             SEGMENTED => self.end_segments(call.id, resources),
-            batch => self.batch(BatchId(batch)).calls -= 1,
+            batch => {
+                let batch = self.batch(BatchId(batch));
+                batch.calls -= 1;
+                batch.stale = true;
+            }
         }
     }
 

@@ -207,7 +207,7 @@ impl Flight {
         Load { rtt: self.rtt.smoothed(), in_flight: self.bytes, window: self.window }
     }
 
-    fn remove(&mut self, index: usize) -> SentEnvelope {
+    pub fn remove(&mut self, index: usize) -> SentEnvelope {
         let sent = self.envelopes.remove(index).expect("the caller has just seen this envelope");
         self.bytes -= sent.len;
         self.with_unsent -= usize::from(!sent.unsent.is_empty());

@@ -137,6 +137,10 @@ impl Session {
         sink: &mut impl Sink,
     ) {
         let sent = &mut self.flight.envelopes[index];
+        // Finishing it would execute a call that has ended. Its other messages are sealed again.
+        if self.outbox.batch(sent.batch).is_stale() {
+            return self.outbox.lost(self.flight.remove(index).batch);
+        }
         let envelope = self.outbox.batch(sent.batch).envelope();
         let mut frames = 0;
         let mut bytes = 0;

@@ -82,6 +82,12 @@ impl Audit {
         self.open_calls -= 1;
     }
 
+    /// Any outcome from now on would be a second one.
+    pub fn cancelled(&mut self, now: Time, token: u64) {
+        self.calls[token as usize].outcome = Some((now, Err(Failure::Closed)));
+        self.open_calls -= 1;
+    }
+
     /// Under one key, a sequence is a nonce: whatever is sent under it must always be the same bytes.
     pub fn sent(&mut self, datagram: &mut [u8]) {
         let hash = foldhash::fast::FixedState::default().hash_one(&*datagram);

@@ -175,10 +175,24 @@ fn a_peer_over_its_rate_is_refused_unless_its_key_is_trusted() {
 fn a_cancelled_call_is_not_sent_and_gets_no_outcome() {
     let mut world = World::pair(&Settings::default());
     let [cancelled, kept] = [0; 2].map(|_| world.call(1, 64, PATIENT));
-    let node = &mut world.nodes[1];
-    node.endpoint.cancel_calls(world.now, node.link.unwrap(), |token| token == cancelled);
+    assert!(world.cancel(1, cancelled));
     world.run_for(seconds(1));
     assert_eq!(world.outcome(kept), Ok(()));
-    let record = &world.audit.calls[cancelled as usize];
-    assert!(record.outcome.is_none() && record.executions.is_empty());
+    assert!(world.audit.calls[cancelled as usize].executions.is_empty());
+}
+
+#[test]
+fn a_partly_sent_call_that_has_ended_is_not_repaired_and_its_neighbour_is() {
+    for times_out in [false, true] {
+        let mut world = connected(&Settings::default());
+        world.run_for(seconds(1));
+        world.network.lose_next(1);
+        let ended = world.call(1, 4000, if times_out { world.within(micros(10)) } else { PATIENT });
+        let kept = world.call(1, 4000, Call { retries: 0, ..PATIENT });
+        world.run_for(micros(15));
+        assert_eq!(world.cancel(1, ended), !times_out);
+        world.run_for(seconds(3));
+        assert_eq!(world.outcome(kept), Ok(()));
+        assert!(world.audit.calls[ended as usize].executions.is_empty());
+    }
 }

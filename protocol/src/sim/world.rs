@@ -188,6 +188,20 @@ impl World {
         self.try_call(client, len, call).expect("the queue has room")
     }
 
+    /// Returns whether the call was still open.
+    pub fn cancel(&mut self, client: usize, token: u64) -> bool {
+        let node = &mut self.nodes[client];
+        let mut found = false;
+        node.endpoint.cancel_calls(self.now, node.link.unwrap(), |other| {
+            found |= other == token;
+            other == token
+        });
+        if found {
+            self.audit.cancelled(self.now, token);
+        }
+        found
+    }
+
     /// Makes one call and waits for its outcome.
     pub fn round_trip(
         &mut self,
