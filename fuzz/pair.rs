@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wsmp_protocol::{
     Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Path,
-    Reply, Request, Secret, Settings, Sink, Time,
+    Reply, Request, Secret, Settings, Sink, Ticket, Time,
 };
 
 #[derive(Default)]
@@ -24,12 +24,12 @@ impl Sink for Wire {
     }
 }
 
-/// Echoes, and counts the calls that are open.
-struct Echo(u32);
+/// Echoes, counts the calls that are open, and keeps the requests that it does not answer.
+struct Echo(u32, Vec<Ticket>);
 
 impl Handler for Echo {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        if request.service == 0 { reply.send(request.content) } else { _ = reply.defer() }
+        if request.service == 0 { reply.send(request.content) } else { self.1.push(reply.defer()) }
     }
 
     fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {
@@ -62,7 +62,7 @@ impl Pair {
         ends[SERVER].listen();
         let link = ends[CLIENT].add_link(LinkSettings::to(vec![path().remote]));
         let mut pair =
-            Self { ends, wires: Default::default(), link, now: Time::default(), handler: Echo(0) };
+            Self { ends, wires: Default::default(), link, now: Time::default(), handler: Echo(0, Vec::new()) };
         pair.call(8);
         (0..2).for_each(|_| pair.exchange());
         pair
@@ -128,7 +128,8 @@ impl Pair {
         pair.ends.iter_mut().for_each(Endpoint::shut_down);
         [CLIENT, SERVER].into_iter().for_each(|end| pair.transmit(end));
         assert_eq!(pair.handler.0, 0, "a call has no outcome");
-        for usage in pair.ends.each_ref().map(Endpoint::usage) {
+        pair.handler.1.drain(..).for_each(|ticket| drop(pair.ends[SERVER].resume(ticket)));
+for usage in pair.ends.each_ref().map(Endpoint::usage) {
             assert_eq!(
                 usage.request_bytes + usage.reply_bytes + usage.reassembly_bytes + usage.running,
                 0

@@ -18,6 +18,7 @@ mod outbox;
 mod prefetch;
 mod reply;
 mod resources;
+mod running;
 pub mod segment;
 mod session;
 mod settings;
@@ -37,8 +38,9 @@ pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use link::{LinkId, LinkSettings};
 pub use prefetch::Prefetch;
-pub use reply::{Reply, Request, Ticket};
+pub use reply::{Reply, Request};
 pub use resources::Usage;
+pub use running::Ticket;
 pub use session::SessionInfo;
 pub use settings::{Limits, Settings};
 pub use time::Time;
@@ -86,7 +88,11 @@ pub trait Handler {
     /// The one outcome of the call that was made with `token`.
     fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>);
 
-    /// The same for a request that came in segments; the content of `request` is empty. Unless
+    /// Nobody waits for the answer to a deferred request any more. It counts as running until it
+    /// is resumed all the same.
+    fn cancelled(&mut self, _: Ticket) {}
+
+    /// As [`Handler::request`], for one that came in segments; the content of `request` is empty. Unless
     /// overridden, this joins them on the spot, which takes milliseconds.
     fn large_request(&mut self, request: Request<'_>, pieces: segment::Pieces, reply: Reply<'_>) {
         let compressed = pieces.is_compressed();

@@ -1,6 +1,6 @@
 //! A request as its service sees it, and the one answer that it is owed.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -8,15 +8,15 @@ use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Message, SegmentOf};
-use crate::{Content, Counter, ErrorCode, Key, SessionId};
+use crate::{Content, Counter, ErrorCode, Key, SessionId, Ticket, Time};
 
 /// Longer error texts are cut.
 const MAX_ERROR_TEXT: usize = 512;
 /// Replies may fill this many 256ths of a cache. The rest is kept for errors.
 const REPLY_SHARE: usize = 243;
 
-/// The ids of a session's requests whose service will answer later.
-pub(crate) type Running = HashSet<u64, foldhash::fast::FixedState>;
+/// A session's requests whose caller waits for a later answer: each id with its ticket's slot.
+pub(crate) type Awaited = HashMap<u64, usize, foldhash::fast::FixedState>;
 
 /// A request or one-way message.
 #[derive(Clone, Copy, Debug)]
@@ -35,29 +35,23 @@ pub struct Request<'a> {
     pub peer: SocketAddr,
 }
 
-/// Names a request that will be answered later, with [`Endpoint::resume`](crate::Endpoint::resume).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
-    pub(crate) session: SessionId,
-    pub(crate) id: u64,
-    pub(crate) priority: u8,
-    pub(crate) one_way: bool,
-}
-
-impl Ticket {
-    /// Whether the content of a reply would be sent at all.
-    pub fn wants_content(&self) -> bool {
-        !self.one_way
-    }
+/// What is needed to answer a request.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub session: SessionId,
+    pub id: u64,
+    pub deadline: Time,
+    pub priority: u8,
+    pub one_way: bool,
 }
 
 /// The answer to one request, written straight into the session's next envelope. Dropping it
 /// unused, as a panic does, answers with an error, so no request is left without an answer.
 pub struct Reply<'a> {
     outbox: &'a mut Outbox,
-    running: &'a mut Running,
+    awaited: &'a mut Awaited,
     resources: &'a mut Resources,
-    ticket: Ticket,
+    origin: Origin,
     answered: bool,
 }
 
@@ -65,17 +59,17 @@ impl<'a> Reply<'a> {
     #[inline(always)]
     pub(crate) fn new(
         outbox: &'a mut Outbox,
-        running: &'a mut Running,
+        awaited: &'a mut Awaited,
         resources: &'a mut Resources,
-        ticket: Ticket,
+        origin: Origin,
     ) -> Self {
-        Self { outbox, running, resources, ticket, answered: false }
+        Self { outbox, awaited, resources, origin, answered: false }
     }
 
     /// Answers with `content`.
     #[inline(always)]
     pub fn send(mut self, content: Content<'_>) {
-        let content = if self.ticket.one_way { Content::default() } else { content };
+        let content = if self.origin.one_way { Content::default() } else { content };
         if self.admit(content.bytes.len()) {
             self.push(Body::Response(content));
         }
@@ -84,11 +78,11 @@ impl<'a> Reply<'a> {
     /// Answers with `len` bytes, which `write` is given as zeros.
     #[inline]
     pub fn send_with(mut self, len: usize, write: impl FnOnce(&mut [u8])) {
-        if self.ticket.one_way {
+        if self.origin.one_way {
             return self.send(Content::default());
         }
         if self.admit(len) {
-            let Ticket { id, priority, .. } = self.ticket;
+            let Origin { id, priority, .. } = self.origin;
             self.outbox.append(id, priority, ENTRY_HEADER_LEN + len, self.resources, |entry| {
                 let content = message::blank_response(id, entry);
                 // The buffer last held some other caller's bytes.
@@ -101,12 +95,12 @@ impl<'a> Reply<'a> {
 
     /// Answers a request with more than one envelope holds.
     pub fn send_segments(mut self, segments: Segments) {
-        if self.ticket.one_way {
+        if self.origin.one_way {
             self.send(Content::default());
         } else if !self.resources.has_room_for(self.outbox.bytes(), segments.bytes(), REPLY_SHARE) {
             self.drop_reply("it does not fit in the reply cache");
         } else {
-            let Ticket { id, priority, .. } = self.ticket;
+            let Origin { id, priority, .. } = self.origin;
             self.outbox.push_segments(
                 id,
                 (SegmentOf::Response, priority),
@@ -131,9 +125,10 @@ impl<'a> Reply<'a> {
     /// Leaves the answer for later. The caller is told that the request is running.
     #[inline(always)]
     pub fn defer(mut self) -> Ticket {
-        self.resources.running += usize::from(self.running.insert(self.ticket.id));
+        let ticket = self.resources.running.insert(self.origin);
+        self.awaited.insert(self.origin.id, ticket.slot());
         self.answered = true;
-        self.ticket
+        ticket
     }
 
     #[inline(always)]
@@ -172,15 +167,15 @@ impl<'a> Reply<'a> {
             let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
             outbox.push(&Message { id, body: Body::Error { code, text } }, priority, resources);
         }
-        push(self.outbox, self.resources, (self.ticket.id, self.ticket.priority), code, text);
+        push(self.outbox, self.resources, (self.origin.id, self.origin.priority), code, text);
         self.answered = true;
     }
 
     #[inline(always)]
     fn push(&mut self, body: Body<'_>) {
         self.outbox.push(
-            &Message { id: self.ticket.id, body },
-            self.ticket.priority,
+            &Message { id: self.origin.id, body },
+            self.origin.priority,
             self.resources,
         );
         self.answered = true;
@@ -204,6 +199,6 @@ impl Drop for Reply<'_> {
 #[cfg(test)]
 impl Reply<'_> {
     pub(crate) fn session(&self) -> SessionId {
-        self.ticket.session
+        self.origin.session
     }
 }

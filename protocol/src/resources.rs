@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
+use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::tables::{Peer, Rates, SECOND};
 use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
@@ -38,8 +39,7 @@ pub(crate) struct Resources {
     pub replies: Pool,
     pub reassembly: Pool,
     pub segments: Gatherer,
-    /// Deferred requests, over all sessions.
-    pub running: usize,
+    pub running: Running,
     pub request_rates: Rates<Peer>,
     pub draining: bool,
     /// Outcomes decided on this side and not yet handed over. At most one for each call.
@@ -58,7 +58,7 @@ impl Resources {
             replies: Pool::default(),
             reassembly: Pool::default(),
             segments: Gatherer::default(),
-            running: 0,
+            running: Running::default(),
             request_rates: Rates::over(SECOND),
             draining: false,
             failures: VecDeque::new(),
@@ -103,7 +103,7 @@ impl Resources {
     pub fn must_shed(&self, held: usize, priority: u8) -> bool {
         let share = 128 + usize::from(priority) * 2 / 5;
         self.replies_exceed(held, share)
-            || self.running * 256 >= self.settings.limits.running * share
+            || self.running.len() * 256 >= self.settings.limits.running * share
     }
 
     /// Whether even errors have no room left, because this session does not acknowledge them.

@@ -18,6 +18,7 @@ use self::acceptor::Acceptor;
 use self::connector::{Connector, Ended};
 use self::context::Context;
 use crate::outbox::Outbox;
+use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::session::{Role, Session};
@@ -117,25 +118,28 @@ impl Endpoint {
         self.context.sessions.prefetch::<P>();
     }
 
-    /// The reply that a deferred request is owed. `None` if its session has ended.
+    /// The reply that a deferred request is owed. `None` if its caller has stopped waiting.
     #[inline(always)]
     pub fn resume(&mut self, ticket: Ticket) -> Option<Reply<'_>> {
         let Context { sessions, resources, .. } = &mut self.context;
-        let Some(slot) = sessions.find(ticket.session) else {
+        let Some(origin) = resources.running.remove(ticket) else {
             resources.counters.count(Counter::OrphanReply);
             return None;
         };
-        sessions.touch(slot).resume(ticket, resources)
+        let slot = sessions.find(origin.session)?;
+        sessions.touch(slot).resume(origin, resources)
     }
 
     /// When [`Endpoint::handle_timeout`] and [`Endpoint::transmit`] next have work.
     pub fn deadline(&self) -> Time {
         let Context { sessions, resources, .. } = &self.context;
         let unsent = sessions.dirty() > 0 || self.context.has_records();
-        if unsent || self.acceptor.has_waiting() || !resources.failures.is_empty() {
+        let untold = !(resources.failures.is_empty() && resources.running.cancelled.is_empty());
+        if unsent || untold || self.acceptor.has_waiting() {
             return Time::default();
         }
-        sessions.timers.next().min(self.connector.deadline()).min(resources.segments.0.expires_at())
+        let expiry = resources.segments.0.expires_at().min(resources.running.expires_at());
+        sessions.timers.next().min(self.connector.deadline()).min(expiry)
     }
 
     /// Call this before sleeping until [`Endpoint::deadline`]. A timer stays armed when its answer
@@ -154,6 +158,12 @@ impl Endpoint {
             sessions.touch(slot).on_timeout(now, resources);
         }
         self.connector.handle_timeout(now);
+        if now >= resources.running.expires_at() {
+            for Origin { session, id, .. } in resources.running.expired(now) {
+                let Some(slot) = sessions.find(session) else { continue };
+                sessions[slot].cancel_running(id, Counter::RequestsExpired, resources);
+            }
+        }
         if now >= resources.segments.0.expires_at() {
             for ((session, id), message) in resources.segments.0.expire(now) {
                 let Some(slot) = sessions.find(session) else { continue };
@@ -176,6 +186,9 @@ impl Endpoint {
         self.acceptor.transmit(now, &mut self.context, sink);
         while let Some((token, failure)) = self.context.resources.failures.pop_front() {
             handler.outcome(token, Err(failure));
+        }
+        while let Some(ticket) = self.context.resources.running.cancelled.pop() {
+            handler.cancelled(ticket);
         }
     }
 
@@ -302,7 +315,7 @@ impl Endpoint {
             segment_bytes: resources.segments.0.bytes(),
             reply_bytes: resources.replies.lent(),
             request_bytes: resources.requests.lent(),
-            running: resources.running,
+            running: resources.running.len(),
         }
     }
 

@@ -26,10 +26,10 @@ use self::rtt::Rtt;
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
 use crate::outbox::Outbox;
-use crate::reply::Running;
+use crate::reply::{Awaited, Origin};
 use crate::resources::Resources;
 use crate::wire::frame::Sequence;
-use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, Ticket, Time};
+use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -76,7 +76,7 @@ pub(crate) struct HalfOpen {
 #[derive(Default)]
 pub(crate) struct ServerState {
     dedup: Dedup,
-    running: Running,
+    awaited: Awaited,
     /// A running request that was sent again.
     asked_about: Option<u64>,
 }
@@ -202,21 +202,30 @@ impl Session {
         self.started + resources.settings.session_age
     }
 
-    /// The reply that a deferred request is owed, unless it has been given.
+    /// The reply that a deferred request is owed.
     #[inline(always)]
     pub fn resume<'a>(
         &'a mut self,
-        ticket: Ticket,
+        origin: Origin,
         resources: &'a mut Resources,
     ) -> Option<Reply<'a>> {
         let Role::Server(serving) = &mut self.role else { return None };
-        serving.running.take(&ticket.id)?;
-        resources.running -= 1;
+        serving.awaited.remove(&origin.id);
         if resources.overrun_by(self.outbox.bytes()) {
             self.ending = Some(Counter::SessionsOverrun);
             return None;
         }
-        Some(Reply::new(&mut self.outbox, &mut serving.running, resources, ticket))
+        Some(Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin))
+    }
+
+    /// Stops waiting for the answer to request `id`, and counts `reason` if it was running.
+    pub fn cancel_running(&mut self, id: u64, reason: Counter, resources: &mut Resources) {
+        if let Role::Server(serving) = &mut self.role
+            && let Some(slot) = serving.awaited.remove(&id)
+        {
+            resources.running.cancel(slot);
+            resources.counters.count(reason);
+        }
     }
 
     /// Fetches what the session points to.
@@ -253,7 +262,8 @@ impl Session {
             resources.counters.add(Counter::SegmentsAbandoned, unfinished.len() as u64);
         }
         if let Role::Server(serving) = &self.role {
-            resources.running -= serving.running.len();
+            resources.counters.add(Counter::RequestsCancelled, serving.awaited.len() as u64);
+            serving.awaited.values().for_each(|&slot| resources.running.cancel(slot));
         }
         (self.role, self.outbox)
     }
@@ -282,7 +292,7 @@ impl Session {
         self.inbound.reassembly.trim();
         if let Role::Server(serving) = &mut self.role {
             serving.dedup.trim();
-            serving.running.shrink_to_fit();
+            serving.awaited.shrink_to_fit();
         }
     }
 

@@ -2,11 +2,12 @@
 
 use super::pacer::Pacer;
 use super::{Challenge, HalfOpen, Role, Session};
+use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
-use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Ticket, Time};
+use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
 pub(super) const OWN_PING: u64 = 1 << 63;
@@ -83,10 +84,11 @@ impl Session {
             totals.elicits_ack |= !matches!(body, Body::Advisory(_));
             match body {
                 Body::Request { one_way, service, priority, content } => {
-                    let ticket = Ticket { session: self.id, id, priority, one_way };
+                    let origin =
+                        Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
                     self.on_request(
                         now,
-                        ticket,
+                        origin,
                         (service, content),
                         &mut totals,
                         resources,
@@ -124,7 +126,7 @@ impl Session {
         if totals.elicits_ack {
             let delay = match &self.role {
                 Role::Client(_) => self.liveness.ack_delay(),
-                Role::Server(server) if !server.running.is_empty() => REPLY_WAIT_NANOS,
+                Role::Server(server) if !server.awaited.is_empty() => REPLY_WAIT_NANOS,
                 _ => 0,
             };
             self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);
@@ -140,7 +142,7 @@ impl Session {
     pub(super) fn on_request(
         &mut self,
         now: Time,
-        ticket: Ticket,
+        origin: Origin,
         (service, content): (u8, Content<'_>),
         totals: &mut EnvelopeTotals,
         resources: &mut Resources,
@@ -149,14 +151,14 @@ impl Session {
         let Role::Server(serving) = &mut self.role else {
             return resources.counters.count(Counter::BadMessage);
         };
-        let new = serving.dedup.insert(ticket.id);
+        let new = serving.dedup.insert(origin.id);
         #[cfg(test)]
         let new = new || resources.sabotage == Some(crate::sim::Sabotage::Deduplication);
         if !new {
             // Its reply is running, or in the outbox, which resends it until it is acknowledged.
             // A client that keeps asking would hold the probe timer off, so the probe goes now.
             self.liveness.probe_due |= !self.flight.is_empty();
-            serving.asked_about = Some(ticket.id).filter(|id| serving.running.contains(id));
+            serving.asked_about = Some(origin.id).filter(|id| serving.awaited.contains_key(id));
             return resources.counters.count(Counter::DuplicateRequest);
         }
         let allowance = *totals
@@ -166,7 +168,7 @@ impl Session {
             Some((Counter::BadMessage, ErrorCode::BAD_REQUEST))
         } else if totals.admitted >= allowance {
             Some((Counter::RateLimited, ErrorCode::RATE_LIMITED))
-        } else if resources.must_shed(self.outbox.bytes(), ticket.priority) {
+        } else if resources.must_shed(self.outbox.bytes(), origin.priority) {
             Some((Counter::Shed, ErrorCode::OVERLOADED))
         } else {
             None
@@ -176,16 +178,16 @@ impl Session {
             if resources.overrun_by(self.outbox.bytes()) {
                 self.ending = Some(Counter::SessionsOverrun);
             } else {
-                Reply::new(&mut self.outbox, &mut serving.running, resources, ticket)
+                Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)
                     .fail(code, "");
             }
             return;
         }
         totals.admitted += 1;
-        let Ticket { priority, one_way, .. } = ticket;
+        let Origin { priority, one_way, .. } = origin;
         let request =
             Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
-        serve(request, Reply::new(&mut self.outbox, &mut serving.running, resources, ticket));
+        serve(request, Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin));
     }
 
     /// A caller's ping is answered as reliably as a request, so its pong goes through the outbox.

@@ -2,10 +2,11 @@
 
 use super::receive::EnvelopeTotals;
 use super::{Role, Session};
+use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::SegmentOf;
-use crate::{Content, Counter, ErrorCode, Failure, Handler, Reply, Ticket, Time};
+use crate::{Content, Counter, ErrorCode, Failure, Handler, Reply, Time};
 
 impl Session {
     #[cold]
@@ -49,10 +50,11 @@ impl Session {
                 }
             }
             (Gathered::Whole(pieces), SegmentOf::Request { one_way, service, priority }) => {
-                let ticket = Ticket { session: self.id, id, priority, one_way };
+                let origin =
+                    Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
                 self.on_request(
                     now,
-                    ticket,
+                    origin,
                     (service, Content::default()),
                     totals,
                     resources,
@@ -96,8 +98,9 @@ impl Session {
             }
             (Role::Server(serving), SegmentOf::Request { one_way, priority, .. }) => {
                 if serving.dedup.insert(id) {
-                    let ticket = Ticket { session: self.id, id, priority, one_way };
-                    Reply::new(&mut self.outbox, &mut serving.running, resources, ticket)
+                    let origin =
+                        Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
+                    Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)
                         .fail(code, text);
                 }
             }

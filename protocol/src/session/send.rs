@@ -214,7 +214,7 @@ impl Session {
         }
         if let Role::Server(serving) = &mut self.role
             && let Some(id) =
-                serving.asked_about.take().or_else(|| serving.running.iter().next().copied())
+                serving.asked_about.take().or_else(|| serving.awaited.keys().next().copied())
         {
             advisory(id, Advisory::Busy).write_entry(&mut writer);
             self.liveness.defers = true;

@@ -196,3 +196,21 @@ fn a_partly_sent_call_that_has_ended_is_not_repaired_and_its_neighbour_is() {
         assert!(world.audit.calls[ended as usize].executions.is_empty());
     }
 }
+
+#[test]
+fn work_counts_as_running_until_it_ends_even_if_its_sessions_do_not_last() {
+    let mut world = limited(Limits { running: 16, ..Limits::default() });
+    world.nodes[0].backlog.delay = seconds(10);
+    for _ in 0..50 {
+        (0..16).for_each(|_| _ = world.call(1, 8, Call { service: SLOW, ..PATIENT }));
+        world.run_for(millis(10));
+        let client = &mut world.nodes[1];
+        client.endpoint.remove_link(client.link.unwrap());
+        world.finish();
+        world.relink(1, &[0], |_| {});
+    }
+    let executed = world.audit.calls[1..].iter().filter(|call| !call.executions.is_empty()).count();
+    assert_eq!((executed, world.nodes[0].endpoint.usage().running), (8, 8));
+    world.run_for(seconds(10));
+    assert_eq!(world.nodes[0].endpoint.usage().running, 0);
+}
