@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Path,
+    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, LinkId, LinkSettings, Path,
     Reply, Request, Secret, Settings, Sink, Ticket, Time,
 };
 
@@ -32,7 +32,7 @@ impl Handler for Echo {
         if request.service == 0 { reply.send(request.content) } else { self.1.push(reply.defer()) }
     }
 
-    fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, _: u64, _: Outcome<'_>) {
         self.0 = self.0.checked_sub(1).expect("more outcomes than calls");
     }
 }

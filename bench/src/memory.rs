@@ -11,7 +11,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use wsmp_datapath::{Activity, Application, Transport, Waker, Worker, now};
 use wsmp_node::server::{Dispatcher, Entry, echo};
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkId, LinkSettings, Reply,
+    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, LinkId, LinkSettings, Reply,
     Request, Secret, Settings, Time,
 };
 use x25519_dalek::{PublicKey, StaticSecret};
@@ -113,7 +113,7 @@ struct Load {
 impl Handler for Load {
     fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
 
-    fn outcome(&mut self, _: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, _: u64, outcome: Outcome<'_>) {
         assert!(outcome.is_ok_and(|reply| !self.is_connected || reply.bytes == self.content));
         self.completed += 1;
     }

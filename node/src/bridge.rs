@@ -9,7 +9,7 @@ use wsmp_datapath::Workers;
 pub use wsmp_datapath::{Activity, Waker, now};
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{Content, Endpoint, Failure, MAX_UNSEGMENTED, Time};
+use wsmp_protocol::{Endpoint, MAX_UNSEGMENTED, Outcome, Time};
 
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher};
@@ -28,7 +28,7 @@ pub trait Bridge: Any + Send {
     fn end_turn(&mut self, now: Time) -> Activity;
 
     /// The outcome of a [`Turn::call`], for [`Client::result`].
-    fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>);
+    fn outcome(&mut self, token: usize, outcome: Outcome<'_>);
 
     /// The same when the reply came in segments, for [`Client::join`].
     fn large_outcome(&mut self, token: usize, pieces: Pieces);

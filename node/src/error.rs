@@ -3,11 +3,11 @@
 //! [`Error`] is public through the library, so what only other crates of ours need is a function here.
 
 use std::fmt;
+use std::net::SocketAddr;
 
-use wsmp_protocol::{ErrorCode, Failure, Obstacle, Stage};
+use wsmp_protocol::{CallError, ErrorCode, Failure, Obstacle, Stage};
 
-/// The class of an [`Error`]. Each says whether the request may have been executed. Where it says
-/// "not executed", an earlier try on a session that was since lost may still have been.
+/// The class of an [`Error`]. Where it says "not executed", no try of the call has been or will be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -25,7 +25,7 @@ pub enum ErrorKind {
     Refused,
     /// The call's time ran out. Perhaps executed.
     Timeout,
-    /// Its session was lost, and no retry was left. Perhaps executed.
+    /// Its session was lost, and it had no retry left or its next try was refused. Perhaps executed.
     RetriesExhausted,
     /// The client's worker has stopped. Perhaps executed.
     Closed,
@@ -47,6 +47,15 @@ pub enum ErrorKind {
     ReplyDropped,
 }
 
+const NOT_EXECUTED: &str = ", not executed";
+
+impl ErrorKind {
+    fn may_have_run(self) -> bool {
+        use ErrorKind::*;
+        matches!(self, Timeout | RetriesExhausted | Closed | Failed | Unavailable | ReplyDropped)
+    }
+}
+
 /// What failed, on what, and what to do. Text that came from a peer has its control characters
 /// escaped, so the message is safe to print.
 #[derive(Clone, Debug)]
@@ -55,6 +64,8 @@ pub struct Error {
     message: String,
     /// Where in `message` the peer's own text begins.
     peer_text_at: Option<u32>,
+    may_have_run: bool,
+    server: Option<Box<SocketAddr>>,
 }
 
 /// A setting, an argument or a key file is not valid.
@@ -86,12 +97,24 @@ pub fn printable(bytes: &[u8]) -> String {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { kind, message: message.to_string(), peer_text_at: None }
+        let may_have_run = kind.may_have_run();
+        Self { kind, message: message.to_string(), peer_text_at: None, may_have_run, server: None }
     }
 
     /// Its class.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Whether the request may have been executed. If not, it never will be, and it is safe to
+    /// send again. This can rule out more than the [kind](Self::kind) does.
+    pub fn may_have_run(&self) -> bool {
+        self.may_have_run
+    }
+
+    /// The server that answered with this error, or that the call was waiting for.
+    pub fn server(&self) -> Option<SocketAddr> {
+        self.server.as_deref().copied()
     }
 
     /// The server's own words, if it answered with this error: what its service gave to `fail`, for
@@ -105,9 +128,23 @@ impl Error {
         Self::new(ErrorKind::QueueFull, format_args!("too many calls to {server} are open"))
     }
 
-    /// Puts a failed call to `server` into words.
+    /// Puts a failed call to one of `servers` into words.
     #[cold]
-    pub(crate) fn of_call(failure: Failure<'_>, server: &str) -> Self {
+    pub(crate) fn of_call(call: &CallError<'_>, servers: &str) -> Self {
+        let server = call.server.map_or_else(|| servers.to_owned(), |server| server.to_string());
+        let mut error = Self::of_failure(call.failure, &server);
+        if call.may_have_run && !error.kind.may_have_run() {
+            const PREFACE: &str = "perhaps executed in a session that was lost, and then ";
+            error.kind = ErrorKind::RetriesExhausted;
+            let text = error.message.split_off(error.peer_text_at.map_or(0, |at| at as usize));
+            let preface = PREFACE.to_owned() + &error.message.replace(NOT_EXECUTED, "");
+            error.peer_text_at = error.peer_text_at.map(|_| preface.len() as u32);
+            error.message = preface + &text;
+        }
+        Self { may_have_run: call.may_have_run, server: call.server.map(Box::new), ..error }
+    }
+
+    pub(crate) fn of_failure(failure: Failure<'_>, server: &str) -> Self {
         let (kind, message) = match failure {
             Failure::Remote(code, text) => return Self::remote(code, text, server),
             Failure::Timeout(Stage::Connecting) => (
@@ -137,7 +174,7 @@ impl Error {
         let (kind, meaning) = match code {
             ErrorCode::UNKNOWN_SERVICE => (ErrorKind::UnknownService, "unknown service"),
             ErrorCode::FORBIDDEN => (ErrorKind::Forbidden, "forbidden"),
-            ErrorCode::OVERLOADED => (ErrorKind::Overloaded, "overloaded"),
+            ErrorCode::OVERLOADED => (ErrorKind::Overloaded, "overloaded, not executed"),
             ErrorCode::RATE_LIMITED => (ErrorKind::RateLimited, "over the rate limit"),
             ErrorCode::UNAVAILABLE => (ErrorKind::Unavailable, "service unavailable"),
             ErrorCode::REPLY_DROPPED => (ErrorKind::ReplyDropped, "reply dropped"),
@@ -147,7 +184,7 @@ impl Error {
         let colon = if text.is_empty() { "" } else { ": " };
         let text = printable(&text[..text.len().min(512)]);
         let preface = format!("{server} answered: {meaning}{colon}");
-        Self { kind, peer_text_at: preface.len().try_into().ok(), message: preface + &text }
+        Self { peer_text_at: preface.len().try_into().ok(), ..Self::new(kind, preface + &text) }
     }
 }
 

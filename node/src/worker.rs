@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Content, Endpoint, Failure, Handler, Reply, Request, Time};
+use wsmp_protocol::{Endpoint, Handler, Outcome, Reply, Request, Time};
 
 use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
 use crate::client::Calls;
@@ -37,7 +37,7 @@ impl Handler for Tasks {
     }
 
     #[inline(always)]
-    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         if token & BRIDGE_TOKEN == 0 {
             self.calls.outcome(token, outcome);
         } else if let Some(bridge) = &mut self.bridge {

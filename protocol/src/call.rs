@@ -1,5 +1,7 @@
 //! A call and the ways in which it can end.
 
+use std::net::SocketAddr;
+
 use crate::wire::advisory::Advisory;
 use crate::wire::message::{Body, Message};
 use crate::{Content, ErrorCode, Time};
@@ -89,16 +91,42 @@ pub enum Failure<'a> {
     Closed,
 }
 
-impl Failure<'_> {
-    /// The failure without the peer's text, and a copy of that text.
-    pub fn split(self) -> (Failure<'static>, Vec<u8>) {
-        match self {
-            Self::Remote(code, text) => (Failure::Remote(code, &[]), text.to_vec()),
-            Self::Timeout(stage) => (Failure::Timeout(stage), Vec::new()),
-            Self::RetriesExhausted => (Failure::RetriesExhausted, Vec::new()),
-            Self::Blocked(obstacle) => (Failure::Blocked(obstacle), Vec::new()),
-            Self::Closed => (Failure::Closed, Vec::new()),
-        }
+/// How a call ends.
+pub type Outcome<'a> = Result<Content<'a>, &'a CallError<'a>>;
+
+/// A failed call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CallError<'a> {
+    /// What ended it.
+    pub failure: Failure<'a>,
+    /// The server that it was with by then, if any.
+    pub server: Option<SocketAddr>,
+    /// If this is false, no server has executed it or ever will.
+    pub may_have_run: bool,
+}
+
+impl<'a> CallError<'a> {
+    /// The service ran, and `why` says what is wrong with its reply.
+    pub fn bad_reply(why: &'a str) -> Self {
+        let failure = Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes());
+        Self { failure, server: None, may_have_run: true }
+    }
+
+    /// The peer's text; empty unless the peer answered.
+    pub fn text(&self) -> &'a [u8] {
+        if let Failure::Remote(_, text) = self.failure { text } else { &[] }
+    }
+
+    /// The same with another text of the peer's, so that the two can be kept apart.
+    pub fn with_text<'b>(&self, text: &'b [u8]) -> CallError<'b> {
+        let failure = match self.failure {
+            Failure::Remote(code, _) => Failure::Remote(code, text),
+            Failure::Timeout(stage) => Failure::Timeout(stage),
+            Failure::RetriesExhausted => Failure::RetriesExhausted,
+            Failure::Blocked(obstacle) => Failure::Blocked(obstacle),
+            Failure::Closed => Failure::Closed,
+        };
+        CallError { failure, server: self.server, may_have_run: self.may_have_run }
     }
 }
 

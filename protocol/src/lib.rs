@@ -31,7 +31,7 @@ pub mod wire;
 
 use std::net::{IpAddr, SocketAddr};
 
-pub use call::{Call, CallKind, Failure, Obstacle, Refusal, Stage};
+pub use call::{Call, CallError, CallKind, Failure, Obstacle, Outcome, Refusal, Stage};
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
 pub use endpoint::Endpoint;
@@ -86,7 +86,7 @@ pub trait Handler {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>);
 
     /// The one outcome of the call that was made with `token`.
-    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>);
+    fn outcome(&mut self, token: u64, outcome: Outcome<'_>);
 
     /// Nobody waits for the answer to a deferred request any more. It counts as running until it
     /// is resumed all the same.
@@ -110,9 +110,7 @@ pub trait Handler {
         let compressed = pieces.is_compressed();
         match pieces.join().map_err(|error| error.to_string()) {
             Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, compressed })),
-            Err(text) => {
-                self.outcome(token, Err(Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes())))
-            }
+            Err(text) => self.outcome(token, Err(&CallError::bad_reply(&text))),
         }
     }
 }

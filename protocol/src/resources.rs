@@ -7,7 +7,7 @@ use crate::crypto::entropy::Entropy;
 use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::tables::{Peer, Rates, SECOND};
-use crate::{Counter, Counters, Failure, Key, Path, Secret, Settings, Time};
+use crate::{CallError, Counter, Counters, Key, Path, Secret, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
 const BLAMELESS_BYTES: usize = 4096;
@@ -43,7 +43,7 @@ pub(crate) struct Resources {
     pub request_rates: Rates<Peer>,
     pub draining: bool,
     /// Outcomes decided on this side and not yet handed over. At most one for each call.
-    pub failures: VecDeque<(u64, Failure<'static>)>,
+    pub failures: VecDeque<(u64, CallError<'static>)>,
     #[cfg(test)]
     pub sabotage: Option<crate::sim::Sabotage>,
 }
@@ -67,9 +67,9 @@ impl Resources {
         }
     }
 
-    pub fn fail(&mut self, token: u64, failure: Failure<'static>) {
+    pub fn fail(&mut self, token: u64, error: CallError<'static>) {
         self.counters.count(Counter::CallsFailed);
-        self.failures.push_back((token, failure));
+        self.failures.push_back((token, error));
     }
 
     pub fn is_trusted(&self, key: &Key) -> bool {

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use wsmp_node::bridge::{Activity, Turn, Waker};
 use wsmp_node::{CallKind, Error, ErrorKind};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Content, ErrorCode as WireCode, Failure};
+use wsmp_protocol::{ErrorCode as WireCode, Outcome};
 
 use super::codec::{self, ErrorCode, Message};
 use super::connection::Connection;
@@ -197,7 +197,7 @@ impl Outbounds {
     }
 
     #[inline]
-    pub(super) fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>) {
+    pub(super) fn outcome(&mut self, token: usize, outcome: Outcome<'_>) {
         let Some(origin) = self.direct.try_remove(token) else { return };
         if let Destination::Nodes(client) = &self.connections[origin.connection].destination {
             let result = client.result(outcome);

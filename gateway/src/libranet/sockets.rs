@@ -8,7 +8,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollTimeout};
 use slab::Slab;
 use wsmp_node::bridge::{Activity, Bridge, Turn, Waker};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Content, Failure, Time};
+use wsmp_protocol::{Outcome, Time};
 
 use super::outbound::Outbounds;
 use super::service::ServiceConnection;
@@ -112,7 +112,7 @@ impl Bridge for Sockets {
         activity
     }
 
-    fn outcome(&mut self, token: usize, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, token: usize, outcome: Outcome<'_>) {
         self.outbounds.outcome(token, outcome);
     }
 

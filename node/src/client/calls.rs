@@ -6,11 +6,11 @@ use slab::Slab;
 use wsmp_datapath::{Activity, Application};
 use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
 use wsmp_protocol::{
-    Content, Endpoint, ErrorCode, Failure, Handler, LinkId, Refusal, Reply, Request, Time,
+    CallError, Content, Endpoint, Handler, LinkId, Outcome, Refusal, Reply, Request, Time,
 };
 
 use super::queue::{Batch, Payload, WorkerEnd};
-use super::relay::{self, Outcome, Relay, Sender};
+use super::relay::{self, Ending, Relay, Sender};
 use crate::compress;
 use crate::helpers::{self, Permit};
 
@@ -66,7 +66,7 @@ pub(crate) struct Calls {
     kept_bytes: usize,
     batch: Batch,
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
-    ended: Vec<(Sender, Outcome)>,
+    ended: Vec<(Sender, Ending)>,
     relay: Relay,
     picked_up: bool,
     /// When the queues must be looked at although no wake says so.
@@ -90,19 +90,19 @@ impl Default for Calls {
     }
 }
 
-fn dropped(why: &str) -> Outcome {
-    Outcome::Failed(Box::new(Failure::Remote(ErrorCode::REPLY_DROPPED, why.as_bytes()).split()))
+fn dropped(why: &str) -> Ending {
+    Ending::failed(&CallError::bad_reply(why))
 }
 
 /// Has a helper join a large reply, and send it to its caller. If there is no room, it returns the
 /// outcome instead.
-pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Outcome)> {
+pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Ending)> {
     let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
         return Some((sender, dropped(helpers::FULL)));
     };
     permit.run(move |_permit| {
         let joined = compress::unpack(pieces, MAX_SEGMENTED);
-        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Outcome::Reply));
+        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Ending::Reply));
     });
     None
 }
@@ -197,7 +197,7 @@ impl Calls {
                 }
                 // Dropping the sender tells the caller that the worker has stopped.
                 Err(Refusal::NoLink) => {}
-                Err(_) => self.ended.push((sender, Outcome::QueueFull)),
+                Err(_) => self.ended.push((sender, Ending::QueueFull)),
             }
         }
         self.batch.bytes = 0;
@@ -231,15 +231,15 @@ impl Handler for Calls {
     fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
 
     #[inline(always)]
-    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         let Some((sender, mut buffer)) = self.take(token) else { return };
         let outcome = match outcome {
             Ok(Content { bytes, compressed }) => {
                 buffer.clear();
                 buffer.extend_from_slice(bytes);
-                if compressed { Outcome::Compressed(buffer) } else { Outcome::Reply(buffer) }
+                if compressed { Ending::Compressed(buffer) } else { Ending::Reply(buffer) }
             }
-            Err(failure) => Outcome::Failed(Box::new(failure.split())),
+            Err(error) => Ending::failed(error),
         };
         self.ended.push((sender, outcome));
     }

@@ -10,7 +10,7 @@ use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
 use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{
-    CallKind, Content, ErrorCode, Failure, Handler, LinkId, MAX_UNSEGMENTED, Reply, Request, Time,
+    CallError, CallKind, Content, Handler, LinkId, MAX_UNSEGMENTED, Outcome, Reply, Request, Time,
 };
 
 use super::calls::Links;
@@ -327,7 +327,7 @@ impl<F: FnMut(u64, Result<&[u8], Error>)> Handler for Outcomes<'_, F> {
     fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
 
     #[inline(always)]
-    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         *self.open -= 1;
         self.ended += 1;
         match outcome {
@@ -343,10 +343,7 @@ impl<F: FnMut(u64, Result<&[u8], Error>)> Handler for Outcomes<'_, F> {
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
         match compress::unpack(pieces, MAX_SEGMENTED) {
             Ok(reply) => self.outcome(token, Ok(reply[..].into())),
-            Err(why) => self.outcome(
-                token,
-                Err(Failure::Remote(ErrorCode::REPLY_DROPPED, why.to_string().as_bytes())),
-            ),
+            Err(why) => self.outcome(token, Err(&CallError::bad_reply(&why.to_string()))),
         }
     }
 }

@@ -27,7 +27,7 @@ use std::time::{Duration, Instant};
 use wsmp_datapath::Workers;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Content, Failure, LinkSettings, MAX_UNSEGMENTED};
+use wsmp_protocol::{CallKind, Content, Failure, LinkSettings, MAX_UNSEGMENTED, Outcome};
 
 pub(crate) use self::calls::Calls;
 use self::driver::Driver;
@@ -38,7 +38,7 @@ pub use self::pending::Pending;
 pub(crate) use self::pending::block_on;
 use self::queue::CallQueue;
 pub(crate) use self::queue::Payload;
-use self::relay::{Delivery, Outcome, Sender};
+use self::relay::{Delivery, Ending, Sender};
 pub use self::setup::ClientSetup;
 use self::setup::Defaults;
 pub(crate) use self::setup::resolve;
@@ -220,10 +220,7 @@ impl Client {
 
     /// The result of a call that a bridge made in its sessions.
     #[inline]
-    pub fn result<'a>(
-        &self,
-        outcome: Result<Content<'a>, Failure<'_>>,
-    ) -> Result<Cow<'a, [u8]>, Error> {
+    pub fn result<'a>(&self, outcome: Outcome<'a>) -> Result<Cow<'a, [u8]>, Error> {
         let servers = &self.0.defaults.servers;
         match outcome.map_err(|failure| Error::of_call(failure, servers))? {
             Content { bytes, compressed: false } => Ok(bytes.into()),
@@ -253,7 +250,7 @@ impl Client {
     #[inline(never)]
     fn prepare(&self, mut options: CallOptions, content: &[u8], sender: Sender) -> bool {
         if let Err(error) = check(options.service, content) {
-            relay::send(sender, Outcome::Invalid(Box::new(error)));
+            relay::send(sender, Ending::Invalid(Box::new(error)));
             return false;
         }
         if content.len() <= MAX_UNSEGMENTED {
@@ -263,7 +260,7 @@ impl Client {
             return self.0.queue.submit(options, payload, sender);
         }
         let Some(permit) = Permit::for_bytes(content.len()) else {
-            relay::send(sender, Outcome::QueueFull);
+            relay::send(sender, Ending::QueueFull);
             return false;
         };
         let started = Instant::now();
@@ -274,7 +271,7 @@ impl Client {
             if sender.is_closed() || started.elapsed() >= options.timeout {
                 let late = "timed out behind other large messages, and was not sent";
                 let error = Box::new(Error::new(ErrorKind::Timeout, late));
-                return relay::send(sender, Outcome::Invalid(error));
+                return relay::send(sender, Ending::Invalid(error));
             }
             let segments = compress::pack(&content, options.compress, cutting);
             options.timeout = options.timeout.saturating_sub(started.elapsed());
@@ -288,9 +285,9 @@ impl Client {
 
     /// Turns an outcome into the call's result, on the caller's thread. `None` means that the worker is gone.
     #[inline(always)]
-    fn finish(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
+    fn finish(&self, outcome: Option<Ending>) -> Result<Vec<u8>, Error> {
         match outcome {
-            Some(Outcome::Reply(bytes)) => {
+            Some(Ending::Reply(bytes)) => {
                 self.note_reply(bytes.len());
                 Ok(if bytes.capacity() > 2 * bytes.len() + MAX_SLACK {
                     shrunk(bytes)
@@ -313,20 +310,17 @@ impl Client {
     }
 
     #[inline(never)]
-    fn finish_rare(&self, outcome: Option<Outcome>) -> Result<Vec<u8>, Error> {
+    fn finish_rare(&self, outcome: Option<Ending>) -> Result<Vec<u8>, Error> {
         let servers = &self.0.defaults.servers;
         match outcome {
-            Some(Outcome::Reply(bytes)) => Ok(bytes),
-            Some(Outcome::Compressed(bytes)) => compress::inflate_reply(&bytes, servers),
-            Some(Outcome::Failed(failed)) => Err(match failed.0 {
-                Failure::Remote(code, _) => {
-                    Error::of_call(Failure::Remote(code, &failed.1), servers)
-                }
-                failure => Error::of_call(failure, servers),
-            }),
-            Some(Outcome::QueueFull) => Err(Error::queue_full(servers)),
-            Some(Outcome::Invalid(error)) => Err(*error),
-            None => Err(Error::of_call(Failure::Closed, servers)),
+            Some(Ending::Reply(bytes)) => Ok(bytes),
+            Some(Ending::Compressed(bytes)) => compress::inflate_reply(&bytes, servers),
+            Some(Ending::Failed(failed)) => {
+                Err(Error::of_call(&failed.0.with_text(&failed.1), servers))
+            }
+            Some(Ending::QueueFull) => Err(Error::queue_full(servers)),
+            Some(Ending::Invalid(error)) => Err(*error),
+            None => Err(Error::of_failure(Failure::Closed, servers)),
         }
     }
 }

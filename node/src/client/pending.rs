@@ -8,11 +8,11 @@ use std::thread::{self, Thread};
 use oneshot::{Receiver, TryRecvError};
 
 use super::Client;
-use super::relay::{Delivery, Outcome};
+use super::relay::{Delivery, Ending};
 use crate::Error;
 
 /// A call's outcome, or `None` if whatever carried the call is gone.
-pub(super) type Ended = Option<Outcome>;
+pub(super) type Ended = Option<Ending>;
 
 /// A call under way, as a future for any runtime.
 ///

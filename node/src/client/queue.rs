@@ -8,7 +8,7 @@ use wsmp_protocol::LinkSettings;
 use wsmp_protocol::segment::Segments;
 
 use super::CallOptions;
-use super::relay::{self, Outcome, Sender};
+use super::relay::{self, Ending, Sender};
 
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;
@@ -67,7 +67,7 @@ impl CallQueue {
         let Some(batch) = &mut *guard else { return false };
         if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
             drop(guard);
-            relay::send(sender, Outcome::QueueFull);
+            relay::send(sender, Ending::QueueFull);
             return false;
         }
         batch.bytes += payload.bytes();

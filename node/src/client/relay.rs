@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use wsmp_protocol::{Failure, Time};
+use wsmp_protocol::{CallError, Time};
 
 use crate::Error;
 
@@ -19,18 +19,25 @@ const GRACE: Duration = Duration::from_micros(100);
 const CAPACITY: usize = 1024;
 
 /// Errors are put into words, and small replies inflated, on the caller's thread.
-pub(super) enum Outcome {
+pub(super) enum Ending {
     Reply(Vec<u8>),
     Compressed(Vec<u8>),
-    Failed(Box<(Failure<'static>, Vec<u8>)>),
+    Failed(Box<(CallError<'static>, Vec<u8>)>),
     QueueFull,
     Invalid(Box<Error>),
 }
 
-pub(super) type Delivery = (Outcome, Option<RelayGuard>);
+impl Ending {
+    #[cold]
+    pub fn failed(error: &CallError<'_>) -> Self {
+        Self::Failed(Box::new((error.with_text(&[]), error.text().to_vec())))
+    }
+}
+
+pub(super) type Delivery = (Ending, Option<RelayGuard>);
 pub(super) type Sender = oneshot::Sender<Delivery>;
 
-type Waiting = ArrayQueue<(Sender, Outcome)>;
+type Waiting = ArrayQueue<(Sender, Ending)>;
 
 /// Dropping it hands out the outcomes that wait.
 pub(super) struct RelayGuard(Arc<Waiting>);
@@ -50,7 +57,7 @@ fn hand_out(waiting: &Waiting) {
 
 /// Ends one call.
 #[inline(always)]
-pub(super) fn send(sender: Sender, outcome: Outcome) {
+pub(super) fn send(sender: Sender, outcome: Ending) {
     deliver(sender, (outcome, None));
 }
 
@@ -76,7 +83,7 @@ impl Default for Relay {
 
 impl Relay {
     #[inline]
-    pub fn deliver(&mut self, now: Time, ended: &mut Vec<(Sender, Outcome)>) {
+    pub fn deliver(&mut self, now: Time, ended: &mut Vec<(Sender, Ending)>) {
         let mut ended = ended.drain(..);
         let Some((first, outcome)) = ended.next() else { return };
         if ended.len() == 0 {

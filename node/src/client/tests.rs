@@ -6,12 +6,12 @@ use std::time::Duration;
 use oneshot::{Receiver, TryRecvError};
 use wsmp_datapath::{Application, Waker, now};
 use wsmp_protocol::{
-    CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Path, Reply,
+    CallKind, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Outcome, Path, Reply,
     Request, Secret, Settings, Stage, Time,
 };
 
 use super::queue::CallQueue;
-use super::relay::{Delivery, Outcome};
+use super::relay::{Delivery, Ending};
 use super::{CallOptions, Payload};
 use crate::server::trial::Wire;
 use crate::worker::Tasks;
@@ -28,7 +28,7 @@ impl Handler for Server {
         self.0 += 1;
         if request.service == SILENT { _ = reply.defer() } else { reply.send(request.content) }
     }
-    fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
+    fn outcome(&mut self, _: u64, _: Outcome<'_>) {}
 }
 
 struct Rig {
@@ -88,15 +88,15 @@ impl Rig {
 /// The reply, if it has come. This drops any guard that came with it.
 fn reply(call: &Receiver<Delivery>) -> Option<Vec<u8>> {
     match call.try_recv() {
-        Ok((Outcome::Reply(bytes), _)) => Some(bytes),
+        Ok((Ending::Reply(bytes), _)) => Some(bytes),
         Err(TryRecvError::Empty) => None,
         _ => panic!("the call failed"),
     }
 }
 
 fn failure(call: &Receiver<Delivery>) -> Failure<'static> {
-    let Ok((Outcome::Failed(failure), _)) = call.try_recv() else { panic!("it has not failed") };
-    failure.0
+    let Ok((Ending::Failed(failure), _)) = call.try_recv() else { panic!("it has not failed") };
+    failure.0.failure
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Failure, Handler, MAX_UNSEGMENTED, Time};
+use wsmp_protocol::{Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Time};
 
 use super::answers::Answers;
 use super::queued::{Joined, QueuedRequest, Refusal};
@@ -279,7 +279,7 @@ impl Handler for Dispatcher {
         });
     }
 
-    fn outcome(&mut self, _: u64, _: Result<Content<'_>, Failure<'_>>) {}
+    fn outcome(&mut self, _: u64, _: Outcome<'_>) {}
 }
 
 impl Application for Dispatcher {

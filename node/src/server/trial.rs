@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use wsmp_datapath::{Application, Waker};
 use wsmp_protocol::{
-    CallKind, Content, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Path, Reply, Secret,
-    Settings, Sink, Time,
+    CallError, CallKind, Content, Endpoint, Handler, Key, Keyring, LinkSettings, Outcome, Path,
+    Reply, Secret, Settings, Sink, Time,
 };
 
 use super::{Dispatcher, Entry, Request, Service};
@@ -48,9 +48,12 @@ impl Handler for Ends<'_> {
         self.services.call(SERVICE, self.request, Some(reply));
     }
 
-    fn outcome(&mut self, _: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, _: u64, outcome: Outcome<'_>) {
         let result = outcome.map(|content| content.bytes.to_vec());
-        self.result = Some(result.map_err(|failure| Error::of_call(failure, "the service")));
+        self.result =
+            Some(result.map_err(|error| {
+                Error::of_call(&CallError { server: None, ..*error }, "the service")
+            }));
     }
 }
 

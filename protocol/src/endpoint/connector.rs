@@ -50,7 +50,7 @@ impl Connector {
         for slot in link.sessions() {
             context.sessions.touch(slot).detach_from_link();
         }
-        link.waiting.discard(Failure::Closed, &mut context.resources);
+        link.waiting.discard(Failure::Closed, None, &mut context.resources);
     }
 
     pub fn remove_all(&mut self, context: &mut Context) {
@@ -133,7 +133,12 @@ impl Connector {
         link.dirty = false;
         let obstacle = link.failover.obstacle();
         let unsent = obstacle.map_or(Failure::Timeout(Stage::Connecting), Failure::Blocked);
-        link.waiting.expire(now, unsent, &mut context.resources);
+        link.waiting.expire(
+            now,
+            unsent,
+            link.refused_by.filter(|_| obstacle.is_some()),
+            &mut context.resources,
+        );
 
         let (need, at) = link.failover.need(current(link, context), link.waiting.calls() > 0);
         if now < at {
@@ -192,6 +197,7 @@ impl Connector {
             Some(Answer::Notice(Notice::Draining)) => Obstacle::Draining,
             Some(Answer::WrongIdentity) => Obstacle::WrongIdentity,
         };
+        link.refused_by = Some(link.settings.addresses[attempt.address]);
         match link.failover.on_refusal(obstacle) {
             AfterRefusal::TryNext => attempt.give_up_at = now,
             AfterRefusal::Wait => {}
@@ -283,10 +289,10 @@ impl Connector {
 
     /// Carries an ended session's calls over to its link's current session, or to its next.
     pub fn on_session_ended(&mut self, ended: Ended, context: &mut Context) {
-        let Ended { slot, peer_id, client, reason, outbox } = ended;
+        let Ended { slot, peer_id, server, client, reason, outbox } = ended;
         self.by_peer_id.remove(&peer_id);
         let Some(link) = self.links.get_mut(client.link) else {
-            return outbox.discard(Failure::Closed, &mut context.resources);
+            return outbox.discard(Failure::Closed, Some(server), &mut context.resources);
         };
         link.retired.retain(|&retired| retired != slot);
         if link.current.take_if(|current| *current == slot).is_some() {
@@ -297,7 +303,7 @@ impl Connector {
             Some(current) => &mut context.sessions.touch(current).outbox,
             None => &mut link.waiting,
         };
-        outbox.move_into(heir, &mut context.resources);
+        outbox.move_into(heir, server, &mut context.resources);
         self.touch(client.link);
     }
 }
@@ -306,6 +312,7 @@ impl Connector {
 pub(super) struct Ended {
     pub slot: usize,
     pub peer_id: SessionId,
+    pub server: SocketAddr,
     pub client: ClientState,
     pub reason: Counter,
     pub outbox: Outbox,
@@ -347,7 +354,11 @@ fn drop_attempt(link: &mut Link, context: &mut Context) -> Option<Box<Attempt>> 
 }
 
 fn fail_waiting(link: &mut Link, obstacle: Obstacle, context: &mut Context) {
-    std::mem::take(&mut link.waiting).discard(Failure::Blocked(obstacle), &mut context.resources);
+    std::mem::take(&mut link.waiting).discard(
+        Failure::Blocked(obstacle),
+        link.refused_by,
+        &mut context.resources,
+    );
 }
 
 fn path_to(remote: SocketAddr) -> Path {

@@ -184,8 +184,8 @@ impl Endpoint {
         }
         self.connector.transmit(now, &mut self.context, sink);
         self.acceptor.transmit(now, &mut self.context, sink);
-        while let Some((token, failure)) = self.context.resources.failures.pop_front() {
-            handler.outcome(token, Err(failure));
+        while let Some((token, error)) = self.context.resources.failures.pop_front() {
+            handler.outcome(token, Err(&error));
         }
         while let Some(ticket) = self.context.resources.running.cancelled.pop() {
             handler.cancelled(ticket);
@@ -213,15 +213,16 @@ impl Endpoint {
         let context = &mut self.context;
         let session = context.sessions.remove(slot);
         let peer_id = session.peer_id;
+        let server = session.path.remote;
         context.count(reason);
         match session.dismantle(&mut context.resources) {
             (Role::Client(client), outbox) => {
-                let ended = Ended { slot, peer_id, client, reason, outbox };
+                let ended = Ended { slot, peer_id, server, client, reason, outbox };
                 self.connector.on_session_ended(ended, context);
             }
             (role, outbox) => {
                 self.acceptor.on_session_ended(&role);
-                outbox.discard(Failure::Closed, &mut context.resources);
+                outbox.discard(Failure::Closed, None, &mut context.resources);
             }
         }
     }

@@ -63,6 +63,8 @@ pub(crate) struct Link {
     pub retired: Vec<usize>,
     pub attempt: Option<Box<Attempt>>,
     pub failover: Failover,
+    /// The last server to refuse a handshake.
+    pub refused_by: Option<SocketAddr>,
     pub dirty: bool,
 }
 
@@ -85,6 +87,7 @@ impl Link {
             current: None,
             retired: Vec::new(),
             attempt: None,
+            refused_by: None,
             dirty: false,
         }
     }

@@ -1,10 +1,10 @@
 //! Segmented messages in an outbox. Each segment is a batch of its own, under its message's id.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 
 use super::batch::Place;
 use super::calls::Pending;
-use super::ending::charge;
 use super::{Batch, BatchId, Holds, Outbox, pool};
 use crate::resources::Resources;
 use crate::segment::Segments;
@@ -117,25 +117,26 @@ impl Outbox {
     }
 
     /// Moves the segmented calls to `other`, whole: a new session knows none of their segments.
-    pub(super) fn move_bulk(&mut self, other: &mut Self, resources: &mut Resources) {
+    pub(super) fn move_bulk(
+        &mut self,
+        other: &mut Self,
+        server: SocketAddr,
+        resources: &mut Resources,
+    ) {
         debug_assert!(self.holds == Holds::Requests);
         let mut calls: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
         calls.sort_by_key(|call| call.0);
         for (id, Large { batches, spare }) in calls {
             let sent = batches.iter().any(|&handle| self.batch(handle).sent_before);
-            if charge(&mut self.calls, id, sent, resources)
-                && let Some(call) = self.calls.remove(id)
+            if let Some(call) = self.calls.remove(id)
+                && let Some(call) = call.moved(sent, server, resources)
             {
-                resources.counters.count(Counter::CallsMoved);
                 let id = other.calls.free_id();
                 let priority = self.batch(batches[0]).priority;
                 let renew = |handle: BatchId| self.batches.remove(handle.0 as usize).renumbered(id);
                 let batches = other.queue_bulk(batches.into_iter().map(renew).collect(), priority);
-                let sent_earlier = call.sent_earlier || sent;
-                other.adopt_segmented(
-                    Pending { id, sent_earlier, ..call },
-                    Large { batches, spare },
-                );
+
+                other.adopt_segmented(Pending { id, ..call }, Large { batches, spare });
             }
         }
     }

@@ -1,19 +1,30 @@
 //! The ways in which calls leave an outbox without an answer.
 
+use std::net::SocketAddr;
+
 use super::batch::Place;
 use super::bulk::SEGMENTED;
-use super::calls::{Calls, Pending};
+use super::calls::Pending;
 use super::{BatchId, Outbox, pool};
 use crate::resources::Resources;
 use crate::wire::message::Message;
-use crate::{Counter, Failure, Stage, Time};
+use crate::{CallError, Counter, Failure, Stage, Time};
 
 impl Outbox {
     /// Fails the calls whose deadline has passed. `unsent` is the failure of those never sent.
-    pub fn expire(&mut self, now: Time, unsent: Failure<'static>, resources: &mut Resources) {
+    pub fn expire(
+        &mut self,
+        now: Time,
+        unsent: Failure<'static>,
+        server: Option<SocketAddr>,
+        resources: &mut Resources,
+    ) {
         if now >= self.expires_at() {
             for call in self.take_calls(now, |call| call.deadline <= now) {
-                resources.fail(call.token, self.stage(&call).map_or(unsent, Failure::Timeout));
+                let stage = self.stage(&call);
+                let failure = stage.map_or(unsent, Failure::Timeout);
+                resources
+                    .fail(call.token, CallError { failure, server, may_have_run: stage.is_some() });
                 self.forget(&call, resources);
             }
             self.sweep_batches(resources);
@@ -77,25 +88,18 @@ impl Outbox {
     }
 
     /// Moves every unanswered call to `other`, under new ids. One that was sent costs a retry.
-    pub fn move_into(mut self, other: &mut Self, resources: &mut Resources) {
-        self.move_bulk(other, resources);
+    pub fn move_into(mut self, other: &mut Self, server: SocketAddr, resources: &mut Resources) {
+        self.move_bulk(other, server, resources);
         let mut batches: Vec<_> = self.batches.drain().collect();
         batches.sort_by_key(|batch| batch.lowest_id);
         for mut batch in batches {
             batch.unseal();
             for Message { id, body } in batch.messages() {
-                if charge(&mut self.calls, id, batch.sent_before, resources)
-                    && let Some(call) = self.calls.remove(id)
+                if let Some(call) = self.calls.remove(id)
+                    && let Some(call) = call.moved(batch.sent_before, server, resources)
                 {
-                    resources.counters.count(Counter::CallsMoved);
                     let message = Message { id: other.calls.free_id(), body };
-                    let sent_earlier = call.sent_earlier || batch.sent_before;
-                    other.adopt(
-                        Pending { sent_earlier, ..call },
-                        &message,
-                        batch.priority,
-                        resources,
-                    );
+                    other.adopt(call, &message, batch.priority, resources);
                 }
             }
             batch.release(&mut resources.requests);
@@ -103,28 +107,36 @@ impl Outbox {
     }
 
     /// Fails every call and frees every batch.
-    pub fn discard(mut self, failure: Failure<'static>, resources: &mut Resources) {
-        self.calls.sweep(Time::NEVER, |call| {
-            // `Blocked` promises that the request was not executed.
-            let unsure = call.sent_earlier && matches!(failure, Failure::Blocked(_));
-            resources.fail(call.token, if unsure { Failure::RetriesExhausted } else { failure });
-            true
-        });
+    pub fn discard(
+        mut self,
+        failure: Failure<'static>,
+        server: Option<SocketAddr>,
+        resources: &mut Resources,
+    ) {
+        for call in self.take_calls(Time::NEVER, |_| true) {
+            let may_have_run = self.stage(&call).is_some();
+            resources.fail(call.token, CallError { failure, server, may_have_run });
+        }
         self.batches.drain().for_each(|batch| batch.release(pool(self.holds, resources)));
     }
 }
 
-/// Whether call `id` may go to another session. Sending it `again` takes a retry, and fails it if
-/// none is left.
-pub(super) fn charge(calls: &mut Calls, id: u64, again: bool, resources: &mut Resources) -> bool {
-    let Some(call) = calls.get_mut(id) else { return false };
-    match call.retries.checked_sub(again.into()) {
-        Some(left) => call.retries = left,
-        None => {
-            resources.fail(call.token, Failure::RetriesExhausted);
-            calls.remove(id);
-            return false;
-        }
+impl Pending {
+    /// The call as it goes on from a lost session with `server`. If it was `sent` there, that takes
+    /// a retry, and it fails if none is left.
+    pub(super) fn moved(
+        self,
+        sent: bool,
+        server: SocketAddr,
+        resources: &mut Resources,
+    ) -> Option<Self> {
+        let Some(retries) = self.retries.checked_sub(sent.into()) else {
+            let failure = Failure::RetriesExhausted;
+            resources
+                .fail(self.token, CallError { failure, server: Some(server), may_have_run: true });
+            return None;
+        };
+        resources.counters.count(Counter::CallsMoved);
+        Some(Self { retries, sent_earlier: self.sent_earlier || sent, ..self })
     }
-    true
 }

@@ -215,6 +215,11 @@ impl Outbox {
         self.calls.insert(Pending { id: message.id, batch: handle.0, ..call });
     }
 
+    /// Whether call `id` may have been executed in an earlier session.
+    pub fn was_sent_earlier(&mut self, id: u64) -> bool {
+        self.calls.get_mut(id).is_some_and(|call| call.sent_earlier)
+    }
+
     /// Ends the call `id` and returns its token.
     #[inline]
     pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {

@@ -152,7 +152,12 @@ impl Session {
             }
             return;
         }
-        self.outbox.expire(now, Failure::Timeout(Stage::Sending), resources);
+        self.outbox.expire(
+            now,
+            Failure::Timeout(Stage::Sending),
+            Some(self.path.remote),
+            resources,
+        );
         self.inbound.reassembly.expire(now, resources);
         self.run_probe_timer(now, resources);
         let Some(since) = self.liveness.silent_since else { return self.on_idle(now, resources) };

@@ -7,7 +7,7 @@ use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
-use crate::{Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Time};
+use crate::{CallError, Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
 pub(super) const OWN_PING: u64 = 1 << 63;
@@ -99,17 +99,15 @@ impl Session {
                 Body::Segment(of, content) => {
                     self.on_segment(now, id, (of, content), &mut totals, resources, handler)
                 }
-                Body::Response(content) => self.on_answer(id, Ok(content), resources, handler),
-                Body::Error { code, text } => {
-                    self.on_answer(id, Err(Failure::Remote(code, text)), resources, handler)
-                }
+                Body::Response(content) => self.on_reply(id, content, resources, handler),
+                Body::Error { code, text } => self.on_error(id, code, text, resources, handler),
                 Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
                     totals.elicits_ack = true;
                     self.on_ping_call(id, resources);
                 }
                 Body::Advisory(Advisory::Pong) if id & OWN_PING == 0 => {
                     totals.elicits_ack = true;
-                    self.on_answer(id, Ok(Content::default()), resources, handler);
+                    self.on_reply(id, Content::default(), resources, handler);
                 }
                 Body::Advisory(advisory) => {
                     self.on_advisory(now, sequence, id, advisory, &mut totals, resources)
@@ -207,15 +205,34 @@ impl Session {
     }
 
     #[inline(always)]
-    fn on_answer(
+    fn on_reply(
         &mut self,
         id: u64,
-        outcome: Result<Content<'_>, Failure<'_>>,
+        content: Content<'_>,
         resources: &mut Resources,
         handler: &mut impl Handler,
     ) {
         if let Some(token) = self.take_answer(id, resources) {
-            handler.outcome(token, outcome);
+            handler.outcome(token, Ok(content));
+        }
+    }
+
+    #[cold]
+    fn on_error(
+        &mut self,
+        id: u64,
+        code: ErrorCode,
+        text: &[u8],
+        resources: &mut Resources,
+        handler: &mut impl Handler,
+    ) {
+        let error = CallError {
+            failure: Failure::Remote(code, text),
+            server: Some(self.path.remote),
+            may_have_run: !code.is_refusal() || self.outbox.was_sent_earlier(id),
+        };
+        if let Some(token) = self.take_answer(id, resources) {
+            handler.outcome(token, Err(&error));
         }
     }
 

@@ -6,7 +6,7 @@ use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::SegmentOf;
-use crate::{Content, Counter, ErrorCode, Failure, Handler, Reply, Time};
+use crate::{CallError, Content, Counter, ErrorCode, Handler, Reply, Time};
 
 impl Session {
     #[cold]
@@ -106,8 +106,8 @@ impl Session {
             }
             _ => {
                 if let Some(token) = self.outbox.answered(id, resources) {
-                    resources
-                        .fail(token, Failure::Remote(ErrorCode::REPLY_DROPPED, text.as_bytes()));
+                    let server = Some(self.path.remote);
+                    resources.fail(token, CallError { server, ..CallError::bad_reply(text) });
                 }
             }
         }

@@ -5,9 +5,7 @@ use std::time::Duration;
 
 use super::audit::Audit;
 use crate::segment::{Cutting, Segments};
-use crate::{
-    Content, Endpoint, ErrorCode, Failure, Handler, MAX_UNSEGMENTED, Reply, Request, Ticket, Time,
-};
+use crate::{Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Reply, Request, Ticket, Time};
 
 pub const ECHO: u8 = 0;
 /// Echoes after [`Backlog::delay`].
@@ -68,7 +66,7 @@ impl Handler for App<'_> {
         }
     }
 
-    fn outcome(&mut self, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         self.audit.outcome(self.now, token, outcome);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::hash::BuildHasher;
 
 use crate::wire::frame::{Frame, MAX_ENVELOPE, Sequence};
-use crate::{Call, CallKind, Content, Endpoint, Failure, SessionId, Time};
+use crate::{Call, CallError, CallKind, Endpoint, Failure, Outcome, SessionId, Time};
 
 pub struct Record {
     pub call: Call,
@@ -12,6 +12,7 @@ pub struct Record {
     pub started: Time,
     pub executions: Vec<SessionId>,
     pub outcome: Option<(Time, Result<(), Failure<'static>>)>,
+    pub error: Option<CallError<'static>>,
 }
 
 #[derive(Default)]
@@ -48,6 +49,10 @@ impl Audit {
             !record.executions.contains(&session),
             "request {token} executed twice in one session"
         );
+        assert!(
+            record.error.is_none_or(|error| error.may_have_run),
+            "call {token} ran after it was said not to have"
+        );
         record.executions.push(session);
         assert!(
             record.executions.len() <= 1 + record.call.retries as usize,
@@ -55,7 +60,7 @@ impl Audit {
         );
     }
 
-    pub fn outcome(&mut self, now: Time, token: u64, outcome: Result<Content<'_>, Failure<'_>>) {
+    pub fn outcome(&mut self, now: Time, token: u64, outcome: Outcome<'_>) {
         let record = &mut self.calls[token as usize];
         assert!(record.outcome.is_none(), "call {token} got a second outcome");
         assert!(
@@ -76,7 +81,14 @@ impl Audit {
                 );
                 Ok(())
             }
-            Err(failure) => Err(failure.split().0),
+            Err(error) => {
+                record.error = Some(error.with_text(&[]));
+                assert!(
+                    error.may_have_run || record.executions.is_empty(),
+                    "call {token} ran, and is said not to have"
+                );
+                Err(error.with_text(&[]).failure)
+            }
         };
         record.outcome = Some((now, outcome));
         self.open_calls -= 1;

@@ -129,6 +129,21 @@ fn a_call_that_may_have_run_is_not_reported_as_unsent() {
 }
 
 #[test]
+fn a_refusal_after_a_try_that_may_have_run_says_so_and_names_its_server() {
+    let mut world = two_servers(&[0, 1]);
+    let limits = crate::Limits { running: 0, ..Default::default() };
+    world.nodes[1].endpoint.set_settings(Settings { limits, ..Settings::default() });
+    world.nodes[0].backlog.delay = millis(10);
+    let sent_twice = world.call(2, 64, Call { service: SLOW, ..PATIENT });
+    world.run_for(millis(1));
+    world.pause(0, millis(300));
+    world.finish();
+    let error = world.audit.calls[sent_twice as usize].error.unwrap();
+    assert_eq!(error.failure, Failure::Remote(crate::ErrorCode::OVERLOADED, &[]));
+    assert_eq!((error.server, error.may_have_run), (Some(world.nodes[1].address), true));
+}
+
+#[test]
 fn calls_time_out_while_nothing_can_be_sent() {
     let mut world = two_servers(&[0]);
     world.nodes[2].stalled = true;

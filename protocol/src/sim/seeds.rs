@@ -78,6 +78,10 @@ fn disturb(world: &mut World, server: usize, client: usize) {
         11 => world.nodes[server].endpoint.drain(),
         12 => world.nodes[client].endpoint.skip_to_epoch_end(),
         13 => world.nodes[server].endpoint.skip_to_epoch_end(),
+        17..21 => {
+            let recent = world.audit.calls.len().saturating_sub(world.random.usize(1..8));
+            world.cancel(client, recent as u64);
+        }
         14 => drop(world.routes.insert(world.nodes[0].address, server)),
         15 | 16 => {
             let node = pick(world, &[client, server]);
@@ -140,6 +144,7 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
             Err(Failure::Remote(ErrorCode::OVERLOADED | ErrorCode::REPLY_DROPPED, _)) => {
                 assert_ne!(settings.limits, Limits::default());
             }
+            Err(Failure::Closed) => assert!(record.error.is_none(), "it was not cancelled"),
             Err(failure) => panic!("a patient call failed: {failure:?}"),
         }
     }

@@ -179,6 +179,7 @@ impl World {
             started: self.now,
             executions: Vec::new(),
             outcome: None,
+            error: None,
         });
         self.audit.open_calls += 1;
         Ok(call.token)

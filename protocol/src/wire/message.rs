@@ -63,6 +63,18 @@ impl ErrorCode {
     pub const REPLY_DROPPED: Self = Self(7);
     /// The service cannot take the request in this form. Not executed.
     pub const BAD_REQUEST: Self = Self(8);
+
+    /// Whether the server promises with it that it has not executed the request.
+    pub fn is_refusal(self) -> bool {
+        matches!(
+            self,
+            Self::UNKNOWN_SERVICE
+                | Self::FORBIDDEN
+                | Self::OVERLOADED
+                | Self::RATE_LIMITED
+                | Self::BAD_REQUEST
+        )
+    }
 }
 
 /// One message.
