@@ -157,6 +157,8 @@ struct Transport {
     #[serde(deserialize_with = "duration")]
     session_age: Duration,
     #[serde(skip)]
+    features: wsmp_protocol::Features,
+    #[serde(skip)]
     limits: wsmp_protocol::Limits,
 }
 

@@ -44,6 +44,7 @@ pub use running::Ticket;
 pub use session::SessionInfo;
 pub use settings::{Limits, Settings};
 pub use time::Time;
+pub use wire::features::Features;
 pub use wire::frame::SessionId;
 pub use wire::message::{Content, ErrorCode, MAX_UNSEGMENTED};
 

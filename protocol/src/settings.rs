@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::Features;
+
 /// An endpoint's sizes and timers.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
@@ -19,6 +21,8 @@ pub struct Settings {
     pub dead_timeout: Duration,
     /// A client replaces a session of this age.
     pub session_age: Duration,
+    /// What it offers its peers. Anything but all is for tests of older peers.
+    pub features: Features,
     /// Bounds on memory and work.
     pub limits: Limits,
 }
@@ -67,6 +71,7 @@ impl Default for Settings {
             idle_timeout: Duration::from_secs(120),
             dead_timeout: Duration::from_secs(5),
             session_age: Duration::from_secs(3600),
+            features: Features::ALL,
             limits: Limits::default(),
         }
     }

@@ -162,7 +162,8 @@ impl Acceptor {
         };
 
         let random = context.resources.entropy.bytes();
-        let hello = ServerHello { random, session: context.fresh_id(&key) };
+        let features = verified.hello.features.common(context.resources.settings.features);
+        let hello = ServerHello { random, session: context.fresh_id(&key), features };
         let secret = StaticSecret::from(context.resources.entropy.bytes());
         let Some((flight, agreement)) = verified.accept(&hello, &secret, context.keys.identity())
         else {
@@ -174,6 +175,7 @@ impl Acceptor {
         let established = Established {
             id: hello.session,
             peer_id: verified.hello.session,
+            features,
             key,
             path,
             agreement: &agreement,

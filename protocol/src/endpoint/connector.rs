@@ -11,14 +11,14 @@ use subtle::ConstantTimeEq;
 
 use super::context::Context;
 use super::sessions::Sessions;
-use crate::handshake::client::{Answer, Offer, finished_datagram};
+use crate::handshake::client::{Answer, Offer, Terms, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
 use crate::link::{AfterRefusal, Attempt, Current, Link, Need};
 use crate::outbox::Outbox;
 use crate::session::{ClientState, Established, Role, Session};
 use crate::time::nanos;
 use crate::timers::Timers;
-use crate::wire::hello::Notice;
+use crate::wire::hello::{Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::{
     Counter, Failure, LinkId, LinkSettings, Map, Obstacle, Path, SessionId, Sink, Stage, Time,
@@ -179,8 +179,8 @@ impl Connector {
         let attempt = link.attempt.as_mut().ok_or(Counter::UnknownSession)?;
         let obstacle = match attempt.offer.read_answer(records, &link.settings.identities) {
             None => return Err(Counter::BadHandshake),
-            Some(Answer::Accepted { server_id, agreement }) => {
-                self.establish(now, index, server_id, &agreement, context);
+            Some(Answer::Accepted { hello, agreement }) => {
+                self.establish(now, index, &hello, &agreement, context);
                 return Ok(());
             }
             Some(Answer::Notice(Notice::Cookie(cookie))) => {
@@ -211,7 +211,7 @@ impl Connector {
         &mut self,
         now: Time,
         index: usize,
-        server_id: SessionId,
+        &ServerHello { session: server_id, features, .. }: &ServerHello,
         agreement: &Agreement,
         context: &mut Context,
     ) {
@@ -221,6 +221,7 @@ impl Connector {
         let established = Established {
             id: attempt.offer.session(),
             peer_id: server_id,
+            features,
             key: attempt.offer.key,
             path,
             agreement,
@@ -333,12 +334,15 @@ fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, conte
         return fail_waiting(link, Obstacle::NoKey, context);
     };
     let patience = link.failover.patience(link.settings.backoff().failover);
-    let want_signature = !link.settings.identities.is_empty();
+    let terms = Terms {
+        want_signature: !link.settings.identities.is_empty(),
+        features: context.resources.settings.features,
+    };
     let id = context.fresh_id(&key);
     let clock = context.unix_seconds(now);
     context.offered.insert(id, index);
     link.attempt = Some(Box::new(Attempt {
-        offer: Offer::new(key, id, clock, want_signature, &mut context.resources.entropy),
+        offer: Offer::new(key, id, clock, terms, &mut context.resources.entropy),
         address: link.failover.address(need),
         sent_at: now,
         resend_at: now,

@@ -9,7 +9,7 @@ use super::{Agreement, Transcript, binder_input};
 use crate::crypto::entropy::Entropy;
 use crate::wire::hello::{ClientHello, KeyExchange, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records, Step};
-use crate::{Key, PublicIdentity, SessionId};
+use crate::{Features, Key, PublicIdentity, SessionId};
 
 /// A hello that awaits its answer.
 pub(crate) struct Offer {
@@ -19,10 +19,16 @@ pub(crate) struct Offer {
     share: [u8; 32],
 }
 
+/// What a client asks for and offers.
+pub(crate) struct Terms {
+    pub want_signature: bool,
+    pub features: Features,
+}
+
 /// What a datagram from the server said.
 pub(crate) enum Answer {
     Accepted {
-        server_id: SessionId,
+        hello: ServerHello,
         agreement: Agreement,
     },
     Notice(Notice),
@@ -35,7 +41,7 @@ impl Offer {
         key: Arc<Key>,
         session: SessionId,
         timestamp: u64,
-        want_signature: bool,
+        terms: Terms,
         entropy: &mut Entropy,
     ) -> Self {
         let random = entropy.bytes();
@@ -46,7 +52,8 @@ impl Offer {
             key_id,
             timestamp,
             cookie: None,
-            want_signature,
+            want_signature: terms.want_signature,
+            features: terms.features,
             binder: [0; 32],
         };
         Self::with_secret(key, hello, StaticSecret::from(entropy.bytes()))
@@ -109,7 +116,8 @@ impl Offer {
         let by_pinned =
             |signature| pinned.iter().any(|identity| identity.signed(&signed, &signature));
         Some(if pinned.is_empty() || exchange.signature.is_some_and(by_pinned) {
-            Answer::Accepted { server_id: hello.session, agreement }
+            let features = hello.features.common(self.hello.features);
+            Answer::Accepted { hello: ServerHello { features, ..hello }, agreement }
         } else {
             Answer::WrongIdentity
         })

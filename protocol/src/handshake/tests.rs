@@ -12,10 +12,10 @@ use crate::segment::{Cutting, Segments};
 use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, Gap, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
-use crate::wire::hello::{ClientHello, Notice, ServerHello};
+use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::message::{Body, Message, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
-use crate::{Identity, Key, Keyring, Secret};
+use crate::{Features, Identity, Key, Keyring, Secret};
 
 fn keys() -> Keyring {
     Keyring::new(
@@ -35,6 +35,7 @@ fn hello(key: &Key) -> ClientHello {
         timestamp,
         cookie: None,
         want_signature: true,
+        features: Features::NONE,
         binder: [0; 32],
     }
 }
@@ -43,9 +44,16 @@ fn offer(key: &Arc<Key>) -> Offer {
     Offer::with_secret(key.clone(), hello(key), StaticSecret::from([3; 32]))
 }
 
+fn offer_with_features(key: &Arc<Key>) -> Offer {
+    let hello = ClientHello { features: Features::CALL_CONTEXT, ..hello(key) };
+    Offer::with_secret(key.clone(), hello, StaticSecret::from([3; 32]))
+}
+
 fn answer(keys: &Keyring, hello: &[u8]) -> Option<Vec<u8>> {
     let verified = Verified::check(&Records::parse(hello)?, keys).ok()?;
-    let hello = ServerHello { random: [4; 32], session: verified.key.session_id(1, [0x5e; 4]) };
+    let features = verified.hello.features;
+    let hello =
+        ServerHello { random: [4; 32], session: verified.key.session_id(1, [0x5e; 4]), features };
     Some(verified.accept(&hello, &StaticSecret::from([5; 32]), keys.identity())?.0)
 }
 
@@ -81,9 +89,13 @@ fn the_documented_vectors_are_what_the_code_makes() {
     let offer = offer(key);
     let identity = keys.identity().unwrap().public();
     let flight = answer(&keys, &offer.datagram()).unwrap();
-    assert!(flight.len() <= offer.datagram().len(), "the answer is longer than the hello");
+    let newer = offer_with_features(key).datagram();
+    let newer_flight = answer(&keys, &newer).unwrap();
+    assert!(newer_flight.len() <= MIN_HELLO_DATAGRAM, "the answer is longer than a hello");
     let accepted = offer.read_answer(&Records::parse(&flight).unwrap(), &[identity]);
-    let Some(Answer::Accepted { server_id, agreement }) = accepted else {
+    let Some(Answer::Accepted { hello: ServerHello { session: server_id, .. }, agreement }) =
+        accepted
+    else {
         panic!("the flight was refused")
     };
     let request = |sequence| {
@@ -101,6 +113,8 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("identity", identity.to_bytes().to_vec()),
         ("flight_1", offer.datagram()),
         ("flight_2", flight.clone()),
+        ("features_flight_1", newer),
+        ("features_flight_2", newer_flight),
         ("flight_3", finished_datagram(server_id, &agreement)),
         ("client_secret", agreement.client_secret.expose().to_vec()),
         ("server_secret", agreement.server_secret.expose().to_vec()),
@@ -133,7 +147,7 @@ fn the_documented_vectors_are_what_the_code_makes() {
 #[test]
 fn every_bit_of_the_messages_is_authenticated() {
     let keys = keys();
-    let offer = offer(keys.outgoing(None).unwrap());
+    let offer = offer_with_features(keys.outgoing(None).unwrap());
     let hello = offer.datagram();
     let steps = [Step::SERVER_HELLO, Step::SERVER_SHARE, Step::SERVER_FINISHED];
     let flight = answer(&keys, &hello).unwrap();

@@ -29,7 +29,7 @@ use crate::outbox::Outbox;
 use crate::reply::{Awaited, Origin};
 use crate::resources::Resources;
 use crate::wire::frame::Sequence;
-use crate::{Counter, Key, Path, Prefetch, Reply, SessionId, Time};
+use crate::{Counter, Features, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -41,6 +41,8 @@ pub(crate) struct Session {
     pub key: Arc<Key>,
     pub path: Path,
     pub role: Role,
+    /// Those that both ends have.
+    pub features: Features,
     pub outbox: Outbox,
     inbound: Inbound,
     /// Why the session must end, as the counter for that reason.
@@ -120,6 +122,7 @@ pub(crate) struct Established<'a> {
     pub key: Arc<Key>,
     pub path: Path,
     pub agreement: &'a Agreement,
+    pub features: Features,
     pub round_trip: u64,
     pub backoff: Backoff,
 }
@@ -136,6 +139,7 @@ impl Session {
             peer_id: established.peer_id,
             key: established.key,
             path: established.path,
+            features: established.features,
             role,
             outbox,
             inbound: Inbound::new(theirs),

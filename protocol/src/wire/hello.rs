@@ -1,6 +1,7 @@
 //! The bodies of handshake messages and notices.
 
 use super::Reader;
+use super::features::Features;
 use super::frame::SessionId;
 
 /// The bytes of the binder, which ends every ClientHello.
@@ -14,6 +15,7 @@ const KEY_ID: u8 = 1;
 const TIMESTAMP: u8 = 2;
 const COOKIE: u8 = 3;
 const WANT_SIGNATURE: u8 = 4;
+const FEATURES: u8 = 5;
 const BINDER: u8 = 255;
 
 /// The client's first message.
@@ -26,6 +28,7 @@ pub struct ClientHello {
     pub timestamp: u64,
     pub cookie: Option<[u8; 16]>,
     pub want_signature: bool,
+    pub features: Features,
     pub binder: [u8; BINDER_LEN],
 }
 
@@ -46,6 +49,7 @@ impl ClientHello {
         let mut timestamp = None;
         let mut cookie = None;
         let mut want_signature = false;
+        let mut features = Features::NONE;
         while let Some(kind) = reader.u8() {
             let value = reader.short()?;
             match kind {
@@ -53,6 +57,7 @@ impl ClientHello {
                 TIMESTAMP => timestamp = Some(u64::from_be_bytes(value.try_into().ok()?)),
                 COOKIE => cookie = Some(value.try_into().ok()?),
                 WANT_SIGNATURE => want_signature = true,
+                FEATURES => features = Features::parse(value),
                 _ => {}
             }
         }
@@ -63,6 +68,7 @@ impl ClientHello {
             timestamp: timestamp?,
             cookie,
             want_signature,
+            features,
             binder,
         })
     }
@@ -82,6 +88,9 @@ impl ClientHello {
         if self.want_signature {
             add(WANT_SIGNATURE, &[]);
         }
+        if self.features != Features::NONE {
+            add(FEATURES, &[self.features.0]);
+        }
         add(BINDER, &self.binder);
         let session = self.session.0.to_be_bytes();
         let len = (extensions.len() as u16).to_be_bytes();
@@ -95,22 +104,34 @@ impl ClientHello {
 pub struct ServerHello {
     pub random: [u8; 32],
     pub session: SessionId,
+    pub features: Features,
 }
 
 impl ServerHello {
-    /// Parses a body. No extensions are defined yet, and any are skipped.
+    /// Parses a body. Unknown extensions are skipped.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let mut reader = Reader(body);
         let random = reader.array()?;
         let session = session_id(&mut reader)?;
         let suite = reader.array()?;
-        reader.long()?;
-        (suite == SUITE && reader.0.is_empty()).then_some(Self { random, session })
+        let mut extensions = Reader(reader.long()?);
+        let mut features = Features::NONE;
+        while let Some(kind) = extensions.u8() {
+            let value = extensions.short()?;
+            if kind == FEATURES {
+                features = Features::parse(value);
+            }
+        }
+        (suite == SUITE && reader.0.is_empty()).then_some(Self { random, session, features })
     }
 
     /// The body.
     pub fn encode(&self) -> Vec<u8> {
-        [&self.random[..], &[8], &self.session.0.to_be_bytes(), &SUITE, &[0, 0]].concat()
+        let extensions: &[u8] = match self.features {
+            Features::NONE => &[0, 0],
+            Features(features) => &[0, 3, FEATURES, 1, features],
+        };
+        [&self.random[..], &[8], &self.session.0.to_be_bytes(), &SUITE, extensions].concat()
     }
 }
 

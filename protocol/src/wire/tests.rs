@@ -4,6 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::advisory::{Ack, Advisory, Gap, Missing};
+use super::features::Features;
 use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
 use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
 use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_header};
@@ -106,9 +107,10 @@ proptest! {
     #[test]
     fn handshake_bodies_survive(random: [u8; 32], key_id: [u8; 8], number: u64, cookie: Option<[u8; 16]>, flag: bool) {
         let session = SessionId(!number);
-        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, binder: random };
+        let features = Features(random[0]);
+        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, features, binder: random };
         prop_assert_eq!(ClientHello::parse(&hello.encode()), Some(hello));
-        let hello = ServerHello { random, session };
+        let hello = ServerHello { random, session, features };
         prop_assert_eq!(ServerHello::parse(&hello.encode()), Some(hello));
         let exchange = KeyExchange { share: random, signature: flag.then_some([key_id[0]; 64]) };
         prop_assert_eq!(KeyExchange::parse(&exchange.encode()), Some(exchange));

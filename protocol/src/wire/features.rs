@@ -1,0 +1,30 @@
+//! The additions to version 1 of the protocol. A session uses those that both of its ends have.
+
+/// A set of features, as a hello lists them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Features(pub u8);
+
+impl Features {
+    /// None, as in release 1.
+    pub const NONE: Self = Self(0);
+    /// Deadlines, cancellation, metadata and service names.
+    pub const CALL_CONTEXT: Self = Self(1);
+    /// All that this implementation has.
+    pub const ALL: Self = Self(1);
+
+    /// Whether it includes all of `other`.
+    #[inline]
+    pub fn has(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    /// Those that are in both.
+    pub fn common(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    /// Later bytes of the list are for features that this implementation does not know.
+    pub(super) fn parse(list: &[u8]) -> Self {
+        Self(list.first().copied().unwrap_or(0))
+    }
+}
