@@ -219,7 +219,15 @@ impl Client {
             let addresses = [&addresses[first..], &addresses[..first]].concat();
             let key = self.key.clone();
             let identities = self.server_identities.clone();
-            LinkSettings { addresses, key, identities, backoff_min, backoff_max, failover }
+            LinkSettings {
+                addresses,
+                key,
+                identities,
+                usual_timeout: self.timeout,
+                backoff_min,
+                backoff_max,
+                failover,
+            }
         };
         (0..addresses.len()).map(link).collect()
     }

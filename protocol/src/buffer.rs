@@ -3,9 +3,11 @@
 use crate::crypto::aead::TAG_LEN;
 use crate::wire::advisory::MAX_ACK_ENTRY;
 use crate::wire::frame::MAX_ENVELOPE;
+use crate::wire::timeouts::{COUNT_LEN, RUN_LEN};
 
-/// What sealing adds behind an envelope's messages.
-pub(crate) const TRAILER: usize = MAX_ACK_ENTRY + TAG_LEN;
+/// What sealing adds behind an envelope's messages. It has room for the times of the first and the
+/// last of them.
+pub(crate) const TRAILER: usize = MAX_ACK_ENTRY + 2 * RUN_LEN + COUNT_LEN + TAG_LEN;
 const SMALLEST: usize = 256;
 const CLASSES: usize = (MAX_ENVELOPE / SMALLEST).ilog2() as usize + 1;
 /// Free buffers beyond this many bytes go back to the allocator.

@@ -27,6 +27,8 @@ pub struct Request<'a> {
     pub priority: u8,
     /// The caller wants only a receipt; the content of a reply is not sent.
     pub one_way: bool,
+    /// When the caller stops waiting, or a little later; [`Time::NEVER`] if it does not say.
+    pub deadline: Time,
     /// The caller's bytes.
     pub content: Content<'a>,
     /// The key that the caller proved it holds.

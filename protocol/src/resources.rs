@@ -42,6 +42,8 @@ pub(crate) struct Resources {
     pub running: Running,
     pub request_rates: Rates<Peer>,
     pub draining: bool,
+    /// Space for the times of the batch that is being sealed.
+    pub timeouts: Vec<u8>,
     /// Outcomes decided on this side and not yet handed over. At most one for each call.
     pub failures: VecDeque<(u64, CallError<'static>)>,
     #[cfg(test)]
@@ -61,6 +63,7 @@ impl Resources {
             running: Running::default(),
             request_rates: Rates::over(SECOND),
             draining: false,
+            timeouts: Vec::new(),
             failures: VecDeque::new(),
             #[cfg(test)]
             sabotage: None,

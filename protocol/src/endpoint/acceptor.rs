@@ -176,6 +176,7 @@ impl Acceptor {
             id: hello.session,
             peer_id: verified.hello.session,
             features,
+            usual_timeout: verified.hello.usual_timeout,
             key,
             path,
             agreement: &agreement,

@@ -20,6 +20,7 @@ use crate::time::nanos;
 use crate::timers::Timers;
 use crate::wire::hello::{Notice, ServerHello};
 use crate::wire::record::Records;
+use crate::wire::timeouts::Timeout;
 use crate::{
     Counter, Failure, LinkId, LinkSettings, Map, Obstacle, Path, SessionId, Sink, Stage, Time,
 };
@@ -222,6 +223,7 @@ impl Connector {
             id: attempt.offer.session(),
             peer_id: server_id,
             features,
+            usual_timeout: attempt.offer.usual_timeout(),
             key: attempt.offer.key,
             path,
             agreement,
@@ -337,6 +339,7 @@ fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, conte
     let terms = Terms {
         want_signature: !link.settings.identities.is_empty(),
         features: context.resources.settings.features,
+        usual_timeout: Timeout::between(now, now + link.settings.usual_timeout),
     };
     let id = context.fresh_id(&key);
     let clock = context.unix_seconds(now);

@@ -9,6 +9,7 @@ use super::{Agreement, Transcript, binder_input};
 use crate::crypto::entropy::Entropy;
 use crate::wire::hello::{ClientHello, KeyExchange, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records, Step};
+use crate::wire::timeouts::Timeout;
 use crate::{Features, Key, PublicIdentity, SessionId};
 
 /// A hello that awaits its answer.
@@ -23,6 +24,7 @@ pub(crate) struct Offer {
 pub(crate) struct Terms {
     pub want_signature: bool,
     pub features: Features,
+    pub usual_timeout: Timeout,
 }
 
 /// What a datagram from the server said.
@@ -54,6 +56,7 @@ impl Offer {
             cookie: None,
             want_signature: terms.want_signature,
             features: terms.features,
+            usual_timeout: terms.usual_timeout,
             binder: [0; 32],
         };
         Self::with_secret(key, hello, StaticSecret::from(entropy.bytes()))
@@ -68,6 +71,10 @@ impl Offer {
 
     pub fn session(&self) -> SessionId {
         self.hello.session
+    }
+
+    pub fn usual_timeout(&self) -> Timeout {
+        self.hello.usual_timeout
     }
 
     /// Returns whether the cookie is new.

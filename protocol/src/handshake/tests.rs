@@ -15,6 +15,7 @@ use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::message::{Body, Message, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
+use crate::wire::timeouts::Timeout;
 use crate::{Features, Identity, Key, Keyring, Secret};
 
 fn keys() -> Keyring {
@@ -36,6 +37,7 @@ fn hello(key: &Key) -> ClientHello {
         cookie: None,
         want_signature: true,
         features: Features::NONE,
+        usual_timeout: Timeout::NONE,
         binder: [0; 32],
     }
 }
@@ -45,7 +47,11 @@ fn offer(key: &Arc<Key>) -> Offer {
 }
 
 fn offer_with_features(key: &Arc<Key>) -> Offer {
-    let hello = ClientHello { features: Features::CALL_CONTEXT, ..hello(key) };
+    let hello = ClientHello {
+        features: Features::CALL_CONTEXT,
+        usual_timeout: Timeout(2000),
+        ..hello(key)
+    };
     Offer::with_secret(key.clone(), hello, StaticSecret::from([3; 32]))
 }
 
@@ -73,7 +79,7 @@ fn batch() -> Vec<u8> {
     };
     let missing = Missing { horizon: Sequence(5), through: Sequence(5), gaps: &gaps };
     let mut writer = Writer::new(&mut batch);
-    write_batch_header(&mut writer, 0);
+    write_batch_header(&mut writer, 0, false);
     Message { id: 7, body: Body::Response(b"hi"[..].into()) }.write_entry(&mut writer);
     for advisory in [Advisory::Ack(ack), Advisory::Missing(missing)] {
         Message { id: 0, body: Body::Advisory(advisory) }.write_entry(&mut writer);

@@ -25,6 +25,8 @@ pub struct LinkSettings {
     pub key: Option<String>,
     /// If not empty, a server must sign with one of these.
     pub identities: Vec<PublicIdentity>,
+    /// The timeout that most calls have. A server is told once, so those calls need not carry it.
+    pub usual_timeout: Duration,
     /// The least time to wait for an answer before probing.
     pub backoff_min: Duration,
     /// The wait doubles up to this.
@@ -40,6 +42,7 @@ impl LinkSettings {
             addresses,
             key: None,
             identities: Vec::new(),
+            usual_timeout: Duration::from_secs(2),
             backoff_min: Duration::from_micros(100),
             backoff_max: Duration::from_millis(100),
             failover: Duration::from_millis(250),

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::Time;
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
 use crate::crypto::traffic::TrafficKey;
@@ -11,6 +12,7 @@ use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
 use crate::wire::message::{
     self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_UNSEGMENTED, Message, Messages, SegmentOf,
 };
+use crate::wire::timeouts::RUN_LEN;
 
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
@@ -44,6 +46,17 @@ pub(crate) struct Batch {
     pub(super) messages: u32,
     /// How many of the messages are calls that still await their answer.
     pub(super) calls: u32,
+    /// The deadline of its last call.
+    pub(super) deadline: Time,
+    /// The room that its calls' times may need beyond [`TRAILER`]. It is zero while all have the
+    /// same deadline.
+    pub(super) timeouts_len: usize,
+}
+
+/// What sealing puts behind the messages.
+pub(crate) struct Trailer<'a> {
+    pub ack: Message<'a>,
+    pub timeouts: &'a [u8],
 }
 
 struct Seal {
@@ -84,7 +97,7 @@ impl Batch {
         self.unseal();
         self.buffer[..HEADER_LEN + ENTRY_HEADER_LEN][HEADER_LEN + 3..]
             .copy_from_slice(&id.to_be_bytes());
-        Self { place: Place::Queued, sent_before: false, lowest_id: id, ..self }
+        Self { place: Place::Queued, sent_before: false, lowest_id: id, calls: 0, ..self }
     }
 
     #[inline]
@@ -102,6 +115,8 @@ impl Batch {
             lowest_id: u64::MAX,
             messages: 0,
             calls: 0,
+            deadline: Time::NEVER,
+            timeouts_len: 0,
         }
     }
 
@@ -116,16 +131,19 @@ impl Batch {
     /// Whether an entry of `len` bytes belongs here, even if the buffer must grow for it.
     #[inline(always)]
     pub(super) fn takes(&self, priority: u8, len: usize) -> bool {
-        self.priority == priority && !self.sent_before && self.end + len <= self.limit
+        self.priority == priority
+            && !self.sent_before
+            && self.end + self.timeouts_len + len <= self.limit
     }
 
     #[inline(always)]
     pub(super) fn has_room(&self, priority: u8, len: usize) -> bool {
-        self.takes(priority, len) && self.end + len + TRAILER <= self.buffer.len()
+        self.takes(priority, len)
+            && self.end + self.timeouts_len + len + TRAILER <= self.buffer.len()
     }
 
     pub(super) fn grow(&mut self, len: usize, pool: &mut Pool) {
-        let mut larger = pool.take(self.end + len + TRAILER);
+        let mut larger = pool.take(self.end + self.timeouts_len + len + TRAILER);
         larger[..self.end].copy_from_slice(&self.buffer[..self.end]);
         pool.give(std::mem::replace(&mut self.buffer, larger));
     }
@@ -137,6 +155,15 @@ impl Batch {
         self.end += len;
         self.messages += 1;
         self.lowest_id = self.lowest_id.min(id);
+    }
+
+    /// Counts the message that was appended last as a call.
+    #[inline(always)]
+    pub(super) fn add_call(&mut self, deadline: Time) {
+        if std::mem::replace(&mut self.deadline, deadline) != deadline && self.messages > 1 {
+            self.timeouts_len += RUN_LEN;
+        }
+        self.calls += 1;
     }
 
     pub(super) fn messages(&self) -> impl Iterator<Item = Message<'_>> {
@@ -170,15 +197,26 @@ impl Batch {
         self.sent_before
     }
 
-    /// The length of the envelope that [`Batch::seal`] makes with `ack`.
-    pub fn sealed_len(&self, ack: &Message<'_>) -> usize {
-        self.end + ack.entry_len() + TAG_LEN
+    /// The length of the envelope that [`Batch::seal`] makes.
+    pub fn sealed_len(&self, Trailer { ack, timeouts }: &Trailer<'_>) -> usize {
+        self.end + ack.entry_len() + timeouts.len() + TAG_LEN
     }
 
-    pub fn seal(&mut self, key: &Arc<TrafficKey>, id: EnvelopeId, settled: u64, ack: &Message<'_>) {
-        let len = self.sealed_len(ack);
-        message::write_batch_header(&mut Writer::new(&mut self.buffer), settled);
-        ack.write_entry(&mut Writer::new(&mut self.buffer[self.end..]));
+    pub fn seal(
+        &mut self,
+        key: &Arc<TrafficKey>,
+        id: EnvelopeId,
+        settled: u64,
+        trailer: &Trailer<'_>,
+    ) {
+        let len = self.sealed_len(trailer);
+        let timed = !trailer.timeouts.is_empty();
+        message::write_batch_header(&mut Writer::new(&mut self.buffer), settled, timed);
+        trailer.ack.write_entry(&mut Writer::new(&mut self.buffer[self.end..]));
+        if timed {
+            self.buffer[..len - TAG_LEN][self.end + trailer.ack.entry_len()..]
+                .copy_from_slice(trailer.timeouts);
+        }
         key.seal(id, &mut self.buffer[..len]);
         self.seal = Some(Seal { key: key.clone(), id, len });
         self.place = Place::InFlight;

@@ -70,7 +70,9 @@ impl Outbox {
     }
 
     fn adopt_segmented(&mut self, call: Pending, large: Large) {
-        large.batches.iter().for_each(|&handle| self.batch(handle).calls = 1);
+        for &handle in &large.batches {
+            self.batch(handle).add_call(call.deadline);
+        }
         self.calls.insert(Pending { batch: SEGMENTED, ..call });
         self.bulk.get_or_insert_default().calls.insert(call.id, large);
     }

@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 
 use slab::Slab;
 
-pub(crate) use self::batch::Batch;
+pub(crate) use self::batch::{Batch, Trailer};
 use self::batch::{MAX_END, Place};
 use self::bulk::{Bulk, SEGMENTED};
 use self::calls::{Calls, Pending};
@@ -20,6 +20,7 @@ use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::message::{HEADER_LEN, Message};
+use crate::wire::timeouts::{self, Timeout};
 use crate::{Call, Content, Counter, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
@@ -211,7 +212,7 @@ impl Outbox {
         resources: &mut Resources,
     ) {
         let (handle, batch) = self.push(message, priority, resources);
-        batch.calls += 1;
+        batch.add_call(call.deadline);
         self.calls.insert(Pending { id: message.id, batch: handle.0, ..call });
     }
 
@@ -257,6 +258,27 @@ impl Outbox {
             }
             self.release(handle, resources);
         }
+    }
+
+    /// Writes the times that a batch's calls have left into `runs`, unless all have the `usual` one.
+    #[inline]
+    pub fn timeouts(&mut self, now: Time, handle: BatchId, usual: Timeout, runs: &mut Vec<u8>) {
+        let batch = &self.batches[handle.0 as usize];
+        if batch.timeouts_len == 0 {
+            match Timeout::between(now, batch.deadline) {
+                timeout if timeout == usual => return,
+                timeout => timeouts::push(runs, timeout, batch.messages as u16),
+            }
+        } else {
+            for message in batch.messages() {
+                let deadline = self.calls.get_mut(message.id).map_or(now, |call| call.deadline);
+                timeouts::push(runs, Timeout::between(now, deadline), 1);
+            }
+            if runs[2..] == usual.0.to_be_bytes() {
+                return runs.clear();
+            }
+        }
+        timeouts::finish(runs);
     }
 
     /// The id for the next batch's header. Finding it takes a pass over the batches, so it is

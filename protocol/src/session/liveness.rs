@@ -133,7 +133,7 @@ impl Session {
         let slow = match self.liveness.silent_since {
             Some(since) => self
                 .probe_at(resources)
-                .min(since + resources.settings.dead_timeout)
+                .min(self.dead_at(since, resources))
                 .min(self.doubt_at(since)),
             None => {
                 self.idle_at(resources).min(self.liveness.worked_at.add_nanos(TRIM_NANOS)).coarse()
@@ -161,7 +161,7 @@ impl Session {
         self.inbound.reassembly.expire(now, resources);
         self.run_probe_timer(now, resources);
         let Some(since) = self.liveness.silent_since else { return self.on_idle(now, resources) };
-        if now >= since + resources.settings.dead_timeout {
+        if now >= self.dead_at(since, resources) {
             self.ending = Some(Counter::SessionsDead);
         }
         if now >= self.doubt_at(since)
@@ -223,6 +223,18 @@ impl Session {
         let client = matches!(self.role, Role::Client(_));
         self.liveness.heard_at
             + if client { resources.settings.keepalive } else { resources.settings.idle_timeout }
+    }
+
+    /// A client that is only paused would send its requests again if its session were gone. So while
+    /// there is room, a server keeps the session and its replies until their deadlines.
+    fn dead_at(&self, silent_since: Time, resources: &Resources) -> Time {
+        let usual = silent_since + resources.settings.dead_timeout;
+        match &self.role {
+            Role::Server(serving) if !resources.draining && !resources.replies_exceed(0, 64) => {
+                usual.max(serving.needed_until.min(self.idle_at(resources)))
+            }
+            _ => usual,
+        }
     }
 
     fn doubt_at(&self, silent_since: Time) -> Time {

@@ -29,6 +29,7 @@ use crate::outbox::Outbox;
 use crate::reply::{Awaited, Origin};
 use crate::resources::Resources;
 use crate::wire::frame::Sequence;
+use crate::wire::timeouts::Timeout;
 use crate::{Counter, Features, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
@@ -43,6 +44,8 @@ pub(crate) struct Session {
     pub role: Role,
     /// Those that both ends have.
     pub features: Features,
+    /// That of the requests in a batch that states none.
+    usual_timeout: Timeout,
     pub outbox: Outbox,
     inbound: Inbound,
     /// Why the session must end, as the counter for that reason.
@@ -81,6 +84,8 @@ pub(crate) struct ServerState {
     awaited: Awaited,
     /// A running request that was sent again.
     asked_about: Option<u64>,
+    /// The latest deadline of its requests so far, of those that have one.
+    needed_until: Time,
 }
 
 pub(crate) struct ClientState {
@@ -123,6 +128,7 @@ pub(crate) struct Established<'a> {
     pub path: Path,
     pub agreement: &'a Agreement,
     pub features: Features,
+    pub usual_timeout: Timeout,
     pub round_trip: u64,
     pub backoff: Backoff,
 }
@@ -140,6 +146,11 @@ impl Session {
             key: established.key,
             path: established.path,
             features: established.features,
+            usual_timeout: if established.features.has(Features::CALL_CONTEXT) {
+                established.usual_timeout
+            } else {
+                Timeout::NONE
+            },
             role,
             outbox,
             inbound: Inbound::new(theirs),

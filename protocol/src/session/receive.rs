@@ -7,6 +7,7 @@ use crate::resources::Resources;
 use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
+use crate::wire::timeouts::Deadlines;
 use crate::{CallError, Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
@@ -75,7 +76,9 @@ impl Session {
             Role::HalfOpen(_) => {}
         }
         let mut totals = EnvelopeTotals::default();
+        let mut deadlines = Deadlines::new(now, messages.timeouts, self.usual_timeout);
         for message in messages {
+            let deadline = deadlines.take();
             let Some(Message { id, body }) = message else {
                 resources.counters.count(Counter::BadMessage);
                 totals.elicits_ack = true;
@@ -84,8 +87,7 @@ impl Session {
             totals.elicits_ack |= !matches!(body, Body::Advisory(_));
             match body {
                 Body::Request { one_way, service, priority, content } => {
-                    let origin =
-                        Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
+                    let origin = Origin { session: self.id, id, deadline, priority, one_way };
                     self.on_request(
                         now,
                         origin,
@@ -96,9 +98,14 @@ impl Session {
                         |request, reply| handler.request(request, reply),
                     );
                 }
-                Body::Segment(of, content) => {
-                    self.on_segment(now, id, (of, content), &mut totals, resources, handler)
-                }
+                Body::Segment(of, content) => self.on_segment(
+                    now,
+                    (id, deadline),
+                    (of, content),
+                    &mut totals,
+                    resources,
+                    handler,
+                ),
                 Body::Response(content) => self.on_reply(id, content, resources, handler),
                 Body::Error { code, text } => self.on_error(id, code, text, resources, handler),
                 Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
@@ -182,9 +189,19 @@ impl Session {
             return;
         }
         totals.admitted += 1;
-        let Origin { priority, one_way, .. } = origin;
-        let request =
-            Request { service, priority, one_way, content, key: &self.key, peer: self.path.remote };
+        let Origin { priority, one_way, deadline, .. } = origin;
+        if deadline != Time::NEVER {
+            serving.needed_until = serving.needed_until.max(deadline);
+        }
+        let request = Request {
+            service,
+            priority,
+            one_way,
+            deadline,
+            content,
+            key: &self.key,
+            peer: self.path.remote,
+        };
         serve(request, Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin));
     }
 

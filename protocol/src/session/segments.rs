@@ -13,7 +13,7 @@ impl Session {
     pub(super) fn on_segment(
         &mut self,
         now: Time,
-        id: u64,
+        (id, deadline): (u64, Time),
         segment @ (of, _): (SegmentOf, Content<'_>),
         totals: &mut EnvelopeTotals,
         resources: &mut Resources,
@@ -50,8 +50,7 @@ impl Session {
                 }
             }
             (Gathered::Whole(pieces), SegmentOf::Request { one_way, service, priority }) => {
-                let origin =
-                    Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
+                let origin = Origin { session: self.id, id, deadline, priority, one_way };
                 self.on_request(
                     now,
                     origin,

@@ -4,12 +4,13 @@ use super::flight::SentEnvelope;
 use super::receive::MAX_PONGS;
 use super::{Role, Session};
 use crate::crypto::aead::TAG_LEN;
+use crate::outbox::Trailer;
 use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, MAX_ACK_ENTRY, MAX_BITMAP};
 use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, MAX_ENVELOPE, MIN_FRAME};
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, Message};
-use crate::{Counter, Path, Sink, Time};
+use crate::{Counter, Features, Path, Sink, Time};
 
 /// A report always fits the smallest frame, so that it passes any path.
 const REPORT_LEN: usize = MIN_FRAME - HEADER_LEN;
@@ -102,12 +103,17 @@ impl Session {
             self.ending = Some(Counter::SessionsExpired);
             return None;
         };
+        resources.timeouts.clear();
+        if matches!(self.role, Role::Client(_)) && self.features.has(Features::CALL_CONTEXT) {
+            self.outbox.timeouts(now, handle, self.usual_timeout, &mut resources.timeouts);
+        }
+        let trailer = Trailer { ack, timeouts: &resources.timeouts };
         let batch = self.outbox.batch(handle);
-        let len = batch.sealed_len(&ack);
+        let len = batch.sealed_len(&trailer);
         let resealed = batch.sent_before();
         let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
-        batch.seal(key, id, settled, &ack);
+        batch.seal(key, id, settled, &trailer);
         resources.counters.add(Counter::EnvelopesResealed, resealed.into());
         if self.flight.is_empty() {
             self.liveness.began_flight(now);
@@ -204,7 +210,7 @@ impl Session {
         let mut bitmap = [0; MAX_BITMAP];
         let mut gaps = [0; GAP_SPACE];
         let mut writer = Writer::new(&mut envelope);
-        message::write_batch_header(&mut writer, self.outbox.settled());
+        message::write_batch_header(&mut writer, self.outbox.settled(), false);
         self.acknowledge(now, &mut bitmap, resources).write_entry(&mut writer);
         if let Some(missing) = self.inbound.missing(&mut gaps) {
             advisory(0, Advisory::Missing(missing)).write_entry(&mut writer);

@@ -15,6 +15,8 @@ pub const FAILING: u8 = 2;
 #[derive(Default)]
 pub struct Backlog {
     pub delay: Duration,
+    /// How many of its requests it was told that nobody waits for.
+    pub cancelled: usize,
     waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
 }
 
@@ -48,7 +50,7 @@ pub struct App<'a> {
 
 impl Handler for App<'_> {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        self.audit.executed(reply.session(), request.content.bytes);
+        self.audit.executed(reply.session(), request.content.bytes, request.deadline);
         match request.service {
             ECHO if request.content.bytes.len() > MAX_UNSEGMENTED => {
                 send_large(reply, request.content.bytes)
@@ -64,6 +66,10 @@ impl Handler for App<'_> {
             }
             _ => reply.fail(ErrorCode::FAILED, "on purpose"),
         }
+    }
+
+    fn cancelled(&mut self, _: Ticket) {
+        self.backlog.cancelled += 1;
     }
 
     fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {

@@ -11,6 +11,7 @@ pub struct Record {
     pub len: usize,
     pub started: Time,
     pub executions: Vec<SessionId>,
+    pub deadline_at_server: Time,
     pub outcome: Option<(Time, Result<(), Failure<'static>>)>,
     pub error: Option<CallError<'static>>,
 }
@@ -40,7 +41,7 @@ pub fn content(token: u64, len: usize) -> Vec<u8> {
 }
 
 impl Audit {
-    pub fn executed(&mut self, session: SessionId, bytes: &[u8]) {
+    pub fn executed(&mut self, session: SessionId, bytes: &[u8], deadline: Time) {
         let token =
             u64::from_be_bytes(*bytes.first_chunk().expect("a request begins with its token"));
         let record = &mut self.calls[token as usize];
@@ -53,6 +54,8 @@ impl Audit {
             record.error.is_none_or(|error| error.may_have_run),
             "call {token} ran after it was said not to have"
         );
+        assert!(deadline >= record.call.deadline, "request {token} was given too little time");
+        record.deadline_at_server = deadline;
         record.executions.push(session);
         assert!(
             record.executions.len() <= 1 + record.call.retries as usize,

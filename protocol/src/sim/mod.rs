@@ -8,6 +8,7 @@ mod audit;
 mod network;
 mod world;
 
+mod calls;
 mod congestion;
 mod delivery;
 mod handshakes;

@@ -7,7 +7,9 @@ use super::app::{ECHO, FAILING, SLOW};
 use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
-use crate::{Call, CallKind, ErrorCode, Failure, Limits, MAX_UNSEGMENTED, Settings, Time, Usage};
+use crate::{
+    Call, CallKind, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED, Settings, Time, Usage,
+};
 
 fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
     choices[world.random.usize(..choices.len())]
@@ -31,6 +33,12 @@ fn draw_settings(world: &mut World) -> Settings {
         limits: if world.random.u8(..4) == 0 { tight } else { Limits::default() },
         ..Settings::default()
     }
+}
+
+/// One node in five is as old as release 1.
+fn draw_features(world: &mut World, settings: &Settings) -> Settings {
+    let features = if world.random.u8(..5) == 0 { Features::NONE } else { Features::ALL };
+    Settings { features, ..settings.clone() }
 }
 
 fn draw_faults(world: &mut World) -> Faults {
@@ -97,12 +105,14 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
     let settings = draw_settings(&mut world);
     let servers = world.random.usize(1..=3);
     for server in 0..servers {
+        let settings = draw_features(&mut world, &settings);
         world.add_server(&settings);
         world.nodes[server].backlog.delay = pick(&mut world, &[micros(50), millis(3), millis(400)]);
         world.nodes[server].endpoint.sabotage(sabotage);
     }
     for _ in 0..world.random.usize(1..=4) {
         let known: Vec<_> = (0..world.random.usize(1..=servers)).collect();
+        let settings = draw_features(&mut world, &settings);
         world.add_client(&settings, &known);
     }
     world.network.latency = pick(&mut world, &[micros(10), micros(100), millis(2)]);

@@ -178,6 +178,7 @@ impl World {
             len,
             started: self.now,
             executions: Vec::new(),
+            deadline_at_server: Time::NEVER,
             outcome: None,
             error: None,
         });

@@ -3,6 +3,7 @@
 use super::Reader;
 use super::features::Features;
 use super::frame::SessionId;
+use super::timeouts::Timeout;
 
 /// The bytes of the binder, which ends every ClientHello.
 pub const BINDER_LEN: usize = 32;
@@ -16,6 +17,7 @@ const TIMESTAMP: u8 = 2;
 const COOKIE: u8 = 3;
 const WANT_SIGNATURE: u8 = 4;
 const FEATURES: u8 = 5;
+const USUAL_TIMEOUT: u8 = 6;
 const BINDER: u8 = 255;
 
 /// The client's first message.
@@ -29,6 +31,7 @@ pub struct ClientHello {
     pub cookie: Option<[u8; 16]>,
     pub want_signature: bool,
     pub features: Features,
+    pub usual_timeout: Timeout,
     pub binder: [u8; BINDER_LEN],
 }
 
@@ -49,6 +52,7 @@ impl ClientHello {
         let mut timestamp = None;
         let mut cookie = None;
         let mut want_signature = false;
+        let mut usual_timeout = Timeout::NONE;
         let mut features = Features::NONE;
         while let Some(kind) = reader.u8() {
             let value = reader.short()?;
@@ -58,6 +62,9 @@ impl ClientHello {
                 COOKIE => cookie = Some(value.try_into().ok()?),
                 WANT_SIGNATURE => want_signature = true,
                 FEATURES => features = Features::parse(value),
+                USUAL_TIMEOUT => {
+                    usual_timeout = Timeout(u32::from_be_bytes(value.try_into().ok()?))
+                }
                 _ => {}
             }
         }
@@ -69,6 +76,7 @@ impl ClientHello {
             cookie,
             want_signature,
             features,
+            usual_timeout,
             binder,
         })
     }
@@ -90,6 +98,9 @@ impl ClientHello {
         }
         if self.features != Features::NONE {
             add(FEATURES, &[self.features.0]);
+        }
+        if self.usual_timeout != Timeout::NONE {
+            add(USUAL_TIMEOUT, &self.usual_timeout.0.to_be_bytes());
         }
         add(BINDER, &self.binder);
         let session = self.session.0.to_be_bytes();

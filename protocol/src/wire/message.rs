@@ -1,7 +1,7 @@
 //! Messages: what an envelope holds.
 
 use super::advisory::Advisory;
-use super::{Reader, Writer};
+use super::{Reader, Writer, timeouts};
 
 /// The most content that one message carries. The rest of an envelope is for headers, an
 /// acknowledgement and the tag.
@@ -24,6 +24,7 @@ const ERROR: u8 = 4;
 pub(super) const ADVISORY: u8 = 5;
 const BATCH: u8 = 6;
 const SEGMENT: u8 = 7;
+const TIMED_BATCH: u8 = 8;
 const COMPRESSED: u8 = 0x80;
 
 /// An application's bytes.
@@ -216,8 +217,9 @@ pub(crate) fn blank_response(id: u64, entry: &mut [u8]) -> &mut [u8] {
 }
 
 /// Starts a batch. No request with an id below `settled` will be sent in this session again.
-pub fn write_batch_header(writer: &mut Writer<'_>, settled: u64) {
-    writer.put(&[BATCH]).put(&settled.to_be_bytes());
+/// A `timed` one ends with [runs of times](super::timeouts).
+pub fn write_batch_header(writer: &mut Writer<'_>, settled: u64, timed: bool) {
+    writer.put(&[if timed { TIMED_BATCH } else { BATCH }]).put(&settled.to_be_bytes());
 }
 
 /// The messages of a plaintext: those of a batch, or the plaintext itself. An item is `None` where
@@ -226,6 +228,8 @@ pub fn write_batch_header(writer: &mut Writer<'_>, settled: u64) {
 pub struct Messages<'a> {
     /// The batch's id; zero for a lone message.
     pub settled: u64,
+    /// A timed batch's runs.
+    pub timeouts: &'a [u8],
     rest: Reader<'a>,
     batch: bool,
 }
@@ -236,14 +240,19 @@ impl<'a> Messages<'a> {
     pub fn new(plaintext: &'a [u8]) -> Self {
         let mut rest = Reader(plaintext);
         match (rest.u8(), rest.u64()) {
-            (Some(BATCH), Some(settled)) => Self { settled, rest, batch: true },
-            _ => Self { settled: 0, rest: Reader(plaintext), batch: false },
+            (Some(BATCH), Some(settled)) => Self { settled, timeouts: &[], rest, batch: true },
+            (Some(TIMED_BATCH), Some(settled))
+                if let Some((entries, timeouts)) = timeouts::split(rest.0) =>
+            {
+                Self { settled, timeouts, rest: Reader(entries), batch: true }
+            }
+            _ => Self { settled: 0, timeouts: &[], rest: Reader(plaintext), batch: false },
         }
     }
 
     /// The entries of a batch whose header is not there.
     pub(crate) fn entries(entries: &'a [u8]) -> Self {
-        Self { settled: 0, rest: Reader(entries), batch: true }
+        Self { settled: 0, timeouts: &[], rest: Reader(entries), batch: true }
     }
 }
 

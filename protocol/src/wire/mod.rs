@@ -8,6 +8,7 @@ pub mod message;
 pub mod record;
 #[cfg(test)]
 mod tests;
+pub mod timeouts;
 
 /// Which of a node's workers a datagram is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

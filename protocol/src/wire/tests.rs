@@ -9,7 +9,9 @@ use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
 use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
 use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_header};
 use super::record::{RecordWriter, Records, Step};
+use super::timeouts::{self, Deadlines, Timeout};
 use super::{Route, Writer, route};
+use crate::Time;
 
 fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
     let content = Content { bytes, compressed: a % 2 == 1 };
@@ -65,7 +67,7 @@ proptest! {
             parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
         let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];
         let mut writer = Writer::new(&mut batch);
-        write_batch_header(&mut writer, settled);
+        write_batch_header(&mut writer, settled, false);
         messages.iter().for_each(|message| message.write_entry(&mut writer));
         prop_assert_eq!(writer.written(), batch.len());
         prop_assert_eq!(Messages::new(&batch).settled, settled);
@@ -73,6 +75,25 @@ proptest! {
         let lone = &batch[11..9 + messages[0].entry_len()];
         prop_assert_eq!(Messages::new(lone).collect::<Vec<_>>(), [Some(messages[0].clone())]);
         prop_assert_eq!(Messages::new(&batch[..batch.len() - 1]).last(), Some(None));
+    }
+
+    #[test]
+    fn each_message_of_a_timed_batch_gets_its_time(times in vec(prop_oneof![0..3u32, Just(u32::MAX)], 1..50)) {
+        let ping = Message { id: 0, body: Body::Advisory(Advisory::Ping) };
+        let mut batch = vec![0; 9 + times.len() * ping.entry_len()];
+        let mut writer = Writer::new(&mut batch);
+        write_batch_header(&mut writer, 0, true);
+        times.iter().for_each(|_| ping.write_entry(&mut writer));
+        let mut runs = Vec::new();
+        times.iter().for_each(|&time| timeouts::push(&mut runs, Timeout(time), 1));
+        timeouts::finish(&mut runs);
+        batch.extend(runs);
+
+        let now = Time::from_nanos(5);
+        let messages = Messages::new(&batch);
+        let mut deadlines = Deadlines::new(now, messages.timeouts, Timeout(77));
+        let read: Vec<_> = messages.flatten().map(|_| Timeout::between(now, deadlines.take()).0).collect();
+        prop_assert_eq!(read, times);
     }
 
     #[test]
@@ -108,7 +129,7 @@ proptest! {
     fn handshake_bodies_survive(random: [u8; 32], key_id: [u8; 8], number: u64, cookie: Option<[u8; 16]>, flag: bool) {
         let session = SessionId(!number);
         let features = Features(random[0]);
-        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, features, binder: random };
+        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, features, usual_timeout: Timeout(number as u32), binder: random };
         prop_assert_eq!(ClientHello::parse(&hello.encode()), Some(hello));
         let hello = ServerHello { random, session, features };
         prop_assert_eq!(ServerHello::parse(&hello.encode()), Some(hello));

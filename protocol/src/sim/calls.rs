@@ -1,0 +1,78 @@
+//! Deadlines, cancellation, metadata and names, between peers that have them and peers that do not.
+
+use super::app::SLOW;
+use super::world::{PATIENT, World};
+use super::{millis, seconds};
+use crate::{Call, Counter, Features, Settings, Time};
+
+fn connected(server: Features, client: Features) -> World {
+    let mut world = World::new(1);
+    world.add_server(&Settings { features: server, ..Settings::default() });
+    world.add_client(&Settings { features: client, ..Settings::default() }, &[0]);
+    world.round_trip(1, 8, PATIENT).unwrap();
+    world.run_for(seconds(1));
+    world
+}
+
+fn current() -> World {
+    connected(Features::ALL, Features::ALL)
+}
+
+#[test]
+fn a_server_learns_each_deadline_to_a_millisecond_however_long_the_request_was_held_up() {
+    for (len, held_up) in [(64, 0), (64, 30), (65_280, 30), (200_000, 30)] {
+        let mut world = current();
+        world.network.faults.partitioned = true;
+        for timeout in [2000, 2000, 500, 2000, 60_000] {
+            world.call(1, len, world.within(millis(timeout)));
+        }
+        world.run_for(millis(held_up));
+        world.network.faults.partitioned = false;
+        world.finish();
+        for record in &world.audit.calls[1..] {
+            assert!(record.deadline_at_server - record.call.deadline <= millis(2));
+        }
+    }
+}
+
+#[test]
+fn a_call_with_the_usual_timeout_is_as_long_as_in_release_1() {
+    let bytes = |server, client| {
+        let mut world = connected(server, client);
+        let before = [0, 1].map(|node| world.counter(node, Counter::BytesSent));
+        world.round_trip(1, 64, world.within(seconds(2))).unwrap();
+        let told = world.audit.calls[1].deadline_at_server != Time::NEVER;
+        assert_eq!(told, server == Features::ALL && client == Features::ALL);
+        [0, 1].map(|node| world.counter(node, Counter::BytesSent) - before[node])
+    };
+    let old = bytes(Features::NONE, Features::NONE);
+    assert_eq!(bytes(Features::ALL, Features::ALL), old);
+    assert_eq!(
+        [bytes(Features::ALL, Features::NONE), bytes(Features::NONE, Features::ALL)],
+        [old; 2]
+    );
+}
+
+#[test]
+fn a_deadline_reaches_the_service_even_if_the_caller_is_cut_off() {
+    let mut world = current();
+    world.nodes[0].backlog.delay = seconds(1);
+    world.call(1, 64, Call { service: SLOW, ..world.within(millis(100)) });
+    world.run_for(millis(1));
+    world.network.faults.partitioned = true;
+    world.run_for(millis(98));
+    assert_eq!(world.nodes[0].backlog.cancelled, 0);
+    world.run_for(millis(3));
+    assert_eq!((world.nodes[0].backlog.cancelled, world.nodes[0].endpoint.usage().running), (1, 1));
+}
+
+#[test]
+fn a_paused_caller_s_reply_is_kept_until_its_deadline() {
+    let mut world = current();
+    world.nodes[0].backlog.delay = seconds(1);
+    world.call(1, 3_000_000, Call { service: SLOW, ..world.within(seconds(20)) });
+    world.run_for(millis(500));
+    world.pause(1, seconds(8));
+    world.finish();
+    world.assert_all_ran_once();
+}
