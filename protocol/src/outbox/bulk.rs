@@ -14,13 +14,22 @@ use crate::{Call, CallKind, Counter, Map, Refusal};
 /// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
 
+/// This many large messages of one priority take turns. The receiver holds all of those at once.
+const TAKING_TURNS: usize = 8;
+
 #[derive(Default)]
 pub(super) struct Bulk {
-    /// Segments not yet sent, highest priority first. They wait apart from other messages and
-    /// take turns with them, so that no small one waits for a large one.
-    pub queue: VecDeque<BatchId>,
+    /// Each message's segments that have not been sent, highest priority first. They wait apart from
+    /// other messages and take turns with them, so that no small one waits for a large one.
+    queue: VecDeque<Unsent>,
     its_turn: bool,
     calls: Map<u64, Large>,
+}
+
+struct Unsent {
+    priority: u8,
+    /// Never empty.
+    segments: VecDeque<BatchId>,
 }
 
 struct Large {
@@ -63,9 +72,8 @@ impl Outbox {
         let insert = |batch| BatchId(self.batches.insert(batch) as u32);
         let handles: Vec<_> = batches.into_iter().map(insert).collect();
         let queue = &mut self.bulk.get_or_insert_default().queue;
-        let place = queue.partition_point(|at| self.batches[at.0 as usize].priority >= priority);
-        let behind = queue.split_off(place);
-        queue.extend(handles.iter().copied().chain(behind));
+        let place = queue.partition_point(|other| other.priority >= priority);
+        queue.insert(place, Unsent { priority, segments: handles.iter().copied().collect() });
         handles
     }
 
@@ -80,12 +88,17 @@ impl Outbox {
     /// The next segment, if it goes before the other messages.
     #[cold]
     pub(super) fn pop_bulk(&mut self) -> Option<BatchId> {
-        let priority = |queue: &VecDeque<BatchId>| {
-            queue.front().map(|at| self.batches[at.0 as usize].priority)
-        };
+        let others = self.queue.front().map(|at| self.batches[at.0 as usize].priority);
         let bulk = self.bulk.as_mut()?;
-        bulk.its_turn = (priority(&bulk.queue), !bulk.its_turn) > (priority(&self.queue), false);
-        bulk.queue.pop_front_if(|_| bulk.its_turn)
+        let own = bulk.queue.front().map(|first| first.priority);
+        bulk.its_turn = (own, !bulk.its_turn) > (others, false);
+        let mut message = bulk.queue.pop_front_if(|_| bulk.its_turn)?;
+        let segment = message.segments.pop_front();
+        if !message.segments.is_empty() {
+            let peers = bulk.queue.partition_point(|other| other.priority >= message.priority);
+            bulk.queue.insert(peers.min(TAKING_TURNS - 1), message);
+        }
+        segment
     }
 
     /// Whether a request's segment is to be sent. A lost one is left to the parity while that lasts.
@@ -145,6 +158,15 @@ impl Outbox {
 }
 
 impl Bulk {
+    pub fn has_queued(&self) -> bool {
+        !self.queue.is_empty()
+    }
+
+    /// Keeps the messages whose first unsent segment passes `keep`.
+    pub fn retain(&mut self, keep: impl Fn(&BatchId) -> bool) {
+        self.queue.retain(|message| keep(&message.segments[0]));
+    }
+
     pub fn batches_of(&self, id: u64) -> &[BatchId] {
         self.calls.get(&id).map_or(&[], |large| &large.batches)
     }

@@ -76,9 +76,9 @@ impl Outbox {
 
     /// Frees the batches that have no call left, unless they are in flight.
     fn sweep_batches(&mut self, resources: &mut Resources) {
-        for queue in self.bulk.iter_mut().map(|bulk| &mut bulk.queue).chain([&mut self.queue]) {
-            queue.retain(|handle| self.batches[handle.0 as usize].calls > 0);
-        }
+        let keep = |handle: &BatchId| self.batches[handle.0 as usize].calls > 0;
+        self.queue.retain(keep);
+        self.bulk.iter_mut().for_each(|bulk| bulk.retain(keep));
         for handle in (0..self.batches.capacity() as u32).map(BatchId) {
             let batch = self.batches.get(handle.0 as usize);
             if batch.is_some_and(|batch| batch.calls == 0 && batch.place != Place::InFlight) {

@@ -79,7 +79,7 @@ impl Outbox {
     }
 
     pub fn has_queued(&self) -> bool {
-        !self.queue.is_empty() || self.bulk.as_ref().is_some_and(|bulk| !bulk.queue.is_empty())
+        !self.queue.is_empty() || self.bulk.as_ref().is_some_and(|bulk| bulk.has_queued())
     }
 
     pub fn awaits(&self, id: u64) -> bool {

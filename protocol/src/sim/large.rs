@@ -48,6 +48,15 @@ fn a_small_call_does_not_wait_for_a_large_one() {
     assert!(world.latency(small) * 5 < world.latency(large));
 }
 
+#[test]
+fn large_messages_take_turns() {
+    let mut world = connected();
+    let largest = world.call(1, MAX_MESSAGE, PATIENT);
+    let large = world.call(1, 100_000, PATIENT);
+    world.finish();
+    assert!(world.latency(large) * 4 < world.latency(largest));
+}
+
 /// Loses the first `count` segments of a call that has no retries and eight of parity.
 fn losing(count: u32) -> (World, Result<(), Failure<'static>>) {
     let mut world = connected();
