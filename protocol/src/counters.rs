@@ -120,6 +120,7 @@ counters! {
     Drop LateReply "late_reply" "Replies to calls that had already ended.",
     Drop OrphanReply "orphan_reply" "Replies of a service to requests that had been cancelled or had expired.",
     Drop RequestsCancelled "requests_cancelled" "Running requests that their caller cancelled, or whose session ended.",
+    Drop RepliesCancelled "replies_cancelled" "Replies that were not sent in full, because their call had ended.",
     Drop RequestsExpired "requests_expired" "Running requests whose caller's deadline passed.",
     Drop ReplyDropped "reply_dropped" "Replies replaced by an error: too large, or no room to keep them.",
     Drop Shed "shed" "Requests refused as overloaded, at a limit on cached replies or running requests.",

@@ -84,7 +84,7 @@ impl Connector {
         let Some(link) = self.links.get_mut(link.0) else { return };
         link.waiting.cancel(now, &mut context.resources, &mut cancelled);
         for slot in link.sessions() {
-            context.sessions.touch(slot).outbox.cancel(now, &mut context.resources, &mut cancelled);
+            context.sessions.touch(slot).cancel_calls(now, &mut context.resources, &mut cancelled);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Holds;
 use crate::Time;
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
@@ -16,6 +17,8 @@ use crate::wire::timeouts::RUN_LEN;
 
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
+/// A batch of advisories stays within this, and so within a buffer of 1 KiB and one frame.
+const CONTROL_BYTES: usize = 1024 - TRAILER;
 const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_UNSEGMENTED <= MAX_END);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -40,6 +43,8 @@ pub(crate) struct Batch {
     pub(super) place: Place,
     pub(super) sent_before: bool,
     pub(super) is_segment: bool,
+    /// It holds advisories about calls, and is kept until it is acknowledged.
+    pub(super) is_control: bool,
     /// It holds a message that must not arrive any more.
     pub(super) stale: bool,
     pub(super) lowest_id: u64,
@@ -68,6 +73,23 @@ struct Seal {
 impl Batch {
     pub(super) fn new(priority: u8, expected: usize, limit: usize, pool: &mut Pool) -> Self {
         Self::around(pool.take(expected + TRAILER), priority, limit)
+    }
+
+    pub(super) fn for_control(pool: &mut Pool) -> Self {
+        Self { is_control: true, ..Self::new(u8::MAX, CONTROL_BYTES, 0, pool) }
+    }
+
+    /// Whether an advisory of `len` bytes can join others here.
+    pub(super) fn takes_control(&self, len: usize) -> bool {
+        self.is_control && !self.sent_before && self.end + len <= CONTROL_BYTES
+    }
+
+    /// Whether it is of no more use, unless it is in flight.
+    pub(super) fn is_spent(&self, holds: Holds) -> bool {
+        match holds {
+            Holds::Requests => self.calls == 0 && !self.is_control,
+            Holds::Replies => self.stale || self.messages == 0,
+        }
     }
 
     pub(super) fn of_segment(
@@ -105,6 +127,7 @@ impl Batch {
         Self {
             buffer,
             is_segment: false,
+            is_control: false,
             stale: false,
             seal: None,
             end: HEADER_LEN,

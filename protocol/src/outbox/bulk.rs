@@ -101,13 +101,16 @@ impl Outbox {
         segment
     }
 
-    /// Whether a request's segment is to be sent. A lost one is left to the parity while that lasts.
+    /// Whether a segment is to be sent. A request's lost one is left to the parity while that lasts.
     #[cold]
     pub(super) fn wants_segment(&mut self, handle: BatchId, resources: &mut Resources) -> bool {
-        let Batch { lowest_id: id, sent_before, .. } = *self.batch(handle);
-        let Some(large) = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id)) else {
+        let Batch { lowest_id: id, sent_before, stale, .. } = *self.batch(handle);
+        if stale {
             self.release(handle, resources);
             return false;
+        }
+        let Some(large) = self.bulk.as_mut().and_then(|bulk| bulk.calls.get_mut(&id)) else {
+            return true;
         };
         if !sent_before || large.spare == 0 {
             return true;

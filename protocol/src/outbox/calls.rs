@@ -6,7 +6,7 @@ use crate::{Call, Time};
 const SCAN_GAP_NANOS: u64 = 1_000_000;
 
 #[derive(Clone, Copy)]
-pub(super) struct Pending {
+pub(crate) struct Pending {
     pub id: u64,
     pub token: u64,
     pub deadline: Time,

@@ -11,36 +11,62 @@ use crate::wire::message::Message;
 use crate::{CallError, Counter, Failure, Stage, Time};
 
 impl Outbox {
-    /// Fails the calls whose deadline has passed. `unsent` is the failure of those never sent.
+    /// Fails the calls whose deadline has passed, and returns those that had been sent. `unsent` is
+    /// the failure of the others.
     pub fn expire(
         &mut self,
         now: Time,
         unsent: Failure<'static>,
         server: Option<SocketAddr>,
         resources: &mut Resources,
-    ) {
-        if now >= self.expires_at() {
-            for call in self.take_calls(now, |call| call.deadline <= now) {
-                let stage = self.stage(&call);
-                let failure = stage.map_or(unsent, Failure::Timeout);
-                resources
-                    .fail(call.token, CallError { failure, server, may_have_run: stage.is_some() });
-                self.forget(&call, resources);
-            }
-            self.sweep_batches(resources);
+    ) -> Vec<Pending> {
+        if now < self.expires_at() {
+            return Vec::new();
         }
+        let expired = self.take_calls(now, |call| call.deadline <= now);
+        for call in &expired {
+            let stage = self.stage(call);
+            let failure = stage.map_or(unsent, Failure::Timeout);
+            resources
+                .fail(call.token, CallError { failure, server, may_have_run: stage.is_some() });
+        }
+        self.forget_all(expired, resources)
     }
 
-    /// Ends, with no outcome, the calls whose token `cancelled` names.
+    /// Ends, with no outcome, the calls whose token `cancelled` names, and returns those that had
+    /// been sent.
     pub fn cancel(
         &mut self,
         now: Time,
         resources: &mut Resources,
         mut cancelled: impl FnMut(u64) -> bool,
-    ) {
-        for call in self.take_calls(now, |call| cancelled(call.token)) {
-            self.forget(&call, resources);
+    ) -> Vec<Pending> {
+        let cancelled = self.take_calls(now, |call| cancelled(call.token));
+        self.forget_all(cancelled, resources)
+    }
+
+    fn forget_all(&mut self, mut calls: Vec<Pending>, resources: &mut Resources) -> Vec<Pending> {
+        calls.retain(|call| {
+            let was_sent = self.stage(call).is_some();
+            self.forget(call, resources);
+            was_sent
+        });
+        self.sweep_batches(resources);
+        calls
+    }
+
+    /// Drops what has not been sent of the replies to `ids`, which are in rising order.
+    pub fn drop_replies(&mut self, ids: &[u64], resources: &mut Resources) {
+        let mut dropped = vec![false; ids.len()];
+        let mut is_wanted = |id| ids.binary_search(&id).map(|place| dropped[place] = true).is_err();
+        for (_, batch) in &mut self.batches {
+            if batch.is_segment {
+                batch.stale |= !is_wanted(batch.lowest_id);
+            } else if batch.place == Place::Queued && ids.last() >= Some(&batch.lowest_id) {
+                batch.retain(&mut is_wanted);
+            }
         }
+        resources.counters.add(Counter::RepliesCancelled, dropped.into_iter().map(u64::from).sum());
         self.sweep_batches(resources);
     }
 
@@ -74,14 +100,16 @@ impl Outbox {
         }
     }
 
-    /// Frees the batches that have no call left, unless they are in flight.
+    /// Frees the batches that have nothing of use left, unless they are in flight.
     fn sweep_batches(&mut self, resources: &mut Resources) {
-        let keep = |handle: &BatchId| self.batches[handle.0 as usize].calls > 0;
+        let keep = |handle: &BatchId| !self.batches[handle.0 as usize].is_spent(self.holds);
         self.queue.retain(keep);
         self.bulk.iter_mut().for_each(|bulk| bulk.retain(keep));
         for handle in (0..self.batches.capacity() as u32).map(BatchId) {
             let batch = self.batches.get(handle.0 as usize);
-            if batch.is_some_and(|batch| batch.calls == 0 && batch.place != Place::InFlight) {
+            if batch
+                .is_some_and(|batch| batch.is_spent(self.holds) && batch.place != Place::InFlight)
+            {
                 self.release(handle, resources);
             }
         }
@@ -94,7 +122,7 @@ impl Outbox {
         batches.sort_by_key(|batch| batch.lowest_id);
         for mut batch in batches {
             batch.unseal();
-            for Message { id, body } in batch.messages() {
+            for Message { id, body } in batch.messages().filter(|_| !batch.is_control) {
                 if let Some(call) = self.calls.remove(id)
                     && let Some(call) = call.moved(batch.sent_before, server, resources)
                 {

@@ -15,7 +15,8 @@ use slab::Slab;
 pub(crate) use self::batch::{Batch, Trailer};
 use self::batch::{MAX_END, Place};
 use self::bulk::{Bulk, SEGMENTED};
-use self::calls::{Calls, Pending};
+use self::calls::Calls;
+pub(crate) use self::calls::Pending;
 use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
@@ -173,6 +174,22 @@ impl Outbox {
         handle
     }
 
+    /// Queues an advisory about a call, ahead of all calls.
+    pub fn push_control(&mut self, message: &Message<'_>, resources: &mut Resources) -> &mut Batch {
+        let len = message.entry_len();
+        let open =
+            self.queue.front().copied().filter(|at| self.batches[at.0 as usize].takes_control(len));
+        let handle = open.unwrap_or_else(|| {
+            let batch = Batch::for_control(&mut resources.requests);
+            self.bytes += batch.capacity();
+            *self.queue.push_front_mut(BatchId(self.batches.insert(batch) as u32))
+        });
+        let batch = self.batch(handle);
+        // Its id is no request's, and must not hold `settled` back.
+        batch.append(u64::MAX, len, |entry| message.write_entry(&mut Writer::new(entry)));
+        batch
+    }
+
     /// Queues a call, or pushes back.
     #[inline]
     pub fn call(
@@ -244,12 +261,12 @@ impl Outbox {
             let handle = segment.or_else(|| self.queue.pop_front())?;
             let batch = &mut self.batches[handle.0 as usize];
             if batch.is_segment {
-                if self.holds == Holds::Replies || self.wants_segment(handle, resources) {
+                if self.wants_segment(handle, resources) {
                     return Some(handle);
                 }
                 continue;
             }
-            if self.holds == Holds::Requests && batch.calls < batch.messages {
+            if self.holds == Holds::Requests && batch.calls < batch.messages && !batch.is_control {
                 batch.retain(|id| self.calls.contains(id));
             }
             if batch.messages > 0 {
@@ -264,6 +281,9 @@ impl Outbox {
     #[inline]
     pub fn timeouts(&mut self, now: Time, handle: BatchId, usual: Timeout, runs: &mut Vec<u8>) {
         let batch = &self.batches[handle.0 as usize];
+        if batch.is_control {
+            return;
+        }
         if batch.timeouts_len == 0 {
             match Timeout::between(now, batch.deadline) {
                 timeout if timeout == usual => return,
@@ -295,7 +315,7 @@ impl Outbox {
     fn settle(&mut self) {
         let undelivered = self.batches.iter().filter(|(_, batch)| batch.place != Place::Delivered);
         self.settled =
-            undelivered.map(|(_, batch)| batch.lowest_id).min().unwrap_or(self.calls.next_id());
+            undelivered.map(|(_, batch)| batch.lowest_id).fold(self.calls.next_id(), u64::min);
         self.settled_for = self.batches.capacity() / 8;
     }
 

@@ -7,7 +7,7 @@ use super::receive::OWN_PING;
 use super::{Doubt, Role, Session};
 use crate::resources::Resources;
 use crate::time::nanos;
-use crate::{Counter, Failure, Stage, Time};
+use crate::{Counter, Time};
 
 /// How long a server waits for a handshake to be finished.
 const HALF_OPEN_NANOS: u64 = 5_000_000_000;
@@ -152,12 +152,7 @@ impl Session {
             }
             return;
         }
-        self.outbox.expire(
-            now,
-            Failure::Timeout(Stage::Sending),
-            Some(self.path.remote),
-            resources,
-        );
+        self.expire_calls(now, resources);
         self.inbound.reassembly.expire(now, resources);
         self.run_probe_timer(now, resources);
         let Some(since) = self.liveness.silent_since else { return self.on_idle(now, resources) };

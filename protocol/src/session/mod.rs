@@ -1,5 +1,6 @@
 //! One session: keys, delivery state and timers. Both roles share all but what they carry.
 
+mod cancel;
 mod dedup;
 mod flight;
 mod frame_size;
@@ -231,16 +232,6 @@ impl Session {
             return None;
         }
         Some(Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin))
-    }
-
-    /// Stops waiting for the answer to request `id`, and counts `reason` if it was running.
-    pub fn cancel_running(&mut self, id: u64, reason: Counter, resources: &mut Resources) {
-        if let Role::Server(serving) = &mut self.role
-            && let Some(slot) = serving.awaited.remove(&id)
-        {
-            resources.running.cancel(slot);
-            resources.counters.count(reason);
-        }
     }
 
     /// Fetches what the session points to.

@@ -27,6 +27,7 @@ pub(super) struct EnvelopeTotals {
     /// Requests that the peer's rate limit allows, once looked up.
     allowance: Option<u64>,
     admitted: u64,
+    cancelled: Vec<u64>,
 }
 
 impl Session {
@@ -120,6 +121,9 @@ impl Session {
                     self.on_advisory(now, sequence, id, advisory, &mut totals, resources)
                 }
             }
+        }
+        if !totals.cancelled.is_empty() {
+            self.on_cancelled(totals.cancelled, resources);
         }
         if totals.admitted > 0 {
             resources
@@ -308,6 +312,10 @@ impl Session {
                 } else if let Some(round_trip) = self.liveness.pong(now, id) {
                     self.flight.sample_round_trip(round_trip, resources);
                 }
+            }
+            Advisory::Cancel => {
+                totals.elicits_ack = true;
+                totals.cancelled.push(id);
             }
             Advisory::Close => {
                 self.ending = Some(Counter::SessionsClosed);

@@ -1,8 +1,10 @@
 //! Deadlines, cancellation, metadata and names, between peers that have them and peers that do not.
 
 use super::app::SLOW;
+use super::network::Bottleneck;
 use super::world::{PATIENT, World};
 use super::{millis, seconds};
+use crate::segment::MAX_MESSAGE;
 use crate::{Call, Counter, Features, Settings, Time};
 
 fn connected(server: Features, client: Features) -> World {
@@ -75,4 +77,44 @@ fn a_paused_caller_s_reply_is_kept_until_its_deadline() {
     world.pause(1, seconds(8));
     world.finish();
     world.assert_all_ran_once();
+}
+
+#[test]
+fn a_cancellation_reaches_the_service_through_loss_and_is_not_sent_to_an_older_server() {
+    for (server, told) in [(Features::ALL, 1), (Features::NONE, 0)] {
+        let mut world = connected(server, Features::ALL);
+        world.nodes[0].backlog.delay = seconds(1);
+        let token = world.call(1, 64, Call { service: SLOW, ..PATIENT });
+        world.run_for(millis(1));
+        world.network.lose_next(3);
+        world.cancel(1, token);
+        world.run_for(millis(100));
+        assert_eq!(world.nodes[0].backlog.cancelled, told);
+        assert_eq!(world.counter(1, Counter::Handshakes), 1);
+        world.run_for(seconds(2));
+        assert_eq!(world.counter(1, Counter::LateReply), 1 - told as u64);
+    }
+}
+
+#[test]
+fn the_replies_of_calls_that_timed_out_do_not_hold_up_the_next() {
+    for (len, calls) in [(MAX_MESSAGE, 3), (60_000, 400)] {
+        let mut world = current();
+        let to = world.nodes[1].address;
+        world.network.bottleneck = Some(Bottleneck {
+            to,
+            bytes_per_second: 12_500_000,
+            queue_bytes: 128 << 10,
+            free_at: world.now,
+        });
+        (0..calls).for_each(|_| _ = world.call(1, len, world.within(millis(200))));
+        world.finish();
+        let next = world.call(1, 100_000, PATIENT);
+        world.finish();
+        assert!(world.latency(next) < millis(150), "{:?}", world.latency(next));
+        world.run_for(seconds(3));
+        assert!(world.counter(0, Counter::RepliesCancelled) >= calls / 2);
+        assert!(world.counter(1, Counter::BytesReceived) < 5_000_000);
+        assert_eq!(world.nodes[1].endpoint.usage().segment_bytes, 0);
+    }
 }

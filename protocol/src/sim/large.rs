@@ -93,7 +93,7 @@ fn a_restart_at_any_point_sends_the_whole_message_again() {
 
 #[test]
 fn a_message_over_the_quota_is_refused_and_ended_calls_give_their_room_back() {
-    let mut settings = Settings::default();
+    let mut settings = Settings { features: crate::Features::NONE, ..Settings::default() };
     settings.limits.peer_segment_bytes = 5_000_000;
     let mut world = World::pair(&settings);
     let refused = world.round_trip(1, 6_000_000, PATIENT);
@@ -104,7 +104,7 @@ fn a_message_over_the_quota_is_refused_and_ended_calls_give_their_room_back() {
     let hasty = world.within(millis(3));
     assert_eq!(world.round_trip(1, 4_000_000, hasty), Err(Failure::Timeout(Stage::Sending)));
     world.run_for(millis(10));
-    // Enough envelopes for the server to hear that the hasty call has ended.
+    // Enough envelopes for a server without cancellation to hear that the hasty call has ended.
     (0..40).for_each(|_| world.round_trip(1, 64, PATIENT).unwrap());
     assert_eq!(world.round_trip(1, 4_000_000, PATIENT), Ok(()));
     assert_eq!(world.counter(0, Counter::SegmentsAbandoned), 1);

@@ -15,6 +15,7 @@ const BUSY: u8 = 3;
 const PING: u8 = 4;
 const PONG: u8 = 5;
 const CLOSE: u8 = 6;
+const CANCEL: u8 = 7;
 const LEAVING: u8 = 1;
 
 /// An advisory's kind and fields.
@@ -32,6 +33,8 @@ pub enum Advisory<'a> {
     Pong,
     /// The sender has ended the session.
     Close,
+    /// Nobody waits for the answer to the request with this message's id.
+    Cancel,
 }
 
 /// An acknowledgement.
@@ -126,6 +129,7 @@ impl<'a> Advisory<'a> {
             PING => Self::Ping,
             PONG => Self::Pong,
             CLOSE => Self::Close,
+            CANCEL => Self::Cancel,
             _ => return None,
         })
     }
@@ -134,7 +138,7 @@ impl<'a> Advisory<'a> {
         match self {
             Self::Ack(ack) => ACK_LEN + ack.bitmap.len(),
             Self::Missing(missing) => 9 + missing.gaps.len(),
-            Self::Busy | Self::Ping | Self::Pong | Self::Close => 1,
+            Self::Busy | Self::Ping | Self::Pong | Self::Close | Self::Cancel => 1,
         }
     }
 
@@ -157,6 +161,7 @@ impl<'a> Advisory<'a> {
             Self::Ping => writer.put(&[PING]),
             Self::Pong => writer.put(&[PONG]),
             Self::Close => writer.put(&[CLOSE]),
+            Self::Cancel => writer.put(&[CANCEL]),
         };
     }
 }

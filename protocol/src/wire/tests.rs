@@ -41,7 +41,8 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
         6 => Body::Advisory(Advisory::Busy),
         7 => Body::Advisory(Advisory::Ping),
         8 => Body::Advisory(Advisory::Pong),
-        _ => Body::Advisory(Advisory::Close),
+        9 => Body::Advisory(Advisory::Close),
+        _ => Body::Advisory(Advisory::Cancel),
     }
 }
 
@@ -62,7 +63,7 @@ proptest! {
     }
 
     #[test]
-    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..10u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
+    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..11u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
         let messages: Vec<_> =
             parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
         let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];

@@ -1,0 +1,67 @@
+//! Calls that end before their answer: the client tells the server, which stops working on them.
+
+use super::{Role, Session};
+use crate::outbox::Pending;
+use crate::resources::Resources;
+use crate::wire::advisory::Advisory;
+use crate::wire::message::{Body, Message};
+use crate::{Counter, Failure, Features, Stage, Time};
+
+impl Session {
+    /// Ends, with no outcome, the calls whose token `cancelled` names.
+    pub fn cancel_calls(
+        &mut self,
+        now: Time,
+        resources: &mut Resources,
+        cancelled: impl FnMut(u64) -> bool,
+    ) {
+        for call in self.outbox.cancel(now, resources, cancelled) {
+            self.withdraw(&call, resources);
+        }
+    }
+
+    pub(super) fn expire_calls(&mut self, now: Time, resources: &mut Resources) {
+        let unsent = Failure::Timeout(Stage::Sending);
+        for call in self.outbox.expire(now, unsent, Some(self.path.remote), resources) {
+            self.withdraw(&call, resources);
+        }
+    }
+
+    fn withdraw(&mut self, &Pending { id, .. }: &Pending, resources: &mut Resources) {
+        self.abandon_segments(id, resources);
+        if self.features.has(Features::CALL_CONTEXT) {
+            let cancel = Message { id, body: Body::Advisory(Advisory::Cancel) };
+            self.outbox.push_control(&cancel, resources);
+        }
+    }
+
+    /// Takes the cancellations of one envelope. A request that has yet to arrive will be ignored.
+    #[cold]
+    pub(super) fn on_cancelled(&mut self, mut ids: Vec<u64>, resources: &mut Resources) {
+        let Role::Server(serving) = &mut self.role else {
+            return resources.counters.count(Counter::BadMessage);
+        };
+        ids.sort_unstable();
+        ids.iter().for_each(|&id| _ = serving.dedup.insert(id));
+        for &id in &ids {
+            self.cancel_running(id, Counter::RequestsCancelled, resources);
+            self.abandon_segments(id, resources);
+        }
+        self.outbox.drop_replies(&ids, resources);
+    }
+
+    /// Stops waiting for the answer to request `id`, and counts `reason` if it was running.
+    pub fn cancel_running(&mut self, id: u64, reason: Counter, resources: &mut Resources) {
+        if let Role::Server(serving) = &mut self.role
+            && let Some(slot) = serving.awaited.remove(&id)
+        {
+            resources.running.cancel(slot);
+            resources.counters.count(reason);
+        }
+    }
+
+    fn abandon_segments(&self, id: u64, resources: &mut Resources) {
+        let unfinished = resources.segments.0.remove(&(self.id, id));
+        resources.counters.add(Counter::SegmentsAbandoned, unfinished.is_some().into());
+    }
+}
