@@ -7,13 +7,14 @@
 pub mod bridge;
 mod client;
 mod cluster;
-pub mod compress;
 mod config;
 mod debug;
+pub mod encoding;
 pub mod error;
 mod handle;
 mod helpers;
 pub mod host;
+mod response;
 mod serve;
 pub mod server;
 mod stats;
@@ -21,15 +22,27 @@ mod worker;
 mod yx;
 
 pub use client::connect_local;
-pub use client::{CallOptions, Client, ClientSetup, LocalCall, LocalClient, Pending};
+pub use client::{
+    CallContext, CallOptions, Client, ClientSetup, LocalCall, LocalClient, Pending, PendingResponse,
+};
 pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::NodeConfig;
 pub use error::{Error, ErrorKind};
 pub use handle::{Node, SessionPage};
+pub use response::Response;
 pub use serve::serve;
 pub use server::{Access, Fault, OwnedRequest, Reply, Request, Responder, Service, Services};
 pub use stats::{Counter, Stats, counters};
-pub use wsmp_protocol::{CallKind, SessionInfo};
+pub use wsmp_protocol::{CallKind, Metadata, SessionInfo};
 pub use yx::{YxMonitor, YxSender};
 
-debug_by_name!(Broadcast, Cluster, LocalCall<'_>, LocalClient, Pending, YxSender);
+debug_by_name!(
+    Broadcast,
+    Cluster,
+    LocalCall<'_>,
+    LocalClient,
+    Pending,
+    PendingResponse,
+    Response,
+    YxSender
+);

@@ -46,7 +46,8 @@ pub use settings::{Limits, Settings};
 pub use time::Time;
 pub use wire::features::Features;
 pub use wire::frame::SessionId;
-pub use wire::message::{Content, ErrorCode, MAX_UNSEGMENTED};
+pub use wire::message::{Content, Encoding, ErrorCode, MAX_UNSEGMENTED};
+pub use wire::metadata::{Metadata, MetadataBuf};
 
 type Map<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
@@ -96,10 +97,10 @@ pub trait Handler {
     /// As [`Handler::request`], for one that came in segments; the content of `request` is empty. Unless
     /// overridden, this joins them on the spot, which takes milliseconds.
     fn large_request(&mut self, request: Request<'_>, pieces: segment::Pieces, reply: Reply<'_>) {
-        let compressed = pieces.is_compressed();
+        let encoding = pieces.encoding();
         match pieces.join() {
             Ok(bytes) => self.request(
-                Request { content: Content { bytes: &bytes, compressed }, ..request },
+                Request { content: Content { bytes: &bytes, encoding }, ..request },
                 reply,
             ),
             Err(error) => reply.fail(ErrorCode::BAD_REQUEST, &error.to_string()),
@@ -108,9 +109,9 @@ pub trait Handler {
 
     /// The same for a reply that came in segments.
     fn large_outcome(&mut self, token: u64, pieces: segment::Pieces) {
-        let compressed = pieces.is_compressed();
+        let encoding = pieces.encoding();
         match pieces.join().map_err(|error| error.to_string()) {
-            Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, compressed })),
+            Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, encoding })),
             Err(text) => self.outcome(token, Err(&CallError::bad_reply(&text))),
         }
     }

@@ -45,6 +45,8 @@ pub(crate) struct Origin {
     pub deadline: Time,
     pub priority: u8,
     pub one_way: bool,
+    /// Its session has [`Features::CALL_CONTEXT`](crate::Features::CALL_CONTEXT).
+    pub has_context: bool,
 }
 
 /// The answer to one request, written straight into the session's next envelope. Dropping it
@@ -66,6 +68,11 @@ impl<'a> Reply<'a> {
         origin: Origin,
     ) -> Self {
         Self { outbox, awaited, resources, origin, answered: false }
+    }
+
+    /// Whether the caller can be sent metadata.
+    pub fn takes_metadata(&self) -> bool {
+        self.origin.has_context && !self.origin.one_way
     }
 
     /// Answers with `content`.

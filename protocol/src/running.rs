@@ -20,6 +20,7 @@ pub struct Ticket {
     deadline: Time,
     slot: u32,
     one_way: bool,
+    has_context: bool,
 }
 
 impl Ticket {
@@ -27,6 +28,11 @@ impl Ticket {
     #[inline]
     pub fn wants_content(&self) -> bool {
         !self.one_way
+    }
+
+    /// Whether its caller can be sent metadata.
+    pub fn takes_metadata(&self) -> bool {
+        self.has_context && !self.one_way
     }
 
     /// When its caller stops waiting.
@@ -57,8 +63,8 @@ struct Entry {
 impl Entry {
     #[inline(always)]
     fn ticket(&self, slot: usize) -> Ticket {
-        let Origin { deadline, one_way, .. } = self.origin;
-        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way }
+        let Origin { deadline, one_way, has_context, .. } = self.origin;
+        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way, has_context }
     }
 }
 

@@ -106,7 +106,7 @@ impl ServerBuilder {
     where
         F: Fn(crate::OwnedRequest) -> Answer + Send + Sync + 'static,
         Answer: Future<Output = Result<Content, crate::ServiceError>> + Send + 'static,
-        Content: Into<Vec<u8>> + 'static,
+        Content: Into<crate::Response> + 'static,
     {
         self.async_service_with(id, Access::default(), handler)
     }
@@ -117,7 +117,7 @@ impl ServerBuilder {
     where
         F: Fn(crate::OwnedRequest) -> Answer + Send + Sync + 'static,
         Answer: Future<Output = Result<Content, crate::ServiceError>> + Send + 'static,
-        Content: Into<Vec<u8>> + 'static,
+        Content: Into<crate::Response> + 'static,
     {
         match wsmp_node::server::spawning(handler) {
             Ok(service) => self.service_with(id, access, service),

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use wsmp_node::{CallKind, CallOptions};
+use wsmp_node::{CallContext, CallKind, CallOptions};
 
-use crate::{Client, Error, Pending};
+use crate::{Client, Error, Pending, PendingResponse};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.
 #[must_use = "a call is sent only when it is awaited, waited for or started"]
@@ -12,15 +12,17 @@ pub struct Call<'a> {
     client: &'a Client,
     content: &'a [u8],
     options: CallOptions,
+    context: Option<Box<CallContext>>,
 }
 
 impl<'a> Call<'a> {
     #[inline]
     pub(crate) fn new(client: &'a Client, kind: CallKind, service: u8, content: &'a [u8]) -> Self {
-        Self { client, content, options: client.0.options(kind, service) }
+        Self { client, content, options: client.0.options(kind, service), context: None }
     }
 
-    /// How long it may take in all, any handshake included. A large call that waits behind others
+    /// How long it may take in all, any handshake included. The service is told what is left of it.
+    /// A large call that waits behind others
     /// to be cut into segments learns of its timeout only when its turn comes.
     #[inline]
     pub fn timeout(mut self, timeout: Duration) -> Self {
@@ -58,16 +60,36 @@ impl<'a> Call<'a> {
         self
     }
 
+    /// Adds a pair to its metadata. The call fails if `name` is not 1 to 255 visible ASCII
+    /// characters, if the pairs exceed 32 KiB, or if the server is as old as release 1.
+    pub fn metadata(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.context.get_or_insert_default().add(name, value.as_ref());
+        self
+    }
+
+    /// Sends it. The handle ends in the reply together with its metadata.
+    pub fn response(self) -> PendingResponse {
+        self.start().with_metadata()
+    }
+
     /// Sends it, and blocks this thread until it ends. The thread does the I/O itself.
     #[inline]
     pub fn wait(self) -> Result<Vec<u8>, Error> {
-        self.client.0.call(self.options, self.content)
+        match self.context {
+            None => self.client.0.call(self.options, self.content),
+            Some(_) => self.start().wait(),
+        }
     }
 
     /// Sends it, and returns a handle that borrows nothing.
     #[inline(always)]
     pub fn start(self) -> Pending {
-        self.client.0.start(self.options, self.content)
+        match self.context {
+            None => self.client.0.start(self.options, self.content),
+            Some(context) => {
+                self.client.0.start_with(self.options, context.metadata(), self.content)
+            }
+        }
     }
 }
 

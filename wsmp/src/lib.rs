@@ -77,8 +77,9 @@ pub use wsmp_node::YxSender;
 #[cfg(feature = "tokio")]
 pub use wsmp_node::server::ServiceError;
 pub use wsmp_node::{
-    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, OwnedRequest, Peer,
-    Pending, Reply, Request, Responder, Service, Stats,
+    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Metadata,
+    OwnedRequest, Peer, Pending, PendingResponse, Reply, Request, Responder, Response, Service,
+    Stats,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

@@ -201,7 +201,7 @@ impl Outbounds {
         let Some(origin) = self.direct.try_remove(token) else { return };
         if let Destination::Nodes(client) = &self.connections[origin.connection].destination {
             let result = client.result(outcome);
-            self.end_call(origin, result.as_deref());
+            self.end_call(origin, result.as_ref().map(|reply| &*reply.1));
         }
     }
 

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use slab::Slab;
 use wsmp_datapath::{Activity, Application};
-use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
+use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::{
-    CallError, Content, Endpoint, Handler, LinkId, Outcome, Refusal, Reply, Request, Time,
+    CallError, Content, Encoding, Endpoint, Handler, LinkId, Outcome, Refusal, Reply, Request, Time,
 };
 
 use super::queue::{Batch, Payload, WorkerEnd};
 use super::relay::{self, Ending, Relay, Sender};
-use crate::compress;
+use crate::encoding;
 use crate::helpers::{self, Permit};
 
 /// A request's buffer is kept for its reply, so that the worker need not allocate one, until the
@@ -101,8 +101,8 @@ pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Ending)> {
         return Some((sender, dropped(helpers::FULL)));
     };
     permit.run(move |_permit| {
-        let joined = compress::unpack(pieces, MAX_SEGMENTED);
-        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Ending::Reply));
+        let joined = encoding::join(pieces, MAX_MESSAGE).map(Box::new);
+        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Ending::Joined));
     });
     None
 }
@@ -182,7 +182,7 @@ impl Calls {
                     let taken = endpoint.call(
                         link,
                         &call,
-                        Content { bytes: &bytes, compressed: options.compress },
+                        Content { bytes: &bytes, encoding: options.encoding },
                     );
                     (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
                 }
@@ -234,10 +234,13 @@ impl Handler for Calls {
     fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         let Some((sender, mut buffer)) = self.take(token) else { return };
         let outcome = match outcome {
-            Ok(Content { bytes, compressed }) => {
+            Ok(Content { bytes, encoding }) => {
                 buffer.clear();
                 buffer.extend_from_slice(bytes);
-                if compressed { Ending::Compressed(buffer) } else { Ending::Reply(buffer) }
+                match encoding {
+                    Encoding::PLAIN => Ending::Reply(buffer),
+                    _ => Ending::Encoded(buffer, encoding),
+                }
             }
             Err(error) => Ending::failed(error),
         };

@@ -7,15 +7,18 @@ use std::time::Duration;
 
 use wsmp_config::Io;
 use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
-use wsmp_protocol::segment::{MAX_SEGMENTED, Pieces};
+use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{
-    CallError, CallKind, Content, Handler, LinkId, MAX_UNSEGMENTED, Outcome, Reply, Request, Time,
+    CallKind, Content, Encoding, Handler, LinkId, MAX_UNSEGMENTED, Metadata, Outcome, Reply,
+    Request, Time,
 };
 
 use super::calls::Links;
-use super::{CallOptions, ClientSetup, Defaults, check, resolve};
-use crate::{Error, Stats, compress, error};
+use super::{
+    CallContext, CallOptions, ClientSetup, Defaults, bad_reply, check, decode_outcome, resolve,
+};
+use crate::{Error, Stats, encoding, error};
 
 /// How often a client whose descriptor does not show all of its input is polled while it is idle.
 const IDLE_POLL: Duration = Duration::from_millis(10);
@@ -110,6 +113,7 @@ impl LocalClient {
             options: self.defaults.options(kind, service),
             client: self,
             content,
+            context: None,
             link: None,
         }
     }
@@ -117,7 +121,19 @@ impl LocalClient {
     /// Sends what has been submitted, and gives `each` the token and the result of every call that
     /// has ended. It never waits, and returns how many there were.
     #[inline]
-    pub fn poll(&mut self, each: impl FnMut(u64, Result<&[u8], Error>)) -> usize {
+    pub fn poll(&mut self, mut each: impl FnMut(u64, Result<&[u8], Error>)) -> usize {
+        self.poll_with_metadata(
+            #[inline(always)]
+            |token, result, _| each(token, result),
+        )
+    }
+
+    /// The same, with each reply's metadata.
+    #[inline]
+    pub fn poll_with_metadata(
+        &mut self,
+        each: impl FnMut(u64, Result<&[u8], Error>, Metadata<'_>),
+    ) -> usize {
         let mut handler =
             Outcomes { each, servers: &self.defaults.servers, open: &mut self.open, ended: 0 };
         self.submitted_at = None;
@@ -169,7 +185,7 @@ impl LocalClient {
     }
 
     /// Ends, with no result, every open call for whose token `which` returns true. A server that
-    /// already has the request still executes it. This takes a pass over all open calls.
+    /// has the request is told. This takes a pass over all open calls.
     pub fn cancel(&mut self, mut which: impl FnMut(u64) -> bool) {
         for &link in self.links.all() {
             self.transport.endpoint().cancel_calls(now(), link, |token| {
@@ -220,7 +236,7 @@ impl AsFd for LocalClient {
 /// Closes its sessions. Open calls get no result.
 impl Drop for LocalClient {
     fn drop(&mut self) {
-        let each = |_, _: Result<&[u8], Error>| {};
+        let each = |_, _: Result<&[u8], Error>, _: Metadata<'_>| {};
         self.transport.shut_down(&mut Outcomes {
             each,
             servers: "",
@@ -236,6 +252,7 @@ pub struct LocalCall<'a> {
     client: &'a mut LocalClient,
     content: &'a [u8],
     options: CallOptions,
+    context: Option<Box<CallContext>>,
     link: Option<LinkId>,
 }
 
@@ -275,6 +292,12 @@ impl LocalCall<'_> {
         self
     }
 
+    /// Adds a pair to its metadata.
+    pub fn metadata(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.context.get_or_insert_default().add(name, value.as_ref());
+        self
+    }
+
     /// Sends it in this one of the client's [sessions](LocalClient::sessions), counted round if
     /// `index` is beyond the last. Other calls take the sessions in turn. Calls that are submitted
     /// together to one session share packets.
@@ -288,24 +311,28 @@ impl LocalCall<'_> {
     /// Queues it for the next poll. Unless this fails, a poll will give exactly one result with `token`.
     #[inline(always)]
     pub fn submit(self, token: u64) -> Result<(), Error> {
-        let Self { client, content, options, link } = self;
+        let Self { client, content, options, context, link } = self;
         let link = link.unwrap_or_else(|| client.links.next());
         let call = options.call(*client.submitted_at.get_or_insert_with(now), token);
         let endpoint = client.transport.endpoint();
-        let taken = if content.len() <= MAX_UNSEGMENTED
-            && options.service <= MAX_SERVICE
-            && !options.compress
-        {
+        let is_plain = content.len() <= MAX_UNSEGMENTED && !options.compress && context.is_none();
+        let taken = if is_plain && options.service <= MAX_SERVICE {
             endpoint.call(link, &call, content.into())
-        } else if let Err(error) = check(options.service, content) {
-            return Err(error);
-        } else if content.len() > MAX_UNSEGMENTED {
-            let cutting = options.cutting(client.defaults.frame_size);
-            endpoint.call_segmented(link, &call, compress::pack(content, options.compress, cutting))
         } else {
-            let packed = compress::deflate(content);
-            let bytes = packed.as_deref().unwrap_or(content);
-            endpoint.call(link, &call, Content { bytes, compressed: packed.is_some() })
+            check(options.service, content)?;
+            let metadata =
+                context.as_deref().map(CallContext::metadata).transpose()?.unwrap_or_default();
+            if encoding::is_large(metadata, content) {
+                let cutting = options.cutting(client.defaults.frame_size);
+                endpoint.call_segmented(
+                    link,
+                    &call,
+                    encoding::cut(metadata, content, options.compress, cutting),
+                )
+            } else {
+                let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
+                endpoint.call(link, &call, Content { bytes: &bytes, encoding })
+            }
         };
         taken.map_err(|_| Error::queue_full(&client.defaults.servers))?;
         client.open += 1;
@@ -322,7 +349,7 @@ struct Outcomes<'a, F> {
     ended: usize,
 }
 
-impl<F: FnMut(u64, Result<&[u8], Error>)> Handler for Outcomes<'_, F> {
+impl<F: FnMut(u64, Result<&[u8], Error>, Metadata<'_>)> Handler for Outcomes<'_, F> {
     /// Only a server's sessions carry requests.
     fn request(&mut self, _: Request<'_>, _: Reply<'_>) {}
 
@@ -330,20 +357,21 @@ impl<F: FnMut(u64, Result<&[u8], Error>)> Handler for Outcomes<'_, F> {
     fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
         *self.open -= 1;
         self.ended += 1;
-        match outcome {
-            Ok(Content { bytes, compressed: false }) => (self.each)(token, Ok(bytes)),
-            Ok(Content { bytes, .. }) => match compress::inflate_reply(bytes, self.servers) {
-                Ok(inflated) => (self.each)(token, Ok(&inflated)),
-                Err(error) => (self.each)(token, Err(error)),
-            },
-            Err(failure) => (self.each)(token, Err(Error::of_call(failure, self.servers))),
+        if let Ok(Content { bytes, encoding: Encoding::PLAIN }) = outcome {
+            return (self.each)(token, Ok(bytes), Metadata::default());
+        }
+        match decode_outcome(outcome, self.servers) {
+            Ok((metadata, content)) => (self.each)(token, Ok(&content), metadata),
+            Err(error) => (self.each)(token, Err(error), Metadata::default()),
         }
     }
 
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
-        match compress::unpack(pieces, MAX_SEGMENTED) {
-            Ok(reply) => self.outcome(token, Ok(reply[..].into())),
-            Err(why) => self.outcome(token, Err(&CallError::bad_reply(&why.to_string()))),
+        *self.open -= 1;
+        self.ended += 1;
+        match encoding::join(pieces, MAX_MESSAGE) {
+            Ok(response) => (self.each)(token, Ok(response.content()), response.metadata()),
+            Err(why) => (self.each)(token, Err(bad_reply(&why, self.servers)), Metadata::default()),
         }
     }
 }

@@ -27,24 +27,28 @@ use std::time::{Duration, Instant};
 use wsmp_datapath::Workers;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{CallKind, Content, Failure, LinkSettings, MAX_UNSEGMENTED, Outcome};
+use wsmp_protocol::{
+    CallError, CallKind, Content, Encoding, Failure, LinkSettings, MAX_UNSEGMENTED, Metadata,
+    MetadataBuf, Outcome,
+};
 
 pub(crate) use self::calls::Calls;
 use self::driver::Driver;
 pub use self::local::{LocalCall, LocalClient, connect_local};
-pub use self::options::CallOptions;
 pub(crate) use self::options::check;
-pub use self::pending::Pending;
+pub use self::options::{CallContext, CallOptions};
 pub(crate) use self::pending::block_on;
+pub use self::pending::{Pending, PendingResponse};
 use self::queue::CallQueue;
 pub(crate) use self::queue::Payload;
 use self::relay::{Delivery, Ending, Sender};
 pub use self::setup::ClientSetup;
 use self::setup::Defaults;
 pub(crate) use self::setup::resolve;
+use crate::encoding::DecodeError;
 use crate::helpers::Permit;
 use crate::worker::Tasks;
-use crate::{Error, ErrorKind, compress, error};
+use crate::{Error, ErrorKind, Response, encoding, error};
 
 /// A reply's buffer gives back what it has beyond twice its length and this.
 const MAX_SLACK: usize = 2048;
@@ -81,6 +85,24 @@ impl Drop for Shared {
 fn shrunk(mut reply: Vec<u8>) -> Vec<u8> {
     reply.shrink_to_fit();
     reply
+}
+
+#[inline(always)]
+fn decode_outcome<'a>(
+    outcome: Outcome<'a>,
+    servers: &str,
+) -> Result<(Metadata<'a>, Cow<'a, [u8]>), Error> {
+    match outcome.map_err(|error| Error::of_call(error, servers))? {
+        Content { bytes, encoding: Encoding::PLAIN } => Ok((Metadata::default(), bytes.into())),
+        content => {
+            encoding::decode(content, MAX_UNSEGMENTED).map_err(|why| bad_reply(&why, servers))
+        }
+    }
+}
+
+#[cold]
+fn bad_reply(why: &DecodeError, servers: &str) -> Error {
+    Error::of_call(&CallError::bad_reply(&why.to_string()), servers)
 }
 
 fn carry(workers: &Workers<Tasks>, worker: usize, links: Vec<LinkSettings>) -> Arc<CallQueue> {
@@ -163,19 +185,33 @@ impl Client {
         Pending::new(self, receiver)
     }
 
+    /// The same with metadata, unless there is an error in its place.
+    pub fn start_with(
+        &self,
+        options: CallOptions,
+        metadata: Result<Metadata<'_>, Error>,
+        content: &[u8],
+    ) -> Pending {
+        let (sender, receiver) = oneshot::channel();
+        if self.prepare(options, metadata, content, sender) {
+            self.notify();
+        }
+        Pending::new(self, receiver)
+    }
+
     /// Sends a call, and blocks until it has ended. No other thread is woken for it.
     #[inline]
     pub fn call(&self, options: CallOptions, content: &[u8]) -> Result<Vec<u8>, Error> {
         let (sender, mut receiver) = oneshot::channel();
         self.submit(options, content, sender);
-        self.wait_for(&mut receiver)
+        self.finish(self.wait_for(&mut receiver))
     }
 
     /// Returns whether someone must now pick it up.
     #[inline(always)]
     fn submit(&self, options: CallOptions, content: &[u8], sender: Sender) -> bool {
         if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
-            return self.prepare(options, content, sender);
+            return self.prepare(options, Ok(Metadata::default()), content, sender);
         }
         self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender)
     }
@@ -188,11 +224,11 @@ impl Client {
         }
     }
 
-    fn wait_for(&self, call: &mut oneshot::Receiver<Delivery>) -> Result<Vec<u8>, Error> {
-        self.finish(match &self.0.carrier {
+    fn wait_for(&self, call: &mut oneshot::Receiver<Delivery>) -> Option<Ending> {
+        match &self.0.carrier {
             Carrier::Callers(driver) => driver.wait(call),
             _ => block_on(call).ok().map(|(outcome, _guard)| outcome),
-        })
+        }
     }
 
     fn note_cancellation(&self) {
@@ -220,12 +256,8 @@ impl Client {
 
     /// The result of a call that a bridge made in its sessions.
     #[inline]
-    pub fn result<'a>(&self, outcome: Outcome<'a>) -> Result<Cow<'a, [u8]>, Error> {
-        let servers = &self.0.defaults.servers;
-        match outcome.map_err(|failure| Error::of_call(failure, servers))? {
-            Content { bytes, compressed: false } => Ok(bytes.into()),
-            Content { bytes, .. } => compress::inflate_reply(bytes, servers).map(Cow::Owned),
-        }
+    pub fn result<'a>(&self, outcome: Outcome<'a>) -> Result<(Metadata<'a>, Cow<'a, [u8]>), Error> {
+        decode_outcome(outcome, &self.0.defaults.servers)
     }
 
     /// The same for a large reply, which a helper joins.
@@ -246,18 +278,26 @@ impl Client {
         self.0.queue.abandon();
     }
 
-    /// Checks a call, compresses it, and has a helper cut a large one.
+    /// Checks a call, encodes it, and has a helper cut a large one.
     #[inline(never)]
-    fn prepare(&self, mut options: CallOptions, content: &[u8], sender: Sender) -> bool {
-        if let Err(error) = check(options.service, content) {
-            relay::send(sender, Ending::Invalid(Box::new(error)));
-            return false;
-        }
-        if content.len() <= MAX_UNSEGMENTED {
-            let packed = compress::deflate(content);
-            options.compress = packed.is_some();
-            let payload = Payload::Whole(packed.unwrap_or_else(|| content.to_vec()));
-            return self.0.queue.submit(options, payload, sender);
+    fn prepare(
+        &self,
+        mut options: CallOptions,
+        metadata: Result<Metadata<'_>, Error>,
+        content: &[u8],
+        sender: Sender,
+    ) -> bool {
+        let metadata = match check(options.service, content).and(metadata) {
+            Ok(metadata) => metadata,
+            Err(error) => {
+                relay::send(sender, Ending::Invalid(Box::new(error)));
+                return false;
+            }
+        };
+        if !encoding::is_large(metadata, content) {
+            let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
+            options.encoding = encoding;
+            return self.0.queue.submit(options, Payload::Whole(bytes.into_owned()), sender);
         }
         let Some(permit) = Permit::for_bytes(content.len()) else {
             relay::send(sender, Ending::QueueFull);
@@ -265,6 +305,7 @@ impl Client {
         };
         let started = Instant::now();
         let client = Arc::downgrade(&self.0);
+        let metadata = MetadataBuf::from(metadata);
         let content = content.to_vec();
         let cutting = options.cutting(self.0.defaults.frame_size);
         permit.run(move |_permit| {
@@ -273,7 +314,7 @@ impl Client {
                 let error = Box::new(Error::new(ErrorKind::Timeout, late));
                 return relay::send(sender, Ending::Invalid(error));
             }
-            let segments = compress::pack(&content, options.compress, cutting);
+            let segments = encoding::cut(metadata.view(), &content, options.compress, cutting);
             options.timeout = options.timeout.saturating_sub(started.elapsed());
             let Some(client) = client.upgrade().map(Self) else { return };
             if client.0.queue.submit(options, Payload::Segments(Box::new(segments)), sender) {
@@ -295,7 +336,7 @@ impl Client {
                     bytes
                 })
             }
-            other => self.finish_rare(other),
+            other => self.finish_response(other).map(Response::into_content),
         }
     }
 
@@ -310,11 +351,15 @@ impl Client {
     }
 
     #[inline(never)]
-    fn finish_rare(&self, outcome: Option<Ending>) -> Result<Vec<u8>, Error> {
+    fn finish_response(&self, outcome: Option<Ending>) -> Result<Response, Error> {
         let servers = &self.0.defaults.servers;
         match outcome {
-            Some(Ending::Reply(bytes)) => Ok(bytes),
-            Some(Ending::Compressed(bytes)) => compress::inflate_reply(&bytes, servers),
+            Some(Ending::Reply(bytes)) => Ok(bytes.into()),
+            Some(Ending::Encoded(bytes, encoding)) => {
+                encoding::decode_owned(bytes, encoding, MAX_UNSEGMENTED)
+                    .map_err(|why| bad_reply(&why, servers))
+            }
+            Some(Ending::Joined(response)) => Ok(*response),
             Some(Ending::Failed(failed)) => {
                 Err(Error::of_call(&failed.0.with_text(&failed.1), servers))
             }

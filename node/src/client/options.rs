@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, MAX_SERVICE};
-use wsmp_protocol::{Call, CallKind, Time};
+use wsmp_protocol::{Call, CallKind, Encoding, Metadata, MetadataBuf, Time};
 
 use crate::{Error, ErrorKind, error};
 
@@ -19,6 +19,8 @@ pub struct CallOptions {
     pub retries: u32,
     pub compress: bool,
     pub parity: Option<bool>,
+    /// That of the bytes, once they are in the client's queue.
+    pub(crate) encoding: Encoding,
     /// It may draw on the reserve that is kept for a cluster's membership.
     pub(crate) essential: bool,
 }
@@ -33,6 +35,7 @@ impl CallOptions {
             retries,
             compress: false,
             parity: None,
+            encoding: Encoding::PLAIN,
             essential: false,
         }
     }
@@ -54,6 +57,28 @@ impl CallOptions {
             true => Cutting::Parity { frame_size },
             false => Cutting::Plain,
         }
+    }
+}
+
+/// The parts of a call that few have.
+#[derive(Default)]
+pub struct CallContext {
+    metadata: MetadataBuf,
+    /// What was first found wrong. A call's builder cannot fail, so the call does.
+    problem: Option<Error>,
+}
+
+impl CallContext {
+    /// Adds a pair to the metadata.
+    pub fn add(&mut self, name: &str, value: &[u8]) {
+        if let Err(problem) = self.metadata.push(name, value) {
+            self.problem.get_or_insert(error::config(problem));
+        }
+    }
+
+    /// The metadata, if nothing was wrong.
+    pub fn metadata(&self) -> Result<Metadata<'_>, Error> {
+        self.problem.clone().map_or(Ok(self.metadata.view()), Err)
     }
 }
 

@@ -9,7 +9,7 @@ use oneshot::{Receiver, TryRecvError};
 
 use super::Client;
 use super::relay::{Delivery, Ending};
-use crate::Error;
+use crate::{Error, Response};
 
 /// A call's outcome, or `None` if whatever carried the call is gone.
 pub(super) type Ended = Option<Ending>;
@@ -17,7 +17,7 @@ pub(super) type Ended = Option<Ending>;
 /// A call under way, as a future for any runtime.
 ///
 /// Dropping it cancels the call: it is no longer sent or retried, and its memory is freed. A
-/// server that already has the request still executes it.
+/// server that has the request is told. It does not start it, but may have done so already.
 #[must_use = "dropping a call cancels it"]
 pub struct Pending {
     receiver: Option<Receiver<Delivery>>,
@@ -32,8 +32,26 @@ impl Pending {
 
     /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
     pub fn wait(mut self) -> Result<Vec<u8>, Error> {
+        let ended = self.wait_for_end();
+        self.client.finish(ended)
+    }
+
+    /// The same call, ending in the reply together with its metadata.
+    pub fn with_metadata(self) -> PendingResponse {
+        PendingResponse(self)
+    }
+
+    fn wait_for_end(&mut self) -> Ended {
         let mut receiver = self.receiver.take().expect("a call was waited for after it ended");
         self.client.wait_for(&mut receiver)
+    }
+
+    #[inline(always)]
+    fn poll_end(&mut self, context: &Context<'_>) -> Poll<Ended> {
+        let receiver = self.receiver.as_mut().expect("a call was polled after it ended");
+        let Some(ended) = poll_take(receiver, context.waker()) else { return Poll::Pending };
+        self.receiver = None;
+        Poll::Ready(ended)
     }
 }
 
@@ -42,10 +60,28 @@ impl Future for Pending {
 
     #[inline(always)]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let receiver = self.receiver.as_mut().expect("a call was polled after it ended");
-        let Some(ended) = poll_take(receiver, context.waker()) else { return Poll::Pending };
-        self.receiver = None;
+        let ended = std::task::ready!(self.poll_end(context));
         Poll::Ready(self.client.finish(ended))
+    }
+}
+
+/// A [`Pending`] call that ends in a [`Response`].
+#[must_use = "dropping a call cancels it"]
+pub struct PendingResponse(Pending);
+
+impl PendingResponse {
+    /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
+    pub fn wait(mut self) -> Result<Response, Error> {
+        let ended = self.0.wait_for_end();
+        self.0.client.finish_response(ended)
+    }
+}
+
+impl Future for PendingResponse {
+    type Output = Result<Response, Error>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        self.0.poll_end(context).map(|ended| self.0.client.finish_response(ended))
     }
 }
 

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use wsmp_protocol::{CallError, Time};
+use wsmp_protocol::{CallError, Encoding, Time};
 
-use crate::Error;
+use crate::{Error, Response};
 
 /// The most that a caller who does not look can delay the others.
 const GRACE: Duration = Duration::from_micros(100);
@@ -21,7 +21,8 @@ const CAPACITY: usize = 1024;
 /// Errors are put into words, and small replies inflated, on the caller's thread.
 pub(super) enum Ending {
     Reply(Vec<u8>),
-    Compressed(Vec<u8>),
+    Encoded(Vec<u8>, Encoding),
+    Joined(Box<Response>),
     Failed(Box<(CallError<'static>, Vec<u8>)>),
     QueueFull,
     Invalid(Box<Error>),

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use wsmp_protocol::segment::Segments;
-use wsmp_protocol::{Content, Endpoint, ErrorCode, Ticket};
+use wsmp_protocol::{Content, Encoding, Endpoint, ErrorCode, Ticket};
 
 use super::queued::Joined;
 use super::{ServiceCounter, ServiceCounters};
@@ -78,7 +78,7 @@ pub(super) enum Answer {
     Content {
         ticket: Ticket,
         bytes: Vec<u8>,
-        compressed: bool,
+        encoding: Encoding,
     },
     Segments(Ticket, Segments, Permit),
     Error(Ticket, ErrorCode, String),
@@ -92,8 +92,8 @@ impl Answer {
     pub fn give(self, endpoint: &mut Endpoint) -> Option<(Ticket, Joined)> {
         match self {
             Self::Batch(batch) => batch.give(endpoint),
-            Self::Content { ticket, bytes, compressed } => {
-                endpoint.resume(ticket)?.send(Content { bytes: &bytes, compressed });
+            Self::Content { ticket, bytes, encoding } => {
+                endpoint.resume(ticket)?.send(Content { bytes: &bytes, encoding });
             }
             Self::Segments(ticket, segments, _permit) => {
                 endpoint.resume(ticket)?.send_segments(segments)

@@ -5,14 +5,17 @@ use std::sync::Arc;
 
 use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Time};
+use wsmp_protocol::{
+    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Time,
+};
 
 use super::answers::Answers;
 use super::queued::{Joined, QueuedRequest, Refusal};
 use super::reply::Disposition;
 use super::{Reply, Request, Service};
-use crate::compress;
+use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
+use crate::{Response, encoding};
 use wsmp_datapath::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
@@ -22,6 +25,7 @@ wsmp_protocol::counters! {
     Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
     Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
+    Drop BadMetadata "bad_metadata" "Requests whose metadata was not valid.",
     Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
     Drop AsyncShed "async_shed" "Requests refused because too many were at async services.",
@@ -43,6 +47,15 @@ pub struct Entry {
 
 fn no_permit() -> Box<Refusal> {
     Refusal::new(ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL)
+}
+
+#[cold]
+fn undecodable(why: &DecodeError) -> Box<Refusal> {
+    let counter = match why {
+        DecodeError::Metadata => ServiceCounter::BadMetadata,
+        _ => ServiceCounter::BadCompression,
+    };
+    Refusal::new(counter, ErrorCode::BAD_REQUEST, why)
 }
 
 /// A worker's services.
@@ -214,29 +227,24 @@ impl Dispatcher {
 impl Handler for Dispatcher {
     #[inline(always)]
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
-        let wsmp_protocol::Request { service, priority, one_way, content, .. } = request;
+        let wsmp_protocol::Request { service, priority, one_way, deadline, content, .. } = request;
         let key_name = request.key.name();
-        if let Err(refusal) = self.check(service, key_name, content.compressed) {
+        if let Err(refusal) = self.check(service, key_name, content.encoding.is_compressed()) {
             return self.refuse(reply, &refusal);
         }
-        let inflated = content.compressed.then(|| compress::inflate(content.bytes));
-        let content = match &inflated {
-            None => content.bytes,
-            Some(Some(inflated)) => inflated,
-            Some(None) => {
-                let text = format!(
-                    "the request is not DEFLATE, or inflates beyond {MAX_UNSEGMENTED} bytes"
-                );
-                let refusal =
-                    Refusal::new(ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text);
-                return self.refuse(reply, &refusal);
+        let decoded;
+        let (metadata, content) = if content.encoding == Encoding::PLAIN {
+            (Metadata::default(), content.bytes)
+        } else {
+            decoded = encoding::decode(content, MAX_UNSEGMENTED);
+            match &decoded {
+                Ok((metadata, content)) => (*metadata, &**content),
+                Err(why) => return self.refuse(reply, &undecodable(why)),
             }
         };
-        self.call(
-            service,
-            Request { content, key_name, peer: &request.peer, priority, one_way },
-            Some(reply),
-        );
+        let peer = &request.peer;
+        let request = Request { content, metadata, deadline, key_name, peer, priority, one_way };
+        self.call(service, request, Some(reply));
     }
 
     fn large_request(
@@ -245,8 +253,8 @@ impl Handler for Dispatcher {
         pieces: Pieces,
         reply: wsmp_protocol::Reply<'_>,
     ) {
-        let wsmp_protocol::Request { service, priority, one_way, peer, .. } = request;
-        let checked = self.check(service, request.key.name(), pieces.is_compressed());
+        let wsmp_protocol::Request { service, priority, one_way, deadline, peer, .. } = request;
+        let checked = self.check(service, request.key.name(), pieces.encoding().is_compressed());
         let permit =
             match checked.and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit)) {
                 Ok(permit) => permit,
@@ -262,14 +270,16 @@ impl Handler for Dispatcher {
             let limit = if service == CLUSTER_SERVICE { MAX_SEGMENTED } else { MAX_MESSAGE };
             let invalid =
                 |why| Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why);
-            responder.joined(compress::unpack(pieces, limit).map_err(invalid).and_then(
-                |content| {
+            responder.joined(encoding::join(pieces, limit).map_err(invalid).and_then(
+                |Response { metadata, content }| {
                     let _permit = permit.at_least(content.len()).ok_or_else(no_permit)?;
                     Ok(Box::new(QueuedRequest {
                         service,
                         priority,
                         one_way,
                         content,
+                        metadata,
+                        deadline,
                         key_name,
                         peer,
                         _permit,

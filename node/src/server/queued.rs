@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use wsmp_protocol::ErrorCode;
+use wsmp_protocol::{ErrorCode, MetadataBuf, Time};
 
 use super::{Request, ServiceCounter};
 use crate::helpers::Permit;
@@ -13,6 +13,8 @@ pub(crate) struct QueuedRequest {
     pub priority: u8,
     pub one_way: bool,
     pub content: Vec<u8>,
+    pub metadata: MetadataBuf,
+    pub deadline: Time,
     pub key_name: Arc<str>,
     pub peer: SocketAddr,
     pub _permit: Permit,
@@ -27,13 +29,25 @@ impl QueuedRequest {
         peer: SocketAddr,
         permit: Permit,
     ) -> Self {
-        Self { service, priority: 0, one_way: true, content, key_name, peer, _permit: permit }
+        Self {
+            service,
+            priority: 0,
+            one_way: true,
+            content,
+            metadata: MetadataBuf::default(),
+            deadline: Time::NEVER,
+            key_name,
+            peer,
+            _permit: permit,
+        }
     }
 
     pub(super) fn request(&self) -> Request<'_> {
         let Self { priority, one_way, .. } = *self;
         Request {
             content: &self.content,
+            metadata: self.metadata.view(),
+            deadline: self.deadline,
             key_name: &self.key_name,
             peer: &self.peer,
             priority,

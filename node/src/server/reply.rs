@@ -1,15 +1,16 @@
 //! Answering a request, now or from another thread.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
-use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Ticket};
+use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket};
 
 use super::answers::{Answer, AnswerBatches, Answers};
 use super::queued::Joined;
 use super::{Dispatcher, ServiceCounter};
-use crate::compress;
 use crate::helpers::{self, Permit};
+use crate::{Response, encoding};
 
 /// Why a service answers with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,7 +62,7 @@ impl Reply<'_> {
     #[inline(always)]
     pub fn send(self, content: &[u8]) {
         if self.compress || content.len() > MAX_UNSEGMENTED {
-            return self.send_packed(content);
+            return self.send_encoded(Metadata::default(), content);
         }
         *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
@@ -69,16 +70,23 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers with content and metadata.
+    pub fn respond(self, response: &Response) {
+        self.send_encoded(response.metadata(), response.content());
+    }
+
     #[cold]
-    fn send_packed(self, content: &[u8]) {
-        if content.len() > MAX_UNSEGMENTED {
-            return self.later().send(&content[..content.len().min(MAX_MESSAGE + 1)]);
+    fn send_encoded(self, metadata: Metadata<'_>, content: &[u8]) {
+        let is_wanted = self.inner.as_ref().is_some_and(wsmp_protocol::Reply::takes_metadata);
+        let metadata = if is_wanted { metadata } else { Metadata::default() };
+        if encoding::is_large(metadata, content) {
+            let content = content[..content.len().min(MAX_MESSAGE + 1)].to_vec();
+            return self.later().respond(Response { metadata: metadata.into(), content });
         }
         *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
-            let packed = compress::deflate(content);
-            let bytes = packed.as_deref().unwrap_or(content);
-            inner.send(Content { bytes, compressed: packed.is_some() });
+            let (bytes, encoding) = encoding::encode(metadata, content, self.compress);
+            inner.send(Content { bytes: &bytes, encoding });
         }
     }
 
@@ -138,22 +146,33 @@ pub struct Responder {
 
 impl Responder {
     /// Answers with `content`. It never blocks.
-    pub fn send(mut self, content: impl Into<Vec<u8>>) {
+    pub fn send(self, content: impl Into<Vec<u8>>) {
+        let is_wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
+        self.respond(if is_wanted { Response::new(content) } else { Response::default() });
+    }
+
+    /// The same with metadata.
+    pub fn respond(mut self, mut response: Response) {
         if std::mem::take(&mut self.is_callerless) {
             return self.answers.callerless.end();
         }
-        let wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
-        let content = if wanted { content.into() } else { Vec::new() };
-        if content.len() > MAX_UNSEGMENTED {
-            return self.send_large(content);
+        match self.ticket {
+            Some(ticket) if ticket.takes_metadata() => {}
+            Some(ticket) if ticket.wants_content() => response.metadata = MetadataBuf::default(),
+            _ => response = Response::default(),
         }
-        let packed = self.compress.then(|| compress::deflate(&content)).flatten();
-        let compressed = packed.is_some();
-        let bytes = packed.unwrap_or(content);
-        self.post(|ticket| Answer::Content { ticket, bytes, compressed });
+        if encoding::is_large(response.metadata(), response.content()) {
+            return self.send_large(response);
+        }
+        let (bytes, encoding) =
+            match encoding::encode(response.metadata(), response.content(), self.compress) {
+                (Cow::Owned(bytes), encoding) => (bytes, encoding),
+                (Cow::Borrowed(_), encoding) => (response.content, encoding),
+            };
+        self.post(|ticket| Answer::Content { ticket, bytes, encoding });
     }
 
-    fn send_large(mut self, content: Vec<u8>) {
+    fn send_large(mut self, Response { metadata, content }: Response) {
         let why = match Permit::for_bytes(content.len()) {
             _ if content.len() > MAX_MESSAGE => {
                 &format!("it is larger than the limit of {MAX_MESSAGE} bytes")
@@ -161,7 +180,8 @@ impl Responder {
             None => helpers::FULL,
             Some(permit) => {
                 return permit.run(move |permit| {
-                    let segments = compress::pack(&content, self.compress, Cutting::Plain);
+                    let segments =
+                        encoding::cut(metadata.view(), &content, self.compress, Cutting::Plain);
                     self.post(|ticket| Answer::Segments(ticket, segments, permit));
                 });
             }

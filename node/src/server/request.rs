@@ -1,6 +1,10 @@
 //! A request, as a service sees it and as a test makes it.
 
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::time::{Duration, Instant};
+
+use wsmp_datapath::now;
+use wsmp_protocol::{Metadata, MetadataBuf, Time};
 
 use super::{Service, trial};
 use crate::Error;
@@ -9,6 +13,8 @@ use crate::Error;
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub(super) content: &'a [u8],
+    pub(super) metadata: Metadata<'a>,
+    pub(super) deadline: Time,
     pub(super) key_name: &'a str,
     pub(super) peer: &'a SocketAddr,
     pub(super) priority: u8,
@@ -20,6 +26,16 @@ impl<'a> Request<'a> {
     #[inline]
     pub fn content(&self) -> &'a [u8] {
         self.content
+    }
+
+    /// The caller's metadata.
+    pub fn metadata(&self) -> Metadata<'a> {
+        self.metadata
+    }
+
+    /// When the caller stops waiting, or a moment later. A caller as old as release 1 does not say.
+    pub fn deadline(&self) -> Option<Instant> {
+        instant(self.deadline)
     }
 
     /// Higher is more urgent.
@@ -47,6 +63,8 @@ impl<'a> Request<'a> {
     pub fn into_owned(self) -> OwnedRequest {
         OwnedRequest {
             content: self.content.to_vec(),
+            metadata: self.metadata.into(),
+            deadline: self.deadline,
             key_name: self.key_name.into(),
             peer: *self.peer,
             priority: self.priority,
@@ -61,7 +79,15 @@ impl<'a> Request<'a> {
     pub fn new(content: &'a [u8]) -> Self {
         const PEER: SocketAddr =
             SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::LOCALHOST, wsmp_config::DEFAULT_PORT));
-        Self { content, key_name: "default", peer: &PEER, priority: 0, one_way: false }
+        Self {
+            content,
+            metadata: Metadata::default(),
+            deadline: Time::NEVER,
+            key_name: "default",
+            peer: &PEER,
+            priority: 0,
+            one_way: false,
+        }
     }
 
     /// With this priority.
@@ -82,6 +108,18 @@ impl<'a> Request<'a> {
         Self { peer, ..self }
     }
 
+    /// With this metadata, which a [`Response`](crate::Response) can build.
+    #[must_use]
+    pub fn with_metadata(self, metadata: Metadata<'a>) -> Self {
+        Self { metadata, ..self }
+    }
+
+    /// With a deadline this long from now.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        Self { deadline: now() + timeout, ..self }
+    }
+
     /// As a one-way message, or not.
     #[must_use]
     pub fn with_one_way(self, one_way: bool) -> Self {
@@ -100,6 +138,8 @@ impl<'a> Request<'a> {
 #[derive(Clone)]
 pub struct OwnedRequest {
     content: Vec<u8>,
+    metadata: MetadataBuf,
+    deadline: Time,
     key_name: Box<str>,
     peer: SocketAddr,
     priority: u8,
@@ -115,6 +155,16 @@ impl OwnedRequest {
     /// The same, without a copy.
     pub fn into_content(self) -> Vec<u8> {
         self.content
+    }
+
+    /// See [`Request::metadata`].
+    pub fn metadata(&self) -> Metadata<'_> {
+        self.metadata.view()
+    }
+
+    /// See [`Request::deadline`].
+    pub fn deadline(&self) -> Option<Instant> {
+        instant(self.deadline)
     }
 
     /// See [`Request::priority`].
@@ -136,4 +186,8 @@ impl OwnedRequest {
     pub fn peer(&self) -> SocketAddr {
         self.peer
     }
+}
+
+fn instant(deadline: Time) -> Option<Instant> {
+    (deadline != Time::NEVER).then(|| Instant::now() + (deadline - now()))
 }

@@ -88,7 +88,7 @@ pub fn spawning<F, Answer, Content>(handler: F) -> Result<impl Service + Clone, 
 where
     F: Fn(OwnedRequest) -> Answer + Send + Sync + 'static,
     Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
-    Content: Into<Vec<u8>>,
+    Content: Into<crate::Response>,
 {
     let outside = |_| error::config("an async service must be added inside a tokio runtime");
     let runtime = Handle::try_current().map_err(outside)?;
@@ -101,7 +101,7 @@ where
                 tokio::spawn(async move {
                     let answer = async { handler(request).await.map(Into::into) };
                     match AssertUnwindSafe(answer).catch_unwind().await {
-                        Ok(Ok(content)) => responder.send(content),
+                        Ok(Ok(content)) => responder.respond(content),
                         Ok(Err(error)) => responder.fail(error.fault, &error.message),
                         Err(_) => responder.panicked(),
                     }

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::Holds;
-use crate::Time;
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
 use crate::crypto::traffic::TrafficKey;
@@ -14,6 +13,7 @@ use crate::wire::message::{
     self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_UNSEGMENTED, Message, Messages, SegmentOf,
 };
 use crate::wire::timeouts::RUN_LEN;
+use crate::{Encoding, Time};
 
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
@@ -95,7 +95,7 @@ impl Batch {
     pub(super) fn of_segment(
         SegmentBuffer { mut buffer, end }: SegmentBuffer,
         id: u64,
-        (of, compressed): (SegmentOf, bool),
+        (of, encoding): (SegmentOf, Encoding),
         priority: u8,
         pool: &mut Pool,
     ) -> Self {
@@ -103,7 +103,7 @@ impl Batch {
         buffer[HEADER_LEN..SegmentBuffer::START].copy_from_slice(&of.header(
             end - HEADER_LEN,
             id,
-            compressed,
+            encoding,
         ));
         Self {
             end,

@@ -59,11 +59,11 @@ impl Outbox {
         &mut self,
         id: u64,
         (of, priority): (SegmentOf, u8),
-        Segments { buffers, compressed, .. }: Segments,
+        Segments { buffers, encoding, .. }: Segments,
         resources: &mut Resources,
     ) -> Vec<BatchId> {
         let pool = pool(self.holds, resources);
-        let batch = |buffer| Batch::of_segment(buffer, id, (of, compressed), priority, pool);
+        let batch = |buffer| Batch::of_segment(buffer, id, (of, encoding), priority, pool);
         self.queue_bulk(buffers.into_iter().map(batch).collect(), priority)
     }
 

@@ -5,7 +5,7 @@ use prost::Message;
 use super::SegmentBuffer;
 use super::proto::Segment;
 use super::{MAX_SEGMENTED, keccak};
-use crate::Content;
+use crate::{Content, Encoding};
 
 /// Leopard works on shards of a multiple of this.
 const SHARD_UNIT: usize = 64;
@@ -34,7 +34,7 @@ pub enum Cutting {
 pub struct Segments {
     pub(crate) buffers: Vec<SegmentBuffer>,
     pub(crate) parity: usize,
-    pub(crate) compressed: bool,
+    pub(crate) encoding: Encoding,
 }
 
 impl Segments {
@@ -43,7 +43,7 @@ impl Segments {
 
     /// # Panics
     /// Unless `content` is longer than [`Self::TOO_SHORT`] and at most [`MAX_SEGMENTED`].
-    pub fn cut(Content { bytes, compressed }: Content<'_>, cutting: Cutting) -> Self {
+    pub fn cut(Content { bytes, encoding }: Content<'_>, cutting: Cutting) -> Self {
         assert!((Self::TOO_SHORT + 1..=MAX_SEGMENTED).contains(&bytes.len()));
         let share = |parts| bytes.len().div_ceil(parts).next_multiple_of(SHARD_UNIT);
         let shard = share(2).min(match cutting {
@@ -84,7 +84,7 @@ impl Segments {
         Self {
             buffers: data.chain(parity).map(encode).collect(),
             parity: counts.1 as usize,
-            compressed,
+            encoding,
         }
     }
 

@@ -6,7 +6,7 @@ use super::proto::Segment;
 use super::{MAX_SEGMENTED, MAX_SEGMENTS, Pieces};
 use crate::tables::{Peer, Quota, Quotas, Reassembler};
 use crate::wire::message::SegmentOf;
-use crate::{Content, Counter, Limits, SessionId, Time};
+use crate::{Content, Counter, Encoding, Limits, SessionId, Time};
 
 /// A message that gains no segment for this long is given up.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -20,7 +20,7 @@ pub(crate) type Name = (SessionId, u64);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct MessageInfo {
     pub of: SegmentOf,
-    pub compressed: bool,
+    pub encoding: Encoding,
     pub hash: [u8; 32],
     pub data: u32,
     pub parity: u32,
@@ -35,7 +35,7 @@ impl MessageInfo {
             *known = told.max(*known);
             fits
         }
-        (self.of, self.compressed, self.hash) == (other.of, other.compressed, other.hash)
+        (self.of, self.encoding, self.hash) == (other.of, other.encoding, other.hash)
             && learn(&mut self.data, other.data)
             && learn(&mut self.parity, other.parity)
             && learn(&mut self.len, other.len)
@@ -73,7 +73,7 @@ impl Gatherer {
         };
         let told = MessageInfo {
             of,
-            compressed: content.compressed,
+            encoding: content.encoding,
             hash: segment.entire_message_hash[..].try_into().expect("it is valid"),
             data: segment.segment_count,
             parity: segment.parity_segments_count,

@@ -6,6 +6,7 @@ use sha3::{Digest, Keccak256};
 
 use super::gather::MessageInfo;
 use super::{MAX_SEGMENTED, MAX_SEGMENTS, keccak};
+use crate::Encoding;
 use crate::tables::Assembly;
 
 /// As many segments of a message as it has of data. They have not been checked against its hash.
@@ -35,9 +36,9 @@ impl Pieces {
         self.0.len
     }
 
-    /// Whether the content is raw DEFLATE.
-    pub fn is_compressed(&self) -> bool {
-        self.0.about.compressed
+    /// What has been done to the content.
+    pub fn encoding(&self) -> Encoding {
+        self.0.about.encoding
     }
 
     /// Restores any missing data from the parity, and checks the hash.

@@ -15,11 +15,12 @@ pub(crate) use self::buffer::SegmentBuffer;
 pub use self::cut::{Cutting, Segments};
 pub(crate) use self::gather::{Gathered, Gatherer};
 pub use self::join::{JoinError, Pieces};
+use crate::wire::metadata::{MAX_METADATA, PREFIX_LEN};
 
 /// The most content in a request or a reply.
 pub const MAX_MESSAGE: usize = 8 << 20;
-/// Segments carry a little more, so that a broadcast of [`MAX_MESSAGE`] has room for its header.
-pub const MAX_SEGMENTED: usize = MAX_MESSAGE + 256;
+/// Segments carry a little more, so that there is room for metadata or a broadcast's header.
+pub const MAX_SEGMENTED: usize = MAX_MESSAGE + PREFIX_LEN + MAX_METADATA;
 /// The most segments of one message, data and parity together.
 const MAX_SEGMENTS: u32 = 256;
 

@@ -8,7 +8,9 @@ use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
 use crate::wire::timeouts::Deadlines;
-use crate::{CallError, Content, Counter, ErrorCode, Failure, Handler, Path, Reply, Request, Time};
+use crate::{
+    CallError, Content, Counter, ErrorCode, Failure, Features, Handler, Path, Reply, Request, Time,
+};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
 pub(super) const OWN_PING: u64 = 1 << 63;
@@ -88,7 +90,14 @@ impl Session {
             totals.elicits_ack |= !matches!(body, Body::Advisory(_));
             match body {
                 Body::Request { one_way, service, priority, content } => {
-                    let origin = Origin { session: self.id, id, deadline, priority, one_way };
+                    let origin = Origin {
+                        session: self.id,
+                        id,
+                        deadline,
+                        priority,
+                        one_way,
+                        has_context: self.features.has(Features::CALL_CONTEXT),
+                    };
                     self.on_request(
                         now,
                         origin,

@@ -6,7 +6,7 @@ use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::SegmentOf;
-use crate::{CallError, Content, Counter, ErrorCode, Handler, Reply, Time};
+use crate::{CallError, Content, Counter, ErrorCode, Features, Handler, Reply, Time};
 
 impl Session {
     #[cold]
@@ -50,7 +50,14 @@ impl Session {
                 }
             }
             (Gathered::Whole(pieces), SegmentOf::Request { one_way, service, priority }) => {
-                let origin = Origin { session: self.id, id, deadline, priority, one_way };
+                let origin = Origin {
+                    session: self.id,
+                    id,
+                    deadline,
+                    priority,
+                    one_way,
+                    has_context: self.features.has(Features::CALL_CONTEXT),
+                };
                 self.on_request(
                     now,
                     origin,
@@ -97,8 +104,14 @@ impl Session {
             }
             (Role::Server(serving), SegmentOf::Request { one_way, priority, .. }) => {
                 if serving.dedup.insert(id) {
-                    let origin =
-                        Origin { session: self.id, id, deadline: Time::NEVER, priority, one_way };
+                    let origin = Origin {
+                        session: self.id,
+                        id,
+                        deadline: Time::NEVER,
+                        priority,
+                        one_way,
+                        has_context: self.features.has(Features::CALL_CONTEXT),
+                    };
                     Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)
                         .fail(code, text);
                 }

@@ -25,21 +25,52 @@ pub(super) const ADVISORY: u8 = 5;
 const BATCH: u8 = 6;
 const SEGMENT: u8 = 7;
 const TIMED_BATCH: u8 = 8;
-const COMPRESSED: u8 = 0x80;
+/// The bits of a message's type that are its [`Encoding`].
+const FLAGS: u8 = 0xc0;
+
+/// How an application's bytes travel. The protocol carries this, and leaves the work to its user.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Encoding(u8);
+
+impl Encoding {
+    /// As they are.
+    pub const PLAIN: Self = Self(0);
+    const COMPRESSED: u8 = 0x80;
+    const METADATA: u8 = 0x40;
+
+    /// The bytes begin with [metadata](super::metadata) if `has_metadata`, and the rest is raw
+    /// DEFLATE if `compressed`.
+    #[inline]
+    pub fn new(has_metadata: bool, compressed: bool) -> Self {
+        Self((u8::from(has_metadata) * Self::METADATA) | (u8::from(compressed) * Self::COMPRESSED))
+    }
+
+    /// See [`Encoding::new`].
+    #[inline]
+    pub fn has_metadata(self) -> bool {
+        self.0 & Self::METADATA != 0
+    }
+
+    /// See [`Encoding::new`].
+    #[inline]
+    pub fn is_compressed(self) -> bool {
+        self.0 & Self::COMPRESSED != 0
+    }
+}
 
 /// An application's bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Content<'a> {
     /// The bytes as they travel.
     pub bytes: &'a [u8],
-    /// Whether they are raw DEFLATE. The protocol carries the flag and leaves the work to its user.
-    pub compressed: bool,
+    /// What has been done to them.
+    pub encoding: Encoding,
 }
 
 impl<'a> From<&'a [u8]> for Content<'a> {
     #[inline]
     fn from(bytes: &'a [u8]) -> Self {
-        Self { bytes, compressed: false }
+        Self { bytes, encoding: Encoding::PLAIN }
     }
 }
 
@@ -110,14 +141,14 @@ impl SegmentOf {
     #[cold]
     fn parse(mut reader: Reader<'_>) -> Option<Body<'_>> {
         let [kind, service, priority] = reader.array()?;
-        let of = match kind & !COMPRESSED {
+        let of = match kind & !FLAGS {
             kind @ (REQUEST | ONE_WAY) if service <= CLUSTER_SERVICE => {
                 Self::Request { one_way: kind == ONE_WAY, service, priority }
             }
             RESPONSE => Self::Response,
             _ => return None,
         };
-        Some(Body::Segment(of, Content { bytes: reader.0, compressed: kind & COMPRESSED != 0 }))
+        Some(Body::Segment(of, Content { bytes: reader.0, encoding: Encoding(kind & FLAGS) }))
     }
 
     /// What comes before the protobuf in a batch entry of `entry_len` bytes.
@@ -125,7 +156,7 @@ impl SegmentOf {
         self,
         entry_len: usize,
         id: u64,
-        compressed: bool,
+        encoding: Encoding,
     ) -> [u8; SEGMENT_HEADER_LEN] {
         let mut bytes = [0; SEGMENT_HEADER_LEN];
         let fields = match self {
@@ -135,7 +166,7 @@ impl SegmentOf {
             Self::Response => [RESPONSE, 0, 0],
         };
         Writer::new(&mut bytes).put(&entry_header(entry_len, SEGMENT, id)).put(&fields);
-        bytes[ENTRY_HEADER_LEN] |= if compressed { COMPRESSED } else { 0 };
+        bytes[ENTRY_HEADER_LEN] |= encoding.0;
         bytes
     }
 }
@@ -146,18 +177,20 @@ impl<'a> Message<'a> {
         let mut reader = Reader(bytes);
         let kind = reader.u8()?;
         let id = reader.u64()?;
-        let compressed = kind & COMPRESSED != 0;
-        let body = match kind & !COMPRESSED {
+        let encoding = Encoding(kind & FLAGS);
+        let body = match kind & !FLAGS {
             kind @ (REQUEST | ONE_WAY) => {
                 let service = reader.u8().filter(|&service| service <= CLUSTER_SERVICE)?;
                 let priority = reader.u8()?;
-                let content = Content { bytes: reader.0, compressed };
+                let content = Content { bytes: reader.0, encoding };
                 Body::Request { one_way: kind == ONE_WAY, service, priority, content }
             }
-            RESPONSE => Body::Response(Content { bytes: reader.0, compressed }),
-            ERROR if !compressed => Body::Error { code: ErrorCode(reader.u8()?), text: reader.0 },
-            ADVISORY if !compressed => Body::Advisory(Advisory::parse(reader)?),
-            SEGMENT if !compressed => SegmentOf::parse(reader)?,
+            RESPONSE => Body::Response(Content { bytes: reader.0, encoding }),
+            ERROR if encoding == Encoding::PLAIN => {
+                Body::Error { code: ErrorCode(reader.u8()?), text: reader.0 }
+            }
+            ADVISORY if encoding == Encoding::PLAIN => Body::Advisory(Advisory::parse(reader)?),
+            SEGMENT if encoding == Encoding::PLAIN => SegmentOf::parse(reader)?,
             _ => return None,
         };
         Some(Self { id, body })
@@ -179,22 +212,21 @@ impl<'a> Message<'a> {
     /// Appends the message to a batch.
     #[inline(always)]
     pub fn write_entry(&self, writer: &mut Writer<'_>) {
-        let flag = |content: &Content<'_>| if content.compressed { COMPRESSED } else { 0 };
         let header = |kind| entry_header(self.entry_len(), kind, self.id);
         match &self.body {
             Body::Request { one_way, service, priority, content } => {
-                let kind = if *one_way { ONE_WAY } else { REQUEST } | flag(content);
+                let kind = if *one_way { ONE_WAY } else { REQUEST } | content.encoding.0;
                 writer.put(&header(kind)).put(&[*service, *priority]).put(content.bytes);
             }
             Body::Response(content) => {
-                writer.put(&header(RESPONSE | flag(content))).put(content.bytes);
+                writer.put(&header(RESPONSE | content.encoding.0)).put(content.bytes);
             }
             Body::Error { code, text } => {
                 writer.put(&header(ERROR)).put(&[code.0]).put(text);
             }
             Body::Advisory(advisory) => advisory.write(writer.put(&header(ADVISORY))),
-            Body::Segment(of, Content { bytes, compressed }) => {
-                writer.put(&of.header(self.entry_len(), self.id, *compressed)).put(bytes);
+            Body::Segment(of, Content { bytes, encoding }) => {
+                writer.put(&of.header(self.entry_len(), self.id, *encoding)).put(bytes);
             }
         }
     }

@@ -5,6 +5,7 @@ pub mod features;
 pub mod frame;
 pub mod hello;
 pub mod message;
+pub mod metadata;
 pub mod record;
 #[cfg(test)]
 mod tests;

@@ -11,10 +11,10 @@ use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_he
 use super::record::{RecordWriter, Records, Step};
 use super::timeouts::{self, Deadlines, Timeout};
 use super::{Route, Writer, route};
-use crate::Time;
+use crate::{Encoding, Time};
 
 fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
-    let content = Content { bytes, compressed: a % 2 == 1 };
+    let content = Content { bytes, encoding: Encoding::new(a % 4 > 1, a % 2 == 1) };
     let low = Sequence(a);
     let high = Sequence(b);
     match kind {
