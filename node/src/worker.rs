@@ -5,7 +5,7 @@ use std::os::fd::BorrowedFd;
 
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Endpoint, Handler, Outcome, Reply, Request, Time};
+use wsmp_protocol::{Endpoint, Handler, Outcome, Reply, Request, Ticket, Time};
 
 use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
 use crate::client::Calls;
@@ -43,6 +43,10 @@ impl Handler for Tasks {
         } else if let Some(bridge) = &mut self.bridge {
             bridge.outcome((token ^ BRIDGE_TOKEN) as usize, outcome);
         }
+    }
+
+    fn cancelled(&mut self, ticket: Ticket) {
+        self.services.cancelled(ticket);
     }
 
     fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {

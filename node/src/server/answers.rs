@@ -7,6 +7,7 @@ use crossbeam_queue::{ArrayQueue, SegQueue};
 use wsmp_protocol::segment::Segments;
 use wsmp_protocol::{Content, Encoding, Endpoint, ErrorCode, Ticket};
 
+use super::cancellations::Cancellations;
 use super::queued::Joined;
 use super::{ServiceCounter, ServiceCounters};
 use crate::helpers::Permit;
@@ -114,6 +115,7 @@ pub(super) struct Answers {
     batches: ArrayQueue<Batch>,
     spare: ArrayQueue<Batch>,
     pub callerless: Callerless,
+    pub cancellations: Cancellations,
     /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
     counts: [AtomicU64; ServiceCounters::METRICS.len()],
     waker: Waker,
@@ -146,6 +148,7 @@ impl Answers {
             batches: ArrayQueue::new(MAX_BATCHES),
             spare: ArrayQueue::new(MAX_BATCHES),
             callerless: Callerless::default(),
+            cancellations: Cancellations::default(),
             counts: Default::default(),
             waker,
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{
-    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Time,
+    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Ticket, Time,
 };
 
 use super::answers::Answers;
@@ -287,6 +287,10 @@ impl Handler for Dispatcher {
                 },
             ));
         });
+    }
+
+    fn cancelled(&mut self, ticket: Ticket) {
+        self.answers.cancellations.mark(ticket);
     }
 
     fn outcome(&mut self, _: u64, _: Outcome<'_>) {}

@@ -1,6 +1,7 @@
 //! Services: what a request is handed to on a worker, and how it is answered.
 
 mod answers;
+mod cancellations;
 mod dispatch;
 mod queued;
 mod reply;

@@ -7,6 +7,7 @@ use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket};
 
 use super::answers::{Answer, AnswerBatches, Answers};
+use super::cancellations::Cancelled;
 use super::queued::Joined;
 use super::{Dispatcher, ServiceCounter};
 use crate::helpers::{self, Permit};
@@ -145,6 +146,19 @@ pub struct Responder {
 }
 
 impl Responder {
+    /// Whether nobody waits for the answer any more: the caller has cancelled or gone, or its
+    /// deadline has passed. Ask before you start slow work. The request counts against
+    /// `limits.running` until it is answered or this is dropped.
+    #[inline]
+    pub fn is_cancelled(&self) -> bool {
+        self.ticket.is_some_and(|ticket| self.answers.cancellations.is_marked(ticket))
+    }
+
+    /// A future, for any runtime, that is ready once [`is_cancelled`](Self::is_cancelled) is true.
+    pub fn cancelled(&self) -> impl Future<Output = ()> + Send + Unpin + use<> {
+        Cancelled::new(self.answers.clone(), self.ticket)
+    }
+
     /// Answers with `content`. It never blocks.
     pub fn send(self, content: impl Into<Vec<u8>>) {
         let is_wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
@@ -177,6 +191,7 @@ impl Responder {
             _ if content.len() > MAX_MESSAGE => {
                 &format!("it is larger than the limit of {MAX_MESSAGE} bytes")
             }
+            _ if self.is_cancelled() => "it was cancelled",
             None => helpers::FULL,
             Some(permit) => {
                 return permit.run(move |permit| {
