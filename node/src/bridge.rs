@@ -19,6 +19,12 @@ use crate::{CallOptions, Client, Error, Responder};
 /// The tokens of a bridge's calls have this bit, and those of a [`Client`]'s do not.
 pub(crate) const BRIDGE_TOKEN: u64 = 1 << 63;
 
+/// When the caller of a request stops waiting.
+#[inline]
+pub fn deadline_of(responder: &Responder) -> Time {
+    responder.deadline()
+}
+
 /// One worker's sockets. None of its methods may block.
 pub trait Bridge: Any + Send {
     /// Reads what is ready. It runs after the turn's packets are handled, and before any are sent.

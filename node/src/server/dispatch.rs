@@ -28,7 +28,7 @@ wsmp_protocol::counters! {
     Drop BadMetadata "bad_metadata" "Requests whose metadata was not valid.",
     Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
-    Drop AsyncShed "async_shed" "Requests refused because too many were at async services.",
+    Drop AsyncShed "async_shed" "Requests refused because too many were at async services, or waited too long there.",
     Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
     Drop Panics "handler_panics" "Panics in a service.",
 }

@@ -7,6 +7,7 @@ mod queued;
 mod reply;
 mod request;
 mod services;
+mod shedding;
 #[cfg(feature = "tokio")]
 mod tokio;
 pub(crate) mod trial;
@@ -17,6 +18,7 @@ pub(crate) use self::queued::QueuedRequest;
 pub use self::reply::{Fault, Reply, Responder};
 pub use self::request::{OwnedRequest, Request};
 pub use self::services::{Access, Services};
+pub use self::shedding::Shedding;
 #[cfg(feature = "tokio")]
 pub use self::tokio::{ServiceError, spawning};
 

@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
-use wsmp_protocol::{Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket};
+use wsmp_protocol::{
+    Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket, Time,
+};
 
 use super::answers::{Answer, AnswerBatches, Answers};
 use super::cancellations::Cancelled;
@@ -256,6 +258,17 @@ impl Responder {
     pub(super) fn panicked(self) {
         self.answers.count(ServiceCounter::Panics);
         self.fail(Fault::Failed, "the handler panicked");
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(super) fn shed(self) {
+        self.answers.count(ServiceCounter::AsyncShed);
+        self.fail(Fault::Overloaded, "it waited too long for the service's runtime");
+    }
+
+    #[inline]
+    pub(crate) fn deadline(&self) -> Time {
+        self.ticket.map_or(Time::NEVER, |ticket| ticket.deadline())
     }
 
     /// Gives the request back to its worker, now that it is in one piece.

@@ -2,15 +2,20 @@
 
 use std::fmt;
 use std::panic::AssertUnwindSafe;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::{Either, select};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
+use wsmp_datapath::now;
+use wsmp_protocol::Time;
 
-use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter};
+use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter, Shedding};
 use crate::helpers::Permit;
-use crate::{Error, error};
+use crate::{Error, Response, error};
 
 /// How an async service fails a request. The caller sees up to 512 bytes of the message.
 ///
@@ -52,7 +57,7 @@ type Job = (OwnedRequest, Responder, Permit);
 /// a system call.
 struct Spawning {
     batch: Vec<Job>,
-    batches: mpsc::UnboundedSender<Vec<Job>>,
+    batches: mpsc::UnboundedSender<(Time, Vec<Job>)>,
 }
 
 impl Clone for Spawning {
@@ -75,8 +80,8 @@ impl Service for Spawning {
 
     fn flush(&mut self) {
         let next = Vec::with_capacity(self.batch.len());
-        if let Err(refused) = self.batches.send(std::mem::replace(&mut self.batch, next)) {
-            for (_, responder, _) in refused.0 {
+        if let Err(refused) = self.batches.send((now(), std::mem::replace(&mut self.batch, next))) {
+            for (_, responder, _) in refused.0.1 {
                 responder.fail(Fault::Unavailable, "the service's runtime has shut down");
             }
         }
@@ -88,22 +93,22 @@ pub fn spawning<F, Answer, Content>(handler: F) -> Result<impl Service + Clone, 
 where
     F: Fn(OwnedRequest) -> Answer + Send + Sync + 'static,
     Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
-    Content: Into<crate::Response>,
+    Content: Into<Response>,
 {
     let outside = |_| error::config("an async service must be added inside a tokio runtime");
     let runtime = Handle::try_current().map_err(outside)?;
-    let (batches, mut received) = mpsc::unbounded_channel::<Vec<Job>>();
-    let handler = Arc::new(handler);
+    let (batches, mut received) = mpsc::unbounded_channel::<(Time, Vec<Job>)>();
+    let shared = Arc::new((handler, Shedding::default()));
     runtime.spawn(async move {
-        while let Some(batch) = received.recv().await {
+        while let Some((arrived, batch)) = received.recv().await {
             for (request, responder, permit) in batch {
-                let handler = handler.clone();
+                let shared = shared.clone();
                 tokio::spawn(async move {
-                    let answer = async { handler(request).await.map(Into::into) };
-                    match AssertUnwindSafe(answer).catch_unwind().await {
-                        Ok(Ok(content)) => responder.respond(content),
-                        Ok(Err(error)) => responder.fail(error.fault, &error.message),
-                        Err(_) => responder.panicked(),
+                    let (handler, shedding) = &*shared;
+                    if shedding.refuses(now(), arrived, responder.deadline(), Duration::ZERO) {
+                        responder.shed();
+                    } else {
+                        answer(async { handler(request).await.map(Into::into) }, responder).await;
                     }
                     drop(permit);
                 });
@@ -111,4 +116,25 @@ where
         }
     });
     Ok(Spawning { batch: Vec::new(), batches })
+}
+
+/// Runs `handler` unless its request is cancelled, and drops it if that happens meanwhile.
+async fn answer(
+    handler: impl Future<Output = Result<Response, ServiceError>>,
+    responder: Responder,
+) {
+    if responder.is_cancelled() {
+        return;
+    }
+    let handler = AssertUnwindSafe(handler).catch_unwind();
+    let ended = match select(pin!(handler), responder.cancelled()).await {
+        Either::Left((ended, _)) => Some(ended),
+        Either::Right(_) => None,
+    };
+    match ended {
+        Some(Ok(Ok(response))) => responder.respond(response),
+        Some(Ok(Err(error))) => responder.fail(error.fault, &error.message),
+        Some(Err(_)) => responder.panicked(),
+        None => {}
+    }
 }
