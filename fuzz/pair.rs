@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, LinkId, LinkSettings, Path,
+    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, ChannelId, ChannelSettings, Path,
     Reply, Request, Secret, Settings, Sink, Ticket, Time,
 };
 
@@ -44,7 +44,7 @@ pub struct Pair {
     pub ends: [Endpoint; 2],
     /// What each end has sent that has not been delivered.
     pub wires: [Wire; 2],
-    link: LinkId,
+    channel: ChannelId,
     now: Time,
     handler: Echo,
 }
@@ -60,9 +60,9 @@ impl Pair {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
         ends[SERVER].listen();
-        let link = ends[CLIENT].add_link(LinkSettings::to(vec![path().remote]));
+        let channel = ends[CLIENT].add_channel(ChannelSettings::default(), vec![path().remote]);
         let mut pair =
-            Self { ends, wires: Default::default(), link, now: Time::default(), handler: Echo(0, Vec::new()) };
+            Self { ends, wires: Default::default(), channel, now: Time::default(), handler: Echo(0, Vec::new()) };
         pair.call(8);
         (0..2).for_each(|_| pair.exchange());
         pair
@@ -71,7 +71,7 @@ impl Pair {
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
         let call = Call {
-            essential: false,
+            essential: false, link: None,
             token: 0,
             kind: CallKind::Request,
             service: 0,
@@ -79,7 +79,7 @@ impl Pair {
             deadline,
             retries: 2,
         };
-        self.ends[CLIENT].call(self.link, &call, vec![0; len][..].into()).unwrap();
+        self.ends[CLIENT].call(self.now, self.channel, &call, vec![0; len][..].into()).unwrap();
         self.handler.0 += 1;
     }
 

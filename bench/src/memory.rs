@@ -11,7 +11,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use wsmp_datapath::{Activity, Application, Transport, Waker, Worker, now};
 use wsmp_node::server::{Dispatcher, Entry, echo};
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, LinkId, LinkSettings, Reply,
+    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, ChannelId, ChannelSettings, Reply,
     Request, Secret, Settings, Time,
 };
 use x25519_dalek::{PublicKey, StaticSecret};
@@ -103,7 +103,7 @@ const TURN_BYTES: usize = 64 << 10;
 /// The client's application. It pings each session once, and then keeps `shape`'s calls open.
 struct Load {
     shape: Shape,
-    links: Vec<LinkId>,
+    channels: Vec<ChannelId>,
     content: Vec<u8>,
     sent: usize,
     completed: usize,
@@ -126,7 +126,7 @@ impl Application for Load {
             true => (CallKind::Request, depth, self.completed + in_flight),
             false => (CallKind::Ping, 1, sessions.min(self.completed + CONNECTING)),
         };
-        let deadline = now + Duration::from_secs(10);
+        let deadline = now + ChannelSettings::default().usual_timeout;
         let call = Call {
             token: 0,
             kind,
@@ -134,11 +134,11 @@ impl Application for Load {
             priority: 0,
             deadline,
             retries: 32,
-            essential: false,
+            essential: false, link: None,
         };
         for serial in (self.sent..goal).take((TURN_BYTES / (size + 16)).max(1)) {
             if endpoint
-                .call(self.links[serial / run % sessions], &call, self.content[..].into())
+                .call(now, self.channels[serial / run % sessions], &call, self.content[..].into())
                 .is_err()
             {
                 return;
@@ -166,12 +166,12 @@ impl Ends {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
         server.listen();
-        let links = (0..shape.sessions)
-            .map(|_| client.add_link(LinkSettings::to(vec![addresses[1]])))
+        let channels = (0..shape.sessions)
+            .map(|_| client.add_channel(ChannelSettings::default(), vec![addresses[1]]))
             .collect();
         let load = Load {
             shape,
-            links,
+            channels,
             content: vec![7; shape.size],
             sent: 0,
             completed: 0,

@@ -7,7 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use wsmp_protocol::{LinkSettings, PublicIdentity, Settings};
+use wsmp_protocol::{ChannelSettings, PublicIdentity, Settings};
 
 use crate::prefixes::{self, Prefix, Prefixes};
 use crate::values::{self, readers};
@@ -212,32 +212,31 @@ pub struct Client {
 }
 
 impl Client {
-    /// A link for each of `addresses`, which prefers that one and fails over to those after it.
-    pub fn links(&self, addresses: &[SocketAddr]) -> Vec<LinkSettings> {
-        let Self { backoff_min, backoff_max, failover, .. } = *self;
-        let link = |first: usize| {
-            let addresses = [&addresses[first..], &addresses[..first]].concat();
-            let key = self.key.clone();
-            let identities = self.server_identities.clone();
-            LinkSettings {
-                addresses,
-                key,
-                identities,
-                usual_timeout: self.timeout,
-                backoff_min,
-                backoff_max,
-                failover,
-            }
-        };
-        (0..addresses.len()).map(link).collect()
+    /// For a channel with these settings.
+    pub fn channel(&self) -> ChannelSettings {
+        ChannelSettings {
+            key: self.key.clone(),
+            identities: self.server_identities.clone(),
+            usual_timeout: self.timeout,
+            backoff_min: self.backoff_min,
+            backoff_max: self.backoff_max,
+            failover: self.failover,
+            ..ChannelSettings::default()
+        }
     }
 }
 
 impl Default for Client {
     fn default() -> Self {
-        let LinkSettings { key, identities, backoff_min, backoff_max, failover, .. } =
-            LinkSettings::to(Vec::new());
-        let timeout = Duration::from_secs(2);
+        let ChannelSettings {
+            key,
+            identities,
+            backoff_min,
+            backoff_max,
+            failover,
+            usual_timeout: timeout,
+            ..
+        } = ChannelSettings::default();
         Self {
             key,
             server_identities: identities,

@@ -83,9 +83,13 @@ impl Turn<'_> {
         if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
             return None;
         }
-        let link = self.calls.next_link(client)?;
+        let channel = self.calls.channel_of(client)?;
         let call = options.call(self.now, token as u64 | BRIDGE_TOKEN);
-        Some(self.endpoint.call(link, &call, content.into()).map_err(|_| client.queue_full()))
+        Some(
+            self.endpoint
+                .call(self.now, channel, &call, content.into())
+                .map_err(|_| client.queue_full()),
+        )
     }
 }
 

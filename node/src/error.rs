@@ -165,6 +165,9 @@ impl Error {
                 format!("the session with {server} was lost, and the request has no retries left"),
             ),
             Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),
+            Failure::Blocked(obstacle @ Obstacle::NoAddress) => {
+                (ErrorKind::Unreachable, describe(obstacle, server))
+            }
             Failure::Blocked(obstacle) => (ErrorKind::Refused, describe(obstacle, server)),
         };
         Self::new(kind, message)
@@ -176,7 +179,9 @@ impl Error {
             ErrorCode::FORBIDDEN => (ErrorKind::Forbidden, "forbidden"),
             ErrorCode::OVERLOADED => (ErrorKind::Overloaded, "overloaded, not executed"),
             ErrorCode::RATE_LIMITED => (ErrorKind::RateLimited, "over the rate limit"),
-            ErrorCode::UNAVAILABLE => (ErrorKind::Unavailable, "service unavailable"),
+            ErrorCode::UNAVAILABLE | ErrorCode::NOT_READY => {
+                (ErrorKind::Unavailable, "service unavailable")
+            }
             ErrorCode::REPLY_DROPPED => (ErrorKind::ReplyDropped, "reply dropped"),
             ErrorCode::BAD_REQUEST => (ErrorKind::BadRequest, "bad request"),
             _ => (ErrorKind::Failed, "the service failed"),
@@ -203,6 +208,9 @@ fn describe(obstacle: Obstacle, server: &str) -> String {
             )
         }
         Obstacle::NoKey => "the key for outgoing calls is not among this node's keys".to_owned(),
+        Obstacle::NoAddress => {
+            format!("{server} does not resolve to an address that can be reached from here")
+        }
         Obstacle::Full => format!("{server} is at its limit of sessions"),
         Obstacle::Draining => format!("{server} is shutting down"),
     }

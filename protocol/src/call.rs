@@ -35,6 +35,8 @@ pub struct Call {
     /// It may draw on a reserve beyond `request_bytes`. That is for small messages whose refusal
     /// would make a busy node look dead.
     pub essential: bool,
+    /// Which of the channel's links it takes, counted round; `None` leaves that to the balancer.
+    pub link: Option<u32>,
 }
 
 /// Why a call was not taken. It gets no outcome.
@@ -46,8 +48,8 @@ pub enum Refusal {
     TooLarge,
     /// The service id exceeds 128.
     BadService,
-    /// The link has been closed.
-    NoLink,
+    /// The channel has been closed.
+    Closed,
 }
 
 /// How far a call had come when its time ran out.
@@ -68,8 +70,10 @@ pub enum Obstacle {
     ClockSkew(i64),
     /// The server did not sign with a pinned identity.
     WrongIdentity,
-    /// The key ring has no key for this link.
+    /// The key ring has no key for this channel.
     NoKey,
+    /// The channel has no address.
+    NoAddress,
     /// The server is at its session limit.
     Full,
     /// The server is shutting down.
@@ -87,7 +91,7 @@ pub enum Failure<'a> {
     RetriesExhausted,
     /// The handshake was refused.
     Blocked(Obstacle),
-    /// The link was closed on this side.
+    /// The channel was closed on this side.
     Closed,
 }
 

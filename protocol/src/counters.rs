@@ -95,6 +95,8 @@ counters! {
     Event CookiesSent "cookies_sent" "Hellos answered with a cookie because of load.",
     Event HintsSent "hints_sent" "Unknown-session advisories sent.",
     Event CallsMoved "calls_moved" "Calls carried over from a lost session to a new one.",
+    Event CallsRerouted "calls_rerouted" "Calls that one server refused and that were offered to another.",
+    Event RetryBudgetSpent "retry_budget_spent" "Calls that an overloaded server refused, and that the retry budget kept from another.",
     Event AddressChanges "address_changes" "Sessions that followed their peer to a new address.",
     Event SessionsClosed "sessions_closed" "Sessions ended on purpose, by either side.",
     Event SessionsExpired "sessions_expired" "Sessions ended for being idle.",

@@ -8,12 +8,12 @@
 
 mod buffer;
 mod call;
+mod channel;
 mod counters;
 mod crypto;
 mod endpoint;
 mod handshake;
 mod keys;
-mod link;
 mod outbox;
 mod prefetch;
 mod reply;
@@ -32,11 +32,11 @@ pub mod wire;
 use std::net::{IpAddr, SocketAddr};
 
 pub use call::{Call, CallError, CallKind, Failure, Obstacle, Outcome, Refusal, Stage};
+pub use channel::{ChannelId, ChannelSettings};
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
 pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
-pub use link::{LinkId, LinkSettings};
 pub use prefetch::Prefetch;
 pub use reply::{Reply, Request};
 pub use resources::Usage;

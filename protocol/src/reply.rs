@@ -11,7 +11,7 @@ use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Messag
 use crate::{Content, Counter, ErrorCode, Key, SessionId, Ticket, Time};
 
 /// Longer error texts are cut.
-const MAX_ERROR_TEXT: usize = 512;
+pub(crate) const MAX_ERROR_TEXT: usize = 512;
 /// Replies may fill this many 256ths of a cache. The rest is kept for errors.
 const REPLY_SHARE: usize = 243;
 
@@ -176,6 +176,9 @@ impl<'a> Reply<'a> {
             let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
             outbox.push(&Message { id, body: Body::Error { code, text } }, priority, resources);
         }
+        // An older caller would take this code for "executed".
+        let is_unknown = code == ErrorCode::NOT_READY && !self.origin.has_context;
+        let code = if is_unknown { ErrorCode::UNAVAILABLE } else { code };
         push(self.outbox, self.resources, (self.origin.id, self.origin.priority), code, text);
         self.answered = true;
     }

@@ -44,8 +44,9 @@ pub(crate) struct Resources {
     pub draining: bool,
     /// Space for the times of the batch that is being sealed.
     pub timeouts: Vec<u8>,
-    /// Outcomes decided on this side and not yet handed over. At most one for each call.
-    pub failures: VecDeque<(u64, CallError<'static>)>,
+    /// Outcomes decided on this side and not yet handed over. At most one for each call, with
+    /// any text of the server's.
+    pub failures: VecDeque<(u64, CallError<'static>, Vec<u8>)>,
     #[cfg(test)]
     pub sabotage: Option<crate::sim::Sabotage>,
 }
@@ -72,7 +73,7 @@ impl Resources {
 
     pub fn fail(&mut self, token: u64, error: CallError<'static>) {
         self.counters.count(Counter::CallsFailed);
-        self.failures.push_back((token, error));
+        self.failures.push_back((token, error, Vec::new()));
     }
 
     pub fn is_trusted(&self, key: &Key) -> bool {

@@ -6,7 +6,8 @@ use slab::Slab;
 use wsmp_datapath::{Activity, Application};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::{
-    CallError, Content, Encoding, Endpoint, Handler, LinkId, Outcome, Refusal, Reply, Request, Time,
+    CallError, ChannelId, Content, Encoding, Endpoint, Handler, Outcome, Refusal, Reply, Request,
+    Time,
 };
 
 use super::queue::{Batch, Payload, WorkerEnd};
@@ -20,41 +21,9 @@ const MAX_KEPT_BYTES: usize = 32 << 20;
 /// Finding cancelled calls takes a pass over all of them, so passes are spaced by this.
 const CANCEL_GAP: Duration = Duration::from_millis(1);
 
-/// The links of one client, which take its calls in turn.
-#[derive(Default)]
-pub(crate) struct Links {
-    all: Vec<LinkId>,
-    next: usize,
-}
-
-impl Links {
-    pub(super) fn new(all: Vec<LinkId>) -> Self {
-        Self { all, next: 0 }
-    }
-
-    pub(super) fn all(&self) -> &[LinkId] {
-        &self.all
-    }
-
-    #[inline(always)]
-    pub fn next(&mut self) -> LinkId {
-        let link = self.all[self.next];
-        self.next = if self.next + 1 < self.all.len() { self.next + 1 } else { 0 };
-        link
-    }
-}
-
 struct Carried {
     end: WorkerEnd,
-    links: Links,
-    /// Links to earlier addresses, kept until their calls have ended.
-    retired: Vec<LinkId>,
-}
-
-impl Carried {
-    fn all_links(&self) -> impl Iterator<Item = LinkId> {
-        self.links.all.iter().chain(&self.retired).copied()
-    }
+    channel: ChannelId,
 }
 
 /// The clients that one endpoint carries.
@@ -108,15 +77,17 @@ pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Ending)> {
 }
 
 impl Calls {
-    pub fn add(&mut self, end: WorkerEnd) {
-        self.clients.push(Carried { end, links: Links::default(), retired: Vec::new() });
+    pub fn add(&mut self, end: WorkerEnd, endpoint: &mut Endpoint) {
+        let channel = endpoint.add_channel(end.settings().clone(), Vec::new());
+        self.clients.push(Carried { end, channel });
+        self.look_at = Time::default();
     }
 
-    /// The link for the next call of `client`, if that is carried here.
+    /// The channel of `client`, if that is carried here.
     #[inline]
-    pub fn next_link(&mut self, client: &super::Client) -> Option<LinkId> {
-        let carried = self.clients.iter_mut().find(|carried| carried.end.is_of(&client.0.queue))?;
-        (!carried.links.all.is_empty()).then(|| carried.links.next())
+    pub fn channel_of(&self, client: &super::Client) -> Option<ChannelId> {
+        let carried = self.clients.iter().find(|carried| carried.end.is_of(&client.0.queue))?;
+        Some(carried.channel)
     }
 
     /// Whether it needs turns: calls are open, or something is put off.
@@ -157,17 +128,8 @@ impl Calls {
             // That caller may need this very core to finish, so the next try is after a short sleep.
             self.look_at = now + Duration::from_micros(5);
         }
-        if let Some(links) = self.batch.links.take() {
-            client.retired.append(&mut client.links.all);
-            client.links =
-                Links::new(links.into_iter().map(|link| endpoint.add_link(link)).collect());
-        }
-        for link in std::mem::take(&mut client.retired) {
-            if endpoint.has_calls(link) {
-                client.retired.push(link)
-            } else {
-                endpoint.remove_link(link)
-            }
+        if let Some(addresses) = self.batch.addresses.take() {
+            endpoint.set_addresses(client.channel, addresses);
         }
         self.picked_up |= !self.batch.calls.is_empty();
         for (options, payload, sender) in self.batch.calls.drain(..) {
@@ -175,19 +137,20 @@ impl Calls {
                 continue;
             }
             let slot = self.open.vacant_entry();
-            let link = client.links.next();
+
             let call = options.call(now, slot.key() as u64);
             let (taken, buffer) = match payload {
                 Payload::Whole(bytes) => {
                     let taken = endpoint.call(
-                        link,
+                        now,
+                        client.channel,
                         &call,
                         Content { bytes: &bytes, encoding: options.encoding },
                     );
                     (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
                 }
                 Payload::Segments(segments) => {
-                    (endpoint.call_segmented(link, &call, *segments), Vec::new())
+                    (endpoint.call_segmented(now, client.channel, &call, *segments), Vec::new())
                 }
             };
             match taken {
@@ -196,7 +159,7 @@ impl Calls {
                     slot.insert((sender, buffer));
                 }
                 // Dropping the sender tells the caller that the worker has stopped.
-                Err(Refusal::NoLink) => {}
+                Err(Refusal::Closed) => {}
                 Err(_) => self.ended.push((sender, Ending::QueueFull)),
             }
         }
@@ -212,16 +175,14 @@ impl Calls {
             }
             client.end.clear_cancellations();
             self.next_cancel_pass = now + CANCEL_GAP;
-            for link in client.all_links() {
-                endpoint.cancel_calls(now, link, |token| {
-                    let cancelled =
-                        self.open.get(token as usize).is_some_and(|call| call.0.is_closed());
-                    if cancelled {
-                        self.kept_bytes -= self.open.remove(token as usize).1.capacity();
-                    }
-                    cancelled
-                });
-            }
+            endpoint.cancel_calls(now, client.channel, |token| {
+                let cancelled =
+                    self.open.get(token as usize).is_some_and(|call| call.0.is_closed());
+                if cancelled {
+                    self.kept_bytes -= self.open.remove(token as usize).1.capacity();
+                }
+                cancelled
+            });
         }
     }
 }
@@ -260,7 +221,7 @@ impl Application for Calls {
         if woken || now >= self.look_at {
             self.look_at = Time::NEVER;
             for client in self.clients.extract_if(.., |client| client.end.is_abandoned()) {
-                client.all_links().for_each(|link| endpoint.remove_link(link));
+                endpoint.remove_channel(client.channel);
             }
             for index in 0..self.clients.len() {
                 self.pick_up(now, index, endpoint);

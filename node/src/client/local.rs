@@ -10,11 +10,10 @@ use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{
-    CallKind, Content, Encoding, Handler, LinkId, MAX_UNSEGMENTED, Metadata, Outcome, Reply,
-    Request, Time,
+    Call, CallKind, ChannelId, Content, Encoding, Handler, MAX_UNSEGMENTED, Metadata, Outcome,
+    Reply, Request, Time,
 };
 
-use super::calls::Links;
 use super::{
     CallContext, CallOptions, ClientSetup, Defaults, bad_reply, check, decode_outcome, resolve,
 };
@@ -37,7 +36,7 @@ pub struct LocalClient {
     socket: OwnedFd,
     /// Packets also come through rings, or from the other clients of its group.
     has_other_input: bool,
-    links: Links,
+    channel: ChannelId,
     defaults: Defaults,
     open: usize,
     /// When the first call since the last poll was submitted. Reading the clock for each would
@@ -66,14 +65,12 @@ pub fn connect_local(
     let (transports, attachment) =
         datapath.into_transports(&setup.config.keys).map_err(error::of_datapath)?;
     let attachment = Arc::new(attachment);
-    let links = setup.links(&addresses, count);
-    let total = links.len();
-    let mut links = links.into_iter();
+
     let settings = &setup.config.settings;
     let client = |(index, (mut transport, socket)): (usize, (NodeTransport, _))| {
-        let share = links.by_ref().take((total + index) / count);
+        let channel = setup.channel((setup.sessions + index) / count);
         LocalClient {
-            links: Links::new(share.map(|link| transport.endpoint().add_link(link)).collect()),
+            channel: transport.endpoint().add_channel(channel, addresses.clone()),
             attachment: attachment.clone(),
             transport,
             socket,
@@ -187,13 +184,11 @@ impl LocalClient {
     /// Ends, with no result, every open call for whose token `which` returns true. A server that
     /// has the request is told. This takes a pass over all open calls.
     pub fn cancel(&mut self, mut which: impl FnMut(u64) -> bool) {
-        for &link in self.links.all() {
-            self.transport.endpoint().cancel_calls(now(), link, |token| {
-                let cancelled = which(token);
-                self.open -= usize::from(cancelled);
-                cancelled
-            });
-        }
+        self.transport.endpoint().cancel_calls(now(), self.channel, |token| {
+            let cancelled = which(token);
+            self.open -= usize::from(cancelled);
+            cancelled
+        });
     }
 
     /// How many calls have been submitted and have not ended.
@@ -203,7 +198,7 @@ impl LocalClient {
 
     /// How many sessions its calls are spread over.
     pub fn sessions(&self) -> usize {
-        self.links.all().len()
+        self.transport.sessions().links(self.channel)
     }
 
     /// The back end in use: [`Io::Xdp`] or [`Io::Socket`].
@@ -253,7 +248,7 @@ pub struct LocalCall<'a> {
     content: &'a [u8],
     options: CallOptions,
     context: Option<Box<CallContext>>,
-    link: Option<LinkId>,
+    link: Option<u32>,
 }
 
 impl LocalCall<'_> {
@@ -299,12 +294,11 @@ impl LocalCall<'_> {
     }
 
     /// Sends it in this one of the client's [sessions](LocalClient::sessions), counted round if
-    /// `index` is beyond the last. Other calls take the sessions in turn. Calls that are submitted
+    /// `index` is beyond the last. Other calls are balanced over the sessions. Calls that are submitted
     /// together to one session share packets.
     #[inline]
     pub fn session(mut self, index: usize) -> Self {
-        let links = self.client.links.all();
-        self.link = Some(*links.get(index).unwrap_or_else(|| &links[index % links.len()]));
+        self.link = Some(index as u32);
         self
     }
 
@@ -312,12 +306,13 @@ impl LocalCall<'_> {
     #[inline(always)]
     pub fn submit(self, token: u64) -> Result<(), Error> {
         let Self { client, content, options, context, link } = self;
-        let link = link.unwrap_or_else(|| client.links.next());
-        let call = options.call(*client.submitted_at.get_or_insert_with(now), token);
+        let now = *client.submitted_at.get_or_insert_with(now);
+        let call = Call { link, ..options.call(now, token) };
+        let channel = client.channel;
         let endpoint = client.transport.endpoint();
         let is_plain = content.len() <= MAX_UNSEGMENTED && !options.compress && context.is_none();
         let taken = if is_plain && options.service <= MAX_SERVICE {
-            endpoint.call(link, &call, content.into())
+            endpoint.call(now, channel, &call, content.into())
         } else {
             check(options.service, content)?;
             let metadata =
@@ -325,13 +320,14 @@ impl LocalCall<'_> {
             if encoding::is_large(metadata, content) {
                 let cutting = options.cutting(client.defaults.frame_size);
                 endpoint.call_segmented(
-                    link,
+                    now,
+                    channel,
                     &call,
                     encoding::cut(metadata, content, options.compress, cutting),
                 )
             } else {
                 let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
-                endpoint.call(link, &call, Content { bytes: &bytes, encoding })
+                endpoint.call(now, channel, &call, Content { bytes: &bytes, encoding })
             }
         };
         taken.map_err(|_| Error::queue_full(&client.defaults.servers))?;

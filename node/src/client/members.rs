@@ -16,7 +16,6 @@ const REFRESH: Duration = Duration::from_secs(2);
 const MAX_ADDRESSES: usize = 32;
 
 struct Follower {
-    settings: wsmp_config::Client,
     seeds: Vec<SocketAddr>,
     members: Vec<SocketAddr>,
     /// This client's own order of members, so that clients do not all begin with the same one.
@@ -39,19 +38,15 @@ impl Follower {
 
     fn adopt(&mut self, client: &Client, members: Vec<SocketAddr>) {
         if members != self.members {
-            client.0.queue.set_links(self.settings.links(&members));
+            client.set_addresses(members.clone());
             self.members = members;
         }
     }
 }
 
 /// Asks `seeds` for the members now, and starts a thread that asks again until the client is gone.
-pub(crate) fn start(
-    client: &Client,
-    settings: wsmp_config::Client,
-    seeds: Vec<SocketAddr>,
-) -> Result<(), Error> {
-    let mut follower = Follower { settings, seeds, members: Vec::new(), order: RandomState::new() };
+pub(crate) fn start(client: &Client, seeds: Vec<SocketAddr>) -> Result<(), Error> {
+    let mut follower = Follower { seeds, members: Vec::new(), order: RandomState::new() };
     follower.refresh(client)?;
     let client = Arc::downgrade(&client.0);
     let follow = move || {

@@ -28,7 +28,7 @@ use wsmp_datapath::Workers;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{
-    CallError, CallKind, Content, Encoding, Failure, LinkSettings, MAX_UNSEGMENTED, Metadata,
+    CallError, CallKind, ChannelSettings, Content, Encoding, Failure, MAX_UNSEGMENTED, Metadata,
     MetadataBuf, Outcome,
 };
 
@@ -105,9 +105,14 @@ fn bad_reply(why: &DecodeError, servers: &str) -> Error {
     Error::of_call(&CallError::bad_reply(&why.to_string()), servers)
 }
 
-fn carry(workers: &Workers<Tasks>, worker: usize, links: Vec<LinkSettings>) -> Arc<CallQueue> {
-    let (queue, end) = CallQueue::new(workers.waker(worker).clone(), links);
-    workers.post(worker, move |tasks, _| tasks.calls.add(end));
+fn carry(
+    workers: &Workers<Tasks>,
+    worker: usize,
+    settings: ChannelSettings,
+    addresses: Vec<SocketAddr>,
+) -> Arc<CallQueue> {
+    let (queue, end) = CallQueue::new(workers.waker(worker).clone(), settings, addresses);
+    workers.post(worker, move |tasks, endpoint| tasks.calls.add(end, endpoint));
     queue
 }
 
@@ -130,26 +135,28 @@ impl Client {
             defaults.servers = format!("the cluster of {}", defaults.servers);
         }
         let keys = &setup.config.keys;
-        let links = setup.links(&addresses, 1);
+        let channel = setup.channel(setup.sessions);
         let client = if is_pinned || datapath.has_xdp() {
             let workers =
                 datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;
             Self::new(
-                carry(&workers, 0, links),
+                carry(&workers, 0, channel, addresses.clone()),
                 defaults,
                 Carrier::OwnWorker { _workers: Box::new(workers) },
             )
         } else {
             let socket = datapath.sockets().map_err(error::system)?.remove(0);
-            let transport = datapath.into_transports(keys).map_err(error::of_datapath)?.0.remove(0);
-            let (queue, end) = CallQueue::new(transport.waker().clone(), links);
+            let mut transport =
+                datapath.into_transports(keys).map_err(error::of_datapath)?.0.remove(0);
+            let (queue, end) =
+                CallQueue::new(transport.waker().clone(), channel, addresses.clone());
             let mut calls = Calls::default();
-            calls.add(end);
+            calls.add(end, transport.endpoint());
             let driver = Driver::start(transport, socket, calls, spin).map_err(error::system)?;
             Self::new(queue, defaults, Carrier::Callers(driver))
         };
         if setup.members {
-            members::start(&client, setup.config.settings.client, addresses)?;
+            members::start(&client, addresses)?;
         }
         Ok(client)
     }
@@ -161,7 +168,7 @@ impl Client {
         settings: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {
-        let queue = carry(workers, worker, settings.client.links(addresses));
+        let queue = carry(workers, worker, settings.client.channel(), addresses.to_vec());
         Self::new(queue, Defaults::new(settings, addresses), Carrier::NodeWorker)
     }
 
@@ -229,6 +236,11 @@ impl Client {
             Carrier::Callers(driver) => driver.wait(call),
             _ => block_on(call).ok().map(|(outcome, _guard)| outcome),
         }
+    }
+
+    fn set_addresses(&self, addresses: Vec<SocketAddr>) {
+        self.0.queue.set_addresses(addresses);
+        self.notify();
     }
 
     fn note_cancellation(&self) {

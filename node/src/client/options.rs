@@ -49,7 +49,16 @@ impl CallOptions {
     #[inline(always)]
     pub(crate) fn call(&self, now: Time, token: u64) -> Call {
         let Self { kind, service, priority, timeout, retries, essential, .. } = *self;
-        Call { token, kind, service, priority, deadline: now + timeout, retries, essential }
+        Call {
+            token,
+            kind,
+            service,
+            priority,
+            deadline: now + timeout,
+            retries,
+            essential,
+            link: None,
+        }
     }
 
     pub(crate) fn cutting(&self, frame_size: usize) -> Cutting {

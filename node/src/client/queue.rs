@@ -1,10 +1,11 @@
 //! What a client shares with its worker.
 
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 
 use wsmp_datapath::Waker;
-use wsmp_protocol::LinkSettings;
+use wsmp_protocol::ChannelSettings;
 use wsmp_protocol::segment::Segments;
 
 use super::CallOptions;
@@ -34,24 +35,34 @@ impl Payload {
 pub(super) struct Batch {
     pub calls: Vec<(CallOptions, Payload, Sender)>,
     pub bytes: usize,
-    /// Where calls go from now on: a link for each address, which prefers that one.
-    pub links: Option<Vec<LinkSettings>>,
+    /// Where calls go from now on.
+    pub addresses: Option<Vec<SocketAddr>>,
 }
 
 /// The worker swaps the whole batch out, and never waits for the lock.
 pub(super) struct CallQueue {
     /// `None` once the worker is gone.
     batch: Mutex<Option<Batch>>,
+    settings: ChannelSettings,
     cancellations: AtomicBool,
     abandoned: AtomicBool,
     waker: Waker,
 }
 
 impl CallQueue {
-    pub fn new(waker: Waker, links: Vec<LinkSettings>) -> (Arc<Self>, WorkerEnd) {
-        let batch = Mutex::new(Some(Batch { links: Some(links), ..Batch::default() }));
-        let queue =
-            Arc::new(Self { batch, cancellations: false.into(), abandoned: false.into(), waker });
+    pub fn new(
+        waker: Waker,
+        settings: ChannelSettings,
+        addresses: Vec<SocketAddr>,
+    ) -> (Arc<Self>, WorkerEnd) {
+        let batch = Mutex::new(Some(Batch { addresses: Some(addresses), ..Batch::default() }));
+        let queue = Arc::new(Self {
+            batch,
+            settings,
+            cancellations: false.into(),
+            abandoned: false.into(),
+            waker,
+        });
         (queue.clone(), WorkerEnd(queue))
     }
 
@@ -80,10 +91,11 @@ impl CallQueue {
         first
     }
 
-    pub fn set_links(&self, links: Vec<LinkSettings>) {
+    pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
         if let Some(batch) = &mut *self.lock() {
-            batch.links = Some(links);
+            batch.addresses = Some(addresses);
         }
+        self.waker.wake();
     }
 
     pub fn note_cancellation(&self) {
@@ -115,6 +127,10 @@ impl WorkerEnd {
     #[inline]
     pub(super) fn is_of(&self, queue: &Arc<CallQueue>) -> bool {
         Arc::ptr_eq(&self.0, queue)
+    }
+
+    pub(super) fn settings(&self) -> &ChannelSettings {
+        &self.0.settings
     }
 
     pub fn is_abandoned(&self) -> bool {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role};
-use wsmp_protocol::{CallKind, LinkSettings};
+use wsmp_protocol::{CallKind, ChannelSettings};
 
 use super::CallOptions;
 use crate::{Error, NodeConfig, error};
@@ -42,10 +42,9 @@ impl ClientSetup {
         Datapath::open(settings, Role::Client(addresses)).map_err(error::of_datapath)
     }
 
-    /// A link for each session. They take the addresses in turn, and there are at least `least`.
-    pub(super) fn links(&self, addresses: &[SocketAddr], least: usize) -> Vec<LinkSettings> {
-        let count = self.sessions.max(addresses.len()).max(least);
-        self.config.settings.client.links(addresses).into_iter().cycle().take(count).collect()
+    /// For a channel with at least this many sessions.
+    pub(super) fn channel(&self, sessions: usize) -> ChannelSettings {
+        ChannelSettings { links: sessions, ..self.config.settings.client.channel() }
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use oneshot::{Receiver, TryRecvError};
 use wsmp_datapath::{Application, Waker, now};
 use wsmp_protocol::{
-    CallKind, Endpoint, Failure, Handler, Key, Keyring, LinkSettings, Outcome, Path, Reply,
+    CallKind, ChannelSettings, Endpoint, Failure, Handler, Key, Keyring, Outcome, Path, Reply,
     Request, Secret, Settings, Stage, Time,
 };
 
@@ -44,14 +44,15 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let keys = Keyring::new([Key::new("test", &Secret::new([1; 32]))], None);
-        let [near, mut far] = [1, 2].map(|seed| {
+        let [mut near, mut far] = [1, 2].map(|seed| {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
         far.listen();
         let waker = Waker::new().unwrap();
-        let (queue, end) = CallQueue::new(waker.clone(), vec![LinkSettings::to(vec![Self::PEER])]);
+        let (queue, end) =
+            CallQueue::new(waker.clone(), ChannelSettings::default(), vec![Self::PEER]);
         let mut tasks = Tasks::new([], &waker);
-        tasks.calls.add(end);
+        tasks.calls.add(end, &mut near);
         Self { queue, tasks, near, far, server: Server(0), now: Time::default() }
     }
 

@@ -29,6 +29,8 @@ pub enum Fault {
     Overloaded,
     /// Something that the service depends on is down or stuck.
     Unavailable,
+    /// The same, and the request was not executed. The caller offers it to its other servers.
+    NotReady,
 }
 
 impl Fault {
@@ -39,6 +41,7 @@ impl Fault {
             Self::Forbidden => ErrorCode::FORBIDDEN,
             Self::Overloaded => ErrorCode::OVERLOADED,
             Self::Unavailable => ErrorCode::UNAVAILABLE,
+            Self::NotReady => ErrorCode::NOT_READY,
         }
     }
 }

@@ -82,7 +82,7 @@ impl Service for Spawning {
         let next = Vec::with_capacity(self.batch.len());
         if let Err(refused) = self.batches.send((now(), std::mem::replace(&mut self.batch, next))) {
             for (_, responder, _) in refused.0.1 {
-                responder.fail(Fault::Unavailable, "the service's runtime has shut down");
+                responder.fail(Fault::NotReady, "the service's runtime has shut down");
             }
         }
     }

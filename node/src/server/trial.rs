@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use wsmp_datapath::{Application, Waker};
 use wsmp_protocol::{
-    CallError, CallKind, Content, Endpoint, Handler, Key, Keyring, LinkSettings, Outcome, Path,
+    CallError, CallKind, ChannelSettings, Content, Endpoint, Handler, Key, Keyring, Outcome, Path,
     Reply, Secret, Settings, Sink, Time,
 };
 
@@ -65,11 +65,13 @@ pub(super) fn run(request: Request<'_>, service: Box<dyn Service>) -> Result<Vec
         .map(|seed| Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32])));
     server.listen();
     let path = Path { remote: *request.peer, local: None };
-    let link = caller.add_link(LinkSettings::to(vec![path.remote]));
+    let channel = caller.add_channel(ChannelSettings::default(), vec![path.remote]);
     let kind = if request.one_way { CallKind::OneWay } else { CallKind::Request };
     let mut now = Time::default();
     let call = CallOptions::new(kind, SERVICE, PATIENCE, 0).call(now, 0);
-    caller.call(link, &call, Content::default()).expect("a new endpoint has room for a call");
+    caller
+        .call(now, channel, &call, Content::default())
+        .expect("a new endpoint has room for a call");
 
     let waker = Waker::new().map_err(error::system)?;
     let services =

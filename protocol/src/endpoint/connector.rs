@@ -1,19 +1,20 @@
 //! Keeping each link supplied with a session.
 //!
-//! A link's [`Failover`](crate::link::Failover) says which server to handshake with. When the new
+//! A link's [`Failover`] says which server to handshake with. When the new
 //! session is up, an old one that still answers finishes its calls, and one in doubt hands them over.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use slab::Slab;
 use subtle::ConstantTimeEq;
 
 use super::context::Context;
 use super::sessions::Sessions;
+use crate::channel::{AfterRefusal, Attempt, Current, Failover, Link, Need, Target};
 use crate::handshake::client::{Answer, Offer, Terms, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
-use crate::link::{AfterRefusal, Attempt, Current, Link, Need};
 use crate::outbox::Outbox;
 use crate::session::{ClientState, Established, Role, Session};
 use crate::time::nanos;
@@ -21,9 +22,7 @@ use crate::timers::Timers;
 use crate::wire::hello::{Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::wire::timeouts::Timeout;
-use crate::{
-    Counter, Failure, LinkId, LinkSettings, Map, Obstacle, Path, SessionId, Sink, Stage, Time,
-};
+use crate::{ChannelId, Counter, Failure, Map, Obstacle, Path, SessionId, Sink, Stage, Time};
 
 /// The wait before a hello is first sent again. It doubles up to the link's longest backoff.
 const FIRST_RESEND_NANOS: u64 = 4_000_000;
@@ -41,12 +40,21 @@ pub(super) struct Connector {
 }
 
 impl Connector {
-    pub fn add(&mut self, settings: LinkSettings) -> LinkId {
-        LinkId(self.links.insert(Link::new(settings)))
+    pub fn add(&mut self, link: Link) -> usize {
+        self.links.insert(link)
     }
 
-    pub fn remove(&mut self, link: LinkId, context: &mut Context) {
-        let Some(mut link) = self.links.try_remove(link.0) else { return };
+    #[inline]
+    pub fn link(&self, index: usize) -> &Link {
+        &self.links[index]
+    }
+
+    pub fn channel_of(&self, index: usize) -> Option<ChannelId> {
+        self.links.get(index).map(|link| link.channel)
+    }
+
+    pub fn remove(&mut self, index: usize, context: &mut Context) {
+        let mut link = self.links.remove(index);
         drop_attempt(&mut link, context);
         for slot in link.sessions() {
             context.sessions.touch(slot).detach_from_link();
@@ -54,45 +62,81 @@ impl Connector {
         link.waiting.discard(Failure::Closed, None, &mut context.resources);
     }
 
-    pub fn remove_all(&mut self, context: &mut Context) {
-        (0..self.links.capacity()).for_each(|link| self.remove(LinkId(link), context));
+    /// Removes a link. Its sessions finish their calls as those of `heir`, who also gets those that wait.
+    pub fn merge(&mut self, index: usize, heir: usize, context: &mut Context) {
+        let mut link = self.links.remove(index);
+        drop_attempt(&mut link, context);
+        for slot in link.sessions() {
+            context.sessions.touch(slot).attach((heir, 0), self.links[heir].target.backoff(false));
+            self.links[heir].retired.push(slot);
+        }
+        link.waiting.move_into(
+            self.outbox(heir, &mut context.sessions),
+            None,
+            &mut context.resources,
+        );
+    }
+
+    /// Gives a link a new target, in which `places` finds each address. It returns `index`.
+    pub fn retarget(
+        &mut self,
+        index: usize,
+        (target, first): (Arc<Target>, usize),
+        places: &Map<SocketAddr, usize>,
+        context: &mut Context,
+    ) -> usize {
+        let link = &mut self.links[index];
+        drop_attempt(link, context);
+        let count = target.addresses.len();
+        if let Some((slot, current)) = link.current.zip(current(link, context)) {
+            let place = link.address(current.address).and_then(|address| places.get(&address));
+            let own_place = place.map_or(0, |place| (place + count - first) % count);
+            context
+                .sessions
+                .touch(slot)
+                .attach((index, own_place), target.backoff(place.is_some()));
+            link.retired.extend(link.current.take_if(|_| place.is_none()));
+        }
+        link.failover = Failover::new(count);
+        link.target = target;
+        link.first = first;
+        self.touch(index);
+        index
+    }
+
+    /// Has a link make a session, although no call waits for it.
+    pub fn want(&mut self, index: usize, now: Time) {
+        let link = &mut self.links[index];
+        if link.current.is_none() && now >= link.wanted_until {
+            link.wanted_until = now.add_nanos(HELLO_LIFE_NANOS);
+            self.touch(index);
+        }
     }
 
     /// Where the link's next call goes.
     #[inline(always)]
-    pub fn outbox<'a>(
-        &'a mut self,
-        LinkId(index): LinkId,
-        sessions: &'a mut Sessions,
-    ) -> Option<&'a mut Outbox> {
-        Some(match self.links.get(index)?.current {
+    pub fn outbox<'a>(&'a mut self, index: usize, sessions: &'a mut Sessions) -> &'a mut Outbox {
+        match self.links[index].current {
             Some(slot) => &mut sessions.touch(slot).outbox,
             None => {
                 self.touch(index);
                 &mut self.links[index].waiting
             }
-        })
+        }
     }
 
     pub fn cancel(
         &mut self,
         now: Time,
-        link: LinkId,
+        index: usize,
         mut cancelled: impl FnMut(u64) -> bool,
         context: &mut Context,
     ) {
-        let Some(link) = self.links.get_mut(link.0) else { return };
+        let link = &mut self.links[index];
         link.waiting.cancel(now, &mut context.resources, &mut cancelled);
         for slot in link.sessions() {
             context.sessions.touch(slot).cancel_calls(now, &mut context.resources, &mut cancelled);
         }
-    }
-
-    pub fn has_calls(&self, link: LinkId, sessions: &Sessions) -> bool {
-        self.links.get(link.0).is_some_and(|link| {
-            link.waiting.calls() > 0
-                || link.sessions().any(|slot| sessions[slot].outbox.calls() > 0)
-        })
     }
 
     pub fn on_keys_changed(&mut self) {
@@ -132,7 +176,8 @@ impl Connector {
     fn serve(&mut self, now: Time, index: usize, context: &mut Context, sink: &mut impl Sink) {
         let Some(link) = self.links.get_mut(index) else { return };
         link.dirty = false;
-        let obstacle = link.failover.obstacle();
+        let obstacle =
+            link.address(0).map_or(Some(Obstacle::NoAddress), |_| link.failover.obstacle());
         let unsent = obstacle.map_or(Failure::Timeout(Stage::Connecting), Failure::Blocked);
         link.waiting.expire(
             now,
@@ -141,7 +186,11 @@ impl Connector {
             &mut context.resources,
         );
 
-        let (need, at) = link.failover.need(current(link, context), link.waiting.calls() > 0);
+        if link.address(0).is_none() {
+            return self.timers.arm(index, link.waiting.expires_at());
+        }
+        let is_wanted = link.waiting.calls() > 0 || now < link.wanted_until;
+        let (need, at) = link.failover.need(current(link, context), is_wanted);
         if now < at {
             link.failover.on_not_needed();
             drop_attempt(link, context);
@@ -157,11 +206,11 @@ impl Connector {
         }
         let Some(attempt) = &mut link.attempt else { return };
         if now >= attempt.resend_at {
-            let path = path_to(link.settings.addresses[attempt.address]);
+            let path = path_to(attempt.server);
             sink.send(&path, &[], &attempt.offer.datagram());
             attempt.sent_at = now;
             attempt.resend_at = now.add_nanos(attempt.resend_gap);
-            let longest = nanos(link.settings.backoff_max).max(FIRST_RESEND_NANOS);
+            let longest = nanos(link.target.settings.backoff_max).max(FIRST_RESEND_NANOS);
             attempt.resend_gap = attempt.resend_gap.saturating_mul(2).min(longest);
         }
         let due = attempt.resend_at.min(attempt.give_up_at).min(link.waiting.expires_at());
@@ -178,7 +227,7 @@ impl Connector {
         let &index = context.offered.get(&id).ok_or(Counter::UnknownSession)?;
         let link = &mut self.links[index];
         let attempt = link.attempt.as_mut().ok_or(Counter::UnknownSession)?;
-        let obstacle = match attempt.offer.read_answer(records, &link.settings.identities) {
+        let obstacle = match attempt.offer.read_answer(records, &link.target.settings.identities) {
             None => return Err(Counter::BadHandshake),
             Some(Answer::Accepted { hello, agreement }) => {
                 self.establish(now, index, &hello, &agreement, context);
@@ -198,11 +247,14 @@ impl Connector {
             Some(Answer::Notice(Notice::Draining)) => Obstacle::Draining,
             Some(Answer::WrongIdentity) => Obstacle::WrongIdentity,
         };
-        link.refused_by = Some(link.settings.addresses[attempt.address]);
+        link.refused_by = Some(attempt.server);
         match link.failover.on_refusal(obstacle) {
             AfterRefusal::TryNext => attempt.give_up_at = now,
             AfterRefusal::Wait => {}
-            AfterRefusal::GiveUp => fail_waiting(link, obstacle, context),
+            AfterRefusal::GiveUp => {
+                link.wanted_until = Time::default();
+                fail_waiting(link, obstacle, context);
+            }
         }
         self.touch(index);
         Ok(())
@@ -218,7 +270,7 @@ impl Connector {
     ) {
         let link = &mut self.links[index];
         let Some(attempt) = drop_attempt(link, context) else { return };
-        let path = path_to(link.settings.addresses[attempt.address]);
+        let path = path_to(attempt.server);
         let established = Established {
             id: attempt.offer.session(),
             peer_id: server_id,
@@ -228,14 +280,10 @@ impl Connector {
             path,
             agreement,
             round_trip: now.nanos_since(attempt.sent_at),
-            backoff: link.settings.backoff(),
+            backoff: link.target.backoff(true),
         };
-        let client = ClientState {
-            link: index,
-            address: attempt.address,
-            doubt: None,
-            server_leaving: false,
-        };
+        let client = ClientState::new(index, attempt.address);
+        link.wanted_until = Time::default();
         let mut session =
             Session::new(now, established, Role::Client(client), std::mem::take(&mut link.waiting));
         if context.keys.by_id(session.key.id()).is_none() {
@@ -306,7 +354,7 @@ impl Connector {
             Some(current) => &mut context.sessions.touch(current).outbox,
             None => &mut link.waiting,
         };
-        outbox.move_into(heir, server, &mut context.resources);
+        outbox.move_into(heir, Some(server), &mut context.resources);
         self.touch(client.link);
     }
 }
@@ -324,7 +372,7 @@ pub(super) struct Ended {
 fn current(link: &Link, context: &Context) -> Option<Current> {
     let session = &context.sessions[link.current?];
     let Role::Client(client) = &session.role else { return None };
-    let renew_at = match context.keys.outgoing(link.settings.key.as_deref()) {
+    let renew_at = match context.keys.outgoing(link.target.settings.key.as_deref()) {
         Some(key) if key.id() != session.key.id() => Time::default(),
         _ => session.renew_at(&context.resources),
     };
@@ -332,21 +380,24 @@ fn current(link: &Link, context: &Context) -> Option<Current> {
 }
 
 fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, context: &mut Context) {
-    let Some(key) = context.keys.outgoing(link.settings.key.as_deref()).cloned() else {
+    let Some(key) = context.keys.outgoing(link.target.settings.key.as_deref()).cloned() else {
         return fail_waiting(link, Obstacle::NoKey, context);
     };
-    let patience = link.failover.patience(link.settings.backoff().failover);
+    let address = link.failover.address(need);
+    let Some(server) = link.address(address) else { return };
+    let patience = link.failover.patience(link.target.backoff(true).failover);
     let terms = Terms {
-        want_signature: !link.settings.identities.is_empty(),
+        want_signature: !link.target.settings.identities.is_empty(),
         features: context.resources.settings.features,
-        usual_timeout: Timeout::between(now, now + link.settings.usual_timeout),
+        usual_timeout: Timeout::between(now, now + link.target.settings.usual_timeout),
     };
     let id = context.fresh_id(&key);
     let clock = context.unix_seconds(now);
     context.offered.insert(id, index);
     link.attempt = Some(Box::new(Attempt {
         offer: Offer::new(key, id, clock, terms, &mut context.resources.entropy),
-        address: link.failover.address(need),
+        address,
+        server,
         sent_at: now,
         resend_at: now,
         resend_gap: FIRST_RESEND_NANOS,

@@ -1,13 +1,14 @@
 //! An endpoint: every session of one worker, as client and as server.
 //!
-//! It only routes. A frame goes to its session, a hello to the acceptor, and a server's answer or a
-//! new call to the connector.
+//! It only routes. A frame goes to its session, a hello to the acceptor, and a server's answer to
+//! the connector, and a new call to its channel.
 //!
 //! A turn of its owner's loop is `handle_datagram` for each datagram, `handle_timeout`, any new
 //! calls and answers, and then one `transmit`. Nothing is sent before `transmit`, which is what
 //! lets messages share envelopes without any of them waiting on a timer.
 
 mod acceptor;
+mod channels;
 mod connector;
 mod context;
 mod sessions;
@@ -15,8 +16,10 @@ mod sessions;
 use std::time::Duration;
 
 use self::acceptor::Acceptor;
+use self::channels::Channels;
 use self::connector::{Connector, Ended};
 use self::context::Context;
+use crate::channel::Target;
 use crate::outbox::Outbox;
 use crate::reply::Origin;
 use crate::resources::Resources;
@@ -26,8 +29,9 @@ use crate::wire::frame::Frame;
 use crate::wire::message::{CLUSTER_SERVICE, MAX_UNSEGMENTED, SegmentOf};
 use crate::wire::record::{Records, Step};
 use crate::{
-    Call, Content, Counter, Counters, Failure, Handler, Keyring, LinkId, LinkSettings, Path,
-    Prefetch, Refusal, Reply, Secret, SessionId, SessionInfo, Settings, Sink, Ticket, Time, Usage,
+    Call, ChannelId, ChannelSettings, Content, Counter, Counters, Failure, Handler, Keyring, Path,
+    Prefetch, Refusal, Reply, Secret, SessionId, SessionInfo, Settings, Sink, SocketAddr, Ticket,
+    Time, Usage,
 };
 
 /// The protocol's state for one worker.
@@ -35,6 +39,7 @@ pub struct Endpoint {
     context: Context,
     acceptor: Acceptor,
     connector: Connector,
+    channels: Channels,
 }
 
 /// The packet path.
@@ -46,6 +51,7 @@ impl Endpoint {
         Self {
             acceptor: Acceptor::new(&mut resources.entropy),
             connector: Connector::default(),
+            channels: Channels::default(),
             context: Context::new(resources, keys, worker),
         }
     }
@@ -84,7 +90,7 @@ impl Endpoint {
 
     #[cold]
     fn handle_records(&mut self, now: Time, path: &Path, datagram: &[u8]) {
-        let Self { context, acceptor, connector } = self;
+        let Self { context, acceptor, connector, .. } = self;
         let handled = match Records::parse(datagram) {
             None => Err(Counter::Malformed),
             Some(Records { unknown_session: Some(hint), .. }) => {
@@ -184,8 +190,8 @@ impl Endpoint {
         }
         self.connector.transmit(now, &mut self.context, sink);
         self.acceptor.transmit(now, &mut self.context, sink);
-        while let Some((token, error)) = self.context.resources.failures.pop_front() {
-            handler.outcome(token, Err(&error));
+        while let Some((token, error, text)) = self.context.resources.failures.pop_front() {
+            handler.outcome(token, Err(&error.with_text(&text)));
         }
         while let Some(ticket) = self.context.resources.running.cancelled.pop() {
             handler.cancelled(ticket);
@@ -195,6 +201,9 @@ impl Endpoint {
     /// If the sink is full, the session waits at the back of the line, and its timers still run.
     fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) {
         let context = &mut self.context;
+        if context.sessions[slot].has_refused() {
+            self.channels.reroute(now, slot, &mut self.connector, context);
+        }
         let drained = context.sessions[slot].transmit(now, &mut context.resources, sink);
         self.connector.review(now, slot, context);
         let Context { sessions, resources, .. } = context;
@@ -230,62 +239,84 @@ impl Endpoint {
 
 /// Calling.
 impl Endpoint {
-    /// Adds a link. It makes a session when the first call needs one.
-    ///
-    /// # Panics
-    /// If `settings` has no address.
-    pub fn add_link(&mut self, settings: LinkSettings) -> LinkId {
-        assert!(!settings.addresses.is_empty(), "a link needs an address");
-        self.connector.add(settings)
+    /// Adds a channel to `addresses`. It makes sessions when calls need them.
+    pub fn add_channel(
+        &mut self,
+        settings: ChannelSettings,
+        addresses: Vec<SocketAddr>,
+    ) -> ChannelId {
+        self.channels.add(Target { settings, addresses }, &mut self.connector, &mut self.context)
     }
 
-    /// Fails the link's calls and closes its sessions. The id may then be given to a new link.
-    pub fn remove_link(&mut self, link: LinkId) {
-        self.connector.remove(link, &mut self.context);
+    /// Has the channel's new calls go to `addresses`. Its open calls end where they are. While it
+    /// has no address, calls wait for one.
+    pub fn set_addresses(&mut self, channel: ChannelId, addresses: Vec<SocketAddr>) {
+        self.channels.set_addresses(channel, addresses, &mut self.connector, &mut self.context);
+    }
+
+    /// How many links the channel has.
+    pub fn links(&self, channel: ChannelId) -> usize {
+        self.channels.links(channel).len()
+    }
+
+    /// Fails the channel's calls and closes its sessions. The id may then be given to a new channel.
+    pub fn remove_channel(&mut self, channel: ChannelId) {
+        self.channels.remove(channel, &mut self.connector, &mut self.context);
     }
 
     /// Makes a call. Unless it is refused, the handler gets exactly one outcome for it.
     #[inline]
-    pub fn call(&mut self, link: LinkId, call: &Call, content: Content<'_>) -> Result<(), Refusal> {
+    pub fn call(
+        &mut self,
+        now: Time,
+        channel: ChannelId,
+        call: &Call,
+        content: Content<'_>,
+    ) -> Result<(), Refusal> {
         if content.bytes.len() > MAX_UNSEGMENTED {
             return Err(Refusal::TooLarge);
         }
-        let (outbox, resources) = self.outbox_for(link, call)?;
+        let (outbox, resources) = self.outbox_for(now, channel, call)?;
         outbox.call(call, content, resources)
     }
 
     /// The same for a request or one-way message that is too large for that.
     pub fn call_segmented(
         &mut self,
-        link: LinkId,
+        now: Time,
+        channel: ChannelId,
         call: &Call,
         segments: Segments,
     ) -> Result<(), Refusal> {
-        let (outbox, resources) = self.outbox_for(link, call)?;
+        let (outbox, resources) = self.outbox_for(now, channel, call)?;
         outbox.call_segmented(call, segments, resources)
     }
 
     #[inline(always)]
     fn outbox_for(
         &mut self,
-        link: LinkId,
+        now: Time,
+        channel: ChannelId,
         call: &Call,
     ) -> Result<(&mut Outbox, &mut Resources), Refusal> {
         if call.service > CLUSTER_SERVICE {
             return Err(Refusal::BadService);
         }
         let Context { sessions, resources, .. } = &mut self.context;
-        Ok((self.connector.outbox(link, sessions).ok_or(Refusal::NoLink)?, resources))
+        let link = self.channels.route(now, channel, call, &mut self.connector, sessions);
+        Ok((self.connector.outbox(link.ok_or(Refusal::Closed)?, sessions), resources))
     }
 
-    /// Ends, with no outcome, each call of `link` for whose token `cancelled` returns true.
-    pub fn cancel_calls(&mut self, now: Time, link: LinkId, cancelled: impl FnMut(u64) -> bool) {
-        self.connector.cancel(now, link, cancelled, &mut self.context);
-    }
-
-    /// Whether `link` has calls that have not ended.
-    pub fn has_calls(&self, link: LinkId) -> bool {
-        self.connector.has_calls(link, &self.context.sessions)
+    /// Ends, with no outcome, each call of `channel` for whose token `cancelled` returns true.
+    pub fn cancel_calls(
+        &mut self,
+        now: Time,
+        channel: ChannelId,
+        mut cancelled: impl FnMut(u64) -> bool,
+    ) {
+        for &link in self.channels.links(channel) {
+            self.connector.cancel(now, link, &mut cancelled, &mut self.context);
+        }
     }
 }
 
@@ -373,9 +404,9 @@ impl Endpoint {
         self.context.sessions.change_each(Session::announce_drain);
     }
 
-    /// Ends every link and session. One more [`Endpoint::transmit`] tells the peers.
+    /// Ends every channel and session. One more [`Endpoint::transmit`] tells the peers.
     pub fn shut_down(&mut self) {
-        self.connector.remove_all(&mut self.context);
+        self.channels.remove_all(&mut self.connector, &mut self.context);
         self.context.sessions.change_each(|session| {
             session.end(Counter::SessionsClosed);
             true

@@ -64,6 +64,7 @@ pub(crate) struct Trailer<'a> {
     pub timeouts: &'a [u8],
 }
 
+#[derive(Clone)]
 struct Seal {
     key: Arc<TrafficKey>,
     id: EnvelopeId,
@@ -112,6 +113,15 @@ impl Batch {
             messages: 1,
             ..Self::around(buffer, priority, 0)
         }
+    }
+
+    /// A copy in a buffer of its own, opened.
+    pub(super) fn duplicate(&self, pool: &mut Pool) -> Self {
+        let mut buffer = pool.take(self.buffer.len());
+        buffer.copy_from_slice(&self.buffer);
+        let mut copy = Self { buffer, seal: self.seal.clone(), ..*self };
+        copy.unseal();
+        copy
     }
 
     /// A segment's batch as if it had never been sent, under another id.

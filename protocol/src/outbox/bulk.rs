@@ -1,11 +1,10 @@
 //! Segmented messages in an outbox. Each segment is a batch of its own, under its message's id.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 
 use super::batch::Place;
 use super::calls::Pending;
-use super::{Batch, BatchId, Holds, Outbox, pool};
+use super::{Batch, BatchId, Outbox, pool};
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::SegmentOf;
@@ -23,7 +22,7 @@ pub(super) struct Bulk {
     /// other messages and take turns with them, so that no small one waits for a large one.
     queue: VecDeque<Unsent>,
     its_turn: bool,
-    calls: Map<u64, Large>,
+    pub calls: Map<u64, Large>,
 }
 
 struct Unsent {
@@ -32,10 +31,10 @@ struct Unsent {
     segments: VecDeque<BatchId>,
 }
 
-struct Large {
-    batches: Vec<BatchId>,
+pub(super) struct Large {
+    pub batches: Vec<BatchId>,
     /// How many more segments may be lost without being sent again.
-    spare: usize,
+    pub spare: usize,
 }
 
 impl Outbox {
@@ -134,29 +133,13 @@ impl Outbox {
         }
     }
 
-    /// Moves the segmented calls to `other`, whole: a new session knows none of their segments.
-    pub(super) fn move_bulk(
-        &mut self,
-        other: &mut Self,
-        server: SocketAddr,
-        resources: &mut Resources,
-    ) {
-        debug_assert!(self.holds == Holds::Requests);
-        let mut calls: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
-        calls.sort_by_key(|call| call.0);
-        for (id, Large { batches, spare }) in calls {
-            let sent = batches.iter().any(|&handle| self.batch(handle).sent_before);
-            if let Some(call) = self.calls.remove(id)
-                && let Some(call) = call.moved(sent, server, resources)
-            {
-                let id = other.calls.free_id();
-                let priority = self.batch(batches[0]).priority;
-                let renew = |handle: BatchId| self.batches.remove(handle.0 as usize).renumbered(id);
-                let batches = other.queue_bulk(batches.into_iter().map(renew).collect(), priority);
-
-                other.adopt_segmented(Pending { id, ..call }, Large { batches, spare });
-            }
-        }
+    /// Takes in a segmented call from another outbox, whole: a new session knows none of its segments.
+    pub(super) fn adopt_segments(&mut self, call: Pending, segments: Vec<Batch>, spare: usize) {
+        let id = self.calls.free_id();
+        let priority = segments[0].priority;
+        let segments = segments.into_iter().map(|segment| segment.renumbered(id)).collect();
+        let batches = self.queue_bulk(segments, priority);
+        self.adopt_segmented(Pending { id, ..call }, Large { batches, spare });
     }
 }
 

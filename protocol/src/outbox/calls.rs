@@ -14,12 +14,15 @@ pub(crate) struct Pending {
     pub retries: u32,
     /// It was sent in an earlier session, and may have been executed there.
     pub sent_earlier: bool,
+    pub service: u8,
+    /// How many servers have refused it.
+    pub moves: u8,
 }
 
 impl Pending {
     #[inline(always)]
-    pub fn of(&Call { token, deadline, retries, .. }: &Call, id: u64) -> Self {
-        Self { id, token, deadline, batch: 0, retries, sent_earlier: false }
+    pub fn of(&Call { token, deadline, retries, service, .. }: &Call, id: u64) -> Self {
+        Self { id, token, deadline, batch: 0, retries, sent_earlier: false, service, moves: 0 }
     }
 }
 

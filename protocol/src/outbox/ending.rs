@@ -7,7 +7,6 @@ use super::bulk::SEGMENTED;
 use super::calls::Pending;
 use super::{BatchId, Outbox, pool};
 use crate::resources::Resources;
-use crate::wire::message::Message;
 use crate::{CallError, Counter, Failure, Stage, Time};
 
 impl Outbox {
@@ -115,25 +114,6 @@ impl Outbox {
         }
     }
 
-    /// Moves every unanswered call to `other`, under new ids. One that was sent costs a retry.
-    pub fn move_into(mut self, other: &mut Self, server: SocketAddr, resources: &mut Resources) {
-        self.move_bulk(other, server, resources);
-        let mut batches: Vec<_> = self.batches.drain().collect();
-        batches.sort_by_key(|batch| batch.lowest_id);
-        for mut batch in batches {
-            batch.unseal();
-            for Message { id, body } in batch.messages().filter(|_| !batch.is_control) {
-                if let Some(call) = self.calls.remove(id)
-                    && let Some(call) = call.moved(batch.sent_before, server, resources)
-                {
-                    let message = Message { id: other.calls.free_id(), body };
-                    other.adopt(call, &message, batch.priority, resources);
-                }
-            }
-            batch.release(&mut resources.requests);
-        }
-    }
-
     /// Fails every call and frees every batch.
     pub fn discard(
         mut self,
@@ -146,25 +126,5 @@ impl Outbox {
             resources.fail(call.token, CallError { failure, server, may_have_run });
         }
         self.batches.drain().for_each(|batch| batch.release(pool(self.holds, resources)));
-    }
-}
-
-impl Pending {
-    /// The call as it goes on from a lost session with `server`. If it was `sent` there, that takes
-    /// a retry, and it fails if none is left.
-    pub(super) fn moved(
-        self,
-        sent: bool,
-        server: SocketAddr,
-        resources: &mut Resources,
-    ) -> Option<Self> {
-        let Some(retries) = self.retries.checked_sub(sent.into()) else {
-            let failure = Failure::RetriesExhausted;
-            resources
-                .fail(self.token, CallError { failure, server: Some(server), may_have_run: true });
-            return None;
-        };
-        resources.counters.count(Counter::CallsMoved);
-        Some(Self { retries, sent_earlier: self.sent_earlier || sent, ..self })
     }
 }

@@ -7,6 +7,7 @@ mod batch;
 mod bulk;
 mod calls;
 mod ending;
+mod moving;
 
 use std::collections::VecDeque;
 
@@ -233,25 +234,30 @@ impl Outbox {
         self.calls.insert(Pending { id: message.id, batch: handle.0, ..call });
     }
 
-    /// Whether call `id` may have been executed in an earlier session.
-    pub fn was_sent_earlier(&mut self, id: u64) -> bool {
-        self.calls.get_mut(id).is_some_and(|call| call.sent_earlier)
+    pub fn pending(&mut self, id: u64) -> Option<Pending> {
+        self.calls.get_mut(id).copied()
     }
 
-    /// Ends the call `id` and returns its token.
+    /// The id that the next call will get.
     #[inline]
-    pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {
+    pub fn next_id(&mut self) -> u64 {
+        self.calls.free_id()
+    }
+
+    /// Ends the call `id`.
+    #[inline]
+    pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<Pending> {
         let call = self.calls.remove(id)?;
         if call.batch == SEGMENTED {
             self.end_segments(id, resources);
-            return Some(call.token);
+            return Some(call);
         }
         let batch = self.batch(BatchId(call.batch));
         batch.calls -= 1;
         if batch.calls == 0 && batch.place == Place::Delivered {
             self.release(BatchId(call.batch), resources);
         }
-        Some(call.token)
+        Some(call)
     }
 
     /// The next batch to send, rid of calls that have ended.

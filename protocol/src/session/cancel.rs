@@ -23,6 +23,9 @@ impl Session {
     pub(super) fn expire_calls(&mut self, now: Time, resources: &mut Resources) {
         let unsent = Failure::Timeout(Stage::Sending);
         for call in self.outbox.expire(now, unsent, Some(self.path.remote), resources) {
+            if let Some(client) = self.client() {
+                client.health.on_timeout(now, call.id, call.service);
+            }
             self.withdraw(&call, resources);
         }
     }

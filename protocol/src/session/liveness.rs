@@ -31,7 +31,7 @@ impl Backoff {
 }
 
 pub(super) struct Liveness {
-    backoff: Backoff,
+    pub backoff: Backoff,
     heard_at: Time,
     /// When the tables were last used, until they are trimmed.
     worked_at: Time,

@@ -1,5 +1,6 @@
 //! One session: keys, delivery state and timers. Both roles share all but what they carry.
 
+mod calling;
 mod cancel;
 mod dedup;
 mod flight;
@@ -17,6 +18,7 @@ mod send;
 
 use std::sync::Arc;
 
+pub(crate) use self::calling::Refused;
 use self::dedup::Dedup;
 use self::flight::Flight;
 use self::inbound::Inbound;
@@ -24,6 +26,7 @@ pub use self::info::SessionInfo;
 pub(crate) use self::liveness::Backoff;
 use self::liveness::Liveness;
 use self::rtt::Rtt;
+use crate::channel::Health;
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
 use crate::outbox::Outbox;
@@ -97,6 +100,21 @@ pub(crate) struct ClientState {
     pub doubt: Option<Doubt>,
     /// The server asked for new calls to go elsewhere.
     pub server_leaving: bool,
+    health: Health,
+    refused: Vec<Refused>,
+}
+
+impl ClientState {
+    pub fn new(link: usize, address: usize) -> Self {
+        Self {
+            link,
+            address,
+            doubt: None,
+            server_leaving: false,
+            health: Health::default(),
+            refused: Vec::new(),
+        }
+    }
 }
 
 /// A reason to think that the server no longer has the session.
@@ -198,6 +216,15 @@ impl Session {
         self.ending = Some(Counter::SessionsClosed);
         if let Role::Client(client) = &mut self.role {
             client.link = usize::MAX;
+        }
+    }
+
+    /// Gives a client's session to `link`, as one with the address at this place in its list.
+    pub fn attach(&mut self, (link, address): (usize, usize), backoff: Backoff) {
+        self.liveness.backoff = backoff;
+        if let Role::Client(client) = &mut self.role {
+            client.link = link;
+            client.address = address;
         }
     }
 

@@ -8,9 +8,7 @@ use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
 use crate::wire::timeouts::Deadlines;
-use crate::{
-    CallError, Content, Counter, ErrorCode, Failure, Features, Handler, Path, Reply, Request, Time,
-};
+use crate::{Content, Counter, ErrorCode, Features, Handler, Path, Reply, Request, Time};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
 pub(super) const OWN_PING: u64 = 1 << 63;
@@ -116,15 +114,23 @@ impl Session {
                     resources,
                     handler,
                 ),
-                Body::Response(content) => self.on_reply(id, content, resources, handler),
-                Body::Error { code, text } => self.on_error(id, code, text, resources, handler),
+                Body::Response(content) => {
+                    if let Some(token) = self.take_reply(now, id, resources) {
+                        handler.outcome(token, Ok(content));
+                    }
+                }
+                Body::Error { code, text } => {
+                    self.on_error(now, id, (code, text), resources, handler)
+                }
                 Body::Advisory(Advisory::Ping) if id & OWN_PING == 0 => {
                     totals.elicits_ack = true;
                     self.on_ping_call(id, resources);
                 }
                 Body::Advisory(Advisory::Pong) if id & OWN_PING == 0 => {
                     totals.elicits_ack = true;
-                    self.on_reply(id, Content::default(), resources, handler);
+                    if let Some(token) = self.take_reply(now, id, resources) {
+                        handler.outcome(token, Ok(Content::default()));
+                    }
                 }
                 Body::Advisory(advisory) => {
                     self.on_advisory(now, sequence, id, advisory, &mut totals, resources)
@@ -232,50 +238,6 @@ impl Session {
                 resources,
             );
         }
-    }
-
-    #[inline(always)]
-    fn on_reply(
-        &mut self,
-        id: u64,
-        content: Content<'_>,
-        resources: &mut Resources,
-        handler: &mut impl Handler,
-    ) {
-        if let Some(token) = self.take_answer(id, resources) {
-            handler.outcome(token, Ok(content));
-        }
-    }
-
-    #[cold]
-    fn on_error(
-        &mut self,
-        id: u64,
-        code: ErrorCode,
-        text: &[u8],
-        resources: &mut Resources,
-        handler: &mut impl Handler,
-    ) {
-        let error = CallError {
-            failure: Failure::Remote(code, text),
-            server: Some(self.path.remote),
-            may_have_run: !code.is_refusal() || self.outbox.was_sent_earlier(id),
-        };
-        if let Some(token) = self.take_answer(id, resources) {
-            handler.outcome(token, Err(&error));
-        }
-    }
-
-    /// Ends call `id`, which has been answered, and returns its token.
-    #[inline(always)]
-    pub(super) fn take_answer(&mut self, id: u64, resources: &mut Resources) -> Option<u64> {
-        let Some(token) = self.outbox.answered(id, resources) else {
-            resources.counters.count(Counter::LateReply);
-            return None;
-        };
-        self.liveness.progress();
-        self.traffic.requests += 1;
-        Some(token)
     }
 
     fn on_advisory(

@@ -2,6 +2,7 @@
 
 use super::receive::EnvelopeTotals;
 use super::{Role, Session};
+use crate::outbox::Pending;
 use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
@@ -45,7 +46,7 @@ impl Session {
                 self.give_up_segments(id, of, reason, resources);
             }
             (Gathered::Whole(pieces), SegmentOf::Response) => {
-                if let Some(token) = self.take_answer(id, resources) {
+                if let Some(token) = self.take_reply(now, id, resources) {
                     handler.large_outcome(token, pieces);
                 }
             }
@@ -117,7 +118,7 @@ impl Session {
                 }
             }
             _ => {
-                if let Some(token) = self.outbox.answered(id, resources) {
+                if let Some(Pending { token, .. }) = self.outbox.answered(id, resources) {
                     let server = Some(self.path.remote);
                     resources.fail(token, CallError { server, ..CallError::bad_reply(text) });
                 }

@@ -17,6 +17,9 @@ pub struct Backlog {
     pub delay: Duration,
     /// How many of its requests it was told that nobody waits for.
     pub cancelled: usize,
+    /// If set, every request is refused with it.
+    pub refusal: Option<ErrorCode>,
+    pub executed: usize,
     waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
 }
 
@@ -50,6 +53,10 @@ pub struct App<'a> {
 
 impl Handler for App<'_> {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        if let Some(code) = self.backlog.refusal {
+            return reply.fail(code, "on purpose");
+        }
+        self.backlog.executed += 1;
         self.audit.executed(reply.session(), request.content.bytes, request.deadline);
         match request.service {
             ECHO if request.content.bytes.len() > MAX_UNSEGMENTED => {

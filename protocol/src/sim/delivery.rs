@@ -25,7 +25,8 @@ fn an_idle_link_answers_in_one_round_trip_and_a_new_one_in_two() {
     assert!(world.latency(1) < micros(45));
     let client = &mut world.nodes[1];
     let whole = [0; MAX_UNSEGMENTED + 1];
-    let refused = client.endpoint.call(client.link.unwrap(), &PATIENT, whole[..].into());
+    let refused =
+        client.endpoint.call(world.now, client.channel.unwrap(), &PATIENT, whole[..].into());
     assert_eq!(refused, Err(Refusal::TooLarge));
     assert_eq!(world.round_trip(1, 0, Call { kind: CallKind::Ping, ..PATIENT }), Ok(()));
 }
@@ -205,7 +206,7 @@ fn work_counts_as_running_until_it_ends_even_if_its_sessions_do_not_last() {
         (0..16).for_each(|_| _ = world.call(1, 8, Call { service: SLOW, ..PATIENT }));
         world.run_for(millis(10));
         let client = &mut world.nodes[1];
-        client.endpoint.remove_link(client.link.unwrap());
+        client.endpoint.remove_channel(client.channel.unwrap());
         world.finish();
         world.relink(1, &[0], |_| {});
     }

@@ -8,6 +8,7 @@ mod audit;
 mod network;
 mod world;
 
+mod balancing;
 mod calls;
 mod congestion;
 mod delivery;

@@ -67,6 +67,7 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         } else {
             Time::NEVER
         },
+        link: pick(world, &[None, None, Some(0)]),
         retries: if hasty { world.random.u32(..3) } else { u32::MAX - 1 },
         ..PATIENT
     };
@@ -89,6 +90,14 @@ fn disturb(world: &mut World, server: usize, client: usize) {
         17..21 => {
             let recent = world.audit.calls.len().saturating_sub(world.random.usize(1..8));
             world.cancel(client, recent as u64);
+        }
+        21 | 22 => {
+            let codes = [None, Some(ErrorCode::NOT_READY), Some(ErrorCode::RATE_LIMITED)];
+            world.nodes[server].backlog.refusal = pick(world, &codes);
+        }
+        23 => {
+            let known: Vec<_> = (0..=server).filter(|_| world.random.bool()).collect();
+            world.resolve(client, &known);
         }
         14 => drop(world.routes.insert(world.nodes[0].address, server)),
         15 | 16 => {
@@ -146,6 +155,9 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
             world.restart(server);
         }
     }
+    for client in servers..world.nodes.len() {
+        world.resolve(client, &Vec::from_iter(0..servers));
+    }
     world.finish();
     for record in world.audit.calls.iter().filter(|record| record.call.deadline == Time::NEVER) {
         match record.outcome.unwrap().1 {
@@ -154,6 +166,10 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
             Err(Failure::Remote(ErrorCode::OVERLOADED | ErrorCode::REPLY_DROPPED, _)) => {
                 assert_ne!(settings.limits, Limits::default());
             }
+            Err(Failure::Remote(
+                ErrorCode::NOT_READY | ErrorCode::UNAVAILABLE | ErrorCode::RATE_LIMITED,
+                _,
+            )) => {}
             Err(Failure::Closed) => assert!(record.error.is_none(), "it was not cancelled"),
             Err(failure) => panic!("a patient call failed: {failure:?}"),
         }

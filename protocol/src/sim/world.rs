@@ -11,16 +11,17 @@ use super::seconds;
 use crate::segment::{Cutting, Segments};
 use crate::wire::frame::Frame;
 use crate::{
-    Call, CallKind, Counter, Endpoint, Failure, Key, Keyring, LinkId, LinkSettings, Path, Refusal,
-    Secret, Settings, Sink, Time,
+    Call, CallKind, ChannelId, ChannelSettings, Counter, Endpoint, Failure, Key, Keyring, Path,
+    Refusal, Secret, Settings, Sink, Time,
 };
 
 /// Any date will do.
 pub const UNIX_START: Duration = seconds(1_800_000_000);
 
-/// A call that is given every chance.
+/// A call that is given every chance. It prefers the client's first server.
 pub const PATIENT: Call = Call {
     essential: false,
+    link: Some(0),
     token: 0,
     kind: CallKind::Request,
     service: ECHO,
@@ -34,7 +35,7 @@ pub struct Node {
     /// The source address of what it sends, unless it was asked at another.
     pub address: SocketAddr,
     pub backlog: Backlog,
-    pub link: Option<LinkId>,
+    pub channel: Option<ChannelId>,
     pub up: bool,
     /// Its sink takes no envelopes, as when a transmit ring has stopped.
     pub stalled: bool,
@@ -97,13 +98,24 @@ impl World {
         &mut self,
         client: usize,
         servers: &[usize],
-        adjust: impl FnOnce(&mut LinkSettings),
+        adjust: impl FnOnce(&mut ChannelSettings),
     ) {
-        let mut settings =
-            LinkSettings::to(servers.iter().map(|&server| self.nodes[server].address).collect());
+        let addresses = self.addresses(servers);
+        let mut settings = ChannelSettings::default();
         adjust(&mut settings);
         let node = &mut self.nodes[client];
-        node.link = Some(node.endpoint.add_link(settings));
+        node.channel = Some(node.endpoint.add_channel(settings, addresses));
+    }
+
+    /// The client's name now resolves to `servers`.
+    pub fn resolve(&mut self, client: usize, servers: &[usize]) {
+        let addresses = self.addresses(servers);
+        let node = &mut self.nodes[client];
+        node.endpoint.set_addresses(node.channel.unwrap(), addresses);
+    }
+
+    fn addresses(&self, nodes: &[usize]) -> Vec<SocketAddr> {
+        nodes.iter().map(|&node| self.nodes[node].address).collect()
     }
 
     fn add_node(&mut self, settings: &Settings) -> usize {
@@ -114,7 +126,7 @@ impl World {
             endpoint,
             address,
             backlog: Backlog::default(),
-            link: None,
+            channel: None,
             up: true,
             stalled: false,
             paused_until: Time::default(),
@@ -159,19 +171,20 @@ impl World {
     pub fn try_call(&mut self, client: usize, len: usize, call: Call) -> Result<u64, Refusal> {
         let call = Call { token: self.audit.calls.len() as u64, ..call };
         let node = &mut self.nodes[client];
-        let link = node.link.unwrap();
+        let channel = node.channel.unwrap();
         let content = audit::content(call.token, len);
         if len > crate::MAX_UNSEGMENTED {
             let frame_size = node.endpoint.settings().frame_size;
             let cutting =
                 if call.retries == 0 { Cutting::Parity { frame_size } } else { Cutting::Plain };
             node.endpoint.call_segmented(
-                link,
+                self.now,
+                channel,
                 &call,
                 Segments::cut(content[..].into(), cutting),
             )?;
         } else {
-            node.endpoint.call(link, &call, content[..].into())?;
+            node.endpoint.call(self.now, channel, &call, content[..].into())?;
         }
         self.audit.calls.push(Record {
             call,
@@ -194,7 +207,7 @@ impl World {
     pub fn cancel(&mut self, client: usize, token: u64) -> bool {
         let node = &mut self.nodes[client];
         let mut found = false;
-        node.endpoint.cancel_calls(self.now, node.link.unwrap(), |other| {
+        node.endpoint.cancel_calls(self.now, node.channel.unwrap(), |other| {
             found |= other == token;
             other == token
         });

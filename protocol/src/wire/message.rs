@@ -95,6 +95,8 @@ impl ErrorCode {
     pub const REPLY_DROPPED: Self = Self(7);
     /// The service cannot take the request in this form. Not executed.
     pub const BAD_REQUEST: Self = Self(8);
+    /// The application behind the service is down or stuck. Not executed.
+    pub const NOT_READY: Self = Self(9);
 
     /// Whether the server promises with it that it has not executed the request.
     pub fn is_refusal(self) -> bool {
@@ -105,6 +107,7 @@ impl ErrorCode {
                 | Self::OVERLOADED
                 | Self::RATE_LIMITED
                 | Self::BAD_REQUEST
+                | Self::NOT_READY
         )
     }
 }

@@ -54,11 +54,16 @@ pub(crate) struct Failover {
 
 impl Failover {
     pub fn new(addresses: usize) -> Self {
-        Self { addresses, ..Self::default() }
+        Self { addresses: addresses.max(1), ..Self::default() }
     }
 
     pub fn obstacle(&self) -> Option<Obstacle> {
         self.obstacle
+    }
+
+    /// Whether its last handshake has failed or been refused.
+    pub fn is_failing(&self) -> bool {
+        self.failures > 0 || self.obstacle.is_some()
     }
 
     /// The handshake that the link needs, and from when.

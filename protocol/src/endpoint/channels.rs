@@ -1,0 +1,228 @@
+//! An endpoint's channels: which link each call takes, and where a refused one goes next.
+
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use slab::Slab;
+
+use super::connector::Connector;
+use super::context::Context;
+use super::sessions::Sessions;
+use crate::channel::{Balancer, Candidate, Link, Target};
+use crate::outbox::Outbox;
+use crate::resources::Resources;
+use crate::session::Refused;
+use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Map, Time};
+
+/// A refused call is offered to at most this many more servers.
+const MAX_MOVES: usize = 4;
+
+struct Channel {
+    target: Arc<Target>,
+    /// Never empty.
+    links: Vec<usize>,
+    balancer: Balancer,
+}
+
+#[derive(Default)]
+pub(super) struct Channels(Slab<Channel>);
+
+impl Channels {
+    pub fn add(
+        &mut self,
+        target: Target,
+        connector: &mut Connector,
+        context: &mut Context,
+    ) -> ChannelId {
+        let addresses = target.addresses.clone();
+        let channel =
+            Channel { target: Arc::new(target), links: Vec::new(), balancer: Balancer::default() };
+        let id = ChannelId(self.0.insert(channel));
+        self.set_addresses(id, addresses, connector, context);
+        id
+    }
+
+    /// Links whose address stays keep their sessions. The others' sessions finish their calls.
+    pub fn set_addresses(
+        &mut self,
+        id: ChannelId,
+        addresses: Vec<SocketAddr>,
+        connector: &mut Connector,
+        context: &mut Context,
+    ) {
+        let Some(channel) = self.0.get_mut(id.0) else { return };
+        let settings = channel.target.settings.clone();
+        let places: Map<_, _> = addresses.iter().copied().zip(0..).collect();
+        let kinds = addresses.len().max(1);
+        let count = settings.links.max(kinds);
+        channel.target = Arc::new(Target { settings, addresses });
+
+        let mut kept = vec![Vec::new(); kinds];
+        let mut surplus = Vec::new();
+        for index in channel.links.drain(..).rev() {
+            match connector.link(index).address(0).and_then(|address| places.get(&address)) {
+                Some(&first) => kept[first].push(index),
+                None => surplus.push(index),
+            }
+        }
+        for first in (0..kinds).cycle().take(count) {
+            let target = channel.target.clone();
+            channel.links.push(match kept[first].pop() {
+                Some(index) => connector.retarget(index, (target, first), &places, context),
+                None => connector.add(Link::new(id, target, first)),
+            });
+        }
+        let heirs = channel.links.iter().cycle();
+        for (index, &heir) in surplus.into_iter().chain(kept.into_iter().flatten()).zip(heirs) {
+            connector.merge(index, heir, context);
+        }
+    }
+
+    pub fn remove(&mut self, id: ChannelId, connector: &mut Connector, context: &mut Context) {
+        for index in self.0.try_remove(id.0).into_iter().flat_map(|channel| channel.links) {
+            connector.remove(index, context);
+        }
+    }
+
+    pub fn remove_all(&mut self, connector: &mut Connector, context: &mut Context) {
+        (0..self.0.capacity()).for_each(|id| self.remove(ChannelId(id), connector, context));
+    }
+
+    pub fn links(&self, id: ChannelId) -> &[usize] {
+        self.0.get(id.0).map_or(&[], |channel| &channel.links)
+    }
+
+    /// The link for `call`.
+    #[inline(always)]
+    pub fn route(
+        &mut self,
+        now: Time,
+        id: ChannelId,
+        call: &Call,
+        connector: &mut Connector,
+        sessions: &mut Sessions,
+    ) -> Option<usize> {
+        let channel = self.0.get_mut(id.0)?;
+        if let [only] = channel.links[..] {
+            return Some(only);
+        }
+        channel.balancer.on_call();
+        Some(match call.link.map(|place| place as usize) {
+            Some(place) => *channel
+                .links
+                .get(place)
+                .unwrap_or_else(|| &channel.links[place % channel.links.len()]),
+            None => channel.pick(now, call.service, connector, sessions),
+        })
+    }
+
+    /// Offers the calls that the session in `slot` has had refused to other servers, or fails them.
+    #[cold]
+    pub fn reroute(
+        &mut self,
+        now: Time,
+        slot: usize,
+        connector: &mut Connector,
+        context: &mut Context,
+    ) {
+        let Context { sessions, resources, .. } = context;
+        let server = sessions[slot].path.remote;
+        let (link, mut refused) = sessions[slot].take_refused();
+        let mut channel = connector.channel_of(link).and_then(|id| self.0.get_mut(id.0));
+        refused.sort_by_key(|refused| (refused.call.service, refused.call.id));
+        refused.dedup_by_key(|refused| refused.call.id);
+        for alike in refused.chunk_by(|one, next| one.call.service == next.call.service) {
+            let service = alike[0].call.service;
+            let next = channel
+                .as_ref()
+                .and_then(|channel| channel.other_than(server, now, service, connector, sessions));
+            let mut moving = Vec::new();
+            for Refused { call, failure, text } in alike {
+                if !sessions[slot].outbox.awaits(call.id) {
+                    continue;
+                }
+                let channel = channel.as_mut().filter(|_| next.is_some());
+                if channel.is_some_and(|channel| channel.may_move(call.moves, failure, resources)) {
+                    moving.push(call.id);
+                } else {
+                    sessions[slot].outbox.answered(call.id, resources);
+                    let error = CallError {
+                        failure: *failure,
+                        server: Some(server),
+                        may_have_run: call.sent_earlier,
+                    };
+                    resources.failures.push_back((call.token, error, text.clone()));
+                }
+            }
+            if let Some(next) = next.filter(|_| !moving.is_empty()) {
+                resources.counters.add(Counter::CallsRerouted, moving.len() as u64);
+                let mut taken = Outbox::default();
+                sessions[slot].outbox.pass_refused(&moving, &mut taken, resources);
+                taken.move_into(connector.outbox(next, sessions), None, resources);
+            }
+        }
+    }
+}
+
+impl Channel {
+    #[inline(never)]
+    fn pick(
+        &mut self,
+        now: Time,
+        service: u8,
+        connector: &mut Connector,
+        sessions: &mut Sessions,
+    ) -> usize {
+        let links = &self.links;
+        let look = |place: usize| candidate(connector.link(links[place]), sessions, now, service);
+        let (place, passed_over) = self.balancer.pick(links.len(), look);
+        passed_over.for_each(|place| connector.want(links[place % links.len()], now));
+        if let Some(slot) = connector.link(links[place]).current {
+            sessions[slot].note_balanced_call(now, service);
+        }
+        links[place]
+    }
+
+    /// The best link that does not lead to `server`.
+    fn other_than(
+        &self,
+        server: SocketAddr,
+        now: Time,
+        service: u8,
+        connector: &Connector,
+        sessions: &Sessions,
+    ) -> Option<usize> {
+        let leads_elsewhere = |&index: &usize| {
+            let link = connector.link(index);
+            link.current.map(|slot| sessions[slot].path.remote).or(link.address(0)) != Some(server)
+        };
+        let rank = |&index: &usize| match candidate(connector.link(index), sessions, now, service) {
+            Candidate::Ready { open_calls, .. } => (true, Candidate::Failing, Reverse(open_calls)),
+            other => (false, other, Reverse(0)),
+        };
+        let best = self.links.iter().copied().filter(leads_elsewhere).max_by_key(rank)?;
+        // An error now is of more use than a timeout later.
+        (rank(&best) != (false, Candidate::Failing, Reverse(0))).then_some(best)
+    }
+
+    fn may_move(&mut self, moves: u8, failure: &Failure<'_>, resources: &mut Resources) -> bool {
+        if usize::from(moves) >= MAX_MOVES.min(self.target.addresses.len().saturating_sub(1)) {
+            return false;
+        }
+        let adds_load =
+            matches!(*failure, Failure::Remote(ErrorCode::OVERLOADED | ErrorCode::RATE_LIMITED, _));
+        let may = !adds_load || self.balancer.spend();
+        resources.counters.add(Counter::RetryBudgetSpent, (!may).into());
+        may
+    }
+}
+
+#[inline]
+fn candidate(link: &Link, sessions: &Sessions, now: Time, service: u8) -> Candidate {
+    match link.current {
+        Some(slot) => sessions[slot].candidate(now, service),
+        None if link.failover.is_failing() => Candidate::Failing,
+        None => Candidate::Unconnected,
+    }
+}

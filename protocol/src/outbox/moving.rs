@@ -1,0 +1,99 @@
+//! Calls that go on in another outbox, under new ids.
+
+use std::net::SocketAddr;
+
+use super::bulk::{Large, SEGMENTED};
+use super::{Batch, BatchId, Outbox, Pending};
+use crate::resources::Resources;
+use crate::wire::message::Message;
+use crate::{CallError, Counter, Failure};
+
+impl Outbox {
+    /// Moves every unanswered call to `other`. One that was sent, to `server`, costs a retry.
+    pub fn move_into(
+        mut self,
+        other: &mut Self,
+        server: Option<SocketAddr>,
+        resources: &mut Resources,
+    ) {
+        let mut large: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
+        large.sort_by_key(|call| call.0);
+        for (id, Large { batches, spare }) in large {
+            let sent = batches.iter().any(|&handle| self.batch(handle).sent_before);
+            if let Some(call) =
+                self.calls.remove(id).and_then(|call| moved(call, sent, server, resources))
+            {
+                let segments = batches.iter().map(|handle| self.batches.remove(handle.0 as usize));
+                other.adopt_segments(call, segments.collect(), spare);
+            }
+        }
+        let mut batches: Vec<_> = self.batches.drain().collect();
+        batches.sort_by_key(|batch| batch.lowest_id);
+        for mut batch in batches {
+            batch.unseal();
+            let sent = batch.sent_before;
+            other.adopt_from(&batch, resources, |id, resources| {
+                moved(self.calls.remove(id)?, sent, server, resources)
+            });
+            batch.release(&mut resources.requests);
+        }
+    }
+
+    /// Moves the calls `ids`, which are in rising order and were not executed, to `other`.
+    pub fn pass_refused(&mut self, ids: &[u64], other: &mut Self, resources: &mut Resources) {
+        let passed = |call: Pending| Pending { moves: call.moves + 1, ..call };
+        for &id in ids {
+            let Some(call) = self.pending(id) else { continue };
+            // Its batches may still be in flight, so they stay as they are.
+            let mut copy = |handle: &BatchId| {
+                self.batches[handle.0 as usize].duplicate(&mut resources.requests)
+            };
+            match self.bulk.as_ref().and_then(|bulk| bulk.calls.get(&id)) {
+                Some(Large { batches, spare }) => {
+                    other.adopt_segments(passed(call), batches.iter().map(copy).collect(), *spare);
+                    self.answered(id, resources);
+                }
+                None => {
+                    debug_assert!(call.batch != SEGMENTED);
+                    let batch = copy(&BatchId(call.batch));
+                    other.adopt_from(&batch, resources, |id, resources| {
+                        ids.binary_search(&id).ok()?;
+                        self.answered(id, resources).map(passed)
+                    });
+                    batch.release(&mut resources.requests);
+                }
+            }
+        }
+    }
+
+    /// Takes in those messages of an opened `batch` for whose id `take` gives a call.
+    fn adopt_from(
+        &mut self,
+        batch: &Batch,
+        resources: &mut Resources,
+        mut take: impl FnMut(u64, &mut Resources) -> Option<Pending>,
+    ) {
+        for Message { id, body } in batch.messages().filter(|_| !batch.is_control) {
+            if let Some(call) = take(id, resources) {
+                let message = Message { id: self.calls.free_id(), body };
+                self.adopt(call, &message, batch.priority, resources);
+            }
+        }
+    }
+}
+
+/// The call as it goes on. If it was `sent`, that takes a retry, and it fails if none is left.
+fn moved(
+    call: Pending,
+    sent: bool,
+    server: Option<SocketAddr>,
+    resources: &mut Resources,
+) -> Option<Pending> {
+    let Some(retries) = call.retries.checked_sub(sent.into()) else {
+        let failure = Failure::RetriesExhausted;
+        resources.fail(call.token, CallError { failure, server, may_have_run: true });
+        return None;
+    };
+    resources.counters.add(Counter::CallsMoved, server.is_some().into());
+    Some(Pending { retries, sent_earlier: call.sent_earlier || sent, ..call })
+}

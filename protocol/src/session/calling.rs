@@ -1,0 +1,114 @@
+//! What a client's session does with the answers to its calls, and what it tells its channel.
+
+use std::cmp::Reverse;
+
+use super::{ClientState, Role, Session};
+use crate::channel::Candidate;
+use crate::outbox::Pending;
+use crate::resources::Resources;
+use crate::{CallError, Counter, ErrorCode, Failure, Handler, Time};
+
+/// A call that its server has not executed, and that another may. It is still in the outbox.
+pub(crate) struct Refused {
+    pub call: Pending,
+    pub failure: Failure<'static>,
+    pub text: Vec<u8>,
+}
+
+impl Session {
+    #[inline(always)]
+    pub(super) fn client(&mut self) -> Option<&mut ClientState> {
+        if let Role::Client(client) = &mut self.role { Some(client) } else { None }
+    }
+
+    /// Ends call `id`, which has its reply, and returns its token.
+    #[inline(always)]
+    pub(super) fn take_reply(
+        &mut self,
+        now: Time,
+        id: u64,
+        resources: &mut Resources,
+    ) -> Option<u64> {
+        let Some(call) = self.outbox.answered(id, resources) else {
+            resources.counters.count(Counter::LateReply);
+            return None;
+        };
+        self.note_answer();
+        self.client()?.health.on_success(now, id, call.service);
+        Some(call.token)
+    }
+
+    #[inline(always)]
+    fn note_answer(&mut self) {
+        self.liveness.progress();
+        self.traffic.requests += 1;
+    }
+
+    #[cold]
+    pub(super) fn on_error(
+        &mut self,
+        now: Time,
+        id: u64,
+        (code, text): (ErrorCode, &[u8]),
+        resources: &mut Resources,
+        handler: &mut impl Handler,
+    ) {
+        let Some(call) = self.outbox.pending(id) else {
+            return resources.counters.count(Counter::LateReply);
+        };
+        self.note_answer();
+        let Some(client) = self.client() else { return };
+        client.health.on_error(now, call.service, code);
+        // Any other server would find the same fault with the request or the key.
+        if code.is_refusal() && !matches!(code, ErrorCode::BAD_REQUEST | ErrorCode::FORBIDDEN) {
+            let failure = Failure::Remote(code, &[]);
+            let text = text[..text.len().min(crate::reply::MAX_ERROR_TEXT)].to_vec();
+            return client.refused.push(Refused { call, failure, text });
+        }
+        self.outbox.answered(id, resources);
+        let error = CallError {
+            failure: Failure::Remote(code, text),
+            server: Some(self.path.remote),
+            may_have_run: !code.is_refusal() || call.sent_earlier,
+        };
+        handler.outcome(call.token, Err(&error));
+    }
+
+    #[inline]
+    pub fn has_refused(&self) -> bool {
+        matches!(&self.role, Role::Client(client) if !client.refused.is_empty())
+    }
+
+    /// Its link, and the calls that have been refused.
+    pub fn take_refused(&mut self) -> (usize, Vec<Refused>) {
+        self.client()
+            .map(|client| (client.link, std::mem::take(&mut client.refused)))
+            .unwrap_or_default()
+    }
+
+    /// What it has to offer to a call of `service`.
+    #[inline]
+    pub fn candidate(&self, now: Time, service: u8) -> Candidate {
+        let Role::Client(ClientState { doubt: None, health, .. }) = &self.role else {
+            return Candidate::Failing;
+        };
+        let open_calls = self.outbox.calls();
+        match health.resting_until(service) {
+            until if now < until => Candidate::Resting(Reverse(until)),
+            // A server that was slow gets one call now and then, to show whether it still is.
+            _ if open_calls == 0 && health.is_stale(now) => {
+                Candidate::Ready { open_calls, latency: 0 }
+            }
+            _ => Candidate::Ready { open_calls, latency: health.latency() },
+        }
+    }
+
+    /// Its next call is one that the balancer chose it for.
+    #[inline]
+    pub fn note_balanced_call(&mut self, now: Time, service: u8) {
+        if let Role::Client(client) = &mut self.role {
+            let id = self.outbox.next_id();
+            client.health.on_call(now, id, service, |id| self.outbox.awaits(id));
+        }
+    }
+}
