@@ -107,7 +107,7 @@ impl Gateway {
             let access = service
                 .allow
                 .iter()
-                .fold(Access::default(), Access::allow)
+                .fold(Access::default().name(&service.name), Access::allow)
                 .compress(service.compress);
             set.add(service.id, access, entrance)?;
         }

@@ -8,8 +8,7 @@ use std::sync::Arc;
 use wsmp_datapath::Workers;
 pub use wsmp_datapath::{Activity, Waker, now};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{Endpoint, MAX_UNSEGMENTED, Outcome, Time};
+use wsmp_protocol::{Endpoint, Outcome, Time};
 
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher};
@@ -80,7 +79,7 @@ impl Turn<'_> {
         token: usize,
         content: &[u8],
     ) -> Option<Result<(), Error>> {
-        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
+        if !options.is_plain(content) {
             return None;
         }
         let channel = self.calls.channel_of(client)?;

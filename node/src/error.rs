@@ -45,6 +45,8 @@ pub enum ErrorKind {
     Unavailable,
     /// The service ran, but its reply was too large, could not be kept or could not be read.
     ReplyDropped,
+    /// The call needs something that the server is too old for. Not sent.
+    Unsupported,
 }
 
 const NOT_EXECUTED: &str = ", not executed";
@@ -163,6 +165,12 @@ impl Error {
             Failure::RetriesExhausted => (
                 ErrorKind::RetriesExhausted,
                 format!("the session with {server} was lost, and the request has no retries left"),
+            ),
+            Failure::Unsupported => (
+                ErrorKind::Unsupported,
+                format!(
+                    "{server} runs an older wsmp, which has no metadata or service names; upgrade it, or call without them"
+                ),
             ),
             Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),
             Failure::Blocked(obstacle @ Obstacle::NoAddress) => {

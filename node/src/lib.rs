@@ -9,6 +9,7 @@ mod client;
 mod cluster;
 mod config;
 mod debug;
+mod directory;
 pub mod encoding;
 pub mod error;
 mod handle;
@@ -27,6 +28,7 @@ pub use client::{
 };
 pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::NodeConfig;
+pub use directory::ServiceInfo;
 pub use error::{Error, ErrorKind};
 pub use handle::{Node, SessionPage};
 pub use response::Response;

@@ -24,7 +24,7 @@ pub struct Call {
     pub token: u64,
     /// Request, one-way message or ping.
     pub kind: CallKind,
-    /// The service id.
+    /// The id of the service, or one of the channel's [`Aliases`](crate::Aliases).
     pub service: u8,
     /// Higher is sent first and shed last.
     pub priority: u8,
@@ -46,8 +46,6 @@ pub enum Refusal {
     Full,
     /// The content exceeds [`MAX_UNSEGMENTED`](crate::MAX_UNSEGMENTED).
     TooLarge,
-    /// The service id exceeds 128.
-    BadService,
     /// The channel has been closed.
     Closed,
 }
@@ -91,6 +89,8 @@ pub enum Failure<'a> {
     RetriesExhausted,
     /// The handshake was refused.
     Blocked(Obstacle),
+    /// The call has metadata or a name, and the server lacks that feature.
+    Unsupported,
     /// The channel was closed on this side.
     Closed,
 }
@@ -128,6 +128,7 @@ impl<'a> CallError<'a> {
             Failure::Timeout(stage) => Failure::Timeout(stage),
             Failure::RetriesExhausted => Failure::RetriesExhausted,
             Failure::Blocked(obstacle) => Failure::Blocked(obstacle),
+            Failure::Unsupported => Failure::Unsupported,
             Failure::Closed => Failure::Closed,
         };
         CallError { failure, server: self.server, may_have_run: self.may_have_run }

@@ -125,6 +125,7 @@ counters! {
     Drop RepliesCancelled "replies_cancelled" "Replies that were not sent in full, because their call had ended.",
     Drop RequestsExpired "requests_expired" "Running requests whose caller's deadline passed.",
     Drop ReplyDropped "reply_dropped" "Replies replaced by an error: too large, or no room to keep them.",
+    Drop UnknownName "unknown_service_name" "Requests for a name that no service of this node has.",
     Drop Shed "shed" "Requests refused as overloaded, at a limit on cached replies or running requests.",
     Drop RateLimited "rate_limited" "Requests refused at the peer's rate limit.",
     Drop CallsRefused "calls_refused" "Calls pushed back because the send queue was full.",

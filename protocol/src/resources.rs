@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
+use crate::names::Directory;
 use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::tables::{Peer, Rates, SECOND};
@@ -41,6 +42,7 @@ pub(crate) struct Resources {
     pub segments: Gatherer,
     pub running: Running,
     pub request_rates: Rates<Peer>,
+    pub directory: Directory,
     pub draining: bool,
     /// Space for the times of the batch that is being sealed.
     pub timeouts: Vec<u8>,
@@ -63,6 +65,7 @@ impl Resources {
             segments: Gatherer::default(),
             running: Running::default(),
             request_rates: Rates::over(SECOND),
+            directory: Directory::default(),
             draining: false,
             timeouts: Vec::new(),
             failures: VecDeque::new(),

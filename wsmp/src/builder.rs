@@ -75,7 +75,7 @@ impl ServerBuilder {
         self.service_with(id, Access::default(), service)
     }
 
-    /// Adds a service that not every key may use, or that compresses.
+    /// Adds a service that has a name, that not every key may use, or that compresses.
     pub fn service_with(mut self, id: u8, access: Access, service: impl Service + Clone) -> Self {
         self.problem = self.services.add(id, access, service).err().or(self.problem);
         self
@@ -113,7 +113,7 @@ impl ServerBuilder {
         self.async_service_with(id, Access::default(), handler)
     }
 
-    /// The same for one that not every key may use, or that compresses.
+    /// The same for one that has a name, that not every key may use, or that compresses.
     #[cfg(feature = "tokio")]
     pub fn async_service_with<F, Answer, Content>(self, id: u8, access: Access, handler: F) -> Self
     where

@@ -21,6 +21,12 @@ impl<'a> Call<'a> {
         Self { client, content, options: client.0.options(kind, service), context: None }
     }
 
+    #[inline]
+    pub(crate) fn named(client: &'a Client, kind: CallKind, name: &str, content: &'a [u8]) -> Self {
+        let (options, context) = client.0.named(kind, name);
+        Self { client, content, options, context }
+    }
+
     /// How long it may take in all, any handshake included. The service is told what is left of it.
     /// A large call that waits behind others
     /// to be cut into segments learns of its timeout only when its turn comes.

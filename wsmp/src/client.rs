@@ -6,12 +6,13 @@ use std::time::Duration;
 use wsmp_node::{CallKind, ClientSetup, error};
 use wsmp_protocol::PublicIdentity;
 
-use crate::{Call, Config, Error, Io, LocalClient};
+use crate::{Call, Config, Error, Io, LocalClient, ServiceInfo};
 
 /// Calls one service that one or more servers provide.
 ///
 /// Clones are cheap and share one socket and one session with each server. Calls go to the
-/// addresses in turn. While one does not answer, its calls go to the next.
+/// addresses in turn, but avoid a server that is slow, busy, failing or silent. A call that one
+/// server has certainly not executed is offered to another.
 ///
 /// ```
 /// # #[tokio::main(flavor = "current_thread")]
@@ -167,6 +168,24 @@ impl Client {
     #[inline]
     pub fn send<'a>(&'a self, service: u8, content: &'a [u8]) -> Call<'a> {
         Call::new(self, CallKind::OneWay, service, content)
+    }
+
+    /// A request to the service that the server knows by `name`. The first use of a name in a session
+    /// takes one more round trip, and later ones cost no more than an id. A client can use 126 names.
+    #[inline]
+    pub fn call_named<'a>(&'a self, name: &str, content: &'a [u8]) -> Call<'a> {
+        Call::named(self, CallKind::Request, name, content)
+    }
+
+    /// The same for a one-way message.
+    #[inline]
+    pub fn send_named<'a>(&'a self, name: &str, content: &'a [u8]) -> Call<'a> {
+        Call::named(self, CallKind::OneWay, name, content)
+    }
+
+    /// Asks one of its servers which services its key may call. This blocks the thread.
+    pub fn services(&self) -> Result<Vec<ServiceInfo>, Error> {
+        self.0.services()
     }
 
     /// A ping. It ends, with no bytes, once a server has answered; no service is involved.

@@ -79,7 +79,7 @@ pub use wsmp_node::server::ServiceError;
 pub use wsmp_node::{
     Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Metadata,
     OwnedRequest, Peer, Pending, PendingResponse, Reply, Request, Responder, Response, Service,
-    Stats,
+    ServiceInfo, Stats,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

@@ -366,7 +366,10 @@ fn code(kind: ErrorKind) -> u8 {
         ErrorKind::RateLimited => WireCode::RATE_LIMITED.0,
         ErrorKind::Unavailable => WireCode::UNAVAILABLE.0,
         ErrorKind::ReplyDropped => WireCode::REPLY_DROPPED.0,
-        ErrorKind::BadRequest | ErrorKind::TooLarge => WireCode::BAD_REQUEST.0,
+        ErrorKind::BadRequest
+        | ErrorKind::TooLarge
+        | ErrorKind::Unsupported
+        | ErrorKind::Config => WireCode::BAD_REQUEST.0,
         ErrorKind::Unreachable | ErrorKind::Refused => 128,
         ErrorKind::Timeout | ErrorKind::RetriesExhausted | ErrorKind::Closed => 129,
         _ => WireCode::FAILED.0,

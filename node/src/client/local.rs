@@ -8,15 +8,11 @@ use std::time::Duration;
 use wsmp_config::Io;
 use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
-use wsmp_protocol::wire::message::MAX_SERVICE;
 use wsmp_protocol::{
-    Call, CallKind, ChannelId, Content, Encoding, Handler, MAX_UNSEGMENTED, Metadata, Outcome,
-    Reply, Request, Time,
+    Call, CallKind, ChannelId, Content, Encoding, Handler, Metadata, Outcome, Reply, Request, Time,
 };
 
-use super::{
-    CallContext, CallOptions, ClientSetup, Defaults, bad_reply, check, decode_outcome, resolve,
-};
+use super::{CallContext, CallOptions, ClientSetup, Defaults, bad_reply, decode_outcome, resolve};
 use crate::{Error, Stats, encoding, error};
 
 /// How often a client whose descriptor does not show all of its input is polled while it is idle.
@@ -68,14 +64,15 @@ pub fn connect_local(
 
     let settings = &setup.config.settings;
     let client = |(index, (mut transport, socket)): (usize, (NodeTransport, _))| {
-        let channel = setup.channel((setup.sessions + index) / count);
+        let defaults = Defaults::new(settings, &addresses);
+        let channel = defaults.channel(settings, (setup.sessions + index) / count);
         LocalClient {
             channel: transport.endpoint().add_channel(channel, addresses.clone()),
             attachment: attachment.clone(),
             transport,
             socket,
             has_other_input,
-            defaults: Defaults::new(settings, &addresses),
+            defaults,
             open: 0,
             submitted_at: None,
             policy: IdlePolicy::new(settings.spin, !settings.cpus.is_empty()),
@@ -97,6 +94,29 @@ impl LocalClient {
     #[inline]
     pub fn send<'a>(&'a mut self, service: u8, content: &'a [u8]) -> LocalCall<'a> {
         self.begin(CallKind::OneWay, service, content)
+    }
+
+    /// A request to the service that the server knows by `name`.
+    #[inline]
+    pub fn call_named<'a>(&'a mut self, name: &str, content: &'a [u8]) -> LocalCall<'a> {
+        self.begin_named(CallKind::Request, name, content)
+    }
+
+    /// A one-way message to the service that the server knows by `name`.
+    #[inline]
+    pub fn send_named<'a>(&'a mut self, name: &str, content: &'a [u8]) -> LocalCall<'a> {
+        self.begin_named(CallKind::OneWay, name, content)
+    }
+
+    #[inline]
+    fn begin_named<'a>(
+        &'a mut self,
+        kind: CallKind,
+        name: &str,
+        content: &'a [u8],
+    ) -> LocalCall<'a> {
+        let (options, context) = self.defaults.named(kind, name);
+        LocalCall { options, client: self, content, context, link: None }
     }
 
     /// A ping. It ends, with no bytes, once a server has answered.
@@ -310,11 +330,11 @@ impl LocalCall<'_> {
         let call = Call { link, ..options.call(now, token) };
         let channel = client.channel;
         let endpoint = client.transport.endpoint();
-        let is_plain = content.len() <= MAX_UNSEGMENTED && !options.compress && context.is_none();
-        let taken = if is_plain && options.service <= MAX_SERVICE {
+
+        let taken = if options.is_plain(content) && context.is_none() {
             endpoint.call(now, channel, &call, content.into())
         } else {
-            check(options.service, content)?;
+            options.check(content)?;
             let metadata =
                 context.as_deref().map(CallContext::metadata).transpose()?.unwrap_or_default();
             if encoding::is_large(metadata, content) {

@@ -26,7 +26,7 @@ use std::time::{Duration, Instant};
 
 use wsmp_datapath::Workers;
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::wire::message::MAX_SERVICE;
+use wsmp_protocol::wire::message::DIRECTORY_SERVICE;
 use wsmp_protocol::{
     CallError, CallKind, ChannelSettings, Content, Encoding, Failure, MAX_UNSEGMENTED, Metadata,
     MetadataBuf, Outcome,
@@ -48,7 +48,7 @@ pub(crate) use self::setup::resolve;
 use crate::encoding::DecodeError;
 use crate::helpers::Permit;
 use crate::worker::Tasks;
-use crate::{Error, ErrorKind, Response, encoding, error};
+use crate::{Error, ErrorKind, Response, ServiceInfo, directory, encoding, error};
 
 /// A reply's buffer gives back what it has beyond twice its length and this.
 const MAX_SLACK: usize = 2048;
@@ -135,7 +135,7 @@ impl Client {
             defaults.servers = format!("the cluster of {}", defaults.servers);
         }
         let keys = &setup.config.keys;
-        let channel = setup.channel(setup.sessions);
+        let channel = defaults.channel(&setup.config.settings, setup.sessions);
         let client = if is_pinned || datapath.has_xdp() {
             let workers =
                 datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;
@@ -168,8 +168,9 @@ impl Client {
         settings: &wsmp_config::Config,
         addresses: &[SocketAddr],
     ) -> Self {
-        let queue = carry(workers, worker, settings.client.channel(), addresses.to_vec());
-        Self::new(queue, Defaults::new(settings, addresses), Carrier::NodeWorker)
+        let defaults = Defaults::new(settings, addresses);
+        let queue = carry(workers, worker, defaults.channel(settings, 1), addresses.to_vec());
+        Self::new(queue, defaults, Carrier::NodeWorker)
     }
 
     fn new(queue: Arc<CallQueue>, defaults: Defaults, carrier: Carrier) -> Self {
@@ -180,6 +181,23 @@ impl Client {
     #[inline]
     pub fn options(&self, kind: CallKind, service: u8) -> CallOptions {
         self.0.defaults.options(kind, service)
+    }
+
+    /// The same for the service with this name. If that cannot be used, the context fails the call.
+    #[inline]
+    pub fn named(&self, kind: CallKind, name: &str) -> (CallOptions, Option<Box<CallContext>>) {
+        self.0.defaults.named(kind, name)
+    }
+
+    /// Asks a server which services our key may call, and blocks until it has answered.
+    pub fn services(&self) -> Result<Vec<ServiceInfo>, Error> {
+        let options = CallOptions {
+            is_own_service: true,
+            ..self.options(CallKind::Request, DIRECTORY_SERVICE)
+        };
+        let unreadable =
+            || Error::new(ErrorKind::ReplyDropped, "the list of services cannot be read");
+        directory::read(&self.call(options, &[])?).ok_or_else(unreadable)
     }
 
     /// Sends a call.
@@ -217,7 +235,7 @@ impl Client {
     /// Returns whether someone must now pick it up.
     #[inline(always)]
     fn submit(&self, options: CallOptions, content: &[u8], sender: Sender) -> bool {
-        if content.len() > MAX_UNSEGMENTED || options.service > MAX_SERVICE || options.compress {
+        if !options.is_plain(content) {
             return self.prepare(options, Ok(Metadata::default()), content, sender);
         }
         self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender)
@@ -299,7 +317,7 @@ impl Client {
         content: &[u8],
         sender: Sender,
     ) -> bool {
-        let metadata = match check(options.service, content).and(metadata) {
+        let metadata = match options.check(content).and(metadata) {
             Ok(metadata) => metadata,
             Err(error) => {
                 relay::send(sender, Ending::Invalid(Box::new(error)));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, MAX_SERVICE};
-use wsmp_protocol::{Call, CallKind, Encoding, Metadata, MetadataBuf, Time};
+use wsmp_protocol::{Call, CallKind, Encoding, MAX_UNSEGMENTED, Metadata, MetadataBuf, Time};
 
 use crate::{Error, ErrorKind, error};
 
@@ -13,7 +13,9 @@ use crate::{Error, ErrorKind, error};
 #[expect(missing_docs, reason = "the library's `Call` describes them")]
 pub struct CallOptions {
     pub kind: CallKind,
-    pub service: u8,
+    pub(crate) service: u8,
+    /// `service` is one that only this crate can name: an alias, or the directory.
+    pub(crate) is_own_service: bool,
     pub priority: u8,
     pub timeout: Duration,
     pub retries: u32,
@@ -30,6 +32,7 @@ impl CallOptions {
         Self {
             kind,
             service,
+            is_own_service: false,
             priority: 0,
             timeout,
             retries,
@@ -61,6 +64,18 @@ impl CallOptions {
         }
     }
 
+    /// Whether nothing about it and its content needs checking, encoding or cutting.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self, content: &[u8]) -> bool {
+        content.len() <= MAX_UNSEGMENTED
+            && (self.service <= MAX_SERVICE || self.is_own_service)
+            && !self.compress
+    }
+
+    pub(crate) fn check(&self, content: &[u8]) -> Result<(), Error> {
+        check(if self.is_own_service { 0 } else { self.service }, content)
+    }
+
     pub(crate) fn cutting(&self, frame_size: usize) -> Cutting {
         match self.parity.unwrap_or(self.retries == 0) {
             true => Cutting::Parity { frame_size },
@@ -78,6 +93,12 @@ pub struct CallContext {
 }
 
 impl CallContext {
+    /// For a call that is to fail with `problem`.
+    #[cold]
+    pub fn failing(problem: Error) -> Box<Self> {
+        Box::new(Self { problem: Some(problem), ..Self::default() })
+    }
+
     /// Adds a pair to the metadata.
     pub fn add(&mut self, name: &str, value: &[u8]) {
         if let Err(problem) = self.metadata.push(name, value) {

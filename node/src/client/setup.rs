@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use wsmp_config::values;
 use wsmp_datapath::{Datapath, Role};
-use wsmp_protocol::{CallKind, ChannelSettings};
+use wsmp_protocol::{Aliases, CallKind, ChannelSettings, MAX_ALIASES};
 
-use super::CallOptions;
+use super::{CallContext, CallOptions};
 use crate::{Error, NodeConfig, error};
 
 /// The settings of a client with a socket of its own.
@@ -41,11 +42,6 @@ impl ClientSetup {
         settings.client.timeout = self.timeout.unwrap_or(settings.client.timeout);
         Datapath::open(settings, Role::Client(addresses)).map_err(error::of_datapath)
     }
-
-    /// For a channel with at least this many sessions.
-    pub(super) fn channel(&self, sessions: usize) -> ChannelSettings {
-        ChannelSettings { links: sessions, ..self.config.settings.client.channel() }
-    }
 }
 
 const MAX_SESSIONS: usize = 1 << 20;
@@ -58,6 +54,7 @@ pub(super) struct Defaults {
     pub timeout: Duration,
     pub retries: u32,
     pub frame_size: usize,
+    pub aliases: Arc<Aliases>,
 }
 
 impl Defaults {
@@ -67,12 +64,41 @@ impl Defaults {
             timeout: settings.client.timeout,
             retries: settings.client.retries,
             frame_size: settings.transport.frame_size,
+            aliases: Arc::default(),
         }
     }
 
     #[inline]
     pub fn options(&self, kind: CallKind, service: u8) -> CallOptions {
         CallOptions::new(kind, service, self.timeout, self.retries)
+    }
+
+    /// The same for the service with this name. If that cannot be used, the context fails the call.
+    #[inline]
+    pub fn named(&self, kind: CallKind, name: &str) -> (CallOptions, Option<Box<CallContext>>) {
+        match self.aliases.find(name).map_or_else(|| self.add_alias(name), Ok) {
+            Ok(alias) => (CallOptions { is_own_service: true, ..self.options(kind, alias) }, None),
+            Err(problem) => (self.options(kind, 0), Some(CallContext::failing(problem))),
+        }
+    }
+
+    #[cold]
+    fn add_alias(&self, name: &str) -> Result<u8, Error> {
+        wsmp_config::check_name(name)
+            .map_err(|problem| error::config(format_args!("service {name:?}: {problem}")))?;
+        let full = || {
+            error::config(format_args!("a client can call at most {MAX_ALIASES} different names"))
+        };
+        self.aliases.add(name).ok_or_else(full)
+    }
+
+    /// For a channel with `settings` and at least this many sessions.
+    pub fn channel(&self, settings: &wsmp_config::Config, sessions: usize) -> ChannelSettings {
+        ChannelSettings {
+            links: sessions,
+            aliases: self.aliases.clone(),
+            ..settings.client.channel()
+        }
     }
 }
 

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
-use wsmp_protocol::wire::message::CLUSTER_SERVICE;
+use wsmp_protocol::wire::message::{CLUSTER_SERVICE, DIRECTORY_SERVICE};
 use wsmp_protocol::{
     Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Ticket, Time,
 };
@@ -15,7 +15,7 @@ use super::reply::Disposition;
 use super::{Reply, Request, Service};
 use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
-use crate::{Response, encoding};
+use crate::{Response, directory, encoding};
 use wsmp_datapath::{Activity, Application, Waker};
 
 wsmp_protocol::counters! {
@@ -37,12 +37,21 @@ wsmp_protocol::counters! {
 pub struct Entry {
     /// Its id, at most 128.
     pub id: u8,
+    /// The name by which it can be called too.
+    pub name: Option<Arc<str>>,
     /// The service.
     pub service: Box<dyn Service>,
     /// The names of the keys that may use it; `None` for all.
     pub allow: Option<Vec<String>>,
     /// Whether it takes compressed requests and compresses its replies.
     pub compress: bool,
+}
+
+impl Entry {
+    #[inline(always)]
+    fn allows(&self, key_name: &str) -> bool {
+        self.allow.as_ref().is_none_or(|names| names.iter().any(|name| name == key_name))
+    }
 }
 
 fn no_permit() -> Box<Refusal> {
@@ -63,6 +72,8 @@ pub struct Dispatcher {
     /// By id, each with whether it was called since its last flush.
     entries: Vec<Option<(Entry, bool)>>,
     called: Vec<u8>,
+    /// The endpoint has yet to be told the services' names.
+    names_changed: bool,
     activity: Activity,
     answers: Arc<Answers>,
     counters: ServiceCounters,
@@ -75,6 +86,7 @@ impl Dispatcher {
         let mut dispatcher = Self {
             entries: Vec::new(),
             called: Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE)),
+            names_changed: false,
             activity: Activity::default(),
             answers,
             counters: ServiceCounters::default(),
@@ -86,6 +98,7 @@ impl Dispatcher {
     /// Serves these from now on, and returns the old ones. Answers that those still owe get through.
     pub fn replace(&mut self, services: impl IntoIterator<Item = Entry>) -> Vec<Entry> {
         self.flush();
+        self.names_changed = true;
         let mut entries: Vec<_> = (0..=CLUSTER_SERVICE).map(|_| None).collect();
         for entry in services {
             let id = usize::from(entry.id);
@@ -139,7 +152,6 @@ impl Dispatcher {
 
     #[inline(always)]
     fn check(&self, id: u8, key_name: &str, compressed: bool) -> Result<(), Box<Refusal>> {
-        let unlisted = |names: &Vec<String>| !names.iter().any(|name| name == key_name);
         Err(match self.entries.get(usize::from(id)) {
             None | Some(None) => {
                 let text = match id {
@@ -148,7 +160,7 @@ impl Dispatcher {
                 };
                 Refusal::new(ServiceCounter::UnknownService, ErrorCode::UNKNOWN_SERVICE, text)
             }
-            Some(Some((entry, _))) if entry.allow.as_ref().is_some_and(unlisted) => {
+            Some(Some((entry, _))) if !entry.allows(key_name) => {
                 let text = format!("this key may not use service {id}");
                 Refusal::new(ServiceCounter::Forbidden, ErrorCode::FORBIDDEN, text)
             }
@@ -211,11 +223,36 @@ impl Dispatcher {
         }
     }
 
+    /// The services that `key_name` may call.
+    #[cold]
+    fn list(&self, key_name: &str) -> Vec<u8> {
+        let mut list = Vec::new();
+        for (entry, _) in self.entries.iter().flatten() {
+            if entry.id != CLUSTER_SERVICE && entry.allows(key_name) {
+                directory::write(entry.id, entry.name.as_deref().unwrap_or_default(), &mut list);
+            }
+        }
+        list
+    }
+
+    fn name_of(&self, id: u8) -> Option<Arc<str>> {
+        self.entries.get(usize::from(id))?.as_ref()?.0.name.clone()
+    }
+
     #[cold]
     fn serve_joined(&mut self, joined: Joined, reply: wsmp_protocol::Reply<'_>) {
         // The services may have been replaced while it was being joined.
         let checked = joined.and_then(|queued| {
-            self.check(queued.service, &queued.key_name, false).map(|()| queued)
+            self.check(queued.service, &queued.key_name, false)?;
+            if queued.service_name != self.name_of(queued.service) {
+                let text = "its service was replaced while it arrived";
+                return Err(Refusal::new(
+                    ServiceCounter::UnknownService,
+                    ErrorCode::NOT_READY,
+                    text,
+                ));
+            }
+            Ok(queued)
         });
         match checked {
             Ok(queued) => drop(self.call(queued.service, queued.request(), Some(reply))),
@@ -230,6 +267,9 @@ impl Handler for Dispatcher {
         let wsmp_protocol::Request { service, priority, one_way, deadline, content, .. } = request;
         let key_name = request.key.name();
         if let Err(refusal) = self.check(service, key_name, content.encoding.is_compressed()) {
+            if service == DIRECTORY_SERVICE {
+                return reply.send(self.list(key_name)[..].into());
+            }
             return self.refuse(reply, &refusal);
         }
         let decoded;
@@ -262,6 +302,7 @@ impl Handler for Dispatcher {
             };
         self.counters.count(ServiceCounter::LargeRequests);
         let key_name = request.key.name().into();
+        let service_name = self.name_of(service);
         let disposition = &mut Disposition::Failed;
         let responder =
             Reply { inner: Some(reply), answers: &self.answers, compress: false, disposition }
@@ -275,6 +316,7 @@ impl Handler for Dispatcher {
                     let _permit = permit.at_least(content.len()).ok_or_else(no_permit)?;
                     Ok(Box::new(QueuedRequest {
                         service,
+                        service_name,
                         priority,
                         one_way,
                         content,
@@ -299,6 +341,12 @@ impl Handler for Dispatcher {
 impl Application for Dispatcher {
     #[inline]
     fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) {
+        if std::mem::take(&mut self.names_changed) {
+            let entries = self.entries.iter().flatten();
+            endpoint.set_service_names(
+                entries.filter_map(|(entry, _)| Some((entry.name.as_deref()?.into(), entry.id))),
+            );
+        }
         self.activity.working |= woken && self.answers.give_batches(endpoint);
         // Only what is there now: later answers bring their own wake.
         for _ in 0..if woken { self.answers.queue.len() } else { 0 } {

@@ -10,6 +10,8 @@ use crate::helpers::Permit;
 
 pub(crate) struct QueuedRequest {
     pub service: u8,
+    /// What that service was called when a large request had arrived.
+    pub service_name: Option<Arc<str>>,
     pub priority: u8,
     pub one_way: bool,
     pub content: Vec<u8>,
@@ -31,6 +33,7 @@ impl QueuedRequest {
     ) -> Self {
         Self {
             service,
+            service_name: None,
             priority: 0,
             one_way: true,
             content,

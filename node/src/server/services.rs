@@ -1,19 +1,30 @@
 //! The services that a node is to run.
 
+use std::sync::Arc;
+
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use super::dispatch::Entry;
 use super::{Service, echo};
 use crate::{Error, error};
 
-/// Who may use a service, and how. The default is every key, and no compression.
+/// Who may use a service, and how. The default is by its id alone, every key, and no compression.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
+    name: Option<Arc<str>>,
     allow: Option<Vec<String>>,
     compress: bool,
 }
 
 impl Access {
+    /// Lets callers reach it by this name too: up to 64 letters, digits, `-`, `_` and `.`, and not
+    /// digits alone.
+    #[must_use]
+    pub fn name(mut self, name: &str) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
     /// Only callers with one of these keys. The others get [`ErrorKind::Forbidden`](crate::ErrorKind::Forbidden).
     #[must_use]
     pub fn allow(mut self, key_names: impl IntoIterator<Item = impl Into<String>>) -> Self {
@@ -31,12 +42,18 @@ impl Access {
 }
 
 /// A set of services, of which each worker gets its own copy. It begins with service 0, the echo.
-pub struct Services(Vec<(u8, Box<dyn Fn() -> Entry + Send>)>);
+pub struct Services(Vec<Registered>);
+
+struct Registered {
+    id: u8,
+    name: Option<Arc<str>>,
+    make: Box<dyn Fn() -> Entry + Send>,
+}
 
 impl Default for Services {
     fn default() -> Self {
         let mut services = Self(Vec::new());
-        services.insert(0, Access::default(), echo);
+        services.insert(0, Access::default().name(wsmp_config::ECHO), echo);
         services
     }
 }
@@ -49,28 +66,38 @@ impl Services {
         access: Access,
         service: impl Service + Clone,
     ) -> Result<(), Error> {
-        if id > MAX_SERVICE || self.0.iter().any(|service| service.0 == id) {
+        if id > MAX_SERVICE || self.0.iter().any(|service| service.id == id) {
             let problem =
                 format_args!("service id {id} is taken, or is not from 1 to {MAX_SERVICE}");
             return Err(error::config(problem));
+        }
+        if let Some(name) = &access.name {
+            let invalid = |problem: &dyn std::fmt::Display| {
+                error::config(format_args!("service {name:?}: {problem}"))
+            };
+            wsmp_config::check_name(name).map_err(|problem| invalid(&problem))?;
+            if self.0.iter().any(|service| service.name == access.name) {
+                return Err(invalid(&"another service has this name"));
+            }
         }
         self.insert(id, access, service);
         Ok(())
     }
 
     pub(crate) fn insert(&mut self, id: u8, access: Access, service: impl Service + Clone) {
-        let Access { allow, compress } = access;
+        let name = access.name.clone();
         let make = move || Entry {
             id,
             service: Box::new(service.clone()),
-            allow: allow.clone(),
-            compress,
+            name: access.name.clone(),
+            allow: access.allow.clone(),
+            compress: access.compress,
         };
-        self.0.push((id, Box::new(make)));
+        self.0.push(Registered { id, name, make: Box::new(make) });
     }
 
     /// One worker's copies.
     pub(crate) fn entries(&self) -> Vec<Entry> {
-        self.0.iter().map(|service| service.1()).collect()
+        self.0.iter().map(|service| (service.make)()).collect()
     }
 }

@@ -74,8 +74,10 @@ pub(super) fn run(request: Request<'_>, service: Box<dyn Service>) -> Result<Vec
         .expect("a new endpoint has room for a call");
 
     let waker = Waker::new().map_err(error::system)?;
-    let services =
-        Dispatcher::new([Entry { id: SERVICE, service, allow: None, compress: false }], &waker);
+    let services = Dispatcher::new(
+        [Entry { id: SERVICE, service, name: None, allow: None, compress: false }],
+        &waker,
+    );
     let mut ends = Ends { request, services, result: None };
     let mut wire = Wire::default();
     let start = Instant::now();

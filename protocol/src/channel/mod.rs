@@ -10,15 +10,16 @@ mod health;
 mod link;
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::balancer::{Balancer, Candidate};
 pub(crate) use self::failover::{AfterRefusal, Current, Failover, Need};
 pub(crate) use self::health::Health;
 pub(crate) use self::link::{Attempt, Link};
-use crate::PublicIdentity;
 use crate::session::Backoff;
 use crate::time::nanos;
+use crate::{Aliases, PublicIdentity};
 
 /// Names a channel of one endpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,8 @@ pub struct ChannelSettings {
     pub identities: Vec<PublicIdentity>,
     /// The timeout that most calls have. A server is told once, so those calls need not carry it.
     pub usual_timeout: Duration,
+    /// The names of the services that its calls reach by an alias.
+    pub aliases: Arc<Aliases>,
     /// The least time to wait for an answer before probing.
     pub backoff_min: Duration,
     /// The wait doubles up to this.
@@ -49,6 +52,7 @@ impl Default for ChannelSettings {
             links: 1,
             key: None,
             identities: Vec::new(),
+            aliases: Arc::default(),
             usual_timeout: Duration::from_secs(2),
             backoff_min: Duration::from_micros(100),
             backoff_max: Duration::from_millis(100),

@@ -16,6 +16,7 @@ use crate::channel::{AfterRefusal, Attempt, Current, Failover, Link, Need, Targe
 use crate::handshake::client::{Answer, Offer, Terms, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
 use crate::outbox::Outbox;
+use crate::resources::Resources;
 use crate::session::{ClientState, Established, Role, Session};
 use crate::time::nanos;
 use crate::timers::Timers;
@@ -312,6 +313,16 @@ impl Connector {
         }
         sessions.touch(slot).on_hint();
         Ok(())
+    }
+
+    /// See [`Session::provide_context`].
+    #[inline(never)]
+    pub fn provide_context(&self, session: &mut Session, resources: &mut Resources) {
+        if let Role::Client(client) = &session.role
+            && let Some(link) = self.links.get(client.link)
+        {
+            session.provide_context(&link.target.settings.aliases, resources);
+        }
     }
 
     /// Draws the consequences of a client session's state, for itself and for its link.

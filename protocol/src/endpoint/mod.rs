@@ -26,7 +26,7 @@ use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::session::{Role, Session};
 use crate::wire::frame::Frame;
-use crate::wire::message::{CLUSTER_SERVICE, MAX_UNSEGMENTED, SegmentOf};
+use crate::wire::message::{MAX_UNSEGMENTED, SegmentOf};
 use crate::wire::record::{Records, Step};
 use crate::{
     Call, ChannelId, ChannelSettings, Content, Counter, Counters, Failure, Handler, Keyring, Path,
@@ -201,6 +201,9 @@ impl Endpoint {
     /// If the sink is full, the session waits at the back of the line, and its timers still run.
     fn serve_session(&mut self, now: Time, slot: usize, sink: &mut impl Sink) {
         let context = &mut self.context;
+        if context.sessions[slot].outbox.take_unseen_context() {
+            self.connector.provide_context(&mut context.sessions[slot], &mut context.resources);
+        }
         if context.sessions[slot].has_refused() {
             self.channels.reroute(now, slot, &mut self.connector, context);
         }
@@ -299,9 +302,6 @@ impl Endpoint {
         channel: ChannelId,
         call: &Call,
     ) -> Result<(&mut Outbox, &mut Resources), Refusal> {
-        if call.service > CLUSTER_SERVICE {
-            return Err(Refusal::BadService);
-        }
         let Context { sessions, resources, .. } = &mut self.context;
         let link = self.channels.route(now, channel, call, &mut self.connector, sessions);
         Ok((self.connector.outbox(link.ok_or(Refusal::Closed)?, sessions), resources))
@@ -380,6 +380,16 @@ impl Endpoint {
     /// Applies new settings. Lower limits take effect as what is held gets freed.
     pub fn set_settings(&mut self, settings: Settings) {
         self.context.resources.settings = settings;
+    }
+
+    /// Replaces the names by which clients can call services, each with its id.
+    pub fn set_service_names(&mut self, names: impl IntoIterator<Item = (Box<str>, u8)>) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        resources.directory = names.into_iter().collect();
+        sessions.change_each(|session| {
+            session.refresh_names(resources);
+            false
+        });
     }
 
     /// Replaces the keys. Sessions under a key that is gone end at once, and links move to their

@@ -9,14 +9,14 @@ use super::server::Verified;
 use super::{binder_input, hint_mac};
 use crate::crypto::traffic::Sealer;
 use crate::segment::{Cutting, Segments};
-use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, Gap, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::message::{Body, Message, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
 use crate::wire::timeouts::Timeout;
-use crate::{Features, Identity, Key, Keyring, Secret};
+use crate::wire::{Writer, metadata, timeouts};
+use crate::{Content, Encoding, Features, Identity, Key, Keyring, MetadataBuf, Secret};
 
 fn keys() -> Keyring {
     Keyring::new(
@@ -88,6 +88,31 @@ fn batch() -> Vec<u8> {
     batch[..len].to_vec()
 }
 
+fn timed_batch() -> Vec<u8> {
+    let mut pairs = MetadataBuf::default();
+    pairs.push("k", b"v").unwrap();
+    let mut bytes = Vec::new();
+    metadata::write(pairs.view(), &mut bytes);
+    bytes.extend(b"hi");
+    let content = Content { bytes: &bytes, encoding: Encoding::new(true, false) };
+    let messages = [
+        Message { id: 129, body: Body::Advisory(Advisory::Alias(b"kv")) },
+        Message { id: 3, body: Body::Advisory(Advisory::Cancel) },
+        Message {
+            id: 4,
+            body: Body::Request { one_way: false, service: 129, priority: 0, content },
+        },
+    ];
+    let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];
+    let mut writer = Writer::new(&mut batch);
+    write_batch_header(&mut writer, 4, true);
+    messages.iter().for_each(|message| message.write_entry(&mut writer));
+    let mut runs = Vec::new();
+    timeouts::push(&mut runs, Timeout(500), 3);
+    timeouts::finish(&mut runs);
+    [batch, runs].concat()
+}
+
 #[test]
 fn the_documented_vectors_are_what_the_code_makes() {
     let keys = keys();
@@ -127,6 +152,7 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("frame_0", request(0)),
         ("frame_4194304", request(1 << 22)),
         ("batch", batch()),
+        ("timed_batch", timed_batch()),
         ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
         (
             "unknown_session",

@@ -45,7 +45,7 @@ impl Outbox {
         segments: Segments,
         resources: &mut Resources,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(call, resources)?);
+        let pending = Pending::of(call, self.admit(call, resources)?, segments.encoding);
         let one_way = call.kind == CallKind::OneWay;
         let spare = segments.parity;
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
@@ -79,6 +79,9 @@ impl Outbox {
     fn adopt_segmented(&mut self, call: Pending, large: Large) {
         for &handle in &large.batches {
             self.batch(handle).add_call(call.deadline);
+        }
+        if call.needs_context {
+            self.note_context(call.service);
         }
         self.calls.insert(Pending { batch: SEGMENTED, ..call });
         self.bulk.get_or_insert_default().calls.insert(call.id, large);

@@ -1,6 +1,7 @@
 //! The calls that await an answer, by message id.
 
-use crate::{Call, Time};
+use crate::wire::message::CLUSTER_SERVICE;
+use crate::{Call, Encoding, Time};
 
 /// A scan for expired calls costs time in proportion to the table, so scans are spaced by this.
 const SCAN_GAP_NANOS: u64 = 1_000_000;
@@ -17,12 +18,29 @@ pub(crate) struct Pending {
     pub service: u8,
     /// How many servers have refused it.
     pub moves: u8,
+    /// It has metadata, or no plain service id.
+    pub needs_context: bool,
 }
 
 impl Pending {
     #[inline(always)]
-    pub fn of(&Call { token, deadline, retries, service, .. }: &Call, id: u64) -> Self {
-        Self { id, token, deadline, batch: 0, retries, sent_earlier: false, service, moves: 0 }
+    pub fn of(
+        &Call { token, deadline, retries, service, .. }: &Call,
+        id: u64,
+        encoding: Encoding,
+    ) -> Self {
+        let needs_context = service > CLUSTER_SERVICE || encoding.has_metadata();
+        Self {
+            id,
+            token,
+            deadline,
+            batch: 0,
+            retries,
+            sent_earlier: false,
+            service,
+            moves: 0,
+            needs_context,
+        }
     }
 }
 
@@ -74,6 +92,10 @@ impl Calls {
         self.scan_at = if self.len == 0 { call.deadline } else { self.scan_at.min(call.deadline) };
         self.len += 1;
         self.next_id = call.id + 1;
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Pending> {
+        self.slots.iter().flatten()
     }
 
     pub fn contains(&self, id: u64) -> bool {

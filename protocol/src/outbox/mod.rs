@@ -6,6 +6,7 @@
 mod batch;
 mod bulk;
 mod calls;
+mod context;
 mod ending;
 mod moving;
 
@@ -18,6 +19,7 @@ use self::batch::{MAX_END, Place};
 use self::bulk::{Bulk, SEGMENTED};
 use self::calls::Calls;
 pub(crate) use self::calls::Pending;
+use self::context::Context;
 use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
@@ -57,6 +59,8 @@ pub(crate) struct Outbox {
     queue: VecDeque<BatchId>,
     /// Made when the first message is segmented.
     bulk: Option<Box<Bulk>>,
+    /// Made for the first call that needs it.
+    context: Option<Box<Context>>,
     calls: Calls,
     bytes: usize,
     /// The size of the last batch sent, as a guess at that of the next.
@@ -81,6 +85,9 @@ impl Outbox {
     }
 
     pub fn has_queued(&self) -> bool {
+        if let Some(next) = self.while_declaring() {
+            return next.is_some();
+        }
         !self.queue.is_empty() || self.bulk.as_ref().is_some_and(|bulk| bulk.has_queued())
     }
 
@@ -176,7 +183,7 @@ impl Outbox {
     }
 
     /// Queues an advisory about a call, ahead of all calls.
-    pub fn push_control(&mut self, message: &Message<'_>, resources: &mut Resources) -> &mut Batch {
+    pub fn push_control(&mut self, message: &Message<'_>, resources: &mut Resources) -> BatchId {
         let len = message.entry_len();
         let open =
             self.queue.front().copied().filter(|at| self.batches[at.0 as usize].takes_control(len));
@@ -188,7 +195,7 @@ impl Outbox {
         let batch = self.batch(handle);
         // Its id is no request's, and must not hold `settled` back.
         batch.append(u64::MAX, len, |entry| message.write_entry(&mut Writer::new(entry)));
-        batch
+        handle
     }
 
     /// Queues a call, or pushes back.
@@ -199,7 +206,7 @@ impl Outbox {
         content: Content<'_>,
         resources: &mut Resources,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(call, resources)?);
+        let pending = Pending::of(call, self.admit(call, resources)?, content.encoding);
         self.adopt(pending, &call.message(pending.id, content), call.priority, resources);
         Ok(())
     }
@@ -229,6 +236,9 @@ impl Outbox {
         priority: u8,
         resources: &mut Resources,
     ) {
+        if call.needs_context {
+            self.note_context(call.service);
+        }
         let (handle, batch) = self.push(message, priority, resources);
         batch.add_call(call.deadline);
         self.calls.insert(Pending { id: message.id, batch: handle.0, ..call });
@@ -262,6 +272,9 @@ impl Outbox {
 
     /// The next batch to send, rid of calls that have ended.
     pub fn pop(&mut self, resources: &mut Resources) -> Option<BatchId> {
+        if let Some(next) = self.while_declaring() {
+            return self.queue.remove(next?);
+        }
         loop {
             let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
             let handle = segment.or_else(|| self.queue.pop_front())?;
@@ -326,6 +339,9 @@ impl Outbox {
     }
 
     pub fn delivered(&mut self, handle: BatchId, resources: &mut Resources) {
+        if let Some(context) = &mut self.context {
+            context.undelivered.retain(|&other| other != handle);
+        }
         let batch = self.batch(handle);
         batch.place = Place::Delivered;
         if batch.calls == 0 {

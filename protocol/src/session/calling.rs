@@ -6,7 +6,7 @@ use super::{ClientState, Role, Session};
 use crate::channel::Candidate;
 use crate::outbox::Pending;
 use crate::resources::Resources;
-use crate::{CallError, Counter, ErrorCode, Failure, Handler, Time};
+use crate::{Aliases, CallError, Counter, ErrorCode, Failure, Features, Handler, Time};
 
 /// A call that its server has not executed, and that another may. It is still in the outbox.
 pub(crate) struct Refused {
@@ -72,6 +72,16 @@ impl Session {
             may_have_run: !code.is_refusal() || call.sent_earlier,
         };
         handler.outcome(call.token, Err(&error));
+    }
+
+    /// Does what new calls with metadata or names need, or refuses them if the server is too old.
+    pub fn provide_context(&mut self, aliases: &Aliases, resources: &mut Resources) {
+        if self.features.has(Features::CALL_CONTEXT) {
+            self.outbox.declare(aliases, resources);
+        } else if let Role::Client(client) = &mut self.role {
+            let refused = |call| Refused { call, failure: Failure::Unsupported, text: Vec::new() };
+            client.refused.extend(self.outbox.calls_that_need_context().map(refused));
+        }
     }
 
     #[inline]

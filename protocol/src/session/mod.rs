@@ -29,6 +29,7 @@ use self::rtt::Rtt;
 use crate::channel::Health;
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
+use crate::names::Declared;
 use crate::outbox::Outbox;
 use crate::reply::{Awaited, Origin};
 use crate::resources::Resources;
@@ -86,6 +87,7 @@ pub(crate) struct HalfOpen {
 pub(crate) struct ServerState {
     dedup: Dedup,
     awaited: Awaited,
+    aliases: Declared,
     /// A running request that was sent again.
     asked_about: Option<u64>,
     /// The latest deadline of its requests so far, of those that have one.
@@ -277,6 +279,12 @@ impl Session {
         // The batch that is about to be acknowledged gives its buffer to the next.
         if let Some(sent) = self.flight.envelopes.front() {
             self.outbox.prefetch_batch::<P>(sent.batch);
+        }
+    }
+
+    pub fn refresh_names(&mut self, resources: &Resources) {
+        if let Role::Server(serving) = &mut self.role {
+            serving.aliases.refresh(&resources.directory);
         }
     }
 

@@ -8,7 +8,7 @@ use crate::wire::advisory::{Advisory, Missing};
 use crate::wire::frame::{Frame, Sequence};
 use crate::wire::message::{Body, MAX_UNSEGMENTED, Message, Messages};
 use crate::wire::timeouts::Deadlines;
-use crate::{Content, Counter, ErrorCode, Features, Handler, Path, Reply, Request, Time};
+use crate::{Content, Counter, ErrorCode, Features, Handler, Path, Reply, Request, Time, names};
 
 /// Pings that a session sends for its own ends have this bit in their id; no call's id has.
 pub(super) const OWN_PING: u64 = 1 << 63;
@@ -185,6 +185,12 @@ impl Session {
             serving.asked_about = Some(origin.id).filter(|id| serving.awaited.contains_key(id));
             return resources.counters.count(Counter::DuplicateRequest);
         }
+        let (service, unknown_name) =
+            match names::place(service).map(|place| serving.aliases.resolve(place)) {
+                None => (service, None),
+                Some(Ok(id)) => (id, None),
+                Some(Err(name)) => (service, Some(name)),
+            };
         let allowance = *totals
             .allowance
             .get_or_insert_with(|| resources.request_allowance(now, &self.path, &self.key));
@@ -195,15 +201,18 @@ impl Session {
         } else if resources.must_shed(self.outbox.bytes(), origin.priority) {
             Some((Counter::Shed, ErrorCode::OVERLOADED))
         } else {
-            None
+            unknown_name.map(|_| (Counter::UnknownName, ErrorCode::UNKNOWN_SERVICE))
         };
         if let Some((counter, code)) = refusal {
             resources.counters.count(counter);
             if resources.overrun_by(self.outbox.bytes()) {
                 self.ending = Some(Counter::SessionsOverrun);
             } else {
+                let name = unknown_name.filter(|_| code == ErrorCode::UNKNOWN_SERVICE);
+                let text =
+                    name.map(|name| format!("there is no service {name:?}")).unwrap_or_default();
                 Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)
-                    .fail(code, "");
+                    .fail(code, &text);
             }
             return;
         }
@@ -287,6 +296,16 @@ impl Session {
             Advisory::Cancel => {
                 totals.elicits_ack = true;
                 totals.cancelled.push(id);
+            }
+            Advisory::Alias(name) => {
+                totals.elicits_ack = true;
+                let declared = match &mut self.role {
+                    Role::Server(serving) => {
+                        serving.aliases.declare(id, name, &resources.directory)
+                    }
+                    _ => false,
+                };
+                resources.counters.add(Counter::BadMessage, (!declared).into());
             }
             Advisory::Close => {
                 self.ending = Some(Counter::SessionsClosed);

@@ -11,6 +11,13 @@ pub const ECHO: u8 = 0;
 /// Echoes after [`Backlog::delay`].
 pub const SLOW: u8 = 1;
 pub const FAILING: u8 = 2;
+/// The services' names, by id. Every client has made aliases of them in this order.
+pub const NAMES: [&str; 3] = ["echo", "slow", "failing"];
+
+/// The alias of a service's name.
+pub const fn named(service: u8) -> u8 {
+    129 + service
+}
 
 #[derive(Default)]
 pub struct Backlog {
@@ -58,6 +65,7 @@ impl Handler for App<'_> {
         }
         self.backlog.executed += 1;
         self.audit.executed(reply.session(), request.content.bytes, request.deadline);
+        self.audit.reached(request.service, request.content);
         match request.service {
             ECHO if request.content.bytes.len() > MAX_UNSEGMENTED => {
                 send_large(reply, request.content.bytes)

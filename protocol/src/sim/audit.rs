@@ -3,17 +3,28 @@
 use std::collections::{HashMap, HashSet};
 use std::hash::BuildHasher;
 
+use super::app::named;
 use crate::wire::frame::{Frame, MAX_ENVELOPE, Sequence};
-use crate::{Call, CallError, CallKind, Endpoint, Failure, Outcome, SessionId, Time};
+use crate::{
+    Call, CallError, CallKind, Content, Encoding, Endpoint, Failure, Outcome, SessionId, Time,
+};
 
 pub struct Record {
     pub call: Call,
     pub len: usize,
+    pub encoding: Encoding,
     pub started: Time,
     pub executions: Vec<SessionId>,
     pub deadline_at_server: Time,
     pub outcome: Option<(Time, Result<(), Failure<'static>>)>,
     pub error: Option<CallError<'static>>,
+}
+
+impl Record {
+    /// The id of its service, even if it was called by name.
+    pub fn service(&self) -> u8 {
+        self.call.service % named(0)
+    }
 }
 
 #[derive(Default)]
@@ -61,6 +72,13 @@ impl Audit {
             record.executions.len() <= 1 + record.call.retries as usize,
             "request {token} outran its retries"
         );
+    }
+
+    pub fn reached(&self, service: u8, Content { bytes, encoding }: Content<'_>) {
+        let token = u64::from_be_bytes(*bytes.first_chunk().unwrap());
+        let record = &self.calls[token as usize];
+        assert!(record.service() == service, "request {token} reached the wrong service");
+        assert!(record.encoding == encoding, "request {token} lost its encoding");
     }
 
     pub fn outcome(&mut self, now: Time, token: u64, outcome: Outcome<'_>) {

@@ -1,11 +1,11 @@
 //! Deadlines, cancellation, metadata and names, between peers that have them and peers that do not.
 
-use super::app::SLOW;
+use super::app::{ECHO, SLOW, named};
 use super::network::Bottleneck;
 use super::world::{PATIENT, World};
-use super::{millis, seconds};
+use super::{micros, millis, seconds};
 use crate::segment::MAX_MESSAGE;
-use crate::{Call, Counter, Features, Settings, Time};
+use crate::{Call, Counter, Encoding, ErrorCode, Failure, Features, Settings, Time};
 
 fn connected(server: Features, client: Features) -> World {
     let mut world = World::new(1);
@@ -116,5 +116,53 @@ fn the_replies_of_calls_that_timed_out_do_not_hold_up_the_next() {
         assert!(world.counter(0, Counter::RepliesCancelled) >= calls / 2);
         assert!(world.counter(1, Counter::BytesReceived) < 5_000_000);
         assert_eq!(world.nodes[1].endpoint.usage().segment_bytes, 0);
+    }
+}
+
+#[test]
+fn a_name_costs_one_round_trip_in_a_session_and_then_nothing() {
+    let mut world = current();
+    let mut cost = |service| {
+        let before = world.counter(1, Counter::BytesSent);
+        let token = world.call(1, 64, Call { service, ..PATIENT });
+        world.finish();
+        assert_eq!(world.outcome(token), Ok(()));
+        (world.latency(token).as_micros() / 40, world.counter(1, Counter::BytesSent) - before)
+    };
+    let by_id = cost(ECHO);
+    assert_eq!(cost(named(ECHO)).0, 2);
+    assert_eq!(cost(named(ECHO)), by_id);
+}
+
+#[test]
+fn a_name_that_its_service_has_lost_reaches_no_other() {
+    let mut world = current();
+    let by_name = Call { service: named(ECHO), ..PATIENT };
+    world.round_trip(1, 64, by_name).unwrap();
+    world.nodes[0].endpoint.set_service_names([("other".into(), ECHO)]);
+    assert_eq!(
+        world.round_trip(1, 64, by_name),
+        Err(Failure::Remote(ErrorCode::UNKNOWN_SERVICE, &[]))
+    );
+    world.nodes[0].endpoint.set_service_names([("echo".into(), ECHO)]);
+    assert_eq!(world.round_trip(1, 64, by_name), Ok(()));
+}
+
+#[test]
+fn a_call_that_needs_a_feature_fails_at_once_unless_another_server_has_it() {
+    for (len, service, has_metadata) in
+        [(8, ECHO, true), (8, named(ECHO), false), (99_000, ECHO, true)]
+    {
+        let mut world = connected(Features::NONE, Features::ALL);
+        let plain = world.call(1, 8, PATIENT);
+        world.encoding = Encoding::new(has_metadata, false);
+        let call = Call { service, ..PATIENT };
+        assert_eq!(world.round_trip(1, len, call), Err(Failure::Unsupported));
+        assert!(world.latency(plain + 1) < micros(1));
+        world.finish();
+        assert_eq!(world.outcome(plain), Ok(()));
+        let newer = world.add_server(&Settings::default());
+        world.resolve(1, &[0, newer]);
+        assert_eq!(world.round_trip(1, len, call), Ok(()));
     }
 }

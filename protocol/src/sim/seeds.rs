@@ -3,12 +3,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::app::{ECHO, FAILING, SLOW};
+use super::app::{ECHO, FAILING, SLOW, named};
 use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
 use crate::{
-    Call, CallKind, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED, Settings, Time, Usage,
+    Call, CallKind, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED, Settings,
+    Time, Usage,
 };
 
 fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
@@ -71,6 +72,12 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         retries: if hasty { world.random.u32(..3) } else { u32::MAX - 1 },
         ..PATIENT
     };
+    let call = if world.random.u8(..8) == 0 {
+        Call { service: named(call.service), ..call }
+    } else {
+        call
+    };
+    world.encoding = Encoding::new(world.random.u8(..8) == 0, false);
     let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_UNSEGMENTED]);
     let segmented = world.random.u8(..) < 3;
     (if segmented { MAX_UNSEGMENTED + 1 + 2 * most } else { world.random.usize(..=most) }, call)
@@ -161,8 +168,8 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
     world.finish();
     for record in world.audit.calls.iter().filter(|record| record.call.deadline == Time::NEVER) {
         match record.outcome.unwrap().1 {
-            Ok(()) => assert_ne!(record.call.service, FAILING),
-            Err(Failure::Remote(ErrorCode::FAILED, _)) => assert_eq!(record.call.service, FAILING),
+            Ok(()) => assert_ne!(record.service(), FAILING),
+            Err(Failure::Remote(ErrorCode::FAILED, _)) => assert_eq!(record.service(), FAILING),
             Err(Failure::Remote(ErrorCode::OVERLOADED | ErrorCode::REPLY_DROPPED, _)) => {
                 assert_ne!(settings.limits, Limits::default());
             }
@@ -170,6 +177,9 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
                 ErrorCode::NOT_READY | ErrorCode::UNAVAILABLE | ErrorCode::RATE_LIMITED,
                 _,
             )) => {}
+            Err(Failure::Unsupported) => {
+                assert!(record.encoding.has_metadata() || record.call.service != record.service())
+            }
             Err(Failure::Closed) => assert!(record.error.is_none(), "it was not cancelled"),
             Err(failure) => panic!("a patient call failed: {failure:?}"),
         }

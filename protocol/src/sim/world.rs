@@ -4,15 +4,15 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::app::{App, Backlog, ECHO};
+use super::app::{App, Backlog, ECHO, NAMES};
 use super::audit::{self, Audit, Record};
 use super::network::{Network, Packet};
 use super::seconds;
 use crate::segment::{Cutting, Segments};
 use crate::wire::frame::Frame;
 use crate::{
-    Call, CallKind, ChannelId, ChannelSettings, Counter, Endpoint, Failure, Key, Keyring, Path,
-    Refusal, Secret, Settings, Sink, Time,
+    Call, CallKind, ChannelId, ChannelSettings, Content, Counter, Encoding, Endpoint, Failure, Key,
+    Keyring, Path, Refusal, Secret, Settings, Sink, Time,
 };
 
 /// Any date will do.
@@ -50,6 +50,8 @@ pub struct World {
     pub routes: HashMap<SocketAddr, usize>,
     pub network: Network,
     pub audit: Audit,
+    /// That of new calls. Endpoints only carry it, so the bytes need not match.
+    pub encoding: Encoding,
     pub random: fastrand::Rng,
 }
 
@@ -70,6 +72,7 @@ impl World {
             routes: HashMap::new(),
             network: Network::new(random.u64(..)),
             audit: Audit::default(),
+            encoding: Encoding::PLAIN,
             random,
         }
     }
@@ -102,6 +105,7 @@ impl World {
     ) {
         let addresses = self.addresses(servers);
         let mut settings = ChannelSettings::default();
+        NAMES.iter().for_each(|name| _ = settings.aliases.add(name));
         adjust(&mut settings);
         let node = &mut self.nodes[client];
         node.channel = Some(node.endpoint.add_channel(settings, addresses));
@@ -138,6 +142,7 @@ impl World {
     fn new_endpoint(&mut self, settings: Settings) -> Endpoint {
         let seed = Secret::new(std::array::from_fn(|_| self.random.u8(..)));
         let mut endpoint = Endpoint::new(settings, keyring(&["default"]), 0, seed);
+        endpoint.set_service_names(NAMES.into_iter().map(Box::from).zip(0..));
         endpoint.set_wall_clock(Time::default(), UNIX_START);
         endpoint
     }
@@ -172,7 +177,8 @@ impl World {
         let call = Call { token: self.audit.calls.len() as u64, ..call };
         let node = &mut self.nodes[client];
         let channel = node.channel.unwrap();
-        let content = audit::content(call.token, len);
+        let bytes = audit::content(call.token, len);
+        let content = Content { bytes: &bytes, encoding: self.encoding };
         if len > crate::MAX_UNSEGMENTED {
             let frame_size = node.endpoint.settings().frame_size;
             let cutting =
@@ -181,14 +187,15 @@ impl World {
                 self.now,
                 channel,
                 &call,
-                Segments::cut(content[..].into(), cutting),
+                Segments::cut(content, cutting),
             )?;
         } else {
-            node.endpoint.call(self.now, channel, &call, content[..].into())?;
+            node.endpoint.call(self.now, channel, &call, content)?;
         }
         self.audit.calls.push(Record {
             call,
             len,
+            encoding: self.encoding,
             started: self.now,
             executions: Vec::new(),
             deadline_at_server: Time::NEVER,

@@ -16,6 +16,7 @@ const PING: u8 = 4;
 const PONG: u8 = 5;
 const CLOSE: u8 = 6;
 const CANCEL: u8 = 7;
+const ALIAS: u8 = 8;
 const LEAVING: u8 = 1;
 
 /// An advisory's kind and fields.
@@ -35,6 +36,8 @@ pub enum Advisory<'a> {
     Close,
     /// Nobody waits for the answer to the request with this message's id.
     Cancel,
+    /// This message's id is an alias of the service with this name.
+    Alias(&'a [u8]),
 }
 
 /// An acknowledgement.
@@ -130,6 +133,7 @@ impl<'a> Advisory<'a> {
             PONG => Self::Pong,
             CLOSE => Self::Close,
             CANCEL => Self::Cancel,
+            ALIAS => Self::Alias(reader.0),
             _ => return None,
         })
     }
@@ -138,6 +142,7 @@ impl<'a> Advisory<'a> {
         match self {
             Self::Ack(ack) => ACK_LEN + ack.bitmap.len(),
             Self::Missing(missing) => 9 + missing.gaps.len(),
+            Self::Alias(name) => 1 + name.len(),
             Self::Busy | Self::Ping | Self::Pong | Self::Close | Self::Cancel => 1,
         }
     }
@@ -162,6 +167,7 @@ impl<'a> Advisory<'a> {
             Self::Pong => writer.put(&[PONG]),
             Self::Close => writer.put(&[CLOSE]),
             Self::Cancel => writer.put(&[CANCEL]),
+            Self::Alias(name) => writer.put(&[ALIAS]).put(name),
         };
     }
 }

@@ -16,6 +16,8 @@ pub const SEGMENT_HEADER_LEN: usize = ENTRY_HEADER_LEN + 3;
 pub const MAX_SERVICE: u8 = 127;
 /// The service through which the members of a cluster talk.
 pub const CLUSTER_SERVICE: u8 = 128;
+/// The service that lists the others. The ids between these two are aliases of names.
+pub const DIRECTORY_SERVICE: u8 = 255;
 
 const REQUEST: u8 = 1;
 const RESPONSE: u8 = 2;
@@ -145,7 +147,7 @@ impl SegmentOf {
     fn parse(mut reader: Reader<'_>) -> Option<Body<'_>> {
         let [kind, service, priority] = reader.array()?;
         let of = match kind & !FLAGS {
-            kind @ (REQUEST | ONE_WAY) if service <= CLUSTER_SERVICE => {
+            kind @ (REQUEST | ONE_WAY) => {
                 Self::Request { one_way: kind == ONE_WAY, service, priority }
             }
             RESPONSE => Self::Response,
@@ -183,7 +185,7 @@ impl<'a> Message<'a> {
         let encoding = Encoding(kind & FLAGS);
         let body = match kind & !FLAGS {
             kind @ (REQUEST | ONE_WAY) => {
-                let service = reader.u8().filter(|&service| service <= CLUSTER_SERVICE)?;
+                let service = reader.u8()?;
                 let priority = reader.u8()?;
                 let content = Content { bytes: reader.0, encoding };
                 Body::Request { one_way: kind == ONE_WAY, service, priority, content }

@@ -18,9 +18,7 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
     let low = Sequence(a);
     let high = Sequence(b);
     match kind {
-        0 | 1 => {
-            Body::Request { one_way: kind == 1, service: b as u8 % 128, priority: c as u8, content }
-        }
+        0 | 1 => Body::Request { one_way: kind == 1, service: b as u8, priority: c as u8, content },
         2 => Body::Response(content),
         3 => Body::Error { code: ErrorCode(b as u8), text: bytes },
         4 => {
@@ -42,7 +40,8 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
         7 => Body::Advisory(Advisory::Ping),
         8 => Body::Advisory(Advisory::Pong),
         9 => Body::Advisory(Advisory::Close),
-        _ => Body::Advisory(Advisory::Cancel),
+        10 => Body::Advisory(Advisory::Cancel),
+        _ => Body::Advisory(Advisory::Alias(bytes)),
     }
 }
 
@@ -63,7 +62,7 @@ proptest! {
     }
 
     #[test]
-    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..11u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
+    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..12u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
         let messages: Vec<_> =
             parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
         let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];
