@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED, Pieces};
+use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, DIRECTORY_SERVICE};
 use wsmp_protocol::{
     Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Ticket, Time,
@@ -32,6 +32,9 @@ wsmp_protocol::counters! {
     Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
     Drop Panics "handler_panics" "Panics in a service.",
 }
+
+/// A cluster's message may be this much larger than any other.
+const BROADCAST_HEADER: usize = 256;
 
 /// One worker's copy of a service, with its rules.
 pub struct Entry {
@@ -308,7 +311,7 @@ impl Handler for Dispatcher {
             Reply { inner: Some(reply), answers: &self.answers, compress: false, disposition }
                 .later();
         permit.run(move |permit| {
-            let limit = if service == CLUSTER_SERVICE { MAX_SEGMENTED } else { MAX_MESSAGE };
+            let limit = MAX_MESSAGE + if service == CLUSTER_SERVICE { BROADCAST_HEADER } else { 0 };
             let invalid =
                 |why| Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why);
             responder.joined(encoding::join(pieces, limit).map_err(invalid).and_then(

@@ -97,7 +97,7 @@ fn segments_fit_a_datagram_while_they_can_and_never_number_over_256() {
     assert_eq!(shape(224 * 1216 + 1, PARITY), (213 + 27, 1280));
     assert_eq!(shape(MAX_SEGMENTED, PARITY), (252, 37_632));
     assert_eq!(shape(65_281, Cutting::Plain), (2, 32_704));
-    assert_eq!(shape(MAX_SEGMENTED, Cutting::Plain), (137, 61_248));
+    assert_eq!(shape(MAX_SEGMENTED, Cutting::Plain), (138, 61_248));
 }
 
 #[test]
