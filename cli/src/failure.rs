@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use wsmp::ErrorKind;
+use wsmp_config::ServerAddress;
 
 use crate::setup::Setup;
 
@@ -28,14 +29,14 @@ impl Failure {
 
     /// A failed call. A node is silent to a wrong key on purpose, so the protocol cannot tell that
     /// from an absent server; the server's kernel often can.
-    pub fn of_call(error: wsmp::Error, servers: &[SocketAddr], setup: &Setup) -> Self {
+    pub fn of_call(error: wsmp::Error, servers: &[ServerAddress], setup: &Setup) -> Self {
         match (
             error.kind(),
             servers,
             setup.secrets.keyring().outgoing(setup.settings.client.key.as_deref()),
         ) {
-            (ErrorKind::Unreachable, &[server], Some(key)) => {
-                Self::at_run_time(match knock(server) {
+            (ErrorKind::Unreachable, [server], Some(key)) if let Ok(records) = server.resolve() => {
+                Self::at_run_time(match knock(records[0]) {
                     Err(cause) if cause.kind() == io::ErrorKind::ConnectionRefused => {
                         format!(
                             "no answer from {server} before the timeout: nothing listens on that port; is `wsmp serve` running there?"

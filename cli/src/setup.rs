@@ -1,6 +1,5 @@
 //! Finding the node's files, and the arguments that several commands share.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -9,7 +8,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use wsmp_config::keys::Secrets;
 pub use wsmp_config::values::positive_duration;
-use wsmp_config::{Config, Files, Io, values};
+use wsmp_config::{Config, Files, Io, ServerAddress, values};
 use wsmp_control::Command;
 use wsmp_node::NodeConfig;
 
@@ -73,9 +72,9 @@ impl Setup {
 /// Whom to call, and how patiently.
 #[derive(clap::Args)]
 pub struct Target {
-    /// host:port, [v6]:port or a host (port 9767); several, with commas, fail over
-    #[arg(value_name = "ADDR", required = true, num_args = 1, action = clap::ArgAction::Set, value_delimiter = ',', value_parser = values::server_address)]
-    pub servers: Vec<SocketAddr>,
+    /// host:port, [v6]:port or a host (port 9767); several, with commas, share the calls and fail over
+    #[arg(value_name = "ADDR", required = true, num_args = 1, action = clap::ArgAction::Set, value_delimiter = ',', value_parser = ServerAddress::parse)]
+    pub servers: Vec<ServerAddress>,
     /// How long a call may take [default: 2s]
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     timeout: Option<Duration>,

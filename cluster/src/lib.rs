@@ -53,8 +53,6 @@ wsmp_protocol::counters! {
 pub struct Settings {
     /// The address at which the others reach it, and their name for it.
     pub advertise: SocketAddr,
-    /// Whom it asks to join. Any one is enough, and its own address is skipped.
-    pub bootstrap: Vec<SocketAddr>,
     /// Its zone; empty for none. See [`is_zone`].
     pub zone: String,
     /// How many peers it subscribes to.
@@ -144,6 +142,12 @@ impl Cluster {
                 counters: Default::default(),
             },
         }
+    }
+
+    /// Says whom it asks to join. Any one is enough, and its own address is skipped.
+    pub fn set_bootstrap(&mut self, now: Time, mut peers: Vec<SocketAddr>) {
+        peers.retain(|&peer| peer != self.effects.own);
+        self.membership.set_bootstrap(now, peers);
     }
 
     /// Takes a message from another node.

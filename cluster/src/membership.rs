@@ -64,7 +64,7 @@ pub(crate) struct Membership {
 
 impl Membership {
     pub fn new(now: Time, settings: &Settings, generation: u64, mut random: SmallRng) -> Self {
-        let Settings { advertise: address, bootstrap, zone, .. } = settings.clone();
+        let Settings { advertise: address, zone, .. } = settings.clone();
         let identity = Identity { address, generation, zone: Zone(zone) };
         Self {
             foca: Foca::new(identity, swim_config(), random.fork(), PostcardCodec),
@@ -72,12 +72,17 @@ impl Membership {
             timers: BTreeMap::new(),
             timers_set: 0,
             doubted: VecDeque::new(),
-            bootstrap: bootstrap.into_iter().filter(|&peer| peer != address).collect(),
+            bootstrap: Vec::new(),
             reach_at: now,
             unsynced: false,
             changes: Vec::new(),
             random,
         }
+    }
+
+    pub fn set_bootstrap(&mut self, now: Time, peers: Vec<SocketAddr>) {
+        self.bootstrap = peers;
+        self.reach_at = now;
     }
 
     pub fn own(&self) -> &Identity {

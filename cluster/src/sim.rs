@@ -67,12 +67,11 @@ impl World {
 
     fn start(&mut self, node: usize, generation: u64) {
         let advertise = address(node);
-        let bootstrap = vec![address(0)];
+
         let zone = String::new();
-        let settings =
-            Settings { advertise, bootstrap, zone, subscriptions: 5, strategy: Strategy::Uniform };
-        self.nodes[node] =
-            Some(Cluster::new(self.now, &settings, generation, self.random.random()));
+        let settings = Settings { advertise, zone, subscriptions: 5, strategy: Strategy::Uniform };
+        let cluster = Cluster::new(self.now, &settings, generation, self.random.random());
+        self.nodes[node].insert(cluster).set_bootstrap(self.now, vec![address(0)]);
         self.act(node, 0);
     }
 

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use serde::Deserialize;
 use wsmp_cluster::{MAX_SUBSCRIPTIONS, Settings, Strategy};
 
+use crate::ServerAddress;
 use crate::validate::{Problem, within};
 use crate::values::{self, readers};
 
@@ -71,23 +72,19 @@ impl Cluster {
         Ok(())
     }
 
-    /// Resolves the bootstrap peers, for a node that is bound to `bound`. An advertised port of 0
-    /// means that one's.
-    pub fn resolve(&self, bound: SocketAddr) -> Result<Settings, Problem> {
+    /// The settings and the bootstrap peers of a node that is bound to `bound`. An advertised port
+    /// of 0 means that one's.
+    pub fn settings(&self, bound: SocketAddr) -> Result<(Settings, Vec<ServerAddress>), Problem> {
         self.validate()?;
-        let bootstrap = self.bootstrap.iter().map(|peer| values::server_address(peer));
-        let bootstrap: Vec<_> = bootstrap.collect::<Result<_, _>>()?;
+        let bootstrap = values::servers(&self.bootstrap, bound)?;
         let mut advertise = self.advertise;
         if advertise.port() == 0 {
             advertise.set_port(bound.port());
         }
-        bootstrap
-            .iter()
-            .chain([&advertise])
-            .try_for_each(|&peer| values::reachable(bound, peer))?;
+        values::reachable(bound, advertise)?;
         let zone = self.zone.clone();
         let subscriptions = self.subscriptions;
         let strategy = self.strategy;
-        Ok(Settings { advertise, bootstrap, zone, subscriptions, strategy })
+        Ok((Settings { advertise, zone, subscriptions, strategy }, bootstrap))
     }
 }

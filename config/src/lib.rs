@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod address;
 mod application;
 mod cluster;
 mod error;
@@ -20,6 +21,7 @@ mod validate;
 pub mod values;
 pub mod yx;
 
+pub use address::ServerAddress;
 pub use application::{Destination, Outbound, Service, SocketAddress, Upstream};
 pub use cluster::Cluster;
 pub use error::{Error, KeyError, ValueError};

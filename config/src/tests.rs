@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use super::*;
+use crate::ServerAddress;
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
     let directory = tempfile::tempdir().unwrap();
@@ -128,9 +129,22 @@ fn addresses_take_every_documented_form() {
         ("localhost:5", "127.0.0.1:5"),
         ("[::ffff:10.0.0.1]:5", "10.0.0.1:5"),
         ("0.0.0.0:5", "127.0.0.1:5"),
+        ("127.1", "127.0.0.1:9767"),
+        ("fe80::1%lo", "[fe80::1%1]:9767"),
+        ("[fe80::1%lo]:5", "[fe80::1%1]:5"),
+        ("[fe80::1%1]", "[fe80::1%1]:9767"),
+        (" LocalHost ", "127.0.0.1:9767"),
     ];
     for (text, expected) in forms {
-        assert_eq!(values::server_address(text).unwrap().to_string(), expected);
+        let records = ServerAddress::parse(text).unwrap().resolve().unwrap();
+        assert_eq!(records[0].to_string(), expected);
+    }
+    let name = ServerAddress::parse("web.default.svc.cluster.local.").unwrap();
+    assert_eq!(name.to_string(), "web.default.svc.cluster.local.:9767");
+    for text in
+        ["", "9767", ":5", "a:", "a:0", "a:65536", "a b", "me@host", "udp://a:5", "224.0.0.1"]
+    {
+        assert!(ServerAddress::parse(text).is_err(), "{text}");
     }
 }
 

@@ -1,11 +1,11 @@
 //! Values that both the file and the command line take.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
 
-use crate::{DEFAULT_PORT, ValueError};
+use crate::{DEFAULT_PORT, ServerAddress, ValueError};
 
 /// One more than the highest CPU that a worker can be pinned to.
 const MAX_CPUS: usize = 1024;
@@ -14,44 +14,22 @@ pub const MAX_WORKERS: usize = 256;
 
 /// Parses `host:port`, `[v6]:port` or a bare host. A name is resolved now, to IPv4 if it has both.
 pub fn address(text: &str) -> Result<SocketAddr, ValueError> {
-    address_or_port(text, DEFAULT_PORT)
+    crate::address::first(text, DEFAULT_PORT)
 }
 
-pub(crate) fn address_or_port(text: &str, port: u16) -> Result<SocketAddr, ValueError> {
-    let text = text.trim();
-    let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
-    let resolved = match (bare.parse::<IpAddr>(), text.rsplit_once(':')) {
-        (Ok(ip), _) => Ok(vec![(ip, port).into()].into_iter()),
-        (_, Some(_)) => text.to_socket_addrs(),
-        // The resolver would read a port on its own as an IPv4 address in decimal.
-        _ if text.bytes().all(|byte| byte.is_ascii_digit()) => {
-            Err(std::io::Error::other("the host is missing"))
-        }
-        (_, None) => (text, port).to_socket_addrs(),
-    };
-    let problem = |cause| ValueError::Address { text: text.to_owned(), cause };
-    let address = resolved.map_err(problem)?.min_by_key(SocketAddr::is_ipv6);
-    let address = address.ok_or_else(|| problem(std::io::Error::other("it has no address")))?;
-    Ok(match address.ip().to_canonical() {
-        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
-        IpAddr::V6(_) => address,
+/// Parses the addresses of servers, for a socket that is bound to `own`. Names are not resolved.
+pub fn servers(texts: &[String], own: SocketAddr) -> Result<Vec<ServerAddress>, ValueError> {
+    let addresses = texts.iter().map(|text| ServerAddress::parse(text));
+    let addresses = addresses.collect::<Result<Vec<_>, _>>()?;
+    check_families(&addresses, own).map(|()| addresses)
+}
+
+/// Checks that a socket bound to `own` can send to each of `addresses` that is no name.
+pub fn check_families(addresses: &[ServerAddress], own: SocketAddr) -> Result<(), ValueError> {
+    addresses.iter().try_for_each(|address| match address {
+        ServerAddress::Numeric(other) => reachable(own, *other),
+        ServerAddress::Name(..) => Ok(()),
     })
-}
-
-/// Parses the address of a server. A wildcard, as in a `listen` setting, means this host.
-pub fn server_address(text: &str) -> Result<SocketAddr, ValueError> {
-    let mut address = address(text)?;
-    if address.port() == 0 || address.ip().is_multicast() {
-        return Err(ValueError::NotAServer(text.to_owned()));
-    }
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            [127, 0, 0, 1].into()
-        } else {
-            std::net::Ipv6Addr::LOCALHOST.into()
-        });
-    }
-    Ok(address)
 }
 
 /// Every address of a family, with a port of the kernel's choosing.

@@ -124,9 +124,9 @@ fn the_cluster() {
     let (_, config) = load("wsmp.toml");
     let table = config.cluster.unwrap();
     assert_eq!(table.key.as_deref(), Some("default"));
-    let cluster = table.resolve(config.listen).unwrap();
+    let (cluster, bootstrap) = table.settings(config.listen).unwrap();
     assert_eq!(cluster.advertise.to_string(), "10.0.0.1:9001");
-    assert_eq!(cluster.bootstrap, ["10.0.0.2:9007".parse().unwrap()]);
+    assert_eq!(bootstrap, [wsmp_config::ServerAddress::Numeric("10.0.0.2:9007".parse().unwrap())]);
     assert_eq!(cluster.subscriptions, 7);
     assert_eq!(cluster.strategy, wsmp_cluster::Strategy::Local);
     assert_eq!(cluster.zone, "east-1");

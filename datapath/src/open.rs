@@ -49,12 +49,7 @@ impl Datapath {
     pub fn open(config: &Config, role: Role<'_>) -> Result<Self, Error> {
         cpus::check(&config.cpus)?;
         check_interface(config)?;
-        let first = socket::bind(match role {
-            Role::Server => config.listen,
-            Role::Client(servers) => {
-                wsmp_config::values::wildcard(servers.iter().any(SocketAddr::is_ipv6))
-            }
-        })?;
+        let first = socket::bind(config.listen)?;
         let address = first.local_addr()?;
         let listening = matches!(role, Role::Server);
         let (xdp, reason) = xdp::choose(config, role, address, None)?;

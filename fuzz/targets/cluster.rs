@@ -11,7 +11,7 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
     let mut now = Time::default();
     let settings = Settings {
         advertise,
-        bootstrap: vec![],
+        
         zone,
         subscriptions: 2,
         strategy: Strategy::Local,

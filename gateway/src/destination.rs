@@ -29,6 +29,7 @@ impl Destination {
     /// `to`, as each worker reaches it. A single one serves them all.
     pub fn on_each_worker(
         to: &wsmp_config::Destination,
+        settings: &wsmp_config::Config,
         node: &Node,
         runtime: &Handle,
     ) -> Result<Vec<Self>, Error> {
@@ -36,7 +37,7 @@ impl Destination {
         let one_way = match to {
             wsmp_config::Destination::Nodes(addresses) => {
                 return Ok(node
-                    .client_on_each_worker(addresses)?
+                    .client_on_each_worker(addresses, settings)?
                     .into_iter()
                     .map(Self::Nodes)
                     .collect());

@@ -138,9 +138,14 @@ impl Gateway {
     }
 
     /// Listens for applications that send through `node`.
-    pub fn add_outbound(&self, outbound: &Outbound, node: &Node) -> Result<(), Error> {
+    pub fn add_outbound(
+        &self,
+        outbound: &Outbound,
+        settings: &wsmp_config::Config,
+        node: &Node,
+    ) -> Result<(), Error> {
         let destinations =
-            destination::Destination::on_each_worker(&outbound.to, node, &self.runtime)?;
+            destination::Destination::on_each_worker(&outbound.to, settings, node, &self.runtime)?;
         let _inside = self.runtime.enter();
         let listener =
             libranet::stream::Listener::bind(&outbound.address()).map_err(error::system)?;

@@ -161,7 +161,7 @@ fn the_bridges() {
     gateway.attach(&node).unwrap();
     let mut outbound = settings.outbounds[0].clone();
     outbound.to = wsmp_config::Destination::Nodes(vec![node.address().to_string()]);
-    gateway.add_outbound(&outbound, &node).unwrap();
+    gateway.add_outbound(&outbound, &settings, &node).unwrap();
 
     let mut caller = BufReader::new(UnixStream::connect(folder.path().join("out.sock")).unwrap());
     for (size, in_flight) in [(64, 1), (64, 256), (16_000, 2)] {

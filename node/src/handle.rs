@@ -15,6 +15,7 @@ use wsmp_protocol::{Endpoint, SessionId, SessionInfo};
 use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
 use crate::cluster::{Driver, Member};
+use crate::resolver::Resolver;
 use crate::server::ServiceCounter;
 use crate::worker::Tasks;
 use crate::yx::Listener;
@@ -125,30 +126,33 @@ impl Node {
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
-        let addresses = self.reachable(addresses)?;
+        let mut resolver = self.resolver(addresses)?;
+        client::resolve_some(&mut resolver)?;
         let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
-        Ok(Client::carried_by(&self.workers, worker, &self.settings, &addresses))
+        let client = Client::carried_by(&self.workers, worker, &self.settings, &resolver);
+        Client::follow(std::slice::from_ref(&client), resolver).map(|()| client)
     }
 
-    /// The same on every worker, in order. Each makes its sessions only when it is used.
+    /// A client with `settings` on every worker, in order. Each makes its sessions only when it is
+    /// used, and its names need not resolve yet.
     pub fn client_on_each_worker(
         &self,
-        addresses: impl IntoIterator<Item = impl fmt::Display>,
+        addresses: &[String],
+        settings: &wsmp_config::Config,
     ) -> Result<Vec<Client>, Error> {
-        let addresses = self.reachable(addresses)?;
-        let client = |worker| Client::carried_by(&self.workers, worker, &self.settings, &addresses);
-        Ok((0..self.workers.count()).map(client).collect())
+        let resolver = self.resolver(addresses)?;
+        let client = |worker| Client::carried_by(&self.workers, worker, settings, &resolver);
+        let clients: Vec<_> = (0..self.workers.count()).map(client).collect();
+        Client::follow(&clients, resolver).map(|()| clients)
     }
 
-    fn reachable(
+    fn resolver(
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
-    ) -> Result<Vec<SocketAddr>, Error> {
-        let addresses = client::resolve(addresses)?;
-        for &other in &addresses {
-            values::reachable(self.address(), other).map_err(error::config)?;
-        }
-        Ok(addresses)
+    ) -> Result<Resolver, Error> {
+        let addresses = client::parse(addresses)?;
+        values::check_families(&addresses, self.address()).map_err(error::config)?;
+        Ok(Resolver::new(addresses, self.address()))
     }
 
     /// Gives each worker the bridge that `make` returns for its index and its waker.

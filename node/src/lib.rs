@@ -15,6 +15,7 @@ pub mod error;
 mod handle;
 mod helpers;
 pub mod host;
+pub mod resolver;
 mod response;
 mod serve;
 pub mod server;

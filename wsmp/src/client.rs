@@ -110,7 +110,15 @@ impl ClientBuilder {
         self
     }
 
-    /// Opens its socket. Host names are resolved now; sessions are made when calls need them.
+    /// Connects even if none of its host names resolves yet, and without waiting to find out. Calls
+    /// wait for an address until their timeout.
+    pub fn wait_for_names(mut self, wait: bool) -> Self {
+        self.0.waits_for_names = wait;
+        self
+    }
+
+    /// Opens its socket. Sessions are made when calls need them. A host name stands for all of its
+    /// addresses, and is looked up now and then every 2 s. It fails if there is no address at all.
     pub fn connect(
         self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
@@ -155,7 +163,13 @@ impl Client {
         config.settings.io = Io::Auto;
         config.settings.interface = None;
         config.settings.cpus.clear();
-        ClientBuilder(ClientSetup { config, timeout: None, members: false, sessions: 1 })
+        ClientBuilder(ClientSetup {
+            config,
+            timeout: None,
+            members: false,
+            sessions: 1,
+            waits_for_names: false,
+        })
     }
 
     /// A request to `service`. Await it or [wait](Call::wait) for it to get the reply.

@@ -84,7 +84,7 @@ impl Appliance {
             gateway.set_services(&settings.services, |services| Node::start(config, services))?;
         gateway.attach(&node)?;
         for outbound in &settings.outbounds {
-            gateway.add_outbound(outbound, &node)?;
+            gateway.add_outbound(outbound, &settings, &node)?;
         }
         node.drop_privileges();
         warn_if_keyless(&secrets);

@@ -29,7 +29,7 @@ readers! {
 
 /// Parses an address whose port is YX's unless it names one.
 pub fn address(text: &str) -> Result<SocketAddr, ValueError> {
-    values::address_or_port(text, DEFAULT_PORT)
+    crate::address::first(text, DEFAULT_PORT)
 }
 
 /// A service's name, or its id.

@@ -1,10 +1,12 @@
 //! A client that its owner's event loop drives.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_queue::ArrayQueue;
 use wsmp_config::Io;
 use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
@@ -12,11 +14,15 @@ use wsmp_protocol::{
     Call, CallKind, ChannelId, Content, Encoding, Handler, Metadata, Outcome, Reply, Request, Time,
 };
 
-use super::{CallContext, CallOptions, ClientSetup, Defaults, bad_reply, decode_outcome, resolve};
+use super::{CallContext, CallOptions, ClientSetup, Defaults, bad_reply, decode_outcome};
+use crate::resolver::{Following, Resolver};
 use crate::{Error, Stats, encoding, error};
 
 /// How often a client whose descriptor does not show all of its input is polled while it is idle.
 const IDLE_POLL: Duration = Duration::from_millis(10);
+
+/// Holds the latest addresses until the client has taken them.
+type Latest = Arc<ArrayQueue<Vec<SocketAddr>>>;
 
 /// A client with no thread, for a program that has an event loop of its own.
 ///
@@ -24,7 +30,7 @@ const IDLE_POLL: Duration = Duration::from_millis(10);
 /// their replies. A call takes no lock, no atomic operation and, in the steady state, no allocation.
 /// Nothing happens between two polls, so poll again within [`timeout`](Self::timeout), even when no
 /// call is open. Messages of more than 65,280 bytes are hashed and cut on the calling thread, which
-/// takes milliseconds.
+/// takes milliseconds. If it is given a host name, one thread does look that up again and again.
 pub struct LocalClient {
     // The program goes before the rings, so that packets reach the socket meanwhile.
     attachment: Arc<Attachment>,
@@ -33,6 +39,8 @@ pub struct LocalClient {
     /// Packets also come through rings, or from the other clients of its group.
     has_other_input: bool,
     channel: ChannelId,
+    /// New addresses, if it was given names.
+    names: Option<(Latest, Arc<Following>)>,
     defaults: Defaults,
     open: usize,
     /// When the first call since the last poll was submitted. Reading the clock for each would
@@ -53,8 +61,7 @@ pub fn connect_local(
     if setup.members {
         return Err(error::config("a local client cannot follow a cluster's members"));
     }
-    let addresses = resolve(addresses)?;
-    let datapath = setup.open(&addresses)?;
+    let (datapath, resolver) = setup.open(addresses)?;
     let sockets = datapath.sockets().map_err(error::system)?;
     let count = sockets.len();
     let has_other_input = datapath.has_xdp() || count > 1;
@@ -64,10 +71,11 @@ pub fn connect_local(
 
     let settings = &setup.config.settings;
     let client = |(index, (mut transport, socket)): (usize, (NodeTransport, _))| {
-        let defaults = Defaults::new(settings, &addresses);
+        let defaults = Defaults::new(settings, &resolver);
         let channel = defaults.channel(settings, (setup.sessions + index) / count);
         LocalClient {
-            channel: transport.endpoint().add_channel(channel, addresses.clone()),
+            channel: transport.endpoint().add_channel(channel, resolver.addresses()),
+            names: None,
             attachment: attachment.clone(),
             transport,
             socket,
@@ -80,7 +88,28 @@ pub fn connect_local(
             received: false,
         }
     };
-    Ok(transports.into_iter().zip(sockets).enumerate().map(client).collect())
+    let mut clients: Vec<_> = transports.into_iter().zip(sockets).enumerate().map(client).collect();
+    if resolver.has_names() {
+        follow(&mut clients, resolver).map_err(error::system)?;
+    }
+    Ok(clients)
+}
+
+fn follow(clients: &mut [LocalClient], resolver: Resolver) -> std::io::Result<()> {
+    let end =
+        |client: &LocalClient| (Arc::new(ArrayQueue::new(1)), client.transport.waker().clone());
+    let ends: Vec<_> = clients.iter().map(end).collect();
+    let theirs = ends.clone();
+    let following = Arc::new(resolver.follow(move |addresses| {
+        for (latest, waker) in &theirs {
+            latest.force_push(addresses.clone());
+            waker.wake();
+        }
+    })?);
+    for (client, (latest, _)) in clients.iter_mut().zip(ends) {
+        client.names = Some((latest, following.clone()));
+    }
+    Ok(())
 }
 
 impl LocalClient {
@@ -158,7 +187,13 @@ impl LocalClient {
         if self.transport.transmit(time, &mut handler) {
             time = now();
         }
-        self.received = self.transport.receive(time, &mut handler).received;
+        let input = self.transport.receive(time, &mut handler);
+        self.received = input.received;
+        if input.woken
+            && let Some(addresses) = self.names.as_ref().and_then(|names| names.0.pop())
+        {
+            self.transport.endpoint().set_addresses(self.channel, addresses);
+        }
         // After a reply the caller will submit more, and those calls can carry the acknowledgement.
         if handler.ended == 0 {
             self.transport.transmit(time, &mut handler);
@@ -196,6 +231,7 @@ impl LocalClient {
             _ if self.received => Duration::ZERO,
             true if self.open > 0 => Duration::ZERO,
             true => IDLE_POLL,
+            false if self.names.is_some() && self.open > 0 => IDLE_POLL,
             false => Duration::from_secs(3600),
         };
         longest.min(self.transport.deadline_without_watching(now) - now)

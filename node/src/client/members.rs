@@ -9,6 +9,7 @@ use wsmp_cluster::{QUERY, read_addresses};
 use wsmp_protocol::CallKind;
 
 use super::{CallOptions, Client, Payload};
+use crate::resolver::Resolver;
 use crate::{Error, ErrorKind, error};
 
 const REFRESH: Duration = Duration::from_secs(2);
@@ -16,7 +17,7 @@ const REFRESH: Duration = Duration::from_secs(2);
 const MAX_ADDRESSES: usize = 32;
 
 struct Follower {
-    seeds: Vec<SocketAddr>,
+    seeds: Resolver,
     members: Vec<SocketAddr>,
     /// This client's own order of members, so that clients do not all begin with the same one.
     order: RandomState,
@@ -45,7 +46,7 @@ impl Follower {
 }
 
 /// Asks `seeds` for the members now, and starts a thread that asks again until the client is gone.
-pub(crate) fn start(client: &Client, seeds: Vec<SocketAddr>) -> Result<(), Error> {
+pub(crate) fn start(client: &Client, seeds: Resolver) -> Result<(), Error> {
     let mut follower = Follower { seeds, members: Vec::new(), order: RandomState::new() };
     follower.refresh(client)?;
     let client = Arc::downgrade(&client.0);
@@ -56,8 +57,10 @@ pub(crate) fn start(client: &Client, seeds: Vec<SocketAddr>) -> Result<(), Error
         } {
             // Every member that it knew may be gone, and the seeds lead to their successors.
             if follower.refresh(&client).is_err() {
-                let seeds = follower.seeds.iter().filter(|seed| !follower.members.contains(seed));
-                follower.adopt(&client, follower.members.iter().chain(seeds).copied().collect());
+                follower.seeds.refresh();
+                let mut addresses = follower.seeds.addresses();
+                addresses.retain(|seed| !follower.members.contains(seed));
+                follower.adopt(&client, [&follower.members[..], &addresses].concat());
             }
         }
     };

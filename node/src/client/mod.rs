@@ -20,8 +20,8 @@ mod tests;
 use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use wsmp_datapath::Workers;
@@ -44,9 +44,10 @@ pub(crate) use self::queue::Payload;
 use self::relay::{Delivery, Ending, Sender};
 pub use self::setup::ClientSetup;
 use self::setup::Defaults;
-pub(crate) use self::setup::resolve;
+pub(crate) use self::setup::{parse, resolve_some};
 use crate::encoding::DecodeError;
 use crate::helpers::Permit;
+use crate::resolver::{Following, Resolver};
 use crate::worker::Tasks;
 use crate::{Error, ErrorKind, Response, ServiceInfo, directory, encoding, error};
 
@@ -63,6 +64,7 @@ struct Shared {
     /// How long the next reply may well be.
     reply_len: AtomicUsize,
     carrier: Carrier,
+    following: OnceLock<Arc<Following>>,
 }
 
 /// What does a client's I/O.
@@ -122,15 +124,15 @@ impl Client {
         mut setup: ClientSetup,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Self, Error> {
-        let addresses = resolve(addresses)?;
         let spin = setup.config.settings.spin;
         let is_pinned = !setup.config.settings.cpus.is_empty();
         if !is_pinned {
             // A worker may share a core with its callers, who need that core to make the next call.
             setup.config.settings.spin = Duration::ZERO;
         }
-        let datapath = setup.open(&addresses)?;
-        let mut defaults = Defaults::new(&setup.config.settings, &addresses);
+        let (datapath, resolver) = setup.open(addresses)?;
+        let addresses = resolver.addresses();
+        let mut defaults = Defaults::new(&setup.config.settings, &resolver);
         if setup.members {
             defaults.servers = format!("the cluster of {}", defaults.servers);
         }
@@ -140,7 +142,7 @@ impl Client {
             let workers =
                 datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;
             Self::new(
-                carry(&workers, 0, channel, addresses.clone()),
+                carry(&workers, 0, channel, addresses),
                 defaults,
                 Carrier::OwnWorker { _workers: Box::new(workers) },
             )
@@ -148,15 +150,16 @@ impl Client {
             let socket = datapath.sockets().map_err(error::system)?.remove(0);
             let mut transport =
                 datapath.into_transports(keys).map_err(error::of_datapath)?.0.remove(0);
-            let (queue, end) =
-                CallQueue::new(transport.waker().clone(), channel, addresses.clone());
+            let (queue, end) = CallQueue::new(transport.waker().clone(), channel, addresses);
             let mut calls = Calls::default();
             calls.add(end, transport.endpoint());
             let driver = Driver::start(transport, socket, calls, spin).map_err(error::system)?;
             Self::new(queue, defaults, Carrier::Callers(driver))
         };
         if setup.members {
-            members::start(&client, addresses)?;
+            members::start(&client, resolver)?;
+        } else {
+            Self::follow(std::slice::from_ref(&client), resolver)?;
         }
         Ok(client)
     }
@@ -166,15 +169,37 @@ impl Client {
         workers: &Workers<Tasks>,
         worker: usize,
         settings: &wsmp_config::Config,
-        addresses: &[SocketAddr],
+        servers: &Resolver,
     ) -> Self {
-        let defaults = Defaults::new(settings, addresses);
-        let queue = carry(workers, worker, defaults.channel(settings, 1), addresses.to_vec());
+        let defaults = Defaults::new(settings, servers);
+        let queue = carry(workers, worker, defaults.channel(settings, 1), servers.addresses());
         Self::new(queue, defaults, Carrier::NodeWorker)
     }
 
+    /// Has `clients` call whatever the names of `resolver` stand for, for as long as any of them lasts.
+    pub(crate) fn follow(clients: &[Self], resolver: Resolver) -> Result<(), Error> {
+        if !resolver.has_names() {
+            return Ok(());
+        }
+        let others: Vec<_> = clients.iter().map(|client| Arc::downgrade(&client.0)).collect();
+        let following = resolver.follow(move |addresses| {
+            for client in others.iter().filter_map(Weak::upgrade) {
+                Self(client).set_addresses(addresses.clone());
+            }
+        });
+        let following = Arc::new(following.map_err(error::system)?);
+        clients.iter().for_each(|client| _ = client.0.following.set(following.clone()));
+        Ok(())
+    }
+
     fn new(queue: Arc<CallQueue>, defaults: Defaults, carrier: Carrier) -> Self {
-        Self(Arc::new(Shared { queue, defaults, reply_len: AtomicUsize::new(0), carrier }))
+        Self(Arc::new(Shared {
+            queue,
+            defaults,
+            reply_len: AtomicUsize::new(0),
+            carrier,
+            following: OnceLock::new(),
+        }))
     }
 
     /// The defaults for a call.

@@ -1,15 +1,16 @@
 //! What a client is made from.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::UdpSocket;
 use std::sync::Arc;
 use std::time::Duration;
 
-use wsmp_config::values;
+use wsmp_config::{ServerAddress, values};
 use wsmp_datapath::{Datapath, Role};
 use wsmp_protocol::{Aliases, CallKind, ChannelSettings, MAX_ALIASES};
 
 use super::{CallContext, CallOptions};
+use crate::resolver::Resolver;
 use crate::{Error, NodeConfig, error};
 
 /// The settings of a client with a socket of its own.
@@ -22,11 +23,17 @@ pub struct ClientSetup {
     pub members: bool,
     /// The least number of sessions.
     pub sessions: usize,
+    /// It starts even if none of its names resolves yet.
+    pub waits_for_names: bool,
 }
 
 impl ClientSetup {
-    /// Checks the settings, and opens the socket or the rings.
-    pub(super) fn open(&mut self, addresses: &[SocketAddr]) -> Result<Datapath, Error> {
+    /// Checks the settings, looks the names up, and opens the socket or the rings.
+    pub(super) fn open(
+        &mut self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+    ) -> Result<(Datapath, Resolver), Error> {
+        let addresses = parse(addresses)?;
         let NodeConfig { settings, keys, .. } = &mut self.config;
         if let Some(name) = settings.client.key.as_deref()
             && keys.outgoing(Some(name)).is_none()
@@ -40,7 +47,18 @@ impl ClientSetup {
         }
         settings.check().map_err(error::config)?;
         settings.client.timeout = self.timeout.unwrap_or(settings.client.timeout);
-        Datapath::open(settings, Role::Client(addresses)).map_err(error::of_datapath)
+        // A name may come to have addresses of either family.
+        let needs_ipv6 = |address: &ServerAddress| match address {
+            ServerAddress::Numeric(address) => address.is_ipv6(),
+            ServerAddress::Name(..) => UdpSocket::bind(values::wildcard(true)).is_ok(),
+        };
+        settings.listen = values::wildcard(addresses.iter().any(needs_ipv6));
+        let mut resolver = Resolver::new(addresses, settings.listen);
+        if self.members || !self.waits_for_names {
+            resolve_some(&mut resolver)?;
+        }
+        let datapath = Datapath::open(settings, Role::Client(&resolver.addresses()));
+        Ok((datapath.map_err(error::of_datapath)?, resolver))
     }
 }
 
@@ -58,9 +76,9 @@ pub(super) struct Defaults {
 }
 
 impl Defaults {
-    pub fn new(settings: &wsmp_config::Config, addresses: &[SocketAddr]) -> Self {
+    pub fn new(settings: &wsmp_config::Config, servers: &dyn fmt::Display) -> Self {
         Self {
-            servers: addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(" or "),
+            servers: servers.to_string(),
             timeout: settings.client.timeout,
             retries: settings.client.retries,
             frame_size: settings.transport.frame_size,
@@ -102,17 +120,22 @@ impl Defaults {
     }
 }
 
-pub(crate) fn resolve(
+pub(crate) fn parse(
     addresses: impl IntoIterator<Item = impl fmt::Display>,
-) -> Result<Vec<SocketAddr>, Error> {
-    match addresses
-        .into_iter()
-        .map(|address| values::server_address(&address.to_string()))
-        .collect::<Result<Vec<_>, _>>()
-    {
+) -> Result<Vec<ServerAddress>, Error> {
+    let parsed = addresses.into_iter().map(|address| ServerAddress::parse(&address.to_string()));
+    match parsed.collect::<Result<Vec<_>, _>>() {
         Ok(addresses) if addresses.is_empty() => {
             Err(error::config("a client needs at least one address"))
         }
         result => result.map_err(error::config),
+    }
+}
+
+/// Looks the names up, and fails if that leaves no address at all.
+pub(crate) fn resolve_some(resolver: &mut Resolver) -> Result<(), Error> {
+    match resolver.refresh().first() {
+        Some(problem) if resolver.addresses().is_empty() => Err(error::config(problem)),
+        _ => Ok(()),
     }
 }

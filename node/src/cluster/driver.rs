@@ -15,6 +15,7 @@ use wsmp_protocol::Time;
 use super::Cluster;
 use super::links::Links;
 use super::outgoing::{Outgoing, Receipt};
+use crate::resolver::{Following, Resolver};
 use crate::worker::Tasks;
 use crate::{Error, ErrorKind, Fault, NodeConfig, Responder, error};
 
@@ -53,6 +54,7 @@ pub(crate) struct Member {
     pub cluster: Cluster,
     events: mpsc::Receiver<Event>,
     settings: Settings,
+    bootstrap: Resolver,
 }
 
 impl Member {
@@ -64,10 +66,10 @@ impl Member {
         let name = table.key.as_ref().or(settings.client.key.as_ref()).or(first_key.as_ref());
         let gone = "the cluster's key has expired or been revoked; name another in `cluster.key`";
         let key = keys.outgoing(name.map(String::as_str)).ok_or_else(|| error::config(gone))?;
-        let settings = table.resolve(bound).map_err(error::config)?;
+        let (settings, bootstrap) = table.settings(bound).map_err(error::config)?;
         let (sender, events) = mpsc::channel();
         let cluster = Cluster { events: sender, key: key.name().into(), snapshot: Arc::default() };
-        Ok(Some(Self { cluster, events, settings }))
+        Ok(Some(Self { cluster, events, settings, bootstrap: Resolver::new(bootstrap, bound) }))
     }
 }
 
@@ -75,6 +77,7 @@ impl Member {
 pub(crate) struct Driver {
     pub cluster: Cluster,
     thread: Option<JoinHandle<()>>,
+    _bootstrap: Following,
 }
 
 pub(super) struct State {
@@ -94,7 +97,7 @@ pub(super) struct State {
 impl Driver {
     /// Members are called with `config`'s `[client]` settings, under the cluster's key.
     pub fn start(
-        Member { cluster, events, settings }: Member,
+        Member { cluster, events, settings, bootstrap }: Member,
         config: &wsmp_config::Config,
         workers: Arc<Workers<Tasks>>,
     ) -> std::io::Result<Self> {
@@ -108,6 +111,11 @@ impl Driver {
         handle.snapshot().members = Some(cluster.answer_query().into());
         let request_bytes = config.transport.limits.request_bytes;
         let ours = handle.clone();
+        let updates = handle.events.clone();
+        let _bootstrap = bootstrap.follow(move |peers| {
+            let update = |state: &mut State| state.cluster.set_bootstrap(now(), peers);
+            let _ = updates.send(Event::Ask(Box::new(update)));
+        })?;
         let thread =
             std::thread::Builder::new().name("wsmp-cluster".to_owned()).spawn(move || {
                 privileges::keep_only(&[]);
@@ -127,7 +135,7 @@ impl Driver {
                 }
                 .run(&events);
             })?;
-        Ok(Self { cluster: ours, thread: Some(thread) })
+        Ok(Self { cluster: ours, thread: Some(thread), _bootstrap })
     }
 
     pub fn is_healthy(&self) -> bool {

@@ -5,10 +5,12 @@ use std::num::NonZero;
 use std::sync::Arc;
 
 use lru::LruCache;
+use wsmp_config::ServerAddress;
 use wsmp_datapath::Workers;
 
 use super::outgoing::Peers;
 use crate::client::{CallOptions, Payload};
+use crate::resolver::Resolver;
 use crate::worker::Tasks;
 use crate::{Client, Pending};
 
@@ -35,7 +37,8 @@ impl Peers for Links {
     fn send(&mut self, to: SocketAddr, options: CallOptions, payload: Payload) -> Pending {
         let client = self.clients.get_or_insert(to, || {
             self.made += 1;
-            Client::carried_by(&self.workers, self.made % self.workers.count(), &self.config, &[to])
+            let peer = Resolver::new(vec![ServerAddress::Numeric(to)], self.workers.address);
+            Client::carried_by(&self.workers, self.made % self.workers.count(), &self.config, &peer)
         });
         client.start_prepared(options, payload)
     }
