@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use wsmp_config::keys::Secrets;
 pub use wsmp_config::values::positive_duration;
-use wsmp_config::{Config, Files, Io, ServerAddress, values};
+use wsmp_config::{Config, Files, Io, ServerAddress, ServiceRef, values};
 use wsmp_control::Command;
 use wsmp_node::NodeConfig;
 
@@ -102,6 +102,37 @@ impl Target {
         client.retries = self.retries.unwrap_or(client.retries);
         client.key = self.key.clone().or(client.key.take());
         Ok(setup)
+    }
+}
+
+/// Which service to call, and with what metadata.
+#[derive(clap::Args)]
+pub struct ServiceArgs {
+    /// The service: its id, its name in this configuration, or else its name on the server
+    #[arg(long, value_name = "NAME|ID", default_value = wsmp_config::ECHO)]
+    service: String,
+    /// Metadata to send with each request; give it once for each pair
+    #[arg(long = "header", value_name = "NAME=VALUE")]
+    headers: Vec<String>,
+}
+
+impl ServiceArgs {
+    pub fn find(&self, settings: &Config) -> Outcome<ServiceRef> {
+        match settings.service_id(&self.service) {
+            Ok(id) => Ok(ServiceRef::Id(id)),
+            Err(_) => ServiceRef::parse(&self.service).map_err(Failure::usage),
+        }
+    }
+
+    /// Each name with its value. An error does not quote a value, which may be a secret.
+    pub fn headers(&self) -> Outcome<Vec<(&str, &str)>> {
+        let pairs =
+            self.headers.iter().map(|header| header.split_once('=')).collect::<Option<Vec<_>>>();
+        let pairs = pairs.ok_or_else(|| Failure::usage("--header takes NAME=VALUE"))?;
+        let mut checked = wsmp_node::CallContext::default();
+        pairs.iter().for_each(|(name, value)| checked.add(name, value.as_bytes()));
+        checked.metadata()?;
+        Ok(pairs)
     }
 }
 

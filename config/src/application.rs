@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
-use crate::Config;
 use crate::validate::{DAY, MILLISECOND, Problem, check_name, within};
 use crate::values::{self, readers};
+use crate::{Config, ValueError};
 
 /// The most connections to one service's application.
 const MAX_CONNECTIONS: usize = 64;
@@ -58,6 +58,24 @@ pub struct Outbound {
     pub to: Destination,
     #[serde(default)]
     pub strict: bool,
+}
+
+/// A service of another node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ServiceRef {
+    /// By its id.
+    Id(u8),
+    /// By the name that its server knows.
+    Name(String),
+}
+
+impl ServiceRef {
+    /// Parses an id or a name.
+    pub fn parse(text: &str) -> Result<Self, ValueError> {
+        let id = text.parse().ok().filter(|&id| id <= MAX_SERVICE).map(Self::Id);
+        let name = || check_name(text).ok().map(|()| Self::Name(text.to_owned()));
+        id.or_else(name).ok_or_else(|| ValueError::ServiceRef(text.to_owned()))
+    }
 }
 
 /// Where an outbound socket leads.

@@ -22,7 +22,7 @@ pub mod values;
 pub mod yx;
 
 pub use address::ServerAddress;
-pub use application::{Destination, Outbound, Service, SocketAddress, Upstream};
+pub use application::{Destination, Outbound, Service, ServiceRef, SocketAddress, Upstream};
 pub use cluster::Cluster;
 pub use error::{Error, KeyError, ValueError};
 pub use init::init;

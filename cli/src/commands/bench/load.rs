@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 use wsmp::{Error, LocalClient};
+use wsmp_config::ServiceRef;
 
 /// The most handshakes under way at once; more would only meet the server's cookie.
 const CONNECTING: usize = 32;
@@ -20,8 +21,11 @@ const WAKE_EARLY: Duration = Duration::from_micros(40);
 
 /// What one thread is to send.
 #[derive(Clone, Copy)]
-pub struct Plan {
-    pub service: u8,
+pub struct Plan<'a> {
+    pub service: &'a ServiceRef,
+    pub headers: &'a [(&'a str, &'a str)],
+    /// The client chooses each call's session. Otherwise each gets an equal share, in runs.
+    pub is_balanced: bool,
     pub size: usize,
     pub in_flight: usize,
     /// Calls per second, each timed from when it should have been sent. Without it, a new call
@@ -64,9 +68,9 @@ struct Slot {
     serial: u64,
 }
 
-pub struct Load {
+pub struct Load<'a> {
     pub client: LocalClient,
-    pub plan: Plan,
+    pub plan: Plan<'a>,
     pub totals: Totals,
     /// Nanoseconds from each call's start to its reply, in the last phase.
     pub latency: Histogram<u64>,
@@ -91,8 +95,8 @@ fn place(serial: u64, size: usize) -> (Range<usize>, usize) {
     (start..start + size, size.min(8))
 }
 
-impl Load {
-    pub fn new(client: LocalClient, plan: Plan) -> Self {
+impl<'a> Load<'a> {
+    pub fn new(client: LocalClient, plan: Plan<'a>) -> Self {
         let byte = |index: usize| ((index as u32).wrapping_mul(0x9e37_79b1) >> 24) as u8;
         Self {
             client,
@@ -174,7 +178,7 @@ impl Load {
     /// Submits the calls that are due, and returns how long it may wait before it has more.
     #[inline]
     fn submit(&mut self, start: Instant, now: Instant, sent: &mut u64) -> Duration {
-        let Plan { service, size, in_flight, rate, cpu } = self.plan;
+        let Plan { service, headers, is_balanced, size, in_flight, rate, cpu } = self.plan;
         for _ in 0..(TURN_BYTES / (size + 16)).max(1) {
             let started = rate.map_or(now, |rate| {
                 start + Duration::from_nanos((*sent as f64 * 1e9 / rate) as u64)
@@ -194,8 +198,15 @@ impl Load {
             let mut covered = [0; 8];
             covered[..stamp].copy_from_slice(&content[..stamp]);
             content[..stamp].copy_from_slice(&self.serial.to_le_bytes()[..stamp]);
+            let mut call = match service {
+                ServiceRef::Id(id) => self.client.call(*id, content),
+                ServiceRef::Name(name) => self.client.call_named(name, content),
+            };
+            for (name, value) in headers {
+                call = call.metadata(name, value);
+            }
             let submitted =
-                self.client.call(service, content).session(self.session).submit(slot.into());
+                if is_balanced { call } else { call.session(self.session) }.submit(slot.into());
             content[..stamp].copy_from_slice(&covered[..stamp]);
             if submitted.is_err() {
                 self.refused = self.client.open_calls() > 0;

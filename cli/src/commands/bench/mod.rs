@@ -18,7 +18,7 @@ use wsmp_node::NodeConfig;
 use self::load::{Load, Phase, Plan};
 use crate::failure::{Failure, Outcome};
 use crate::output::Format;
-use crate::setup::{Placement, Setup, Target, positive_duration};
+use crate::setup::{Placement, ServiceArgs, Setup, Target, positive_duration};
 
 const PROGRESS_GAP: Duration = Duration::from_millis(100);
 
@@ -38,15 +38,14 @@ pub struct Args {
     /// How long to send first, unmeasured
     #[arg(long, value_name = "TIME", value_parser = positive_duration)]
     warm_up: Option<Duration>,
-    /// Sessions to spread the calls over; at least one for each address and worker
+    /// Sessions to spread the calls evenly over [default: one for each address and worker, balanced by load]
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u32).range(1..=1 << 20))]
     sessions: u32,
     /// Calls per second, each timed from when it should have left [default: as fast as replies come]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..=1_000_000_000))]
     rate: Option<u64>,
-    /// The service, which must echo
-    #[arg(long, value_name = "NAME|ID", default_value = wsmp_config::ECHO)]
-    service: String,
+    #[command(flatten)]
+    service: ServiceArgs,
     #[command(flatten)]
     placement: Placement,
     #[command(flatten)]
@@ -99,9 +98,18 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     setup.settings.cpus = Vec::new();
     placement.apply(&mut setup.settings);
     setup.settings.cpus.truncate(inflight as usize);
-    let service = setup.settings.service_id(&service).map_err(Failure::usage)?;
+    let headers = &service.headers()?;
+    let service = &service.find(&setup.settings)?;
     let rate = rate.map(|rate| rate as f64);
-    let plan = Plan { service, size, in_flight: inflight as usize, rate, cpu: None };
+    let plan = Plan {
+        service,
+        headers,
+        is_balanced: sessions == 1,
+        size,
+        in_flight: inflight as usize,
+        rate,
+        cpu: None,
+    };
     let interrupted = crate::setup::stop_flag()?;
 
     let mut loads = open(&setup, &target, plan, sessions as usize)?;
@@ -128,7 +136,12 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
 }
 
 /// A client for each CPU, with its part of the plan.
-fn open(setup: &Setup, target: &Target, plan: Plan, sessions: usize) -> Outcome<Vec<Load>> {
+fn open<'a>(
+    setup: &Setup,
+    target: &Target,
+    plan: Plan<'a>,
+    sessions: usize,
+) -> Outcome<Vec<Load<'a>>> {
     let settings = &setup.settings;
     // `--timeout` has a wider range than the file's setting, so it does not go by way of that.
     let mut config = NodeConfig::new(settings, &setup.secrets);
@@ -149,7 +162,7 @@ fn open(setup: &Setup, target: &Target, plan: Plan, sessions: usize) -> Outcome<
 }
 
 /// Has a thread for each load send for `duration` or, without one, make its sessions.
-fn run_phase(loads: &mut [Load], duration: Option<Duration>, interrupted: &AtomicBool) {
+fn run_phase(loads: &mut [Load<'_>], duration: Option<Duration>, interrupted: &AtomicBool) {
     let phase = &Phase {
         interrupted,
         unfinished: loads.len().into(),
@@ -198,7 +211,7 @@ fn prepare_thread(cpu: Option<usize>) {
     }
 }
 
-fn report(loads: &[Load], seconds: f64, plan: Plan) -> Report {
+fn report(loads: &[Load<'_>], seconds: f64, plan: Plan<'_>) -> Report {
     let mut latency = Histogram::<u64>::new(3).expect("the precision is valid");
     loads.iter().for_each(|load| latency += &load.latency);
     let micros = |quantile| latency.value_at_quantile(quantile) as f64 / 1000.0;
