@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use commands::{
     bench, call, cluster, config, doctor, identity, init, keys, live, manual, ping, serve,
-    sessions, status, top, yx,
+    services, sessions, status, top, yx,
 };
 use output::Format;
 
@@ -60,6 +60,9 @@ enum Command {
     /// Check that a node answers, and measure the round trip
     #[command(after_help = "Example:\n  wsmp ping 10.0.0.2 --count 10")]
     Ping(ping::Args),
+    /// List the services that this key may call on a node
+    #[command(after_help = "Example:\n  wsmp services 10.0.0.2")]
+    Services(services::Args),
     /// Put load on an echo service and check every reply
     #[command(
         after_help = "Example:\n  wsmp bench 10.0.0.2 --size 1024 --inflight 256 --duration 5s --cpus 2"
@@ -131,6 +134,7 @@ fn main() -> ExitCode {
         Command::Call(args) => call::run(config, args, false),
         Command::Send(args) => call::run(config, args, true),
         Command::Ping(args) => ping::run(config, &args),
+        Command::Services(args) => services::run(config, &args),
         Command::Bench(args) => bench::run(config, args),
         Command::Status(format) => status::run(config, format),
         Command::Top(args) => top::run(config, &args),

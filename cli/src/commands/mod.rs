@@ -12,6 +12,7 @@ pub mod live;
 pub mod manual;
 pub mod ping;
 pub mod serve;
+pub mod services;
 pub mod sessions;
 pub mod status;
 pub mod top;
