@@ -8,7 +8,8 @@ use wsmp_node::Counter;
 wsmp_protocol::counters! {
     GatewayCounter, GatewayCounters;
     Event Connections "gateway_connections" "Connections to and from applications.",
-    Drop Shed "gateway_shed" "Requests refused because a service's queue was full.",
+    Drop Shed "gateway_shed" "Requests refused because a service's queue was full, or they had waited too long in it.",
+    Drop Cancelled "gateway_cancelled" "Requests that no application was given, because their caller had stopped waiting.",
     Drop Unavailable "gateway_unavailable" "Requests failed because the application was down or went away.",
     Drop Timeouts "gateway_timeouts" "Requests that the application did not take or answer in time.",
     Drop LateReplies "gateway_late_replies" "Answers from an application to requests that had already ended.",

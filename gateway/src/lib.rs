@@ -6,8 +6,10 @@
 
 #![forbid(unsafe_code)]
 
+mod concurrency;
 mod counters;
 mod destination;
+mod dial;
 mod http;
 pub mod libranet;
 mod priority;
@@ -21,7 +23,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
-use wsmp_config::{Outbound, Service, Upstream};
+use wsmp_config::{Outbound, ServerAddress, Service, SocketAddress, Upstream};
 use wsmp_node::{Access, Counter, Error, Node, Services, error};
 
 use crate::counters::{GatewayCounter, SharedCounters};
@@ -30,12 +32,23 @@ use crate::workers::Workers;
 /// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
 const LAST_BROADCASTS: Duration = Duration::from_millis(500);
 
-/// Says what is wrong with any service's URL.
+/// Says what is wrong with any service's URL or address.
 pub fn check(services: &[Service]) -> Result<(), Error> {
     services.iter().try_for_each(|service| match service.upstream() {
-        Upstream::Http(url) => http::parse_url(service, &url).map(drop),
-        Upstream::LibraNet(_) => Ok(()),
+        Upstream::Http(url) => http::Url::parse(service, &url).map(drop),
+        Upstream::LibraNet(SocketAddress::Tcp(address)) => {
+            ServerAddress::parse(&address).map(drop).map_err(error::config)
+        }
+        Upstream::LibraNet(SocketAddress::Unix(_)) => Ok(()),
     })
+}
+
+/// A running bridge to a service's application.
+#[derive(Clone)]
+struct Bridge {
+    /// What it was started with.
+    settings: Service,
+    entrance: queue::QueueService,
 }
 
 /// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
@@ -43,8 +56,7 @@ pub struct Gateway {
     runtime: Handle,
     counters: SharedCounters,
     workers: Workers,
-    /// Each running bridge, with the settings that it was started with.
-    bridges: Mutex<Vec<(Service, queue::QueueService)>>,
+    bridges: Mutex<Vec<Bridge>>,
     /// These close the outbound sockets that broadcast, and the others.
     broadcasting: watch::Sender<()>,
     calling: watch::Sender<()>,
@@ -98,12 +110,11 @@ impl Gateway {
         };
         let mut new = Vec::new();
         for service in services {
-            let kept = bridges
-                .iter()
-                .find(|bridge| route(&bridge.0) == route(service))
-                .map(|bridge| bridge.1.clone());
-            let entrance = kept.map_or_else(|| self.start_bridge(service), Ok)?;
-            new.push((service.clone(), entrance.clone()));
+            let kept =
+                bridges.iter().find(|bridge| route(&bridge.settings) == route(service)).cloned();
+            let bridge = kept.map_or_else(|| self.start_bridge(service), Ok)?;
+            let entrance = bridge.entrance.clone();
+            new.push(bridge);
             let access = service
                 .allow
                 .iter()
@@ -114,22 +125,30 @@ impl Gateway {
         apply(set).inspect(|_| *bridges = new)
     }
 
-    fn start_bridge(&self, service: &Service) -> Result<queue::QueueService, Error> {
+    fn start_bridge(&self, service: &Service) -> Result<Bridge, Error> {
         let (entrance, queues) = queue::new(service, &self.counters, &self.workers);
-        for queue in queues {
-            match service.upstream() {
-                Upstream::LibraNet(address) => self.runtime.spawn(libranet::connect::run(
-                    service.clone(),
-                    address,
-                    queue,
-                    self.workers.clone(),
-                )),
-                Upstream::Http(url) => {
-                    self.runtime.spawn(http::run(http::parse_url(service, &url)?, queue))
+        match service.upstream() {
+            Upstream::LibraNet(address) => {
+                let connector =
+                    libranet::stream::Connector::new(&address).map_err(error::system)?;
+                for queue in queues {
+                    let way = (address.clone(), connector.clone());
+                    self.runtime.spawn(libranet::connect::run(
+                        service.clone(),
+                        way,
+                        queue,
+                        self.workers.clone(),
+                    ));
                 }
-            };
+            }
+            Upstream::Http(url) => {
+                let url = http::Url::parse(service, &url)?;
+                let dialer = dial::Dialer::new(url.server.clone()).map_err(error::system)?;
+                let queue = queues.into_iter().next().expect("validation allows HTTP one queue");
+                self.runtime.spawn(http::run(url, dialer, queue));
+            }
         }
-        Ok(entrance)
+        Ok(Bridge { settings: service.clone(), entrance })
     }
 
     /// Has the workers of `node`, which was started with these bridges, serve their sockets.

@@ -41,13 +41,10 @@ impl<T> PriorityQueue<T> {
         item
     }
 
-    /// Takes from the old end of every level for as long as `due` holds.
-    pub fn take_oldest(&mut self, due: impl Fn(&T) -> bool) -> Vec<T> {
-        let mut taken = Vec::new();
+    pub fn retain(&mut self, mut keep: impl FnMut(&mut T) -> bool) {
         self.levels.retain(|_, level| {
-            taken.extend(std::iter::from_fn(|| level.pop_front_if(|item| due(item))));
+            level.retain_mut(&mut keep);
             !level.is_empty()
         });
-        taken
     }
 }

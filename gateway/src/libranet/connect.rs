@@ -1,18 +1,18 @@
 //! Keeping one of a `[[service]]`'s connections up.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
 use wsmp_config::{Service, SocketAddress};
-use wsmp_node::bridge::now;
 
 use super::connection::Connection;
 use super::service::ServiceConnection;
-use super::stream;
-use crate::GatewayCounter;
-use crate::queue::{Job, RequestQueue};
+use super::stream::Connector;
+use crate::queue::RequestQueue;
 use crate::workers::Workers;
 
 /// The wait between tries to connect doubles from the first to the second. A request cuts it short.
@@ -22,7 +22,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) async fn run(
     service: Service,
-    address: SocketAddress,
+    (address, connector): (SocketAddress, Connector),
     mut queue: RequestQueue,
     workers: Workers,
 ) {
@@ -30,19 +30,29 @@ pub(crate) async fn run(
     let mut backoff = FIRST_BACKOFF;
     let mut reported = false;
     while !queue.is_finished() {
-        let attempt =
-            timeout(CONNECT_TIMEOUT.min(service.timeout), stream::connect(&address)).await;
+        let attempt = timeout(CONNECT_TIMEOUT.min(service.timeout), connector.connect()).await;
         let start = Instant::now();
         match attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
-            Ok(stream) => {
-                let connection = Connection::new(stream, service.strict, queue.counters.clone());
+            Ok((stream, moved)) => {
+                let connection =
+                    Connection::new(stream, service.strict, queue.admission.counters.clone());
                 if !reported || backoff == LAST_BACKOFF {
                     tracing::info!(service = service.name, %address, "connected to the application");
                 }
-                let (done, ended) = oneshot::channel();
-                let connection = ServiceConnection::new(service.id, connection, queue, done);
+                let (done, mut ended) = oneshot::channel();
+                let retiring = Arc::new(AtomicBool::new(false));
+                let connection =
+                    ServiceConnection::new(service.id, connection, queue, retiring.clone(), done);
                 bridges.post(worker, move |sockets| sockets.add_service(connection));
-                let Ok((returned, error)) = ended.await else { return };
+                let ended = tokio::select! {
+                    ended = &mut ended => ended,
+                    () = moved => {
+                        retiring.store(true, Ordering::Relaxed);
+                        bridges.post(worker, |_| {});
+                        ended.await
+                    }
+                };
+                let Ok((returned, error)) = ended else { return };
                 queue = returned;
                 queue.claim();
                 if queue.is_finished() {
@@ -61,14 +71,7 @@ pub(crate) async fn run(
                 if !std::mem::replace(&mut reported, true) {
                     tracing::warn!(service = service.name, %address, %error, "cannot connect to the application; trying again");
                 }
-                queue.fill(now());
-                while let Some(Job { request, .. }) = queue.pop() {
-                    queue.unavailable(
-                        request,
-                        GatewayCounter::Unavailable,
-                        &format!("is not connected: {error}"),
-                    );
-                }
+                queue.refuse_all(&format!("is not connected: {error}"));
             }
         }
         queue.settle();

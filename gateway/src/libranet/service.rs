@@ -1,6 +1,8 @@
 //! A connection to a `[[service]]`'s application, on its worker.
 
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::epoll::Epoll;
 use tokio::sync::oneshot;
@@ -12,7 +14,19 @@ use super::codec::{self, ErrorCode, Message};
 use super::connection::Connection;
 use super::unanswered::Unanswered;
 use crate::GatewayCounter;
+use crate::concurrency::Passage;
 use crate::queue::{Job, OpenRequest, RequestQueue};
+
+/// An application that has let this many requests in a row time out is given one at a time, so that
+/// it finds little stale work if it comes back.
+const STUCK: usize = 8;
+
+/// A request that the application has been given.
+struct Passed {
+    /// `None` once it has timed out. The application may still be working on it.
+    request: Option<OpenRequest>,
+    passage: Passage,
+}
 
 /// Request ids belong to it alone, so a restarted application cannot answer a request of its
 /// predecessor's.
@@ -20,7 +34,13 @@ pub(crate) struct ServiceConnection {
     protocol_id: u8,
     connection: Connection,
     queue: RequestQueue,
-    unanswered: Unanswered<OpenRequest>,
+    unanswered: Unanswered<Passed>,
+    /// How many requests have timed out since the last answer.
+    timeouts_in_a_row: usize,
+    /// How many of the unanswered have timed out.
+    overdue: usize,
+    /// It is given no more requests, and ends once it has answered those that it has.
+    retiring: Arc<AtomicBool>,
     /// One-way messages, whose receipt is given once the socket has taken them.
     unwritten: Vec<OpenRequest>,
     written: Vec<OpenRequest>,
@@ -35,6 +55,7 @@ impl ServiceConnection {
         protocol_id: u8,
         connection: Connection,
         queue: RequestQueue,
+        retiring: Arc<AtomicBool>,
         done: oneshot::Sender<(RequestQueue, io::Error)>,
     ) -> Self {
         Self {
@@ -42,6 +63,9 @@ impl ServiceConnection {
             connection,
             queue,
             unanswered: Unanswered::new(),
+            timeouts_in_a_row: 0,
+            overdue: 0,
+            retiring,
             unwritten: Vec::new(),
             written: Vec::new(),
             expire_at: Time::NEVER,
@@ -61,7 +85,9 @@ impl ServiceConnection {
     /// Gives the receipts that are due.
     #[inline]
     pub fn give_receipts(&mut self, turn: &mut Turn<'_>) {
-        self.written.drain(..).for_each(|request| turn.answer(self.queue.end(request), &[]));
+        self.written
+            .drain(..)
+            .for_each(|request| turn.answer(self.queue.admission.end(request), &[]));
     }
 
     /// Takes the application's answers.
@@ -69,7 +95,8 @@ impl ServiceConnection {
         if !self.connection.read()? {
             return Err(io::Error::other("it closed the connection"));
         }
-        let Self { connection, queue, unanswered, .. } = self;
+        let Self { connection, unanswered, .. } = self;
+        let admission = &mut self.queue.admission;
         connection.messages(
             #[inline(always)]
             |message| {
@@ -83,19 +110,29 @@ impl ServiceConnection {
                         if id == self.protocol_id =>
                     {
                         let did = format!("does not support protocol {id}");
-                        for request in unanswered.extract(|_| true) {
-                            queue.unavailable(request, GatewayCounter::Unavailable, &did);
+                        for request in
+                            unanswered.extract(|_| true).filter_map(|passed| passed.request)
+                        {
+                            admission.unavailable(request, &did);
                         }
+                        self.overdue = 0;
                         return true;
                     }
                     _ => return false,
                 };
-                match (unanswered.remove(request_id), answer) {
-                    (Some(request), Ok(content)) => turn.answer(queue.end(request), content),
+                let request =
+                    unanswered.remove(request_id).and_then(|Passed { request, passage }| {
+                        admission.on_answer(turn.now, passage);
+                        self.timeouts_in_a_row = 0;
+                        self.overdue -= usize::from(request.is_none());
+                        request
+                    });
+                match (request, answer) {
+                    (Some(request), Ok(content)) => turn.answer(admission.end(request), content),
                     (Some(request), Err((fault, message))) => {
-                        queue.end(request).fail(fault, message)
+                        admission.end(request).fail(fault, message)
                     }
-                    (None, _) => queue.counters.count(GatewayCounter::LateReplies),
+                    (None, _) => admission.counters.count(GatewayCounter::LateReplies),
                 }
                 true
             },
@@ -110,9 +147,12 @@ impl ServiceConnection {
             self.expire(now);
         }
         let mut passed = 0;
-        while self.connection.has_room() && self.pass() {
+        let is_retiring = self.retiring.load(Ordering::Relaxed);
+        while !is_retiring && self.pass(now) {
             passed += 1;
         }
+        // If the socket takes all of this, it is the next turn that passes more on.
+        let has_more = !self.connection.has_room() && !self.queue.is_empty();
         self.connection.write()?;
         if self.connection.is_drained() {
             self.written.append(&mut self.unwritten);
@@ -126,12 +166,20 @@ impl ServiceConnection {
         if self.queue.is_finished() {
             return Err(io::Error::other("the service was removed"));
         }
-        self.connection.watch(epoll, key, true, !self.queue.is_empty()).map(|()| passed)
+        if is_retiring && self.unanswered.len() == self.overdue && self.unwritten.is_empty() {
+            return Err(io::Error::other("its name no longer leads there"));
+        }
+        self.connection.watch(epoll, key, true, has_more).map(|()| passed)
     }
 
     #[inline(always)]
-    fn pass(&mut self) -> bool {
-        let Some(Job { request, priority, one_way, content }) = self.queue.pop() else {
+    fn pass(&mut self, now: Time) -> bool {
+        let load = self.unanswered.len();
+        let is_stuck = self.timeouts_in_a_row >= STUCK && load > self.overdue;
+        let has_room = self.connection.has_room() && !is_stuck;
+        let Some(Job { request, passage, priority, one_way, content, .. }) =
+            self.queue.pop(now, load, has_room)
+        else {
             return false;
         };
         let protocol_id = self.protocol_id;
@@ -140,19 +188,29 @@ impl ServiceConnection {
             self.connection.send(&Message::DirectSendMsg { protocol_id, priority, content });
             return true;
         }
-        let request_id = self.unanswered.insert(request);
+        let request_id = self.unanswered.insert(Passed { request: Some(request), passage });
         self.connection.send(&Message::RpcRequest { protocol_id, request_id, priority, content });
         true
     }
 
     fn expire(&mut self, now: Time) {
         self.expire_at = Time::NEVER;
-        self.queue.expire(now);
-        for request in self.unanswered.extract(|request| request.deadline <= now) {
-            self.queue.time_out(request, "answer");
+        self.queue.sweep(now);
+        let admission = &mut self.queue.admission;
+        for (_, passed) in self.unanswered.iter_mut() {
+            if let Some(request) = passed.request.take_if(|request| request.deadline <= now) {
+                admission.time_out(request, "answer");
+                self.timeouts_in_a_row += 1;
+                self.overdue += 1;
+            }
         }
+        // LibraNet lets an application drop a request without a word.
+        let is_lost = |passed: &Passed| {
+            passed.request.is_none() && passed.passage.at + admission.overtime() <= now
+        };
+        self.overdue -= self.unanswered.extract(is_lost).count();
         for request in self.unwritten.extract_if(.., |request| request.deadline <= now) {
-            self.queue.time_out(request, "read");
+            admission.time_out(request, "read");
         }
     }
 
@@ -160,10 +218,13 @@ impl ServiceConnection {
     pub fn close(self, error: io::Error) {
         let Self { mut queue, mut unanswered, unwritten, written, done, .. } = self;
         let did = format!("went away before it answered: {error}");
-        for request in unanswered.extract(|_| true).chain(unwritten) {
-            queue.unavailable(request, GatewayCounter::Unavailable, &did);
+        for request in
+            unanswered.extract(|_| true).filter_map(|passed| passed.request).chain(unwritten)
+        {
+            queue.admission.unavailable(request, &did);
         }
-        written.into_iter().for_each(|request| queue.end(request).send([]));
+        written.into_iter().for_each(|request| queue.admission.end(request).send([]));
+        queue.admission.reset();
         queue.settle();
         let _ = done.send((queue, error));
     }

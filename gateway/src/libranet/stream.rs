@@ -1,11 +1,16 @@
 //! Unix and TCP sockets as one type.
 
 use std::io;
+use std::path::PathBuf;
 
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use socket2::{SockRef, Socket};
 use tokio::net::{TcpListener, TcpStream, UnixListener};
-use wsmp_config::SocketAddress;
+use wsmp_config::{ServerAddress, SocketAddress};
 use wsmp_control::SocketFile;
+
+use crate::dial::Dialer;
 
 /// The most connections that the kernel keeps waiting, by default.
 const MAX_BACKLOG: usize = 4096;
@@ -16,13 +21,35 @@ fn tcp(stream: TcpStream) -> io::Result<Socket> {
     Ok(stream.into_std()?.into())
 }
 
-pub(crate) async fn connect(address: &SocketAddress) -> io::Result<Socket> {
-    match address {
-        SocketAddress::Tcp(address) => tcp(TcpStream::connect(address).await?),
-        SocketAddress::Unix(path) => {
-            let stream = wsmp_control::connect(path)?;
-            stream.set_nonblocking(true)?;
-            Ok(stream.into())
+/// The way to a service's application.
+#[derive(Clone)]
+pub(crate) enum Connector {
+    Unix(PathBuf),
+    Tcp(Dialer),
+}
+
+impl Connector {
+    pub fn new(address: &SocketAddress) -> io::Result<Self> {
+        match address {
+            SocketAddress::Unix(path) => Ok(Self::Unix(path.clone())),
+            SocketAddress::Tcp(address) => {
+                Dialer::new(ServerAddress::parse(address).map_err(io::Error::other)?).map(Self::Tcp)
+            }
+        }
+    }
+
+    /// A socket, and a future that is ready once its host's name leads elsewhere.
+    pub async fn connect(&self) -> io::Result<(Socket, BoxFuture<'_, ()>)> {
+        match self {
+            Self::Tcp(dialer) => {
+                let (stream, peer) = dialer.connect().await?;
+                Ok((tcp(stream)?, dialer.unlisted(peer).boxed()))
+            }
+            Self::Unix(path) => {
+                let stream = wsmp_control::connect(path)?;
+                stream.set_nonblocking(true)?;
+                Ok((stream.into(), std::future::pending().boxed()))
+            }
         }
     }
 }

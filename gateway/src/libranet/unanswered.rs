@@ -18,6 +18,16 @@ impl<T> Unanswered<T> {
     }
 
     #[inline(always)]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Each with its id.
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut (u32, T)> {
+        self.slots.iter_mut().flatten()
+    }
+
+    #[inline(always)]
     fn slot(&mut self, id: u32) -> &mut Option<(u32, T)> {
         let mask = self.slots.len() - 1;
         &mut self.slots[id as usize & mask]

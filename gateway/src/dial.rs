@@ -1,0 +1,73 @@
+//! Connecting over TCP to an application's host, whichever of its addresses answers.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use wsmp_config::{ServerAddress, values};
+use wsmp_node::resolver::{Following, Resolver};
+
+/// An address that has not answered by then is raced against the next, as in RFC 8305.
+const HEAD_START: Duration = Duration::from_millis(250);
+
+/// Clones share one look-up, and begin with the addresses in turn.
+#[derive(Clone)]
+pub(crate) struct Dialer {
+    /// `None` until the first look-up has ended.
+    addresses: watch::Receiver<Option<Vec<SocketAddr>>>,
+    shared: Arc<(AtomicUsize, Following)>,
+}
+
+impl Dialer {
+    pub fn new(address: ServerAddress) -> io::Result<Self> {
+        let (sender, addresses) = watch::channel(None);
+        let following = Resolver::new(vec![address], values::wildcard(true))
+            .follow(move |addresses| drop(sender.send_replace(Some(addresses))))?;
+        Ok(Self { addresses, shared: Arc::new((AtomicUsize::new(0), following)) })
+    }
+
+    /// A connection, and the address that it is to.
+    pub async fn connect(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        let addresses =
+            self.addresses.clone().wait_for(Option::is_some).await.map(|known| known.clone());
+        let mut addresses = addresses.ok().flatten().unwrap_or_default();
+        let first = self.shared.0.fetch_add(1, Ordering::Relaxed) % addresses.len().max(1);
+        addresses.rotate_left(first);
+        let mut untried = addresses.into_iter();
+        let mut attempts = FuturesUnordered::new();
+        let mut failure = io::Error::other("its name does not resolve");
+        loop {
+            attempts.extend(untried.next().map(|address| async move {
+                io::Result::Ok((TcpStream::connect(address).await?, address))
+            }));
+            match tokio::time::timeout(HEAD_START, attempts.next()).await {
+                Ok(Some(Ok((stream, address)))) => {
+                    return stream.set_nodelay(true).map(|()| (stream, address));
+                }
+                Ok(Some(Err(error))) => failure = error,
+                Ok(None) => return Err(failure),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// Whether its name still stands for `address`.
+    pub fn lists(&self, address: SocketAddr) -> bool {
+        self.addresses.borrow().iter().flatten().any(|&listed| listed == address)
+    }
+
+    /// Waits until it does not.
+    pub async fn unlisted(&self, address: SocketAddr) {
+        let is_gone =
+            |known: &Option<Vec<_>>| !known.iter().flatten().any(|&listed| listed == address);
+        if self.addresses.clone().wait_for(is_gone).await.is_err() {
+            std::future::pending().await
+        }
+    }
+}

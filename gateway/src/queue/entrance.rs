@@ -1,0 +1,122 @@
+//! The workers' end of a service's queues: the service as a worker runs it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use wsmp_node::{Fault, Reply, Request, Service};
+use wsmp_protocol::wire::metadata;
+
+use super::{Batch, Channel, Entry, IN_A_TASK, MAX_WEIGHT, REQUEST_WEIGHT};
+use crate::{GatewayCounter, SharedCounters, workers};
+
+/// What the workers' copies of a service share. Dropping the last closes the queues.
+pub(super) struct Entrance {
+    pub name: String,
+    pub channels: Vec<Arc<Channel>>,
+    pub counters: SharedCounters,
+}
+
+impl Drop for Entrance {
+    fn drop(&mut self) {
+        for channel in &self.channels {
+            channel.closed.store(true, Ordering::SeqCst);
+            channel.wake();
+        }
+    }
+}
+
+/// The service as a worker runs it.
+pub(crate) struct QueueService {
+    entrance: Arc<Entrance>,
+    /// What this turn has for each queue.
+    filling: Vec<Option<Box<Batch>>>,
+}
+
+impl QueueService {
+    pub(super) fn new(entrance: Arc<Entrance>) -> Self {
+        Self { filling: entrance.channels.iter().map(|_| None).collect(), entrance }
+    }
+
+    /// The least loaded connection that is up, and the weight of them all. Of two alike, one on
+    /// this worker is better.
+    #[inline]
+    fn choose(&self) -> (usize, usize) {
+        let mut total = 0;
+        let mut best = ((true, usize::MAX, true), 0);
+        for (index, (channel, filling)) in
+            self.entrance.channels.iter().zip(&self.filling).enumerate()
+        {
+            let weight = channel.weight.load(Ordering::Relaxed)
+                + filling.as_ref().map_or(0, |batch| batch.weight);
+            let worker = channel.worker.load(Ordering::Relaxed);
+            total += weight;
+            best = best
+                .min(((worker == IN_A_TASK, weight, workers::current() != Some(worker)), index));
+        }
+        (best.1, total)
+    }
+
+    #[cold]
+    fn refusal(&self) -> String {
+        self.entrance.counters.count(GatewayCounter::Shed);
+        format!("the queue of service `{}` is full", self.entrance.name)
+    }
+
+    fn send(&mut self, index: usize) {
+        let Some(batch) = self.filling[index].take() else { return };
+        let channel = &self.entrance.channels[index];
+        channel.weight.fetch_add(batch.weight, Ordering::Relaxed);
+        // Several workers can pass the limit on weight together, by a little.
+        if let Err(batch) = channel.batches.push(batch) {
+            channel.weight.fetch_sub(batch.weight, Ordering::Relaxed);
+            batch
+                .requests
+                .into_iter()
+                .for_each(|entry| entry.responder.fail(Fault::Overloaded, &self.refusal()));
+        }
+        if channel.closed.load(Ordering::SeqCst) { channel.fail_all() } else { channel.wake() }
+    }
+}
+
+impl Clone for QueueService {
+    fn clone(&self) -> Self {
+        Self::new(self.entrance.clone())
+    }
+}
+
+impl Service for QueueService {
+    fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
+        let content = request.content();
+        let priority = request.priority();
+        let metadata = request.metadata();
+        let len = metadata::len(metadata) + content.len();
+        let weight = REQUEST_WEIGHT + len;
+        let (index, total) = self.choose();
+        // Priority 0 may fill half of the queue, and 255 all of it.
+        if total + weight > MAX_WEIGHT / 2 + MAX_WEIGHT / 2 * usize::from(priority) / 255 {
+            return reply.fail(Fault::Overloaded, &self.refusal());
+        }
+        if self.filling[index].as_ref().is_some_and(|batch| batch.priority != priority) {
+            self.send(index);
+        }
+        let spare = &self.entrance.channels[index].spare;
+        let batch = self.filling[index].get_or_insert_with(|| spare.pop().unwrap_or_default());
+        batch.priority = priority;
+        batch.weight += weight;
+        batch.requests.push_back(Entry {
+            responder: reply.later(),
+            one_way: request.is_one_way(),
+            start: batch.bytes.len() as u32,
+            has_metadata: !metadata.is_empty(),
+            len: len as u32,
+        });
+        if !metadata.is_empty() {
+            metadata::write(metadata, &mut batch.bytes);
+        }
+        batch.bytes.extend_from_slice(content);
+    }
+
+    fn flush(&mut self) {
+        (0..self.filling.len()).for_each(|index| self.send(index));
+    }
+}
