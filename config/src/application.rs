@@ -16,6 +16,7 @@ const MAX_CONNECTIONS: usize = 64;
 
 readers! {
     duration: Duration = values::duration;
+    service: Option<ServiceRef> = |text| ServiceRef::parse(text).map(Some);
 }
 
 /// A `[[service]]`: an application that the node passes requests to.
@@ -33,6 +34,8 @@ pub struct Service {
     pub compress: bool,
     #[serde(default)]
     pub strict: bool,
+    #[serde(default)]
+    pub context: bool,
     #[serde(default = "service_timeout", deserialize_with = "duration")]
     pub timeout: Duration,
     #[serde(default = "one")]
@@ -56,6 +59,8 @@ pub struct Outbound {
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
     pub to: Destination,
+    #[serde(default, deserialize_with = "service")]
+    pub service: Option<ServiceRef>,
     #[serde(default)]
     pub strict: bool,
 }
@@ -185,6 +190,9 @@ impl Service {
                 "is for `socket` and `tcp`; HTTP opens them as it needs them",
             ));
         }
+        if self.context && (self.strict || self.http.is_some()) {
+            return Err(Problem::at("context", "is for `socket` and `tcp`, without `strict`"));
+        }
         check_tcp(self.tcp.as_ref())?;
         match (&self.socket, &self.tcp, &self.http) {
             (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
@@ -207,6 +215,9 @@ impl Outbound {
         let problem = match self.to {
             _ if self.socket.is_some() == self.tcp.is_some() => {
                 "it needs exactly one of `socket` and `tcp`"
+            }
+            Destination::Cluster | Destination::Yx if self.service.is_some() => {
+                "`service` needs a list of addresses in `to`"
             }
             Destination::Cluster if config.cluster.is_none() => {
                 "`to = \"cluster\"` needs a [cluster] table"

@@ -6,10 +6,19 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::runtime::Handle;
 use tokio::sync::Mutex;
-use wsmp_node::{Client, Cluster, Error, Node, YxSender, error};
+use wsmp_config::ServiceRef;
+use wsmp_node::{Client, Cluster, Error, Node, Response, YxSender, error};
 
 /// A call that another thread has a part in.
-pub(crate) type Sending = BoxFuture<'static, Result<Vec<u8>, Error>>;
+pub(crate) type Sending = BoxFuture<'static, Result<Response, Error>>;
+
+/// How an outbound socket's calls are made, on one worker.
+#[derive(Clone)]
+pub(crate) struct Route {
+    pub destination: Destination,
+    pub service: Option<ServiceRef>,
+    pub strict: bool,
+}
 
 #[derive(Clone)]
 pub(crate) enum Destination {
@@ -26,6 +35,11 @@ pub(crate) enum OneWay {
 }
 
 impl Destination {
+    #[inline(always)]
+    pub fn client(&self) -> Option<&Client> {
+        if let Self::Nodes(client) = self { Some(client) } else { None }
+    }
+
     /// `to`, as each worker reaches it. A single one serves them all.
     pub fn on_each_worker(
         to: &wsmp_config::Destination,
@@ -56,7 +70,7 @@ impl OneWay {
     pub fn send(&self, service: u8, content: &[u8]) -> Sending {
         match self {
             Self::Cluster(cluster) => {
-                cluster.broadcast(service, content).map_ok(|()| Vec::new()).boxed()
+                cluster.broadcast(service, content).map_ok(|()| Response::default()).boxed()
             }
             Self::Yx(sender, runtime) => {
                 let content = content.to_vec();
@@ -65,7 +79,8 @@ impl OneWay {
                 }));
                 // Either task fails only if the gateway is being dropped.
                 let stopped = |cause: tokio::task::JoinError| error::system(cause.into());
-                sent.map(move |sent| sent.flatten().map_err(stopped)?.map(|()| Vec::new())).boxed()
+                sent.map(move |sent| sent.flatten().map_err(stopped)?.map(|()| Response::default()))
+                    .boxed()
             }
         }
     }

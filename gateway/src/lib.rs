@@ -12,6 +12,7 @@ mod destination;
 mod dial;
 mod http;
 pub mod libranet;
+mod outbounds;
 mod priority;
 mod queue;
 mod workers;
@@ -21,12 +22,14 @@ use std::sync::{Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use tokio::runtime::Handle;
-use tokio::sync::{oneshot, watch};
-use wsmp_config::{Outbound, ServerAddress, Service, SocketAddress, Upstream};
+use tokio::sync::oneshot;
+use wsmp_config::{Config, ServerAddress, Service, SocketAddress, Upstream};
 use wsmp_node::{Access, Counter, Error, Node, Services, error};
 
 use crate::counters::{GatewayCounter, SharedCounters};
+use crate::outbounds::Outbounds;
 use crate::workers::Workers;
 
 /// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
@@ -57,9 +60,7 @@ pub struct Gateway {
     counters: SharedCounters,
     workers: Workers,
     bridges: Mutex<Vec<Bridge>>,
-    /// These close the outbound sockets that broadcast, and the others.
-    broadcasting: watch::Sender<()>,
-    calling: watch::Sender<()>,
+    outbounds: Mutex<Outbounds>,
     thread: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -81,8 +82,7 @@ impl Gateway {
             counters: SharedCounters::default(),
             workers: Workers::default(),
             bridges: Mutex::default(),
-            broadcasting: watch::Sender::new(()),
-            calling: watch::Sender::new(()),
+            outbounds: Mutex::default(),
             thread: Some((stop, thread)),
         })
     }
@@ -104,6 +104,7 @@ impl Gateway {
                 service.id,
                 service.upstream(),
                 service.strict,
+                service.context,
                 service.timeout,
                 service.connections,
             )
@@ -156,28 +157,18 @@ impl Gateway {
         self.workers.attach(node)
     }
 
-    /// Listens for applications that send through `node`.
-    pub fn add_outbound(
+    /// Listens on the outbound sockets of `config`, for applications that send through `node`, and
+    /// closes any others. Nothing changes unless that can be done and `apply` succeeds too. A socket
+    /// that stays keeps its connections, and their open calls end where they are.
+    pub fn set_outbounds(
         &self,
-        outbound: &Outbound,
-        settings: &wsmp_config::Config,
+        config: &Config,
         node: &Node,
+        apply: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let destinations =
-            destination::Destination::on_each_worker(&outbound.to, settings, node, &self.runtime)?;
-        let _inside = self.runtime.enter();
-        let listener =
-            libranet::stream::Listener::bind(&outbound.address()).map_err(error::system)?;
-        let broadcasts = outbound.to == wsmp_config::Destination::Cluster;
-        let acceptor = libranet::accept::Acceptor {
-            destinations,
-            strict: outbound.strict,
-            counters: self.counters.clone(),
-            workers: self.workers.clone(),
-            closing: if broadcasts { &self.broadcasting } else { &self.calling }.subscribe(),
-        };
-        self.runtime.spawn(acceptor.run(listener));
-        Ok(())
+        let mut outbounds = self.outbounds.lock().unwrap_or_else(PoisonError::into_inner);
+        let prepared = outbounds.prepare(config, node, &self.runtime)?;
+        apply().map(|()| outbounds.apply(prepared, &self.runtime, &self.counters, &self.workers))
     }
 
     /// Drains `node`, and carries out what applications have written to the outbound sockets.
@@ -187,16 +178,15 @@ impl Gateway {
         let left = || timeout.saturating_sub(start.elapsed());
         // A node that has left its cluster cannot broadcast, so those go first. The other sockets go
         // last, since a service may need them to answer.
-        self.close(&self.broadcasting, LAST_BROADCASTS.min(timeout / 2));
+        let close = |broadcasting, timeout| {
+            let sockets =
+                self.outbounds.lock().unwrap_or_else(PoisonError::into_inner).close(broadcasting);
+            let closed = join_all(sockets.iter().map(|socket| socket.closed()));
+            self.runtime.block_on(async { tokio::time::timeout(timeout, closed).await }).is_ok()
+        };
+        close(true, LAST_BROADCASTS.min(timeout / 2));
         let served = node.drain(left().saturating_sub(timeout / 10));
-        served & self.close(&self.calling, left()) & self.close(&self.broadcasting, left())
-    }
-
-    fn close(&self, sockets: &watch::Sender<()>, timeout: Duration) -> bool {
-        sockets.send_replace(());
-        self.runtime
-            .block_on(async { tokio::time::timeout(timeout, sockets.closed()).await })
-            .is_ok()
+        served & close(false, left()) & close(true, left())
     }
 
     /// Everything counted so far.

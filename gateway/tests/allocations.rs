@@ -159,9 +159,9 @@ fn the_bridges() {
     let node =
         gateway.set_services(&settings.services, |services| Node::start(config, services)).unwrap();
     gateway.attach(&node).unwrap();
-    let mut outbound = settings.outbounds[0].clone();
-    outbound.to = wsmp_config::Destination::Nodes(vec![node.address().to_string()]);
-    gateway.add_outbound(&outbound, &settings, &node).unwrap();
+    let mut settings = settings;
+    settings.outbounds[0].to = wsmp_config::Destination::Nodes(vec![node.address().to_string()]);
+    gateway.set_outbounds(&settings, &node, || Ok(())).unwrap();
 
     let mut caller = BufReader::new(UnixStream::connect(folder.path().join("out.sock")).unwrap());
     for (size, in_flight) in [(64, 1), (64, 256), (16_000, 2)] {

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use wsmp_datapath::Workers;
 pub use wsmp_datapath::{Activity, Waker, now};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Endpoint, Outcome, Time};
+use wsmp_protocol::{Content, Endpoint, Metadata, Outcome, Time};
 
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher};
 use crate::worker::Tasks;
-use crate::{CallOptions, Client, Error, Responder};
+use crate::{CallOptions, Client, Error, Responder, encoding};
 
 /// The tokens of a bridge's calls have this bit, and those of a [`Client`]'s do not.
 pub(crate) const BRIDGE_TOKEN: u64 = 1 << 63;
@@ -70,25 +70,36 @@ impl Turn<'_> {
 
     /// Makes a call in the sessions of `client`, past its queue. Unless that fails, the bridge gets
     /// one outcome with `token`. `None` if the call is large or not valid, or another worker carries
-    /// `client`: such a call goes by [`Client::start`].
+    /// `client`: such a call goes by [`Client::start_with`].
     #[inline(always)]
     pub fn call(
         &mut self,
         client: &Client,
         options: CallOptions,
         token: usize,
-        content: &[u8],
+        (metadata, content): (Metadata<'_>, &[u8]),
     ) -> Option<Result<(), Error>> {
-        if !options.is_plain(content) {
+        if !options.is_plain(content) || encoding::is_large(metadata, content) {
             return None;
         }
         let channel = self.calls.channel_of(client)?;
         let call = options.call(self.now, token as u64 | BRIDGE_TOKEN);
-        Some(
-            self.endpoint
-                .call(self.now, channel, &call, content.into())
-                .map_err(|_| client.queue_full()),
-        )
+        let taken = if metadata.is_empty() {
+            self.endpoint.call(self.now, channel, &call, content.into())
+        } else {
+            let (bytes, encoding) = encoding::encode(metadata, content, false);
+            self.endpoint.call(self.now, channel, &call, Content { bytes: &bytes, encoding })
+        };
+        Some(taken.map_err(|_| client.queue_full()))
+    }
+
+    /// Ends, with no outcome, those of its calls in the sessions of `client` whose token `which` names.
+    pub fn cancel(&mut self, client: &Client, mut which: impl FnMut(usize) -> bool) {
+        if let Some(channel) = self.calls.channel_of(client) {
+            let is_named =
+                |token| token & BRIDGE_TOKEN != 0 && which((token ^ BRIDGE_TOKEN) as usize);
+            self.endpoint.cancel_calls(self.now, channel, is_named);
+        }
     }
 }
 

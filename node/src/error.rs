@@ -80,6 +80,11 @@ pub fn system(cause: std::io::Error) -> Error {
     Error::new(ErrorKind::System, cause)
 }
 
+/// A call that its own caller has ended.
+pub fn cancelled() -> Error {
+    Error::new(ErrorKind::Closed, "the call was cancelled")
+}
+
 pub(crate) fn of_datapath(error: wsmp_datapath::Error) -> Error {
     let is_setting = matches!(error, wsmp_datapath::Error::Setting(_));
     Error::new(if is_setting { ErrorKind::Config } else { ErrorKind::System }, error)

@@ -83,9 +83,7 @@ impl Appliance {
         let node =
             gateway.set_services(&settings.services, |services| Node::start(config, services))?;
         gateway.attach(&node)?;
-        for outbound in &settings.outbounds {
-            gateway.add_outbound(outbound, &settings, &node)?;
-        }
+        gateway.set_outbounds(&settings, &node, || Ok(()))?;
         node.drop_privileges();
         warn_if_keyless(&secrets);
         let state = Mutex::new(State { settings, secrets, next_expiry });

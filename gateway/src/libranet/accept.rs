@@ -1,4 +1,4 @@
-//! Accepting applications at an `[[outbound]]`, and closing their connections when the node stops.
+//! Accepting applications at an `[[outbound]]`, and closing their connections when it goes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -9,10 +9,10 @@ use socket2::Socket;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch};
 
 use super::connection::Connection;
-use super::outbound::{OutboundConnection, Reports};
+use super::outbound::{Application, Reports};
 use super::stream::Listener;
 use crate::SharedCounters;
-use crate::destination::Destination;
+use crate::destination::Route;
 use crate::workers::Workers;
 
 /// Further applications wait to be accepted.
@@ -22,55 +22,63 @@ const TCP_GRACE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
 pub(crate) struct Acceptor {
-    pub destinations: Vec<Destination>,
-    pub strict: bool,
+    /// For each worker, or one for all. `None` closes the socket. The sender sees by the receivers
+    /// whether anything is unfinished.
+    pub routes: watch::Receiver<Option<Vec<Route>>>,
     pub counters: SharedCounters,
     pub workers: Workers,
-    /// Changes when the node stops. Its sender sees by the receivers whether anything is unfinished.
-    pub closing: watch::Receiver<()>,
 }
 
 impl Acceptor {
-    pub async fn run(self, listener: Listener) {
+    pub async fn run(self, listener: Listener, mut last: Vec<Route>) {
         let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        let mut closing = self.closing.clone();
-        let start = |socket, place| drop(tokio::spawn(self.clone().supervise(socket, place)));
+        let mut routes = self.routes.clone();
+
+        let start = |socket, place, routes: &Vec<Route>| {
+            tokio::spawn(self.clone().supervise(socket, routes.clone(), place));
+        };
         while let Ok(place) = places.clone().acquire_owned().await {
             let accepted = tokio::select! {
                 biased;
-                _ = closing.changed() => break,
+                next = next(&mut routes) => match next {
+                    Some(next) => {
+                        last = next;
+                        continue;
+                    }
+                    None => break,
+                },
                 accepted = listener.accept() => accepted,
             };
             match accepted {
-                Ok(socket) => start(socket, Some(place)),
+                Ok(socket) => start(socket, Some(place), &last),
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept an application");
                     tokio::time::sleep(Duration::from_secs(1)).await;
                 }
             }
         }
-        listener.close().into_iter().for_each(|socket| start(socket, None));
+        listener.close().into_iter().for_each(|socket| start(socket, None, &last));
     }
 
     /// Hands a connection to a worker, and logs for it until it has ended: a log line can block.
-    async fn supervise(mut self, socket: Socket, _place: Option<OwnedSemaphorePermit>) {
+    async fn supervise(
+        mut self,
+        socket: Socket,
+        routes: Vec<Route>,
+        _place: Option<OwnedSemaphorePermit>,
+    ) {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let (bridges, worker) = self.workers.deal().await;
-        let connection = Connection::new(socket, self.strict, self.counters.clone());
+        let own = move |mut routes: Vec<Route>| routes.swap_remove(worker % routes.len());
+        let route = own(routes);
+        let connection = Connection::new(socket, route.strict, self.counters.clone());
         let grace = if connection.is_tcp() { TCP_GRACE } else { Duration::ZERO };
-        let destination = self.destinations[worker % self.destinations.len()].clone();
+
         let (first_failure, failed) = oneshot::channel();
         let (done, mut ended) = oneshot::channel();
         let reports = Reports { first_failure: Some(first_failure), done };
-        let connection = OutboundConnection::new(
-            id,
-            connection,
-            destination,
-            self.strict,
-            self.counters,
-            reports,
-        );
+        let connection = Application::new(id, connection, route, self.counters, reports);
         bridges.post(worker, move |sockets| sockets.outbounds().add(connection));
 
         let log_failure = failed.map(|failed| {
@@ -78,10 +86,16 @@ impl Acceptor {
                 tracing::warn!(service, %error, "an outbound call failed; this connection's further failures are only counted");
             }
         });
+        let follow_routes = async {
+            while let Some(route) = next(&mut self.routes).await.map(own) {
+                bridges.post(worker, move |sockets| sockets.outbounds().set_route(id, route));
+            }
+            tokio::time::sleep(grace).await;
+        };
         let end = async {
             tokio::select! {
                 result = &mut ended => return result,
-                () = self.closing.changed().then(|_| tokio::time::sleep(grace)) => {}
+                () = follow_routes => {}
             }
             bridges.post(worker, move |sockets| sockets.outbounds().stop_reading(id));
             ended.await
@@ -90,4 +104,10 @@ impl Acceptor {
             tracing::warn!(%error, "closed an application's outbound connection");
         }
     }
+}
+
+/// The next routes, or `None` once the socket is to close.
+async fn next(routes: &mut watch::Receiver<Option<Vec<Route>>>) -> Option<Vec<Route>> {
+    routes.changed().await.ok()?;
+    routes.borrow_and_update().clone()
 }

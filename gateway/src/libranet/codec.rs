@@ -1,14 +1,18 @@
 //! LibraNet's messages and framing. The order of variants and fields is the wire format.
 
 use serde::{Deserialize, Serialize};
+use wsmp_protocol::Metadata;
 
 /// The longest frame that is read. It leaves room to answer an oversized request with an error.
 pub const MAX_FRAME: usize = wsmp_protocol::segment::MAX_MESSAGE + (1 << 20);
 /// The tags that an [`ErrorCode::NotSupported`] can name.
 pub(crate) const RPC_REQUEST: u8 = 3;
-pub(crate) const RPC_RESPONSE: u8 = 4;
+const RPC_RESPONSE: u8 = 4;
 pub(crate) const DIRECT_SEND: u8 = 5;
-pub(crate) const RPC_ERROR: u8 = 6;
+const RPC_ERROR: u8 = 6;
+const CONTEXT: u8 = 7;
+const METADATA: u8 = 8;
+const CANCEL: u8 = 9;
 
 const PREFIX: usize = 4;
 /// A length below this takes at most two bytes.
@@ -16,7 +20,7 @@ const SHORT: usize = 1 << 14;
 /// A protocol id is an enum's index, which takes one byte up to here.
 const MAX_PROTOCOL: u8 = 127;
 
-/// LibraNet's six messages, and our seventh.
+/// LibraNet's six messages, and our four.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "docs/applications.md specifies the messages")]
 pub enum Message<'a> {
@@ -47,6 +51,18 @@ pub enum Message<'a> {
         code: u8,
         message: &'a str,
     },
+    Context {
+        timeout_ms: u32,
+        service: &'a str,
+    },
+    Metadata {
+        name: &'a str,
+        #[serde(with = "serde_bytes")]
+        value: &'a [u8],
+    },
+    Cancel {
+        request_id: u32,
+    },
 }
 
 /// What an `Error` message says.
@@ -59,7 +75,7 @@ pub enum ErrorCode {
 }
 
 impl<'a> Message<'a> {
-    /// Parses a frame's body. `strict` leaves out our extension. The error is the answer to send,
+    /// Parses a frame's body. `strict` leaves out our extensions. The error is the answer to send,
     /// if the frame is long enough to deserve one.
     #[inline(always)]
     pub fn parse(frame: &'a [u8], strict: bool) -> Result<Self, Option<ErrorCode>> {
@@ -98,11 +114,29 @@ impl<'a> Message<'a> {
             Self::RpcRequest { protocol_id, .. } | Self::DirectSendMsg { protocol_id, .. } => {
                 protocol_id <= MAX_PROTOCOL
             }
-            Self::RpcError { .. } => !strict,
+            Self::RpcError { .. }
+            | Self::Context { .. }
+            | Self::Metadata { .. }
+            | Self::Cancel { .. } => !strict,
             _ => true,
         };
         let answer = || frame.first_chunk().map(|&[tag, next]| ErrorCode::ParsingError(tag, next));
         bcs::from_bytes(frame).ok().filter(valid).ok_or_else(answer)
+    }
+
+    /// The answer to it on a connection that does not take it.
+    pub(crate) fn not_supported(&self) -> Option<ErrorCode> {
+        let (tag, protocol_id) = match *self {
+            Self::Error(_) | Self::Ping(_) | Self::Pong(_) => return None,
+            Self::RpcRequest { protocol_id, .. } => (RPC_REQUEST, protocol_id),
+            Self::DirectSendMsg { protocol_id, .. } => (DIRECT_SEND, protocol_id),
+            Self::RpcResponse { .. } => (RPC_RESPONSE, 0),
+            Self::RpcError { .. } => (RPC_ERROR, 0),
+            Self::Context { .. } => (CONTEXT, 0),
+            Self::Metadata { .. } => (METADATA, 0),
+            Self::Cancel { .. } => (CANCEL, 0),
+        };
+        Some(ErrorCode::NotSupported(tag, protocol_id))
     }
 
     /// Appends the message, with its length prefix.
@@ -128,6 +162,14 @@ impl<'a> Message<'a> {
         bcs::serialize_into(&mut *out, &self).expect("a message is far below BCS's limits");
         let len = (out.len() - start - PREFIX) as u32;
         out[start..start + PREFIX].copy_from_slice(&len.to_be_bytes());
+    }
+}
+
+/// Appends a message for each pair.
+#[inline]
+pub(crate) fn write_metadata(metadata: Metadata<'_>, out: &mut Vec<u8>) {
+    if !metadata.is_empty() {
+        metadata.iter().for_each(|(name, value)| Message::Metadata { name, value }.write_any(out));
     }
 }
 
@@ -175,7 +217,7 @@ mod tests {
     use super::*;
 
     /// The first and fourth bodies are test vectors of Diem's, behind their tags.
-    const VECTORS: [(Message<'_>, &str); 8] = [
+    const VECTORS: [(Message<'_>, &str); 11] = [
         (Message::Error(ErrorCode::ParsingError(9, 5)), "00 00 09 05"),
         (Message::Error(ErrorCode::NotSupported(3, 7)), "00 01 03 07"),
         (Message::Ping(0x0102_0304), "01 04030201"),
@@ -195,6 +237,9 @@ mod tests {
             "05 7f ff 01 61",
         ),
         (Message::RpcError { request_id: 25, code: 5, message: "no" }, "06 19000000 05 02 6e6f"),
+        (Message::Context { timeout_ms: 500, service: "kv" }, "07 f4010000 02 6b76"),
+        (Message::Metadata { name: "k", value: b"v" }, "08 01 6b 01 76"),
+        (Message::Cancel { request_id: 25 }, "09 19000000"),
     ];
 
     fn bytes(hex: &str) -> Vec<u8> {

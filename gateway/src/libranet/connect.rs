@@ -42,7 +42,7 @@ pub(crate) async fn run(
                 let (done, mut ended) = oneshot::channel();
                 let retiring = Arc::new(AtomicBool::new(false));
                 let connection =
-                    ServiceConnection::new(service.id, connection, queue, retiring.clone(), done);
+                    ServiceConnection::new(&service, connection, queue, retiring.clone(), done);
                 bridges.post(worker, move |sockets| sockets.add_service(connection));
                 let ended = tokio::select! {
                     ended = &mut ended => ended,

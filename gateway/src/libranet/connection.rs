@@ -7,8 +7,9 @@ use std::os::fd::AsRawFd;
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket};
+use wsmp_protocol::Metadata;
 
-use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
+use super::codec::{self, MAX_FRAME, Message, Oversized};
 use crate::{GatewayCounter, SharedCounters};
 
 /// How much is read at once, and how much is committed to one write. What waits beyond that can
@@ -28,7 +29,7 @@ pub(crate) struct Connection {
     is_tcp: bool,
     /// What the worker is told of. With none, it is not in the epoll set, which would report a hang-up.
     interest: EpollFlags,
-    strict: bool,
+    pub strict: bool,
     counters: SharedCounters,
     input: Vec<u8>,
     parsed: usize,
@@ -91,6 +92,11 @@ impl Connection {
     #[inline(always)]
     pub fn send(&mut self, message: &Message<'_>) {
         message.write(&mut self.output);
+    }
+
+    #[inline]
+    pub fn send_metadata(&mut self, metadata: Metadata<'_>) {
+        codec::write_metadata(metadata, &mut self.output);
     }
 
     pub fn send_encoded(&mut self, bytes: &[u8]) {
@@ -209,16 +215,7 @@ impl Connection {
                     continue;
                 }
                 Ok(message) if each(message) => continue,
-                Ok(Message::RpcRequest { protocol_id, .. }) => {
-                    Some(ErrorCode::NotSupported(codec::RPC_REQUEST, protocol_id))
-                }
-                Ok(Message::DirectSendMsg { protocol_id, .. }) => {
-                    Some(ErrorCode::NotSupported(codec::DIRECT_SEND, protocol_id))
-                }
-                Ok(Message::RpcResponse { .. }) => {
-                    Some(ErrorCode::NotSupported(codec::RPC_RESPONSE, 0))
-                }
-                Ok(Message::RpcError { .. }) => Some(ErrorCode::NotSupported(codec::RPC_ERROR, 0)),
+                Ok(message) => message.not_supported(),
                 Err(error) => error,
             };
             self.counters.count(GatewayCounter::BadMessages);

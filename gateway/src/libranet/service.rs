@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use nix::sys::epoll::Epoll;
 use tokio::sync::oneshot;
-use wsmp_node::Fault;
 use wsmp_node::bridge::Turn;
+use wsmp_node::{CallContext, Fault, Responder, Response};
 use wsmp_protocol::{ErrorCode as WireCode, Time};
 
 use super::codec::{self, ErrorCode, Message};
@@ -26,12 +26,18 @@ struct Passed {
     /// `None` once it has timed out. The application may still be working on it.
     request: Option<OpenRequest>,
     passage: Passage,
+    /// The application has been told that nobody waits for it.
+    withdrawn: bool,
 }
 
 /// Request ids belong to it alone, so a restarted application cannot answer a request of its
 /// predecessor's.
 pub(crate) struct ServiceConnection {
     protocol_id: u8,
+    /// The application takes timeouts, metadata and cancellations.
+    takes_context: bool,
+    /// What has come for its next response.
+    reply_context: Option<Box<CallContext>>,
     connection: Connection,
     queue: RequestQueue,
     unanswered: Unanswered<Passed>,
@@ -52,14 +58,16 @@ pub(crate) struct ServiceConnection {
 
 impl ServiceConnection {
     pub fn new(
-        protocol_id: u8,
+        service: &wsmp_config::Service,
         connection: Connection,
         queue: RequestQueue,
         retiring: Arc<AtomicBool>,
         done: oneshot::Sender<(RequestQueue, io::Error)>,
     ) -> Self {
         Self {
-            protocol_id,
+            protocol_id: service.id,
+            takes_context: service.context,
+            reply_context: None,
             connection,
             queue,
             unanswered: Unanswered::new(),
@@ -118,21 +126,31 @@ impl ServiceConnection {
                         self.overdue = 0;
                         return true;
                     }
+                    Message::Metadata { name, value } => {
+                        self.reply_context.get_or_insert_default().add(name, value);
+                        return true;
+                    }
                     _ => return false,
                 };
-                let request =
-                    unanswered.remove(request_id).and_then(|Passed { request, passage }| {
+                let request = unanswered.remove(request_id).and_then(
+                    |Passed { request, passage, .. }| {
                         admission.on_answer(turn.now, passage);
                         self.timeouts_in_a_row = 0;
                         self.overdue -= usize::from(request.is_none());
                         request
-                    });
-                match (request, answer) {
-                    (Some(request), Ok(content)) => turn.answer(admission.end(request), content),
-                    (Some(request), Err((fault, message))) => {
+                    },
+                );
+                match (request, answer, self.reply_context.take()) {
+                    (Some(request), Ok(content), Some(context)) => {
+                        respond(admission.end(request), &context, content)
+                    }
+                    (Some(request), Ok(content), None) => {
+                        turn.answer(admission.end(request), content)
+                    }
+                    (Some(request), Err((fault, message)), _) => {
                         admission.end(request).fail(fault, message)
                     }
-                    (None, _) => admission.counters.count(GatewayCounter::LateReplies),
+                    (None, ..) => admission.counters.count(GatewayCounter::LateReplies),
                 }
                 true
             },
@@ -177,18 +195,24 @@ impl ServiceConnection {
         let load = self.unanswered.len();
         let is_stuck = self.timeouts_in_a_row >= STUCK && load > self.overdue;
         let has_room = self.connection.has_room() && !is_stuck;
-        let Some(Job { request, passage, priority, one_way, content, .. }) =
+        let Some(Job { request, passage, priority, one_way, metadata, content }) =
             self.queue.pop(now, load, has_room)
         else {
             return false;
         };
         let protocol_id = self.protocol_id;
+        if self.takes_context {
+            self.connection
+                .send(&Message::Context { timeout_ms: request.millis_left(now), service: "" });
+            self.connection.send_metadata(metadata);
+        }
         if one_way {
             self.unwritten.push(request);
             self.connection.send(&Message::DirectSendMsg { protocol_id, priority, content });
             return true;
         }
-        let request_id = self.unanswered.insert(Passed { request: Some(request), passage });
+        let request_id =
+            self.unanswered.insert(Passed { request: Some(request), passage, withdrawn: false });
         self.connection.send(&Message::RpcRequest { protocol_id, request_id, priority, content });
         true
     }
@@ -197,11 +221,16 @@ impl ServiceConnection {
         self.expire_at = Time::NEVER;
         self.queue.sweep(now);
         let admission = &mut self.queue.admission;
-        for (_, passed) in self.unanswered.iter_mut() {
+        for &mut (request_id, ref mut passed) in self.unanswered.iter_mut() {
             if let Some(request) = passed.request.take_if(|request| request.deadline <= now) {
                 admission.time_out(request, "answer");
                 self.timeouts_in_a_row += 1;
                 self.overdue += 1;
+            }
+            let is_dead =
+                passed.request.as_ref().is_none_or(|request| request.responder.is_cancelled());
+            if self.takes_context && is_dead && !std::mem::replace(&mut passed.withdrawn, true) {
+                self.connection.send(&Message::Cancel { request_id });
             }
         }
         // LibraNet lets an application drop a request without a word.
@@ -227,6 +256,19 @@ impl ServiceConnection {
         queue.admission.reset();
         queue.settle();
         let _ = done.send((queue, error));
+    }
+}
+
+#[cold]
+fn respond(responder: Responder, context: &CallContext, content: &[u8]) {
+    let response = context.metadata().and_then(|metadata| {
+        metadata.iter().try_fold(Response::new(content), |response, (name, value)| {
+            response.with_metadata(name, value)
+        })
+    });
+    match response {
+        Ok(response) => responder.respond(response),
+        Err(problem) => responder.fail(Fault::Failed, &format!("in its response, {problem}")),
     }
 }
 
