@@ -6,6 +6,7 @@ mod appliance;
 mod commands;
 mod content;
 mod failure;
+mod log;
 mod output;
 mod setup;
 
@@ -100,7 +101,7 @@ enum Command {
     Yx(yx::Command),
     /// Print the public identity that clients can pin, creating it if need be
     Identity(Format),
-    /// Apply the configuration's services, keys, limits and prefixes to the running node
+    /// Apply the configuration's services, outbounds, keys, limits and prefixes to the running node
     #[command(after_help = "Example:\n  wsmp config check && wsmp reload")]
     Reload(Format),
     /// Have the running node finish its work, send its clients elsewhere and exit

@@ -96,9 +96,6 @@ fixed_at_start! {
     control_group "control_group",
     metrics "metrics",
     log_format "log_format",
-    log_level "log_level",
-    client "[client]",
-    outbounds "[[outbound]]",
     cluster "[cluster]",
     yx "[yx]",
 }

@@ -251,6 +251,13 @@ impl Node {
         Ok(())
     }
 
+    /// Has it call its cluster's members with `client` from now on. The cluster's key stays.
+    pub fn set_cluster_client(&self, client: wsmp_config::Client) {
+        if let Some(cluster) = self.cluster() {
+            cluster.set_client(client);
+        }
+    }
+
     pub(crate) fn drain_timeout(&self) -> Duration {
         self.settings.drain_timeout
     }

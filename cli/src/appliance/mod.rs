@@ -166,6 +166,9 @@ impl Appliance {
     /// need a restart.
     fn apply_files(&self) -> Outcome<Vec<String>> {
         let mut state = self.state();
+        if self.draining.load(Ordering::Relaxed) {
+            return Err(Failure::at_run_time("the node is stopping"));
+        }
         let before = SystemTime::now();
         let file = Config::load(&self.path)?;
         let settings = state.settings.reloaded(&file);
@@ -176,8 +179,14 @@ impl Appliance {
         })?;
         let secrets = settings.load_secrets()?;
         let config = NodeConfig::new(&settings, &secrets);
-        self.gateway
-            .set_services(&settings.services, |services| self.node.reload(&config, services))?;
+        self.gateway.set_outbounds(&settings, &self.node, || {
+            self.gateway
+                .set_services(&settings.services, |services| self.node.reload(&config, services))
+        })?;
+        if settings.client != state.settings.client {
+            self.node.set_cluster_client(settings.client.clone());
+        }
+        crate::log::set_level(&settings);
         state.settings = settings;
         state.secrets = secrets;
         self.note_keys(&mut state, before);

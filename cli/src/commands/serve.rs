@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
-use wsmp_config::{Config, LogFormat};
 use wsmp_control::{Control, MetricsEndpoint};
 use wsmp_node::host::privileges::{self, Capability, keep_only};
 
@@ -33,7 +32,7 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     setup.settings.listen = args.listen.unwrap_or(setup.settings.listen);
     args.placement.apply(&mut setup.settings);
     let settings = setup.settings.clone();
-    start_log(&settings);
+    crate::log::start(&settings);
     let (events, inbox) = mpsc::channel();
     forward_signals(events.clone())?;
 
@@ -72,19 +71,6 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
         metrics.iter().for_each(MetricsEndpoint::stop);
         outcome
     })
-}
-
-fn start_log(settings: &Config) {
-    let level = settings.log_level.parse().unwrap_or(tracing::Level::INFO);
-    let log = tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .with_max_level(level)
-        .log_internal_errors(false);
-    match settings.log_format {
-        LogFormat::Text => log.init(),
-        LogFormat::Json => log.json().flatten_event(true).init(),
-    }
 }
 
 fn forward_signals(events: Sender<Event>) -> Outcome {

@@ -29,6 +29,11 @@ impl Links {
     pub fn new(workers: Arc<Workers<Tasks>>, config: wsmp_config::Config) -> Self {
         Self { workers, config, clients: LruCache::new(MAX_LINKS), made: 0 }
     }
+    /// Messages that are under way keep their sessions until they have ended.
+    pub fn set_client(&mut self, client: wsmp_config::Client) {
+        self.config.client = wsmp_config::Client { key: self.config.client.key.take(), ..client };
+        self.clients.clear();
+    }
 }
 
 impl Peers for Links {

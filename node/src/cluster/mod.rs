@@ -85,6 +85,10 @@ impl Cluster {
         self.ask(move |state| state.outgoing.request_bytes = limit);
     }
 
+    pub(crate) fn set_client(&self, client: wsmp_config::Client) {
+        self.ask(move |state| state.outgoing.peers.set_client(client));
+    }
+
     /// Tells the others that this node is going, and waits a moment for that to be sent.
     pub(crate) fn leave(&self) {
         let (done, wait) = mpsc::channel();

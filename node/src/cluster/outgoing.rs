@@ -76,7 +76,7 @@ pub(super) trait Peers {
 }
 
 pub(super) struct Outgoing<P> {
-    peers: P,
+    pub peers: P,
     /// The node's `limits.request_bytes`.
     pub request_bytes: usize,
     queues: BTreeMap<SocketAddr, PeerQueue>,
