@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use hyper::{Method, Response, StatusCode, header};
+use hyper::{Method, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, text};
@@ -44,14 +44,20 @@ impl MetricsEndpoint {
         self.listener.local_addr().ok()
     }
 
-    /// Answers until [`MetricsEndpoint::stop`].
-    pub fn serve(&self, status: impl Fn() -> Status) -> io::Result<()> {
+    /// Answers until [`MetricsEndpoint::stop`]. `is_ready` says whether the service with a name can
+    /// serve, if there is one.
+    pub fn serve(
+        &self,
+        status: impl Fn() -> Status,
+        is_ready: impl Fn(&str) -> Option<bool>,
+    ) -> io::Result<()> {
         let answer = |stream| {
             let service = hyper::service::service_fn(|request| {
                 std::future::ready(Ok::<_, Infallible>(respond(
                     request.method(),
-                    request.uri().path(),
+                    request.uri(),
                     &status,
+                    &is_ready,
                 )))
             });
             let connection = hyper::server::conn::http1::Builder::new()
@@ -81,19 +87,29 @@ impl MetricsEndpoint {
     }
 }
 
-fn respond(method: &Method, path: &str, status: impl Fn() -> Status) -> Response<String> {
+fn respond(
+    method: &Method,
+    uri: &Uri,
+    status: impl Fn() -> Status,
+    is_ready: impl Fn(&str) -> Option<bool>,
+) -> Response<String> {
     let probe = |good: fn(&Status) -> bool| match status() {
         status if good(&status) => (StatusCode::OK, "ok\n".to_owned()),
         Status { healthy: true, .. } => (StatusCode::SERVICE_UNAVAILABLE, "draining\n".to_owned()),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "a thread has stopped\n".to_owned()),
     };
-    let (code, body) = match path {
+    let (code, body) = match uri.path() {
         _ if ![Method::GET, Method::HEAD].contains(method) => {
             (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".to_owned())
         }
         "/metrics" => (StatusCode::OK, exposition(status())),
         "/healthz" => probe(|status| status.healthy),
-        "/readyz" => probe(|status| status.healthy && !status.draining),
+        "/readyz" => match probe(|status| status.healthy && !status.draining) {
+            (StatusCode::OK, body) => {
+                unready_service(uri, is_ready).unwrap_or((StatusCode::OK, body))
+            }
+            unready => unready,
+        },
         _ => (StatusCode::NOT_FOUND, "there are /metrics, /healthz and /readyz\n".to_owned()),
     };
     let mut response = Response::new(body);
@@ -103,6 +119,22 @@ fn respond(method: &Method, path: &str, status: impl Fn() -> Status) -> Response
         header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
     );
     response
+}
+
+/// The answer for the first service that `uri` asks about and that is not ready.
+fn unready_service(
+    uri: &Uri,
+    is_ready: impl Fn(&str) -> Option<bool>,
+) -> Option<(StatusCode, String)> {
+    let mut names = uri.query()?.split('&').filter_map(|pair| pair.strip_prefix("service="));
+    names.find_map(|name| match is_ready(name) {
+        Some(true) => None,
+        Some(false) => Some((
+            StatusCode::SERVICE_UNAVAILABLE,
+            format!("the application of service `{name}` is down\n"),
+        )),
+        None => Some((StatusCode::NOT_FOUND, "there is no such service\n".to_owned())),
+    })
 }
 
 fn exposition(status: Status) -> String {

@@ -35,6 +35,9 @@ use crate::workers::Workers;
 /// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
 const LAST_BROADCASTS: Duration = Duration::from_millis(500);
 
+/// Half of what Kubernetes gives a probe by default.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+
 /// Says what is wrong with any service's URL or address.
 pub fn check(services: &[Service]) -> Result<(), Error> {
     services.iter().try_for_each(|service| match service.upstream() {
@@ -52,6 +55,8 @@ struct Bridge {
     /// What it was started with.
     settings: Service,
     entrance: queue::QueueService,
+    /// For an HTTP upstream, which has no lasting connection to judge by.
+    probe: Option<dial::Dialer>,
 }
 
 /// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
@@ -128,6 +133,7 @@ impl Gateway {
 
     fn start_bridge(&self, service: &Service) -> Result<Bridge, Error> {
         let (entrance, queues) = queue::new(service, &self.counters, &self.workers);
+        let mut probe = None;
         match service.upstream() {
             Upstream::LibraNet(address) => {
                 let connector =
@@ -145,11 +151,12 @@ impl Gateway {
             Upstream::Http(url) => {
                 let url = http::Url::parse(service, &url)?;
                 let dialer = dial::Dialer::new(url.server.clone()).map_err(error::system)?;
+                probe = Some(dialer.clone());
                 let queue = queues.into_iter().next().expect("validation allows HTTP one queue");
                 self.runtime.spawn(http::run(url, dialer, queue));
             }
         }
-        Ok(Bridge { settings: service.clone(), entrance })
+        Ok(Bridge { settings: service.clone(), entrance, probe })
     }
 
     /// Has the workers of `node`, which was started with these bridges, serve their sockets.
@@ -187,6 +194,25 @@ impl Gateway {
         close(true, LAST_BROADCASTS.min(timeout / 2));
         let served = node.drain(left().saturating_sub(timeout / 10));
         served & close(false, left()) & close(true, left())
+    }
+
+    /// Whether the application of the service with this name can be reached; `None` if there is no
+    /// such service. For HTTP this connects to it, and may take half a second.
+    pub fn is_ready(&self, service: &str) -> Option<bool> {
+        let bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
+        let bridge = bridges.iter().find(|bridge| bridge.settings.name == service)?;
+        let Some(dialer) = bridge.probe.clone() else {
+            return Some(bridge.entrance.is_connected());
+        };
+        drop(bridges);
+        let (report, outcome) = std::sync::mpsc::channel();
+        self.runtime.spawn(async move {
+            report.send(matches!(
+                tokio::time::timeout(PROBE_TIMEOUT, dialer.connect()).await,
+                Ok(Ok(_))
+            ))
+        });
+        Some(outcome.recv_timeout(2 * PROBE_TIMEOUT).unwrap_or(false))
     }
 
     /// Everything counted so far.

@@ -57,8 +57,9 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
         scope.spawn(|| {
             keep_only(&[]);
             unprivileged.wait();
-            if let Some(Err(error)) =
-                metrics.as_ref().map(|metrics| metrics.serve(|| node.status()))
+            if let Some(Err(error)) = metrics
+                .as_ref()
+                .map(|metrics| metrics.serve(|| node.status(), |service| node.is_ready(service)))
             {
                 tracing::error!(%error, "the metrics endpoint has stopped");
             }

@@ -37,6 +37,14 @@ impl QueueService {
         Self { filling: entrance.channels.iter().map(|_| None).collect(), entrance }
     }
 
+    /// Whether a worker has a connection to the application.
+    pub fn is_connected(&self) -> bool {
+        self.entrance
+            .channels
+            .iter()
+            .any(|channel| channel.worker.load(Ordering::Relaxed) != IN_A_TASK)
+    }
+
     /// The least loaded connection that is up, and the weight of them all. Of two alike, one on
     /// this worker is better.
     #[inline]
