@@ -1,8 +1,8 @@
 //! Encrypted request/response over UDP, for services inside a data centre.
 //!
 //! A [`Server`] runs [`Service`]s on its workers, and a [`Client`] calls them. Every call ends in
-//! its reply or an [`Error`]. A request runs at most once within a session; after a server's
-//! restart it is sent again, unless the call has no [retries](Call::retries).
+//! its reply or an [`Error`]. A request runs at most once within a session; if that
+//! is lost it is sent again, and may run twice, unless the call has no [retries](Call::retries).
 //!
 //! ```
 //! use wsmp::{Client, Config, Reply, Request, Server};
