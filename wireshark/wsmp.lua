@@ -31,6 +31,10 @@ local field = {
   hs_msg_seq = ProtoField.uint16("wsmp_rpc.handshake.msg_seq", "Message number"),
   fragment_offset = ProtoField.uint24("wsmp_rpc.handshake.fragment_offset", "Fragment offset"),
   fragment_length = ProtoField.uint24("wsmp_rpc.handshake.fragment_length", "Fragment length"),
+  key_id = ProtoField.bytes("wsmp_rpc.hello.key_id", "Key fingerprint"),
+  features = ProtoField.uint8("wsmp_rpc.hello.features", "Features", base.HEX),
+  call_context = ProtoField.bool("wsmp_rpc.hello.features.call_context", "Call context", 8, nil, 0x01),
+  usual_timeout = ProtoField.uint32("wsmp_rpc.hello.usual_timeout", "Usual timeout, ms"),
   notice = ProtoField.uint8("wsmp_rpc.notice", "Notice", base.DEC, NOTICES),
 }
 wsmp.fields = field
@@ -49,6 +53,27 @@ end
 
 local function add_session(tree, bytes, offset)
   tree:add(field.session, bytes(offset, 8)):add(field.worker, bytes(offset, 1))
+end
+
+-- Adds the extensions of a whole ClientHello (kind 1) or ServerHello (kind 2).
+local function add_extensions(tree, hello, kind)
+  local offset = 32 + 9 -- the random and the session id
+  if hello:len() <= offset then return end
+  offset = offset + (kind == 1 and 1 + hello(offset, 1):uint() or 2) + 2
+  while offset + 2 <= hello:len() do
+    local extension, length = hello(offset, 1):uint(), hello(offset + 1, 1):uint()
+    offset = offset + 2
+    if offset + length > hello:len() then return end
+    if extension == 1 and length == 8 then
+      tree:add(field.key_id, hello(offset, 8))
+    elseif extension == 5 and length >= 1 then
+      local features = tree:add(field.features, hello(offset, 1))
+      features:add(field.call_context, hello(offset, 1))
+    elseif extension == 6 and length == 4 then
+      tree:add(field.usual_timeout, hello(offset, 4))
+    end
+    offset = offset + length
+  end
 end
 
 -- Each of these returns the summary line, or nil for bad input.
@@ -81,7 +106,11 @@ local function records(bytes, tree)
     elseif kind == 2 and length >= FRAGMENT_HEADER then
       add_all(record, bytes, body, { { field.hs_type, 1 }, { field.hs_length, 3 },
         { field.hs_msg_seq, 2 }, { field.fragment_offset, 3 }, { field.fragment_length, 3 } })
-      name = HANDSHAKE_TYPES[bytes(body, 1):uint()] or name
+      local message, whole = bytes(body, 1):uint(), length - FRAGMENT_HEADER
+      name = HANDSHAKE_TYPES[message] or name
+      if message <= 2 and whole > 0 and bytes(body + 1, 3):uint() == whole then
+        add_extensions(record, bytes(body + FRAGMENT_HEADER, whole):tvb(), message)
+      end
     elseif kind == 3 and length >= 1 then
       record:add(field.notice, bytes(body, 1))
       name = NOTICES[bytes(body, 1):uint()] or name

@@ -146,15 +146,15 @@ fn tshark_decodes_a_real_capture() {
     }
     fs::write(client.path("capture.pcap"), file).unwrap();
     let script = concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/../wireshark/wsmp.lua");
-    let fields = "-n -Y udp.port==9767 -T fields -e wsmp_rpc.handshake.type -e wsmp_rpc.frame_id -e wsmp_rpc.frame_count -e _ws.col.Info -e _ws.expert";
+    let fields = "-n -Y udp.port==9767 -T fields -e wsmp_rpc.handshake.type -e wsmp_rpc.frame_id -e wsmp_rpc.frame_count -e _ws.col.Info -e wsmp_rpc.hello.features -e wsmp_rpc.hello.usual_timeout -e _ws.expert";
     let decoded = run(Command::new("tshark")
         .args(["-X", script, "-r"])
         .arg(client.path("capture.pcap"))
         .args(fields.split(' ')))
     .unwrap();
     for expected in [
-        "1,3\t\t\tClientHello, KeyExchange\t",
-        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t",
+        "1,3\t\t\tClientHello, KeyExchange\t0x01\t25000\t",
+        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t0x01\t",
         "\t2\t3\tFrame 3/3 of envelope ",
     ] {
         assert!(decoded.contains(expected), "{decoded}");
