@@ -60,7 +60,10 @@ impl Pair {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
         ends[SERVER].listen();
-        let channel = ends[CLIENT].add_channel(ChannelSettings::default(), vec![path().remote]);
+        ends[SERVER].set_service_names([("echo".into(), 0)]);
+let settings = ChannelSettings::default();
+settings.aliases.add("echo");
+let channel = ends[CLIENT].add_channel(settings, vec![path().remote]);
         let mut pair =
             Self { ends, wires: Default::default(), channel, now: Time::default(), handler: Echo(0, Vec::new()) };
         pair.call(8);
@@ -70,11 +73,13 @@ impl Pair {
 
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
-        let call = Call {
+        // Some calls have a name, and some get no answer.
+let service = [0, 129, 1][len / 200 % 3];
+let call = Call {
             essential: false, link: None,
             token: 0,
             kind: CallKind::Request,
-            service: 0,
+            service,
             priority: 0,
             deadline,
             retries: 2,
