@@ -48,7 +48,8 @@ impl Aliases {
 
     /// Each alias with its name.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (u8, &str)> {
-        (FIRST_ALIAS..).zip(self.0.iter().map_while(OnceLock::get).map(|name| &**name))
+        (FIRST_ALIAS..DIRECTORY_SERVICE)
+            .zip(self.0.iter().map_while(OnceLock::get).map(|name| &**name))
     }
 }
 

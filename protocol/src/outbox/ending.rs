@@ -100,7 +100,7 @@ impl Outbox {
     }
 
     /// Frees the batches that have nothing of use left, unless they are in flight.
-    fn sweep_batches(&mut self, resources: &mut Resources) {
+    pub(super) fn sweep_batches(&mut self, resources: &mut Resources) {
         let keep = |handle: &BatchId| !self.batches[handle.0 as usize].is_spent(self.holds);
         self.queue.retain(keep);
         self.bulk.iter_mut().for_each(|bulk| bulk.retain(keep));

@@ -64,6 +64,7 @@ impl Outbox {
                 }
             }
         }
+        self.sweep_batches(resources);
     }
 
     /// Takes in those messages of an opened `batch` for whose id `take` gives a call.
