@@ -249,10 +249,8 @@ impl Session {
         // Once the server is known to be working, a probe only checks that it is still there.
         let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
         // A peer is never given up for a silence in which it was not asked.
-        let longest =
-            backoff.max.min(backoff.failover.min(nanos(resources.settings.dead_timeout)) / 2);
-        probe_base.add_nanos(
-            first.saturating_mul(1 << doublings).min(longest.max(self.flight.rtt.timeout())),
-        )
+        let half_the_silence = backoff.failover.min(nanos(resources.settings.dead_timeout)) / 2;
+        let longest = backoff.max.max(self.flight.rtt.timeout()).min(half_the_silence);
+        probe_base.add_nanos(first.saturating_mul(1 << doublings).min(longest))
     }
 }

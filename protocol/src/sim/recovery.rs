@@ -92,11 +92,12 @@ fn a_long_backoff_does_not_make_a_working_server_look_dead() {
 #[test]
 fn a_paused_client_does_not_take_its_own_silence_for_the_server_s() {
     for known in [&[0][..], &[0, 1]] {
-        for start in (1..300).step_by(7) {
+        // A pause before the first acknowledgement makes the round trip look as long as itself.
+        for start in [0].into_iter().chain((1..300).step_by(7)) {
             let mut world = two_servers(known);
             world.nodes[0].backlog.delay = seconds(8);
             world.call(2, 64, Call { service: SLOW, ..PATIENT });
-            world.run_for(millis(start));
+            world.run_for(millis(start) + micros(1));
             world.pause(2, seconds(6));
             if start % 2 == 0 {
                 world.call(2, 64, PATIENT);
