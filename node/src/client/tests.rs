@@ -149,7 +149,10 @@ fn a_call_ends_at_its_timeout_or_with_its_client_or_its_worker() {
     let mut rig = Rig::new();
     let call = rig.call(SILENT, 0);
     rig.run();
-    rig.now = rig.now + TIMEOUT;
+    // The server holds its acknowledgement back for a moment.
+    rig.now = rig.now + TIMEOUT / 2;
+    rig.run();
+    rig.now = rig.now + TIMEOUT / 2;
     rig.run();
     assert_eq!(failure(&call), Failure::Timeout(Stage::Running));
 

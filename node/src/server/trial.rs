@@ -6,13 +6,14 @@
 use std::time::{Duration, Instant};
 
 use wsmp_datapath::{Application, Waker};
+use wsmp_protocol::segment::MAX_MESSAGE;
 use wsmp_protocol::{
     CallError, CallKind, ChannelSettings, Content, Endpoint, Handler, Key, Keyring, Outcome, Path,
     Reply, Secret, Settings, Sink, Time,
 };
 
 use super::{Dispatcher, Entry, Request, Service};
-use crate::{CallOptions, Error, ErrorKind, client, error};
+use crate::{CallOptions, Error, ErrorKind, client, encoding, error};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const SERVICE: u8 = 1;
@@ -49,7 +50,13 @@ impl Handler for Ends<'_> {
     }
 
     fn outcome(&mut self, _: u64, outcome: Outcome<'_>) {
-        let result = outcome.map(|content| content.bytes.to_vec());
+        let content_of = |content| {
+            encoding::decode(content, MAX_MESSAGE)
+                .expect("the service's side has just encoded it")
+                .1
+                .into_owned()
+        };
+        let result = outcome.map(content_of);
         self.result =
             Some(result.map_err(|error| {
                 Error::of_call(&CallError { server: None, ..*error }, "the service")
