@@ -137,7 +137,8 @@ impl Client {
             defaults.servers = format!("the cluster of {}", defaults.servers);
         }
         let keys = &setup.config.keys;
-        let channel = defaults.channel(&setup.config.settings, setup.sessions);
+        let mut channel = defaults.channel(&setup.config.settings, setup.sessions);
+        channel.addresses_are_up = setup.members;
         let client = if is_pinned || datapath.has_xdp() {
             let workers =
                 datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;

@@ -30,6 +30,8 @@ pub struct ChannelId(pub(crate) usize);
 pub struct ChannelSettings {
     /// The least number of links. It has one for each address if that is more.
     pub links: usize,
+    /// Its addresses are known to be up, so one without a session is as good as any.
+    pub addresses_are_up: bool,
     /// The name of the key to use; `None` for the ring's first.
     pub key: Option<String>,
     /// If not empty, a server must sign with one of these.
@@ -50,6 +52,7 @@ impl Default for ChannelSettings {
     fn default() -> Self {
         Self {
             links: 1,
+            addresses_are_up: false,
             key: None,
             identities: Vec::new(),
             aliases: Arc::default(),

@@ -223,6 +223,9 @@ fn candidate(link: &Link, sessions: &Sessions, now: Time, service: u8) -> Candid
     match link.current {
         Some(slot) => sessions[slot].candidate(now, service),
         None if link.failover.is_failing() => Candidate::Failing,
+        None if link.target.settings.addresses_are_up => {
+            Candidate::Ready { open_calls: link.waiting.calls(), latency: 0 }
+        }
         None => Candidate::Unconnected,
     }
 }
