@@ -2,6 +2,7 @@
 //! to local applications. The worker's loop calls in here, and nowhere else in this crate.
 
 use std::os::fd::BorrowedFd;
+use std::time::Duration;
 
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
@@ -11,12 +12,16 @@ use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher, Entry};
 
+const FLUSH_GAP: Duration = Duration::from_micros(50);
+
 pub(crate) struct Tasks {
     pub services: Dispatcher,
     pub calls: Calls,
     pub bridge: Option<Box<dyn Bridge>>,
     /// The bridge's answers to requests of other workers.
     batches: AnswerBatches,
+    /// When to offer those that have stayed again.
+    flush_at: Time,
 }
 
 impl Tasks {
@@ -26,6 +31,7 @@ impl Tasks {
             calls: Calls::default(),
             bridge: None,
             batches: AnswerBatches::default(),
+            flush_at: Time::NEVER,
         }
     }
 }
@@ -65,13 +71,13 @@ impl Handler for Tasks {
 impl Application for Tasks {
     #[inline]
     fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
-        let Self { services, calls, bridge, batches } = self;
+        let Self { services, calls, bridge, batches, .. } = self;
         services.turn(now, woken, endpoint);
         calls.turn(now, woken, endpoint);
         if let Some(bridge) = bridge {
             bridge.turn(&mut Turn { now, endpoint, services, calls, batches });
-            batches.flush();
         }
+        self.flush_at = if batches.flush_to_ready() { now + FLUSH_GAP } else { Time::NEVER };
     }
 
     #[inline]
@@ -87,6 +93,7 @@ impl Application for Tasks {
     fn deadline(&self) -> Time {
         self.calls
             .deadline()
+            .min(self.flush_at)
             .min(self.bridge.as_ref().map_or(Time::NEVER, |bridge| bridge.deadline()))
     }
 

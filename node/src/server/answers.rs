@@ -15,6 +15,8 @@ use wsmp_datapath::Waker;
 
 /// The most batches that wait for a worker without an allocation, and that are kept for their memory.
 const MAX_BATCHES: usize = 64;
+/// A worker with this many batches waiting is behind.
+const BEHIND: usize = 4;
 /// A batch that has grown beyond this is not kept.
 const KEPT_BYTES: usize = 128 << 10;
 
@@ -58,7 +60,20 @@ impl AnswerBatches {
 
     #[inline]
     pub fn flush(&mut self) {
-        for (worker, batch) in self.0.drain(..) {
+        self.flush_if(|_| true);
+    }
+
+    /// A worker that has yet to take several batches gains nothing from one more. Its answers stay
+    /// here and collect. Returns whether any have stayed.
+    #[inline]
+    pub fn flush_to_ready(&mut self) -> bool {
+        self.flush_if(|worker| worker.batches.len() < BEHIND);
+        !self.0.is_empty()
+    }
+
+    #[inline]
+    fn flush_if(&mut self, is_due: impl Fn(&Answers) -> bool) {
+        for (worker, batch) in self.0.extract_if(.., |batch| is_due(&batch.0)) {
             match worker.batches.push(batch) {
                 Ok(()) => worker.waker.wake(),
                 Err(batch) => worker.post(Answer::Batch(batch)),
