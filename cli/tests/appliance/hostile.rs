@@ -101,11 +101,14 @@ fn altered_frames_deliver_nothing() {
         let (server, client) = Node::pair(&lan, io);
         // The socket back end's kernel would drop these for their checksum, so that is cleared too.
         let alter = "@th,400,32 set 0x55555555 udp checksum set 0";
-        lan.filter(&format!("udp dport 9767 udp length > 600 @th,64,1 0 {alter}")).unwrap();
-        let unshrinkable = format!("call {} --timeout 25s --retries 3", Lan::v4(0));
-        let output = client.output(&unshrinkable, &random_bytes(1000));
-        crate::harness::assert_fails(&output, 1, "no retries left");
-        assert_eq!((server.stat("requests"), server.stat("drops/auth_failed")), (0, 4));
+        // No frame can shrink to escape this, and a report is too short for it.
+        lan.filter(&format!("udp dport 9767 udp length > 400 @th,64,1 0 {alter}")).unwrap();
+        let call =
+            client.start(&format!("call {} {PATIENT} --data {}", Lan::v4(0), "x".repeat(1000)));
+        server.wait_for_stat("drops/auth_failed", 4);
+        assert_eq!(server.stat("requests"), 0);
+        lan.set_loss(0).unwrap();
+        assert_eq!(call.wait_with_output().unwrap().stdout, [b'x'; 1000]);
     }
 }
 

@@ -46,12 +46,13 @@ fn parity_carries_a_call_without_retries_over_lost_datagrams() {
                 == content
         );
 
+        // What is lost beyond the parity is sent again.
         lan.filter("udp dport 9767 udp length > 1200 numgen inc mod 6 == 1 drop").unwrap();
-        let output =
-            client.output(&format!("call {} --timeout 25s --retries 0", Lan::v4(0)), &content);
-        crate::harness::assert_fails(&output, 1, "no retries left");
-        server.wait_for_stat("drops/segments_abandoned", 1);
-        assert_eq!(server.stat("requests"), 1);
+        assert!(
+            client.ok(&format!("call {} --timeout 25s --retries 0", Lan::v4(0)), &content)
+                == content
+        );
+        assert_eq!(server.stat("requests"), 2);
     }
 }
 
