@@ -1,5 +1,6 @@
 //! The public API, on loopback.
 
+mod calls;
 mod large;
 mod local;
 mod peers;
