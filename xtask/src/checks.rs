@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use crate::packages::{self, BASE, FAULTS, NETWORK, TSHARK, XDP};
+use crate::packages::{self, BASE, DNS, FAULTS, NETWORK, TSHARK, XDP};
 use crate::release;
 use crate::shell::{cargo, command, root, show, target};
 
@@ -11,7 +11,11 @@ use crate::shell::{cargo, command, root, show, target};
 const APART: [&str; 2] = ["bench", "fuzz"];
 
 pub fn test() -> Result<()> {
-    packages::ensure(if is_root() { &[BASE, XDP, NETWORK, FAULTS, TSHARK] } else { &[BASE, XDP] })?;
+    packages::ensure(if is_root() {
+        &[BASE, XDP, NETWORK, FAULTS, DNS, TSHARK]
+    } else {
+        &[BASE, XDP]
+    })?;
     let python = packages::python()?;
     let release = release::build()?;
     let mut tests = cargo("test --locked --workspace");

@@ -35,6 +35,9 @@ pub const FAULTS: &[Package] = &[
     ("nftables", "command -v nft"),
     ("iputils-ping", "command -v ping"),
 ];
+/// For following names as they change.
+pub const DNS: &[Package] =
+    &[("dnsmasq-base", "command -v dnsmasq"), ("mount", "command -v mount")];
 /// For checking the dissector.
 pub const TSHARK: &[Package] = &[("tshark", "command -v tshark")];
 /// For making a guest's system out of this one's programs.

@@ -88,7 +88,9 @@ fn run_time_failures_exit_with_1() {
 fn bad_usage_and_configuration_exit_with_2() {
     let node = Node::new();
     node.fails(&format!("init {}", node.path("").display()), 2, "already exists");
-    node.fails("call 127.0.0.1 --service orders", 2, "\"orders\" is neither an id");
+    node.fails("call 127.0.0.1 --service 200", 2, "\"200\" is neither");
+    node.fails("call 127.0.0.1 --header secret", 2, "--header takes NAME=VALUE");
+    node.fails("bench 127.0.0.1 --header é=x", 2, "visible ASCII");
     node.fails("call 127.0.0.1 --key other", 2, "has no key \"other\"");
     node.fails("call 127.0.0.1 --file /nonexistent", 2, "cannot read /nonexistent");
     node.fails("bench 127.0.0.1 --size 9MB", 2, "the limit is 8388608");

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -19,6 +19,8 @@ pub struct Node<'a> {
     binary: PathBuf,
     directory: TempDir,
     host: Option<&'a Host>,
+    /// In place of `/etc/resolv.conf`.
+    resolver: Option<PathBuf>,
     pub process: Option<Process>,
 }
 
@@ -27,7 +29,7 @@ impl<'a> Node<'a> {
     pub fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
         run(Command::new(BINARY).arg("init").arg(directory.path())).unwrap();
-        Self { binary: BINARY.into(), directory, host: None, process: None }
+        Self { binary: BINARY.into(), directory, host: None, resolver: None, process: None }
     }
 
     /// Runs its commands with another build of `wsmp`.
@@ -38,6 +40,11 @@ impl<'a> Node<'a> {
 
     pub fn on(mut self, host: &'a Host) -> Self {
         self.host = Some(host);
+        self
+    }
+
+    pub fn with_resolver(mut self, settings: &Path) -> Self {
+        self.resolver = Some(settings.to_owned());
         self
     }
 
@@ -67,8 +74,13 @@ impl<'a> Node<'a> {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
+        let program = if self.resolver.is_some() { Path::new("unshare") } else { &self.binary };
         let mut command =
-            self.host.map_or_else(|| Command::new(&self.binary), |host| host.command(&self.binary));
+            self.host.map_or_else(|| Command::new(program), |host| host.command(program));
+        if let Some(resolver) = &self.resolver {
+            let script = r#"mount --bind "$0" /etc/resolv.conf && exec "$@""#;
+            command.args(["--mount", "sh", "-c", script]).arg(resolver).arg(&self.binary);
+        }
         command
             .args(arguments.split_whitespace())
             .env("WSMP_CONFIG", self.path("wsmp.toml"))
@@ -159,6 +171,17 @@ impl<'a> Node<'a> {
         let report = self.json(&format!("bench {server} --io {io} {PATIENT} {arguments}"));
         assert!(report["completed"].as_u64().unwrap() > 0 && report["io"] == io, "{report}");
         report
+    }
+
+    /// The report of a `bench` whose calls may fail.
+    pub fn offer(&self, arguments: &str) -> Value {
+        serde_json::from_slice(&self.output(&format!("bench {arguments} --json"), b"").stdout)
+            .unwrap()
+    }
+
+    /// Starts a command, to be waited for later.
+    pub fn start(&self, arguments: &str) -> Child {
+        self.command(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
     /// Starts a `bench` that runs until [`Load::finish`].

@@ -4,6 +4,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use wsmp_testbed::wait_for;
 
@@ -72,5 +73,31 @@ impl Inbox {
     pub fn wait_for(&self, count: usize) -> Vec<Vec<u8>> {
         wait_for(&format!("message {count}"), || self.0.lock().unwrap().len() >= count).unwrap();
         self.received()
+    }
+}
+
+/// An application that echoes requests one at a time, each after a pause.
+pub struct Echo(Arc<Mutex<Vec<Duration>>>);
+
+impl Echo {
+    pub fn listen(path: &Path, pause: Duration) -> Self {
+        let listener = UnixListener::bind(path).unwrap();
+        let served = Arc::<Mutex<Vec<_>>>::default();
+        let echo = Self(served.clone());
+        std::thread::spawn(move || {
+            let mut stream = listener.accept().unwrap().0;
+            while let Ok(request) = stream.try_get() {
+                let began = Instant::now();
+                std::thread::sleep(pause);
+                served.lock().unwrap().push(began.elapsed());
+                stream.put(&[&[4], &request[2..]].concat());
+            }
+        });
+        echo
+    }
+
+    /// How long each request has really taken, since this was last asked.
+    pub fn take(&self) -> Vec<Duration> {
+        std::mem::take(&mut self.0.lock().unwrap())
     }
 }

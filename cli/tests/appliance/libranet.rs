@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::process::{Child, Stdio};
+use std::process::Child;
 use std::time::Duration;
 
 use wsmp_testbed::wait_for;
@@ -11,13 +11,13 @@ use wsmp_testbed::wait_for;
 use crate::harness::{Node, PATIENT, assert_fails};
 use crate::inbox::Socket;
 
-fn patient(stream: UnixStream) -> UnixStream {
+pub fn patient(stream: UnixStream) -> UnixStream {
     stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     stream
 }
 
 /// A node with service 1, `app`, and the application's end of its socket.
-fn service(settings: &str) -> (Node<'static>, SocketAddr, UnixStream) {
+pub fn service(settings: &str) -> (Node<'static>, SocketAddr, UnixStream) {
     let mut node = Node::new().configure(&format!(
         "[[service]]\nname = \"app\"\nid = 1\nsocket = \"app.sock\"\n{settings}"
     ));
@@ -27,7 +27,7 @@ fn service(settings: &str) -> (Node<'static>, SocketAddr, UnixStream) {
 }
 
 /// A second node whose outbound socket leads to `server`, and an application's end of that.
-fn outbound(
+pub fn outbound(
     server: &Node<'static>,
     address: SocketAddr,
     settings: &str,
@@ -41,12 +41,11 @@ fn outbound(
     (node, stream)
 }
 
-fn start_call(node: &Node<'_>, address: SocketAddr, arguments: &str) -> Child {
-    let mut command = node.command(&format!("call {address} --service app {PATIENT} {arguments}"));
-    command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+pub fn start_call(node: &Node<'_>, address: SocketAddr, arguments: &str) -> Child {
+    node.start(&format!("call {address} --service app {PATIENT} {arguments}"))
 }
 
-const LONG: &str = "timeout = \"25s\"";
+pub const LONG: &str = "timeout = \"25s\"";
 
 #[test]
 fn requests_reach_the_application_and_replies_return_in_any_order() {

@@ -7,6 +7,7 @@ mod inbox;
 
 mod access;
 mod applications;
+mod calls;
 mod cluster;
 mod commands;
 mod deploying;
@@ -19,7 +20,9 @@ mod large;
 mod libranet;
 mod live;
 mod loss;
+mod names;
 mod observing;
+mod overload;
 mod recovery;
 mod release_1;
 mod xdp;

@@ -1,7 +1,13 @@
 """An HTTP server for the tests. It prints its port, and each path behaves as its name says."""
 
+import select
+import sys
 import threading
+import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+running: set[object] = set()
+counts = {"peak": 0, "served": 0, "abandoned": 0}
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -12,14 +18,30 @@ class Handler(BaseHTTPRequestHandler):
         request = self.rfile.read(int(self.headers["content-length"]))
         if self.path == "/stuck":
             threading.Event().wait()
+        if self.path == "/slow":
+            running.add(self)
+            counts["peak"] = max(counts["peak"], len(running))
+            time.sleep(0.4)
+            counts["served"] += 1
+            running.remove(self)
+        if self.path == "/watchful":
+            select.select([self.connection], [], [])
+            counts["abandoned"] += 1
+            self.close_connection = True
+            return
         status, body = {
+            "/slow": (200, request),
+            "/count": (200, str(counts.get(request.decode("latin-1"))).encode()),
+            "/headers": (200, str(self.headers).encode()),
             "/echo": (200, request),
+            "/host": (200, sys.argv[1].encode()),
             "/port": (200, str(self.client_address[1]).encode()),
             "/broken": (503, b"try later\n"),
             "/huge": (200, bytes(9 << 20)),
         }[self.path]
         self.send_response(status)
         self.send_header("content-length", str(len(body)))
+        self.send_header("x-answer", "42")
         self.end_headers()
         self.wfile.write(body)
 
@@ -30,7 +52,10 @@ class Handler(BaseHTTPRequestHandler):
 class Server(ThreadingHTTPServer):
     request_queue_size = 128
 
+    def handle_error(self, *_):
+        pass
 
-server = Server(("127.0.0.1", 0), Handler)
+
+server = Server((sys.argv[1], int(sys.argv[2])), Handler)
 print(server.server_port, flush=True)
 server.serve_forever()

@@ -56,6 +56,21 @@ fn today_s_client_calls_release_1() {
 }
 
 #[test]
+fn each_version_is_told_only_what_it_understands() {
+    let mut new = Node::new().configure(&Inbox::service("app", 1));
+    let mut old = new.twin().with_binary(&released!());
+    let [to_old, to_new] =
+        [&mut old, &mut new].map(|node| format!("{} {PATIENT}", node.serve_on_loopback()));
+    for command in ["call --header a=b", "call --service other", "services"] {
+        new.fails(&format!("{command} {to_old}"), 1, "runs an older wsmp");
+    }
+    new.fails(&format!("call {to_old} --service 9"), 1, "unknown service");
+    new.json(&format!("bench {to_old} --duration 100ms"));
+    assert_eq!(old.stat("drops/bad_message"), 0);
+    old.fails(&format!("call {to_new} --service 1"), 1, "service unavailable");
+}
+
+#[test]
 fn a_mixed_cluster_agrees_on_its_members_and_carries_broadcasts() {
     let binaries = [released!(), BINARY.into()];
     let key = Node::new();
