@@ -6,7 +6,7 @@ use std::time::Duration;
 use wsmp_protocol::wire::frame::{EnvelopeId, Frame, Sequence};
 use wsmp_testbed::{Lan, needs_root, wait_for};
 
-use crate::harness::{BACK_ENDS, Capture, Node, PATIENT, random_bytes};
+use crate::harness::{BACK_ENDS, Capture, Node, PATIENT};
 
 fn socket_to_server(lan: &Lan) -> UdpSocket {
     let socket = lan.hosts[1].enter(|| UdpSocket::bind("0.0.0.0:0")).unwrap();

@@ -13,7 +13,7 @@ use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, Sequence};
 use crate::{Counter, Time};
 
 /// The most unacknowledged envelopes.
-const MAX_ENVELOPES: usize = 512;
+const MAX_ENVELOPES: usize = 4096;
 /// The window until the peer suggests one.
 const INITIAL_WINDOW: usize = 256 << 10;
 
@@ -94,13 +94,6 @@ impl Flight {
         self.envelopes.push_back(sent);
     }
 
-    /// Gives up envelopes that the sequence `next` would push out of the peer's replay window.
-    pub fn keep_within_window(&mut self, next: Sequence, outbox: &mut Outbox) {
-        while next.since(self.floor(next)) >= replay::WINDOW - 1 {
-            outbox.lost(self.remove(0).batch);
-        }
-    }
-
     /// Returns whether anything was newly acknowledged.
     pub fn on_ack(
         &mut self,
@@ -111,16 +104,21 @@ impl Flight {
     ) -> bool {
         self.window = ack.window as usize;
         let load = self.load();
-        let end = ack.next.plus(8 * ack.bitmap.len() as u32);
+        let top = ack.top();
         let mut index = 0;
         let mut progress = false;
         let mut sample = None;
-        while let Some(sent) = self.envelopes.get(index).filter(|sent| sent.id.sequence < end) {
+        while let Some(sent) = self.envelopes.get(index).filter(|sent| sent.id.sequence < top) {
             if !ack.covers(sent.id.sequence) {
                 index += 1;
                 continue;
             }
             let sent = self.remove(index);
+            // The peer passes over what has left its replay window, so this one may never have come.
+            if top.since(sent.id.sequence) > replay::WINDOW {
+                outbox.lost(sent.batch);
+                continue;
+            }
             sample = (!sent.repaired).then(|| now.nanos_since(sent.sent_at));
             self.frame_size.delivered(sent.largest_frame());
             let slowed = self.pacer.record(now, sent.sent_at, sent.round.len(), 0, load);

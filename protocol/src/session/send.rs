@@ -90,7 +90,6 @@ impl Session {
         resources: &mut Resources,
         sink: &mut impl Sink,
     ) -> Option<()> {
-        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
         let handle = self.outbox.pop(resources)?;
         let settled = self.outbox.settled();
         let mut bitmap = [0; MAX_BITMAP];
@@ -205,7 +204,6 @@ impl Session {
         resources: &mut Resources,
         sink: &mut impl Sink,
     ) {
-        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
         let mut envelope = [0; REPORT_LEN];
         let mut bitmap = [0; MAX_BITMAP];
         let mut gaps = [0; GAP_SPACE];
@@ -247,7 +245,6 @@ impl Session {
         let path = challenge.path;
         let mut entry = [0; ENTRY_HEADER_LEN + 1 + TAG_LEN];
         advisory(challenge.nonce, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
-        self.flight.keep_within_window(self.sealer.peek(), &mut self.outbox);
         self.send_unkept(
             path,
             &mut entry[ENTRY_HEADER_LEN - message::HEADER_LEN..],

@@ -215,3 +215,37 @@ fn work_counts_as_running_until_it_ends_even_if_its_sessions_do_not_last() {
     world.run_for(seconds(10));
     assert_eq!(world.nodes[0].endpoint.usage().running, 0);
 }
+
+#[test]
+fn a_fast_deferring_service_far_away_sends_nothing_twice() {
+    for (round_trip, gap) in [(millis(50), micros(71)), (millis(2), micros(3))] {
+        let mut world = World::pair(&Settings::default());
+        world.network.latency = round_trip / 2;
+        world.nodes[0].backlog.delay = round_trip + gap / 2;
+        world.round_trip(1, 8, PATIENT).unwrap();
+        for _ in 0..10_000 {
+            world.call(1, 64, Call { service: SLOW, ..PATIENT });
+            world.run_for(gap);
+        }
+        world.finish();
+        world.assert_all_ran_once();
+        assert_eq!([0, 1].map(|node| world.counter(node, Counter::BytesResent)), [0, 0]);
+    }
+}
+
+#[test]
+fn a_loss_that_is_reported_only_after_the_replay_window_has_passed_is_still_repaired() {
+    let mut world = connected(&Settings::default());
+    world.run_for(seconds(1));
+    let client = world.nodes[1].address;
+    world.routes.remove(&client);
+    world.network.lose_next(1);
+    for _ in 0..1100 {
+        world.call(1, 8, Call { retries: 0, ..PATIENT });
+        world.run_for(micros(1));
+    }
+    world.run_for(micros(100));
+    world.routes.insert(client, 1);
+    world.finish();
+    world.assert_all_ran_once();
+}

@@ -58,6 +58,13 @@ pub struct Ack<'a> {
 }
 
 impl Ack<'_> {
+    /// One more than the highest sequence that it covers.
+    #[inline]
+    pub(crate) fn top(&self) -> Sequence {
+        let last = self.bitmap.iter().rposition(|&byte| byte != 0);
+        self.next.plus(last.map_or(0, |at| 8 * at as u32 + self.bitmap[at].ilog2() + 1))
+    }
+
     pub(crate) fn covers(&self, sequence: Sequence) -> bool {
         let bit = sequence.since(self.next) as usize;
         sequence < self.next
