@@ -11,6 +11,7 @@ use crate::{
 
 pub struct Record {
     pub call: Call,
+    pub client: usize,
     pub len: usize,
     pub encoding: Encoding,
     pub started: Time,
@@ -32,6 +33,8 @@ pub struct Audit {
     /// By token.
     pub calls: Vec<Record>,
     pub open_calls: usize,
+    /// The tokens of the calls that have ended lately.
+    pub ended: Vec<u64>,
     /// A paused caller learns of its timeout late.
     pub paused_until: Time,
     frames: HashMap<(SessionId, Sequence, u8), u64>,
@@ -112,6 +115,7 @@ impl Audit {
             }
         };
         record.outcome = Some((now, outcome));
+        self.ended.push(token);
         self.open_calls -= 1;
     }
 

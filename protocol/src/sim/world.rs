@@ -1,6 +1,6 @@
 //! Nodes on a network, and the clock that moves them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ pub struct Node {
     pub stalled: bool,
     /// Its process is stopped until then, and its socket keeps what arrives.
     pub paused_until: Time,
+    /// Its place in the agenda.
+    due: Time,
 }
 
 pub struct World {
@@ -53,6 +55,8 @@ pub struct World {
     /// That of new calls. Endpoints only carry it, so the bytes need not match.
     pub encoding: Encoding,
     pub random: fastrand::Rng,
+    /// When each node next has work. A test may change any node, so each run begins by making it anew.
+    agenda: BTreeSet<(Time, usize)>,
 }
 
 pub fn keyring(names: &[&str]) -> Keyring {
@@ -73,6 +77,7 @@ impl World {
             network: Network::new(random.u64(..)),
             audit: Audit::default(),
             encoding: Encoding::PLAIN,
+            agenda: BTreeSet::new(),
             random,
         }
     }
@@ -134,6 +139,7 @@ impl World {
             up: true,
             stalled: false,
             paused_until: Time::default(),
+            due: Time::NEVER,
         });
         self.routes.insert(address, index);
         index
@@ -194,6 +200,7 @@ impl World {
         }
         self.audit.calls.push(Record {
             call,
+            client,
             len,
             encoding: self.encoding,
             started: self.now,
@@ -203,6 +210,7 @@ impl World {
             error: None,
         });
         self.audit.open_calls += 1;
+        self.schedule(client);
         Ok(call.token)
     }
 
@@ -278,6 +286,7 @@ impl World {
 
     pub fn run_until(&mut self, done: impl Fn(&Self) -> bool) {
         let limit = self.now + seconds(300);
+        self.schedule_all();
         while !done(self) {
             assert!(
                 self.step(limit),
@@ -288,27 +297,53 @@ impl World {
     }
 
     pub fn run_for(&mut self, span: Duration) {
+        self.run_with(span, |_, _| {});
+    }
+
+    /// The same, and gives `ended` the token of each call that ends.
+    pub fn run_with(&mut self, span: Duration, mut ended: impl FnMut(&mut Self, u64)) {
         let limit = self.now + span;
-        while self.step(limit) {}
+        self.schedule_all();
+        self.audit.ended.clear();
+        while self.step(limit) {
+            while let Some(token) = self.audit.ended.pop() {
+                ended(self, token);
+            }
+        }
+    }
+
+    fn schedule_all(&mut self) {
+        (0..self.nodes.len()).for_each(|node| self.schedule(node));
+    }
+
+    fn schedule(&mut self, index: usize) {
+        let node = &mut self.nodes[index];
+        let due = node.endpoint.deadline().min(node.backlog.next()).max(node.paused_until);
+        let due = if node.up { due } else { Time::NEVER };
+        if due != node.due {
+            self.agenda.remove(&(std::mem::replace(&mut node.due, due), index));
+            self.agenda.insert((due, index));
+        }
     }
 
     /// Moves to the next event, or to `limit` and returns `false`.
     fn step(&mut self, limit: Time) -> bool {
-        let due = |node: &Node| {
-            let due = node.endpoint.deadline().min(node.backlog.next());
-            if node.up { due.max(node.paused_until) } else { Time::NEVER }
-        };
-        let next = self.nodes.iter().map(due).fold(self.network.next_arrival(), Time::min);
+        let next = self.agenda.first().map_or(Time::NEVER, |first| first.0);
+        let next = next.min(self.network.next_arrival());
         // A turn takes time, so an endpoint that always claims to have work cannot stop the clock.
         self.now = next.max(self.now.add_nanos(200)).min(limit);
         if self.now == limit {
             return false;
         }
         while let Some(packet) = self.network.pop_arrived(self.now) {
+            let node = self.routes.get(&packet.to).copied();
             self.deliver(packet);
+            node.into_iter().for_each(|node| self.schedule(node));
         }
         let now = self.now;
-        for node in self.nodes.iter_mut().filter(|node| due(node) <= now) {
+        let due: Vec<_> = self.agenda.range(..=(now, usize::MAX)).map(|entry| entry.1).collect();
+        for index in due {
+            let node = &mut self.nodes[index];
             node.endpoint.handle_timeout(now);
             node.backlog.answer_due(now, &mut node.endpoint);
             let mut wire = Wire { stalled: node.stalled, from: node.address, packets: Vec::new() };
@@ -326,6 +361,7 @@ impl World {
                 self.audit.sent(&mut packet.bytes);
                 self.network.send(now, packet);
             }
+            self.schedule(index);
         }
         true
     }
