@@ -16,6 +16,8 @@ use wsmp_protocol::Time;
 const INTERVAL: Duration = Duration::from_millis(100);
 /// A latency shows a queue if it exceeds twice the unloaded one by this.
 const SLACK_NANOS: u64 = 25_000_000;
+/// At a limit of one, no answer can show that more would do. So two are tried once in this many intervals.
+const TRY_TWO_EVERY: u32 = 8;
 const UNLIMITED: usize = usize::MAX;
 
 /// How a request was given to the application.
@@ -37,6 +39,7 @@ pub(crate) struct Concurrency {
     /// The highest load since the limit was set, with its interval's least latency.
     peak: (u32, u64),
     interval: Interval,
+    intervals: u32,
 }
 
 struct Interval {
@@ -70,6 +73,7 @@ impl Default for Concurrency {
             expected: 0,
             peak: (0, 0),
             interval: Interval::until(Time::default()),
+            intervals: 0,
         }
     }
 }
@@ -110,6 +114,9 @@ impl Concurrency {
         let room = self.unloaded.min(budget.saturating_sub(self.unloaded) / 2);
         let target = (budget / 4).max(self.unloaded + room);
         let supported = u128::from(load) * u128::from(target) / u128::from(latency);
+        // One that had company and hardly waited shows that the application works on several at once.
+        let is_parallel = load > 1 && latency <= self.unloaded + self.unloaded / 4;
+        let supported = supported.max(if is_parallel { 2 * u128::from(load) } else { 0 });
         self.interval.supported = self.interval.supported.max(supported.min(1 << 20) as usize);
         self.interval.highest_load = self.interval.highest_load.max(load);
     }
@@ -124,7 +131,9 @@ impl Concurrency {
             self.peak = (0, 0);
             return;
         }
-        self.limit = supported;
+        self.intervals = (self.intervals + 1) % TRY_TWO_EVERY;
+        let tries_two = self.intervals == 0 && interval.limit_was_reached;
+        self.limit = supported.max(1 + usize::from(tries_two));
         let (peak_load, peak_latency) = self.peak;
         // Far fewer requests that take as long were not waiting: the application has become slower.
         let is_slower =

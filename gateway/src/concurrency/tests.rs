@@ -109,3 +109,19 @@ fn the_limit_follows_an_application_that_becomes_slower() {
         "{seconds:?}"
     );
 }
+
+#[test]
+fn a_slow_application_that_does_all_at_once_is_not_held_to_one_request() {
+    let time = |millis: u64| Time::from_nanos(millis * 1_000_000);
+    let passage = |at, load| Passage { at: time(at), load, budget: BUDGET as u32 };
+    let mut concurrency = Concurrency::default();
+    concurrency.on_answer(time(1), passage(0, 1));
+    concurrency.on_answer(time(1000), passage(0, 2));
+    assert!(!concurrency.admits(1));
+    for at in (1000..21_000).step_by(1000) {
+        let admitted = (0..50).take_while(|&load| concurrency.admits(load)).count();
+        (1..=admitted as u32)
+            .for_each(|load| concurrency.on_answer(time(at + 1000), passage(at, load)));
+    }
+    assert!(concurrency.admits(49));
+}
