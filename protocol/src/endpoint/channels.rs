@@ -1,6 +1,5 @@
 //! An endpoint's channels: which link each call takes, and where a refused one goes next.
 
-use std::cmp::Reverse;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -10,10 +9,10 @@ use super::connector::Connector;
 use super::context::Context;
 use super::sessions::Sessions;
 use crate::channel::{Balancer, Candidate, Link, Target};
-use crate::outbox::Outbox;
+use crate::outbox::{Outbox, Pending};
 use crate::resources::Resources;
 use crate::session::Refused;
-use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Map, Time};
+use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Features, Map, Time};
 
 /// A refused call is offered to at most this many more servers.
 const MAX_MOVES: usize = 4;
@@ -130,13 +129,13 @@ impl Channels {
         let server = sessions[slot].path.remote;
         let (link, mut refused) = sessions[slot].take_refused();
         let mut channel = connector.channel_of(link).and_then(|id| self.0.get_mut(id.0));
-        refused.sort_by_key(|refused| (refused.call.service, refused.call.id));
+        let kind = |refused: &Refused| (refused.call.service, refused.call.needs_context);
+        refused.sort_by_key(|refused| (kind(refused), refused.call.id));
         refused.dedup_by_key(|refused| refused.call.id);
-        for alike in refused.chunk_by(|one, next| one.call.service == next.call.service) {
-            let service = alike[0].call.service;
-            let next = channel
-                .as_ref()
-                .and_then(|channel| channel.other_than(server, now, service, connector, sessions));
+        for alike in refused.chunk_by(|one, next| kind(one) == kind(next)) {
+            let next = channel.as_ref().and_then(|channel| {
+                channel.next_after((link, server), now, &alike[0].call, connector, sessions)
+            });
             let mut moving = Vec::new();
             for Refused { call, failure, text } in alike {
                 if !sessions[slot].outbox.awaits(call.id) {
@@ -184,26 +183,31 @@ impl Channel {
         links[place]
     }
 
-    /// The best link that does not lead to `server`.
-    fn other_than(
+    /// The link for a call that `server` has refused on `last`. Links are tried in their order, so
+    /// that the call comes to each server once.
+    fn next_after(
         &self,
-        server: SocketAddr,
+        (last, server): (usize, SocketAddr),
         now: Time,
-        service: u8,
+        call: &Pending,
         connector: &Connector,
         sessions: &Sessions,
     ) -> Option<usize> {
-        let leads_elsewhere = |&index: &usize| {
-            let link = connector.link(index);
-            link.current.map(|slot| sessions[slot].path.remote).or(link.address(0)) != Some(server)
+        let could_serve = |&index: &usize| match connector.link(index).current {
+            Some(slot) => {
+                sessions[slot].path.remote != server
+                    && (!call.needs_context || sessions[slot].features.has(Features::CALL_CONTEXT))
+            }
+            None => connector.link(index).address(0) != Some(server),
         };
-        let rank = |&index: &usize| match candidate(connector.link(index), sessions, now, service) {
-            Candidate::Ready { open_calls, .. } => (true, Candidate::Failing, Reverse(open_calls)),
-            other => (false, other, Reverse(0)),
-        };
-        let best = self.links.iter().copied().filter(leads_elsewhere).max_by_key(rank)?;
+        let (before, after) =
+            self.links.split_at(self.links.iter().position(|&index| index == last)?);
+        let offer = |index| (candidate(connector.link(index), sessions, now, call.service), index);
+        let offers = || after.iter().chain(before).copied().filter(could_serve).map(offer);
+        let best =
+            offers().find(|offer| offer.0 >= Candidate::Unconnected).or_else(|| offers().max())?;
         // An error now is of more use than a timeout later.
-        (rank(&best) != (false, Candidate::Failing, Reverse(0))).then_some(best)
+        (best.0 != Candidate::Failing).then_some(best.1)
     }
 
     fn may_move(&mut self, moves: u8, failure: &Failure<'_>, resources: &mut Resources) -> bool {

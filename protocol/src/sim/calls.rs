@@ -162,7 +162,8 @@ fn a_call_that_needs_a_feature_fails_at_once_unless_another_server_has_it() {
         world.finish();
         assert_eq!(world.outcome(plain), Ok(()));
         let newer = world.add_server(&Settings::default());
-        world.resolve(1, &[0, newer]);
+        let older = world.add_server(&Settings { features: Features::NONE, ..Settings::default() });
+        world.resolve(1, &[0, older, newer]);
         assert_eq!(world.round_trip(1, len, call), Ok(()));
     }
 }
