@@ -162,6 +162,31 @@ impl Channels {
             }
         }
     }
+
+    /// Gives the calls that wait for an overdue handshake on `link` to a link that has a session.
+    #[cold]
+    pub fn relieve(
+        &self,
+        now: Time,
+        link: usize,
+        connector: &mut Connector,
+        context: &mut Context,
+    ) {
+        let Context { sessions, resources, .. } = context;
+        let links = connector.channel_of(link).map_or(&[][..], |id| self.links(id));
+        let is_ready = |&other: &usize| {
+            connector
+                .link(other)
+                .current
+                .is_some_and(|slot| sessions[slot].candidate(now, 0) != Candidate::Failing)
+        };
+        if let Some(other) = links.iter().copied().find(is_ready) {
+            let mut taken = Outbox::default();
+            connector.outbox(link, sessions).pass_unpinned(&mut taken, resources);
+            taken.move_into(connector.outbox(other, sessions), None, resources);
+            connector.want(link, now);
+        }
+    }
 }
 
 impl Channel {

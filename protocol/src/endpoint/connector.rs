@@ -36,6 +36,8 @@ pub(super) struct Connector {
     timers: Timers,
     /// The links that may have something to send.
     dirty: VecDeque<usize>,
+    /// Those whose calls wait for a hello that has had to be sent again.
+    pub overdue: Vec<usize>,
     /// Client sessions by the server's id, which is all that an unknown-session advisory names.
     by_peer_id: Map<SessionId, usize>,
 }
@@ -209,6 +211,9 @@ impl Connector {
         if now >= attempt.resend_at {
             let path = path_to(attempt.server);
             sink.send(&path, &[], &attempt.offer.datagram());
+            if attempt.resend_gap > FIRST_RESEND_NANOS && link.waiting.calls() > 0 {
+                self.overdue.push(index);
+            }
             attempt.sent_at = now;
             attempt.resend_at = now.add_nanos(attempt.resend_gap);
             let longest = nanos(link.target.settings.backoff_max).max(FIRST_RESEND_NANOS);

@@ -189,6 +189,9 @@ impl Endpoint {
             }
         }
         self.connector.transmit(now, &mut self.context, sink);
+        while let Some(link) = self.connector.overdue.pop() {
+            self.channels.relieve(now, link, &mut self.connector, &mut self.context);
+        }
         self.acceptor.transmit(now, &mut self.context, sink);
         while let Some((token, error, text)) = self.context.resources.failures.pop_front() {
             handler.outcome(token, Err(&error.with_text(&text)));

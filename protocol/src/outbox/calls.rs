@@ -20,12 +20,14 @@ pub(crate) struct Pending {
     pub moves: u8,
     /// It has metadata, or no plain service id.
     pub needs_context: bool,
+    /// Its caller chose its link.
+    pub is_pinned: bool,
 }
 
 impl Pending {
     #[inline(always)]
     pub fn of(
-        &Call { token, deadline, retries, service, .. }: &Call,
+        &Call { token, deadline, retries, service, link, .. }: &Call,
         id: u64,
         encoding: Encoding,
     ) -> Self {
@@ -39,6 +41,7 @@ impl Pending {
             sent_earlier: false,
             service,
             moves: 0,
+            is_pinned: link.is_some(),
             needs_context,
         }
     }

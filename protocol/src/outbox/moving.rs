@@ -41,7 +41,19 @@ impl Outbox {
 
     /// Moves the calls `ids`, which are in rising order and were not executed, to `other`.
     pub fn pass_refused(&mut self, ids: &[u64], other: &mut Self, resources: &mut Resources) {
-        let passed = |call: Pending| Pending { moves: call.moves + 1, ..call };
+        self.pass(ids, 1, other, resources);
+    }
+
+    /// Moves the calls that any link may take to `other`. None has been sent.
+    pub fn pass_unpinned(&mut self, other: &mut Self, resources: &mut Resources) {
+        let mut ids: Vec<_> =
+            self.calls.iter().filter(|call| !call.is_pinned).map(|call| call.id).collect();
+        ids.sort_unstable();
+        self.pass(&ids, 0, other, resources);
+    }
+
+    fn pass(&mut self, ids: &[u64], moves: u8, other: &mut Self, resources: &mut Resources) {
+        let passed = |call: Pending| Pending { moves: call.moves + moves, ..call };
         for &id in ids {
             let Some(call) = self.pending(id) else { continue };
             // Its batches may still be in flight, so they stay as they are.

@@ -82,7 +82,10 @@ fn moving_calls_adds_a_tenth_at_most_to_an_overload() {
 fn a_dead_address_delays_no_call_once_another_has_answered() {
     let mut world = servers(2);
     world.nodes[1].up = false;
-    for token in 0..200 {
+    (0..4).for_each(|_| _ = world.call(2, 8, BALANCED));
+    world.finish();
+    assert!((0..4).all(|token| world.latency(token) < millis(5)));
+    for token in 4..200 {
         world.round_trip(2, 8, BALANCED).unwrap();
         assert!(world.latency(token) < micros(100));
         world.run_for(millis(20));
