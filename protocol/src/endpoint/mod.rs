@@ -311,6 +311,7 @@ impl Endpoint {
     }
 
     /// Ends, with no outcome, each call of `channel` for whose token `cancelled` returns true.
+    /// It is also asked about the calls of any channel that have failed and have not been reported yet.
     pub fn cancel_calls(
         &mut self,
         now: Time,
@@ -320,6 +321,7 @@ impl Endpoint {
         for &link in self.channels.links(channel) {
             self.connector.cancel(now, link, &mut cancelled, &mut self.context);
         }
+        self.context.resources.failures.retain(|failure| !cancelled(failure.0));
     }
 }
 
