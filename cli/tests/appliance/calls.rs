@@ -69,6 +69,10 @@ fn a_timeout_metadata_and_a_cancellation_go_from_application_to_application() {
     [&answered[..], &[4, 0, 0, 0, 0, 0, 1, b'A']].iter().for_each(|body| app.put(body));
     assert_eq!([caller.get(), caller.get()], [&answered[..], &[4, 25, 0, 0, 0, 0, 1, b'A']]);
 
+    // A prefix ends with the message that it is for, even if that cannot be parsed.
+    [&asked[..], &[3, 200, 0, 0, 0, 0, 0, 0]].iter().for_each(|body| caller.put(body));
+    assert_eq!(caller.get(), [0, 0, 3, 200]);
+
     // A caller that sent no prefix is sent no metadata.
     caller.put(&[3, 1, 26, 0, 0, 0, 0, 0]);
     assert_eq!([app.get()[0], app.get()[0]], [7, 3]);

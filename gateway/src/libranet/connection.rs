@@ -9,7 +9,7 @@ use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket};
 use wsmp_protocol::Metadata;
 
-use super::codec::{self, MAX_FRAME, Message, Oversized};
+use super::codec::{self, ErrorCode, MAX_FRAME, Message, Oversized};
 use crate::{GatewayCounter, SharedCounters};
 
 /// How much is read at once, and how much is committed to one write. What waits beyond that can
@@ -191,7 +191,8 @@ impl Connection {
     }
 
     /// Gives `each` the whole messages that have arrived, but for pings, pongs and the unparsable.
-    /// `each` returns `false` for one that this kind of connection does not take.
+    /// `each` returns `false` for one that this kind of connection does not take. In the place of
+    /// any that is rejected it is given a parsing error, so that what led up to that one can be dropped.
     #[inline(always)]
     pub fn messages<'a>(&'a mut self, mut each: impl FnMut(Message<'a>) -> bool) -> io::Result<()> {
         let mut rest = &self.input[self.parsed..self.filled];
@@ -219,6 +220,7 @@ impl Connection {
                 Err(error) => error,
             };
             self.counters.count(GatewayCounter::BadMessages);
+            each(Message::Error(ErrorCode::ParsingError(0, 0)));
             error.into_iter().for_each(|error| Message::Error(error).write(&mut self.output));
         }
         self.parsed = self.filled - rest.len();

@@ -130,7 +130,10 @@ impl ServiceConnection {
                         self.reply_context.get_or_insert_default().add(name, value);
                         return true;
                     }
-                    _ => return false,
+                    _ => {
+                        self.reply_context = None;
+                        return false;
+                    }
                 };
                 let request = unanswered.remove(request_id).and_then(
                     |Passed { request, passage, .. }| {

@@ -15,7 +15,7 @@ pub(super) struct Prefix {
 }
 
 impl Prefix {
-    /// Adds `message` to `prefix`, if it belongs in one.
+    /// Adds `message` to `prefix`, if it belongs in one. Any other message ends the prefix.
     #[inline(never)]
     pub fn take_in(prefix: &mut Option<Box<Self>>, message: Message<'_>) -> bool {
         match message {
@@ -28,7 +28,10 @@ impl Prefix {
             Message::Metadata { name, value } => {
                 prefix.get_or_insert_default().context.add(name, value)
             }
-            _ => return false,
+            _ => {
+                *prefix = None;
+                return false;
+            }
         }
         true
     }
