@@ -1,5 +1,6 @@
 //! Deadlines, cancellation, metadata and service names, and how often a request runs.
 
+use std::io::Write;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
@@ -89,6 +90,10 @@ fn a_timeout_metadata_and_a_cancellation_go_from_application_to_application() {
         app.put(&[6, id, 0, 0, 0, 5, 0]);
         wait_for("the request to end", || server.stat("usage/running") == 0).unwrap();
     }
+
+    // One write has a late `Cancel`, and a new request under the same id.
+    caller.write_all(&[0, 0, 0, 5, 9, 27, 0, 0, 0, 0, 0, 0, 8, 3, 0, 27, 0, 0, 0, 0, 0]).unwrap();
+    assert_eq!(caller.get(), [4, 27, 0, 0, 0, 0, 0]);
 
     [&[8, 1, b' ', 0][..], &[3, 1, 28, 0, 0, 0, 0, 0]].iter().for_each(|body| caller.put(body));
     assert!(caller.get().starts_with(&[6, 28, 0, 0, 0, 8]));

@@ -122,6 +122,8 @@ impl Outbounds {
         }
         let before = connection.open_calls;
         let mut cancelled = Vec::new();
+        // Calls that follow a `Cancel` with their own id are not what it meant.
+        let mut spared = Vec::new();
         let parsed = socket.messages(
             #[inline(always)]
             |message| {
@@ -136,12 +138,16 @@ impl Outbounds {
                     _ if matches!(route.destination, Destination::OneWay(_)) => return false,
                     Message::Cancel { request_id } => {
                         cancelled.push(request_id);
+                        spared.retain(|&(id, _)| id != request_id);
                         return true;
                     }
                     other => return Prefix::take_in(&mut connection.prefix, other),
                 };
                 let prefix = connection.prefix.take();
                 let token = self.calls.vacant_key();
+                if let Some(id) = request_id.filter(|id| cancelled.contains(id)) {
+                    spared.push((id, token));
+                }
                 let indirect: Option<Sending> = match &route.destination {
                     Destination::OneWay(_) if request_id.is_some() => return false,
                     Destination::OneWay(destination) => {
@@ -199,28 +205,34 @@ impl Outbounds {
             connection.socket = Err(Err(error));
         }
         if !cancelled.is_empty() {
-            self.cancel(index, cancelled, turn);
+            self.cancel(index, cancelled, &spared, turn);
         }
     }
 
-    /// Ends the open requests of a connection that have these ids.
+    /// Ends the open requests of a connection that have these ids, but for those with a `spared` token.
     #[cold]
-    fn cancel(&mut self, index: usize, mut ids: Vec<u32>, turn: &mut Turn<'_>) {
+    fn cancel(
+        &mut self,
+        index: usize,
+        mut ids: Vec<u32>,
+        spared: &[(u32, usize)],
+        turn: &mut Turn<'_>,
+    ) {
         ids.sort_unstable();
-        let is_named = |origin: &Origin| {
+        let is_named = |token: usize| {
+            let origin = &self.calls[token].0;
             origin.connection == index
+                && spared.iter().all(|spared| spared.1 != token)
                 && origin.request_id.is_some_and(|id| ids.binary_search(&id).is_ok())
         };
         let mut ended = Vec::new();
         for client in self.connections[index].clients() {
-            turn.cancel(client, |token| {
-                is_named(&self.calls[token].0).then(|| ended.push(token)).is_some()
-            });
+            turn.cancel(client, |token| is_named(token).then(|| ended.push(token)).is_some());
+        }
+        for (token, (_, handle)) in &self.calls {
+            handle.iter().filter(|_| is_named(token)).for_each(AbortHandle::abort);
         }
         ended.into_iter().for_each(|token| self.end_call(token, Err(&error::cancelled())));
-        for (_, (origin, handle)) in &self.calls {
-            handle.iter().filter(|_| is_named(origin)).for_each(AbortHandle::abort);
-        }
     }
 
     #[inline]
