@@ -5,6 +5,7 @@ use std::fmt;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use wsmp_config::{ServerAddress, ValueError, values};
@@ -26,6 +27,21 @@ struct Entry {
     address: ServerAddress,
     records: Vec<SocketAddr>,
     is_failing: bool,
+    /// Keeps its records in [`KNOWN`].
+    published: Option<Arc<Known>>,
+}
+
+/// What a name stood for, to a socket with this address.
+type Known = (ServerAddress, SocketAddr, Vec<SocketAddr>);
+
+/// The records that this process's resolvers have now. A new one starts from them, so that a reload
+/// loses none while the name servers are down.
+static KNOWN: Mutex<Vec<Weak<Known>>> = Mutex::new(Vec::new());
+
+fn known() -> MutexGuard<'static, Vec<Weak<Known>>> {
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    known.retain(|entry| entry.strong_count() > 0);
+    known
 }
 
 /// A thread that follows a list's names until this is dropped.
@@ -37,9 +53,15 @@ impl Resolver {
     /// It looks nothing up yet, and will leave out the records that `own` cannot send to.
     pub fn new(addresses: Vec<ServerAddress>, own: SocketAddr) -> Self {
         let entry = |address| {
-            let records =
-                if let ServerAddress::Numeric(only) = address { vec![only] } else { vec![] };
-            Entry { address, records, is_failing: false }
+            let is_same = |known: &Arc<Known>| known.0 == address && known.1 == own;
+            let published = known().iter().rev().filter_map(Weak::upgrade).find(is_same);
+            let records = match address {
+                ServerAddress::Numeric(only) => vec![only],
+                ServerAddress::Name(..) => {
+                    published.iter().flat_map(|known| known.2.clone()).collect()
+                }
+            };
+            Entry { address, records, is_failing: false, published }
         };
         Self { entries: addresses.into_iter().map(entry).collect(), own }
     }
@@ -116,6 +138,8 @@ impl Entry {
         let as_set = |records: &[SocketAddr]| records.iter().copied().collect::<HashSet<_>>();
         if as_set(&records) != as_set(&self.records) {
             tracing::info!(%name, addresses = ?records, "resolved a name");
+            let published = self.published.insert(Arc::new((name.clone(), own, records.clone())));
+            known().push(Arc::downgrade(published));
             self.records = records;
         }
         Ok(())

@@ -122,6 +122,10 @@ fn a_node_starts_before_its_names_resolve_and_outlives_its_name_server() {
         node.log().matches("cannot resolve a name").count() == warnings + 2
     })
     .unwrap();
+    let node = node.configure(&(outbound.replace("1s", "2s") + &member("127.0.0.9")));
+    node.ok("reload", b"");
+    // Connections move to the new settings a moment later.
+    (0..20).for_each(|_| _ = call());
     wait_for("a call to succeed", || call()[0] == 4).unwrap();
 }
 
