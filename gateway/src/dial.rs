@@ -57,12 +57,12 @@ impl Dialer {
         }
     }
 
-    /// Whether its name still stands for `address`.
-    pub fn lists(&self, address: SocketAddr) -> bool {
-        self.addresses.borrow().iter().flatten().any(|&listed| listed == address)
+    /// Whether its addresses have changed since this clone was last asked.
+    pub fn take_change(&mut self) -> bool {
+        self.addresses.borrow_and_update().has_changed()
     }
 
-    /// Waits until it does not.
+    /// Waits until its name no longer stands for `address`.
     pub async fn unlisted(&self, address: SocketAddr) {
         let is_gone =
             |known: &Option<Vec<_>>| !known.iter().flatten().any(|&listed| listed == address);
