@@ -50,7 +50,7 @@ pub struct Pair {
 }
 
 fn path() -> Path {
-    Path { remote: ([127, 0, 0, 1], 1).into(), local: None }
+    Path::to(([127, 0, 0, 1], 1).into())
 }
 
 impl Pair {

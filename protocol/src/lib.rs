@@ -62,13 +62,29 @@ pub fn mapped_octets(ip: IpAddr) -> [u8; 16] {
     }
 }
 
-/// The two addresses of a datagram.
+/// The two addresses of a datagram, and its marks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Path {
     /// The peer.
     pub remote: SocketAddr,
     /// Our address that the peer wrote to; `None` lets the routing table choose.
     pub local: Option<IpAddr>,
+    /// The byte of the IP header that holds the DSCP and the ECN field.
+    pub traffic_class: u8,
+}
+
+impl Path {
+    /// To or from `remote`, with any local address and no marks.
+    #[inline]
+    pub fn to(remote: SocketAddr) -> Self {
+        Self { remote, local: None, traffic_class: 0 }
+    }
+
+    /// Whether the two have the same addresses.
+    #[inline]
+    pub(crate) fn is_alike(&self, other: &Self) -> bool {
+        (self.remote, self.local) == (other.remote, other.local)
+    }
 }
 
 /// Takes the datagrams that an [`Endpoint`] sends.

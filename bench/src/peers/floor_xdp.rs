@@ -12,6 +12,7 @@ use wsmp_ebpf::{Hook, Steering};
 use wsmp_testbed::{INTERFACE, Lan};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+use wsmp_protocol::Path;
 
 use super::{check, ready};
 use crate::driver::{Job, Pipeline};
@@ -109,7 +110,7 @@ impl Client {
         // XDP on veth does not look at MAC addresses.
         let hop = Hop::next_door(source);
         let mut packet = vec![0; HEADERS + job.size];
-        headers::write(&mut packet, &hop, port, job.address(), &[], &job.content());
+        headers::write(&mut packet, &hop, port, &Path::to(job.address()), &[], &job.content());
         Ok(Self { port: Port::open(source, port)?, packet })
     }
 }

@@ -37,17 +37,22 @@ pub fn len(hop: &Hop) -> usize {
 pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, u16, &mut [u8])> {
     let start = if *packet.get(12..14)? == TYPE_VLAN { ETHERNET + VLAN_TAG } else { ETHERNET };
     let (ethernet, rest) = packet.split_at_mut_checked(start)?;
-    let (from, to, udp): (IpAddr, IpAddr, _) = match *ethernet.last_chunk()? {
+    let (from, to, traffic_class, udp): (IpAddr, IpAddr, _, _) = match *ethernet.last_chunk()? {
         TYPE_IPV4 => {
             let (ip, udp) = rest
                 .split_first_chunk_mut::<IPV4>()
                 .filter(|(ip, _)| ip[0] == 0x45 && ip[9] == PROTOCOL_UDP)?;
-            ((*ip[12..].first_chunk::<4>()?).into(), (*ip.last_chunk::<4>()?).into(), udp)
+            ((*ip[12..].first_chunk::<4>()?).into(), (*ip.last_chunk::<4>()?).into(), ip[1], udp)
         }
         TYPE_IPV6 => {
             let (ip, udp) =
                 rest.split_first_chunk_mut::<IPV6>().filter(|(ip, _)| ip[6] == PROTOCOL_UDP)?;
-            ((*ip[8..].first_chunk::<16>()?).into(), (*ip.last_chunk::<16>()?).into(), udp)
+            (
+                (*ip[8..].first_chunk::<16>()?).into(),
+                (*ip.last_chunk::<16>()?).into(),
+                ip[0] << 4 | ip[1] >> 4,
+                udp,
+            )
         }
         _ => return None,
     };
@@ -69,7 +74,7 @@ pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, u16, &mut [u8])
         _ => SocketAddr::new(from, port),
     };
     Some((
-        Path { remote, local: Some(to) },
+        Path { remote, local: Some(to), traffic_class },
         our_port,
         payload.get_mut(..usize::from(len).checked_sub(UDP)?)?,
     ))
@@ -77,7 +82,8 @@ pub fn parse(packet: &mut [u8], interface: u32) -> Option<(Path, u16, &mut [u8])
 
 /// Fills `packet`, which has [`len`] bytes and room for `head` and `body`.
 #[inline]
-pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8], body: &[u8]) {
+pub fn write(packet: &mut [u8], hop: &Hop, port: u16, path: &Path, head: &[u8], body: &[u8]) {
+    let Path { remote: to, traffic_class, .. } = *path;
     let (ethernet, rest) = packet.split_at_mut(link_len(hop));
     let (ip, udp) = rest.split_at_mut(len(hop) - link_len(hop) - UDP);
     let udp_len = udp.len() as u16;
@@ -93,7 +99,7 @@ pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8
         // With "don't fragment" set, the id may be zero (RFC 6864).
         ip[..12].copy_from_slice(&[
             0x45,
-            0,
+            traffic_class,
             high,
             low,
             0,
@@ -113,7 +119,8 @@ pub fn write(packet: &mut [u8], hop: &Hop, port: u16, to: SocketAddr, head: &[u8
     } else {
         let [high, low] = udp_len.to_be_bytes();
         ether_type.copy_from_slice(&TYPE_IPV6);
-        ip[..8].copy_from_slice(&[0x60, 0, 0, 0, high, low, PROTOCOL_UDP, HOP_LIMIT]);
+        let [first, second] = (0x6000 | u16::from(traffic_class) << 4).to_be_bytes();
+        ip[..8].copy_from_slice(&[first, second, 0, 0, high, low, PROTOCOL_UDP, HOP_LIMIT]);
         ip[8..24].copy_from_slice(&mapped_octets(hop.source));
         ip[24..].copy_from_slice(&mapped_octets(to.ip()));
         sum(&ip[8..])
@@ -155,7 +162,7 @@ fn fold(mut sum: u64) -> [u8; 2] {
 
 #[cfg(test)]
 mod tests {
-    use etherparse::PacketBuilder;
+    use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, PacketBuilder};
     use proptest::prelude::*;
 
     use super::*;
@@ -165,6 +172,7 @@ mod tests {
         fn packets_match_an_independent_builder_and_parse_back(
             v6: bool,
             host: u8,
+            traffic_class: u8,
             ports: [u16; 2],
             head: [u8; 16],
             body in prop::collection::vec(any::<u8>(), 0..1500),
@@ -177,12 +185,17 @@ mod tests {
             let [packet, tagged] = [None, Some(7)].map(|vlan| {
                 let hop = Hop { vlan, ..Hop::next_door(source) };
                 let mut packet = vec![0x55; len(&hop) + head.len() + body.len()];
-                write(&mut packet, &hop, ports[0], (to, ports[1]).into(), &head, &body);
+                let path = Path { traffic_class, ..Path::to((to, ports[1]).into()) };
+                write(&mut packet, &hop, ports[0], &path, &head, &body);
                 packet
             });
 
             let ethernet = PacketBuilder::ethernet2([4; 6], [2; 6]);
-            let ip = if v6 { ethernet.ipv6(from6, to6, 64) } else { ethernet.ipv4(from4, to4, 64) };
+            let mut four = Ipv4Header::new(0, 64, IpNumber::UDP, from4, to4).unwrap();
+            four.dscp = (traffic_class >> 2).try_into().unwrap();
+            four.ecn = (traffic_class & 3).try_into().unwrap();
+            let six = Ipv6Header { traffic_class, hop_limit: 64, source: from6, destination: to6, ..Default::default() };
+            let ip = ethernet.ip(if v6 { IpHeaders::Ipv6(six, Default::default()) } else { IpHeaders::Ipv4(four, Default::default()) });
             let mut expected = Vec::new();
             let payload = [&head[..], &body].concat();
             ip.udp(ports[0], ports[1]).write(&mut expected, &payload).unwrap();
@@ -192,7 +205,7 @@ mod tests {
             prop_assert_eq!(&tagged, &[&packet[..12], &[0x81, 0, 0, 7], &packet[12..]].concat());
             for mut packet in [packet, [tagged, vec![0; 4]].concat()] {
                 let (path, port, parsed) = parse(&mut packet, 1).unwrap();
-                let sent = Path { remote: (source, ports[0]).into(), local: Some(to) };
+                let sent = Path { remote: (source, ports[0]).into(), local: Some(to), traffic_class };
                 prop_assert_eq!((path, port, &*parsed), (sent, ports[1], &*payload));
             }
         }

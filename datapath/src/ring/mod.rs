@@ -118,8 +118,7 @@ impl<R: Rings, N: Resolver, S: Backend> Sink for RingBackend<R, N, S> {
         let len = head.len() + body.len();
         match self.bypass(path) {
             Some((rings, hop, port)) if len <= hop.max_datagram(rings.max_packet()) => {
-                let fill =
-                    |packet: &mut [u8]| headers::write(packet, hop, port, path.remote, head, body);
+                let fill = |packet: &mut [u8]| headers::write(packet, hop, port, path, head, body);
                 let sent = rings.send(headers::len(hop) + len, fill);
                 self.counters.count(if sent { IoCounter::RingSent } else { IoCounter::SendFull });
             }

@@ -102,7 +102,7 @@ fn the_socket_stands_in_for_a_stuck_ring_and_replaces_a_failed_one() {
         backend.receive(Time::default() + Duration::from_millis(millis), |_, _| {});
         let ready = backend.ready();
         if ready {
-            backend.send(&Path { remote: ([198, 18, 0, 2], 1).into(), local: None }, &[], b"x");
+            backend.send(&Path::to(([198, 18, 0, 2], 1).into()), &[], b"x");
         }
         backend.flush();
         ready.then(|| backend.counters.get(IoCounter::RingSent) > by_ring)

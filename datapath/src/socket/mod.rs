@@ -133,7 +133,11 @@ impl Backend for SocketBackend {
                 self.counters.count(IoCounter::Truncated);
                 continue;
             };
-            let path = Path { remote: received.from, local: received.to.or(self.bound) };
+            let path = Path {
+                remote: received.from,
+                local: received.to.or(self.bound),
+                traffic_class: received.traffic_class,
+            };
             let segment_len = received.segment_len.unwrap_or(received.bytes.len()).max(1);
             bytes += received.bytes.len();
             self.counters.add(IoCounter::GroBatches, (received.bytes.len() > segment_len).into());

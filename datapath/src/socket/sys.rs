@@ -21,10 +21,10 @@ const BUFFER_LEN: usize = 65_536 + 64;
 const CONTROL_HEADER: usize = size_of::<libc::cmsghdr>();
 const CONTROL_ALIGN: usize = size_of::<usize>();
 
-/// Room for a packet-info and a segment-size message.
+/// Room for the messages of packet info, segment size and traffic class.
 #[derive(Clone, Copy)]
 #[repr(align(8))]
-struct Control([u8; 80]);
+struct Control([u8; 96]);
 
 /// Room for either kind of address.
 type Name = libc::sockaddr_in6;
@@ -73,6 +73,7 @@ fn checked(result: c_int) -> io::Result<usize> {
 pub(super) struct Received<'a> {
     pub from: SocketAddr,
     pub to: Option<IpAddr>,
+    pub traffic_class: u8,
     /// Set when GRO joined several datagrams.
     pub segment_len: Option<usize>,
     pub bytes: &'a mut [u8],
@@ -119,6 +120,7 @@ impl Receiver {
         }
         let mut to = None;
         let mut segment_len = None;
+        let mut traffic_class = 0;
         let mut control = self.batch.controls[index].0.get(..header.msg_controllen as _)?;
         while control.len() >= CONTROL_HEADER {
             // SAFETY: the slice holds a whole header, and any bytes are a valid one.
@@ -136,6 +138,10 @@ impl Receiver {
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                     to = Some(Ipv6Addr::from(*data.first_chunk()?).to_canonical())
                 }
+                (libc::IPPROTO_IP, libc::IP_TOS) => traffic_class = *data.first()?,
+                (libc::IPPROTO_IPV6, libc::IPV6_TCLASS) => {
+                    traffic_class = c_int::from_ne_bytes(*data.first_chunk()?) as u8
+                }
                 _ => {}
             }
             control = control
@@ -143,7 +149,13 @@ impl Receiver {
                 .unwrap_or_default();
         }
         let bytes = self.buffers.get_mut(index * BUFFER_LEN..)?.get_mut(..*msg_len as usize)?;
-        Some(Received { from: read_name(&self.batch.names[index]), to, segment_len, bytes })
+        Some(Received {
+            from: read_name(&self.batch.names[index]),
+            to,
+            traffic_class,
+            segment_len,
+            bytes,
+        })
     }
 }
 
@@ -237,6 +249,13 @@ fn write_control(control: &mut Control, burst: &Burst, bound: SocketAddr) -> usi
     };
     if burst.segments > 1 {
         add(libc::SOL_UDP, libc::UDP_SEGMENT, 0, &(burst.segment_len as u16).to_ne_bytes(), 0);
+    }
+    // An IPv4 peer of a dual-stack socket takes IPv4's option.
+    let class = c_int::from(burst.path.traffic_class).to_ne_bytes();
+    match burst.path.remote {
+        _ if burst.path.traffic_class == 0 => {}
+        SocketAddr::V4(_) => add(libc::IPPROTO_IP, libc::IP_TOS, 0, &class, 0),
+        SocketAddr::V6(_) => add(libc::IPPROTO_IPV6, libc::IPV6_TCLASS, 0, &class, 0),
     }
     // On a wildcard socket, a reply leaves from the address that was asked.
     match burst.path.local.filter(|_| bound.ip().is_unspecified()) {

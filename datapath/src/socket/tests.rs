@@ -16,7 +16,7 @@ fn backend(address: &str) -> SocketBackend {
 }
 
 fn path_to(backend: &SocketBackend) -> Path {
-    Path { remote: backend.socket.local_addr().unwrap(), local: None }
+    Path::to(backend.socket.local_addr().unwrap())
 }
 
 fn header(worker: u8, index: usize, len: usize) -> [u8; 16] {
@@ -89,12 +89,7 @@ fn one_bad_destination_does_not_turn_gso_off() {
     let mut from = backend("127.0.0.1:0");
     let mut to = backend("127.0.0.1:0");
     // The kernel refuses port 0 with EINVAL, as it does a burst that it cannot segment.
-    assert!(send_frames(
-        &mut from,
-        &Path { remote: ([127, 0, 0, 1], 0).into(), local: None },
-        5,
-        100
-    ));
+    assert!(send_frames(&mut from, &Path::to(([127, 0, 0, 1], 0).into()), 5, 100));
     assert!(send_frames(&mut from, &path_to(&to), 5, 100));
     expect_frames(&mut to, 5, 100);
     assert_eq!(
@@ -156,7 +151,7 @@ fn a_wildcard_socket_replies_from_the_address_that_was_asked() {
         let mut client = backend("127.0.0.1:0");
         let mut server = backend(wildcard);
         let asked = SocketAddr::from(([127, 0, 0, 77], path_to(&server).remote.port()));
-        assert!(send_frames(&mut client, &Path { remote: asked, local: None }, 1, 100));
+        assert!(send_frames(&mut client, &Path::to(asked), 1, 100));
         let back = expect_frames(&mut server, 1, 100);
         assert!(send_frames(&mut server, &back, 3, 100));
         assert_eq!(expect_frames(&mut client, 3, 100).remote, asked);
@@ -190,7 +185,7 @@ proptest! {
         frames in prop::collection::vec((prop_oneof![Just(1384usize), Just(50), 1..1384usize], 0..8u16), 1..60),
     ) {
         let mut bursts = Bursts::new(true);
-        let path = |peer: u16| Path { remote: ([127, 0, 0, 1], peer / 7).into(), local: None };
+        let path = |peer: u16| Path::to(([127, 0, 0, 1], peer / 7).into());
         for (index, &(len, peer)) in frames.iter().enumerate() {
             prop_assert!(bursts.push(&path(peer), &header(0, index, len), &vec![0xaa; len]));
         }

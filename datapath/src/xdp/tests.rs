@@ -41,7 +41,14 @@ fn send(socket: &mut Xsk, count: usize) {
     let head =
         EnvelopeId { session: SessionId(0), sequence: Sequence(0), frame_count: 1 }.header(0, 100);
     let fill = |packet: &mut [u8]| {
-        headers::write(packet, &hop, 1, SocketAddr::from((Lan::v4(1), 9767)), &head, &[7; 100])
+        headers::write(
+            packet,
+            &hop,
+            1,
+            &wsmp_protocol::Path::to(SocketAddr::from((Lan::v4(1), 9767))),
+            &head,
+            &[7; 100],
+        )
     };
     for _ in 0..count {
         wait_for("a free frame", || socket.send(42 + 116, fill)).unwrap();

@@ -68,7 +68,7 @@ impl Rig {
 
     /// Enough turns of both ends for a handshake and a call.
     fn run(&mut self) {
-        let path = Path { remote: Self::PEER, local: None };
+        let path = Path::to(Self::PEER);
         let mut wire = Wire::default();
         for _ in 0..4 {
             for mut datagram in std::mem::take(&mut wire.0) {

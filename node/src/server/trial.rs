@@ -71,7 +71,7 @@ pub(super) fn run(request: Request<'_>, service: Box<dyn Service>) -> Result<Vec
     let [mut caller, mut server] = [1, 2]
         .map(|seed| Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32])));
     server.listen();
-    let path = Path { remote: *request.peer, local: None };
+    let path = Path::to(*request.peer);
     let channel = caller.add_channel(ChannelSettings::default(), vec![path.remote]);
     let kind = if request.one_way { CallKind::OneWay } else { CallKind::Request };
     let mut now = Time::default();

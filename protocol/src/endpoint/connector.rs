@@ -209,7 +209,7 @@ impl Connector {
         }
         let Some(attempt) = &mut link.attempt else { return };
         if now >= attempt.resend_at {
-            let path = path_to(attempt.server);
+            let path = Path::to(attempt.server);
             sink.send(&path, &[], &attempt.offer.datagram());
             if attempt.resend_gap > FIRST_RESEND_NANOS && link.waiting.calls() > 0 {
                 self.overdue.push(index);
@@ -276,7 +276,7 @@ impl Connector {
     ) {
         let link = &mut self.links[index];
         let Some(attempt) = drop_attempt(link, context) else { return };
-        let path = path_to(attempt.server);
+        let path = Path::to(attempt.server);
         let established = Established {
             id: attempt.offer.session(),
             peer_id: server_id,
@@ -433,8 +433,4 @@ fn fail_waiting(link: &mut Link, obstacle: Obstacle, context: &mut Context) {
         link.refused_by,
         &mut context.resources,
     );
-}
-
-fn path_to(remote: SocketAddr) -> Path {
-    Path { remote, local: None }
 }

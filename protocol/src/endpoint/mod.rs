@@ -90,6 +90,8 @@ impl Endpoint {
 
     #[cold]
     fn handle_records(&mut self, now: Time, path: &Path, datagram: &[u8]) {
+        // An answer does not take over the marks of what it answers.
+        let path = &Path { traffic_class: 0, ..*path };
         let Self { context, acceptor, connector, .. } = self;
         let handled = match Records::parse(datagram) {
             None => Err(Counter::Malformed),

@@ -157,7 +157,7 @@ impl Session {
             self.liveness.worked(now);
         }
         self.inbound.note_gap(sequence, !totals.elicits_ack && !totals.pong);
-        if *from != self.path && self.inbound.is_newest(sequence) {
+        if !from.is_alike(&self.path) && self.inbound.is_newest(sequence) {
             self.on_new_path(from, resources);
         }
     }
@@ -335,10 +335,14 @@ impl Session {
             return;
         }
         match &mut self.challenge {
-            Some(challenge) if challenge.path == *from => challenge.due = true,
+            Some(challenge) if challenge.path.is_alike(from) => challenge.due = true,
             challenge => {
                 let nonce = u64::from_be_bytes(resources.entropy.bytes()) | OWN_PING;
-                *challenge = Some(Box::new(Challenge { path: *from, nonce, due: true }));
+                *challenge = Some(Box::new(Challenge {
+                    path: Path { traffic_class: 0, ..*from },
+                    nonce,
+                    due: true,
+                }));
             }
         }
     }

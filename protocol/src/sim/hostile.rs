@@ -99,7 +99,9 @@ fn a_flood_stays_within_the_limits_and_a_session_keeps_working() {
             let unfinished = [&id.header(0, 1384)[..], &[0; 1384]].concat();
             for bytes in [junk, hello.clone(), unfinished] {
                 let at = world.now + micros(world.random.u64(..100));
-                world.network.deliver_at(at, Packet { from: stranger(index), to, bytes });
+                world
+                    .network
+                    .deliver_at(at, Packet { from: stranger(index), to, traffic_class: 0, bytes });
             }
         }
         assert_eq!(world.round_trip(2, 65_000, world.within(millis(1))), Ok(()));

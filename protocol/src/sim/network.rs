@@ -11,6 +11,7 @@ use crate::Time;
 pub struct Packet {
     pub from: SocketAddr,
     pub to: SocketAddr,
+    pub traffic_class: u8,
     pub bytes: Vec<u8>,
 }
 

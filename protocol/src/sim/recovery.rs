@@ -61,7 +61,10 @@ fn a_forged_advisory_costs_at_most_a_handshake() {
     let id = Frame::parse(&mut request.bytes).unwrap().envelope.session;
     for mac in [[0; 8], hint_mac(&key("default"), id)] {
         let bytes = RecordWriter::default().unknown_session(id, &mac).finish();
-        world.network.deliver_at(world.now, Packet { from: request.to, to: request.from, bytes });
+        world.network.deliver_at(
+            world.now,
+            Packet { from: request.to, to: request.from, traffic_class: 0, bytes },
+        );
     }
     world.finish();
     world.assert_all_ran_once();

@@ -366,7 +366,7 @@ impl World {
         true
     }
 
-    fn deliver(&mut self, Packet { from, to, mut bytes }: Packet) {
+    fn deliver(&mut self, Packet { from, to, traffic_class, mut bytes }: Packet) {
         let Some(node) =
             self.routes.get(&to).map(|&index| &mut self.nodes[index]).filter(|node| node.up)
         else {
@@ -375,14 +375,14 @@ impl World {
         if self.now < node.paused_until {
             // Its timers may run before it reads.
             let at = node.paused_until.add_nanos(1000);
-            return self.network.deliver_at(at, Packet { from, to, bytes });
+            return self.network.deliver_at(at, Packet { from, to, traffic_class, bytes });
         }
         let envelope = Frame::parse(&mut bytes).map(|frame| frame.envelope);
         let opened = node.endpoint.counters().get(Counter::EnvelopesOpened);
         let mut app = App { now: self.now, audit: &mut self.audit, backlog: &mut node.backlog };
         node.endpoint.handle_datagram(
             self.now,
-            &Path { remote: from, local: Some(to.ip()) },
+            &Path { remote: from, local: Some(to.ip()), traffic_class },
             &mut bytes,
             &mut app,
         );
@@ -411,6 +411,11 @@ impl Sink for Wire {
 
     fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
         let from = SocketAddr::new(path.local.unwrap_or(self.from.ip()), self.from.port());
-        self.packets.push(Packet { from, to: path.remote, bytes: [head, body].concat() });
+        self.packets.push(Packet {
+            from,
+            to: path.remote,
+            traffic_class: path.traffic_class,
+            bytes: [head, body].concat(),
+        });
     }
 }
