@@ -102,7 +102,12 @@ fn calls_take_the_sessions_in_turn_unless_they_name_one() {
     assert_eq!(client.stats().sessions, 1);
     (0..3).for_each(|_| client.ping().submit(0).unwrap());
     finish(&mut client);
-    assert_eq!(client.stats().sessions, 3);
+    // A call does not wait for a handshake that is slow.
+    wsmp_testbed::wait_for("the other sessions", || {
+        client.poll(|_, _| panic!("no call is open"));
+        client.stats().sessions == 3
+    })
+    .unwrap();
 }
 
 #[test]
