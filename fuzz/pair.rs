@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, ChannelId, ChannelSettings, Path,
-    Reply, Request, Secret, Settings, Sink, Ticket, Time,
+    Call, CallKind, ChannelId, ChannelSettings, Content, Endpoint, Handler, Key, Keyring, Outcome,
+    Path, Reply, Request, Secret, Settings, Sink, Ticket, Time,
 };
 
 #[derive(Default)]
@@ -61,11 +61,16 @@ impl Pair {
         });
         ends[SERVER].listen();
         ends[SERVER].set_service_names([("echo".into(), 0)]);
-let settings = ChannelSettings::default();
-settings.aliases.add("echo");
-let channel = ends[CLIENT].add_channel(settings, vec![path().remote]);
-        let mut pair =
-            Self { ends, wires: Default::default(), channel, now: Time::default(), handler: Echo(0, Vec::new()) };
+        let settings = ChannelSettings::default();
+        settings.aliases.add("echo");
+        let channel = ends[CLIENT].add_channel(settings, vec![path().remote]);
+        let mut pair = Self {
+            ends,
+            wires: Default::default(),
+            channel,
+            now: Time::default(),
+            handler: Echo(0, Vec::new()),
+        };
         pair.call(8);
         (0..2).for_each(|_| pair.exchange());
         pair
@@ -74,9 +79,10 @@ let channel = ends[CLIENT].add_channel(settings, vec![path().remote]);
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
         // Some calls have a name, and some get no answer.
-let service = [0, 129, 1][len / 200 % 3];
-let call = Call {
-            essential: false, link: None,
+        let service = [0, 129, 1][len / 200 % 3];
+        let call = Call {
+            essential: false,
+            link: None,
             token: 0,
             kind: CallKind::Request,
             service,
@@ -134,7 +140,7 @@ let call = Call {
         [CLIENT, SERVER].into_iter().for_each(|end| pair.transmit(end));
         assert_eq!(pair.handler.0, 0, "a call has no outcome");
         pair.handler.1.drain(..).for_each(|ticket| drop(pair.ends[SERVER].resume(ticket)));
-for usage in pair.ends.each_ref().map(Endpoint::usage) {
+        for usage in pair.ends.each_ref().map(Endpoint::usage) {
             assert_eq!(
                 usage.request_bytes + usage.reply_bytes + usage.reassembly_bytes + usage.running,
                 0
