@@ -44,7 +44,7 @@ pub use reply::{Reply, Request};
 pub use resources::Usage;
 pub use running::Ticket;
 pub use session::SessionInfo;
-pub use settings::{Limits, Settings};
+pub use settings::{Dscp, Limits, Settings};
 pub use time::Time;
 pub use wire::features::Features;
 pub use wire::frame::SessionId;

@@ -43,6 +43,8 @@ pub(crate) struct Resources {
     pub running: Running,
     pub request_rates: Rates<Peer>,
     pub directory: Directory,
+    /// Unix time in nanoseconds at the origin of [`Time`].
+    pub unix_origin: i128,
     pub draining: bool,
     /// Space for the times of the batch that is being sealed.
     pub timeouts: Vec<u8>,
@@ -66,6 +68,7 @@ impl Resources {
             running: Running::default(),
             request_rates: Rates::over(SECOND),
             directory: Directory::default(),
+            unix_origin: 0,
             draining: false,
             timeouts: Vec::new(),
             failures: VecDeque::new(),
@@ -77,6 +80,12 @@ impl Resources {
     pub fn fail(&mut self, token: u64, error: CallError<'static>) {
         self.counters.count(Counter::CallsFailed);
         self.failures.push_back((token, error, Vec::new()));
+    }
+
+    /// Nanoseconds since 1970.
+    #[inline]
+    pub fn wall_clock(&self, now: Time) -> u64 {
+        (self.unix_origin + i128::from(now.as_nanos())).try_into().unwrap_or(0)
     }
 
     pub fn is_trusted(&self, key: &Key) -> bool {
@@ -116,14 +125,5 @@ impl Resources {
     /// Whether even errors have no room left, because this session does not acknowledge them.
     pub fn overrun_by(&self, held: usize) -> bool {
         held > BLAMELESS_BYTES && self.replies_exceed(held, 256)
-    }
-
-    /// The window narrows as reassembly fills, and as a session's `held` replies pile up.
-    pub fn suggested_window(&self, held: usize) -> usize {
-        let window = self.settings.window;
-        let limits = &self.settings.limits;
-        let free = limits.reassembly_bytes.saturating_sub(self.reassembly.lent());
-        let reply_room = (limits.session_reply_bytes / 4).saturating_sub(held);
-        window.min(free / 8).min(reply_room).min(limits.session_reassembly_bytes / 2)
     }
 }

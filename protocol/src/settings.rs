@@ -13,6 +13,8 @@ pub struct Settings {
     pub batch_bytes: usize,
     /// The unacknowledged bytes that we suggest a peer keep within.
     pub window: usize,
+    /// What frames are marked with.
+    pub dscp: Dscp,
     /// A client pings a session that has been quiet for this long.
     pub keepalive: Duration,
     /// A server forgets a session that has been quiet for this long.
@@ -25,6 +27,27 @@ pub struct Settings {
     pub features: Features,
     /// Bounds on memory and work.
     pub limits: Limits,
+}
+
+/// Differentiated services code points (RFC 2474), by the priority of a call.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Dscp(Vec<(u8, u8)>);
+
+impl Dscp {
+    /// Each step is a priority, and the code point from there up. Below the first it is 0. `None` if
+    /// one exceeds 63, or if a priority repeats.
+    pub fn new(mut steps: Vec<(u8, u8)>) -> Option<Self> {
+        steps.sort_unstable();
+        let is_valid =
+            steps.iter().all(|step| step.1 < 64) && steps.is_sorted_by(|one, next| one.0 < next.0);
+        is_valid.then_some(Self(steps))
+    }
+
+    /// That of `priority`.
+    #[inline]
+    pub fn of(&self, priority: u8) -> u8 {
+        self.0.iter().rfind(|step| step.0 <= priority).map_or(0, |step| step.1)
+    }
 }
 
 /// Bounds on one endpoint's memory and work.
@@ -67,6 +90,7 @@ impl Default for Settings {
             // With its frames' headers, such an envelope still fits one GSO burst.
             batch_bytes: 60 << 10,
             window: 1 << 20,
+            dscp: Dscp::default(),
             keepalive: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(120),
             dead_timeout: Duration::from_secs(5),

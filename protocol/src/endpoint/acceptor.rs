@@ -240,7 +240,7 @@ impl Acceptor {
         }
         if let Some(key) = keys.iter().find(|key| key.issued(id)) {
             let hint = RecordWriter::default().unknown_session(id, &hint_mac(key, id)).finish();
-            let queued = context.queue_records(Path { traffic_class: 0, ..*path }, hint);
+            let queued = context.queue_records(context.path_for_records(*path), hint);
             context.resources.counters.add(Counter::HintsSent, queued.into());
             self.last_hinted = Some(id);
         }

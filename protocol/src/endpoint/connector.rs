@@ -209,7 +209,7 @@ impl Connector {
         }
         let Some(attempt) = &mut link.attempt else { return };
         if now >= attempt.resend_at {
-            let path = Path::to(attempt.server);
+            let path = context.path_for_records(Path::to(attempt.server));
             sink.send(&path, &[], &attempt.offer.datagram());
             if attempt.resend_gap > FIRST_RESEND_NANOS && link.waiting.calls() > 0 {
                 self.overdue.push(index);
@@ -276,7 +276,7 @@ impl Connector {
     ) {
         let link = &mut self.links[index];
         let Some(attempt) = drop_attempt(link, context) else { return };
-        let path = Path::to(attempt.server);
+        let path = context.path_for_records(Path::to(attempt.server));
         let established = Established {
             id: attempt.offer.session(),
             peer_id: server_id,

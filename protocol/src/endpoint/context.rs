@@ -13,8 +13,6 @@ pub(super) struct Context {
     pub keys: Keyring,
     /// The session ids that our hellos offer, each with its link.
     pub offered: Map<SessionId, usize>,
-    /// Unix time in nanoseconds at the origin of [`Time`].
-    pub unix_origin: i128,
     worker: u8,
     records_out: Vec<(Path, Vec<u8>)>,
 }
@@ -26,7 +24,7 @@ impl Context {
             resources,
             keys,
             offered: Map::default(),
-            unix_origin: 0,
+
             worker,
             records_out: Vec::new(),
         }
@@ -47,7 +45,12 @@ impl Context {
     }
 
     pub fn unix_seconds(&self, now: Time) -> u64 {
-        ((self.unix_origin + i128::from(now.as_nanos())) / 1_000_000_000).try_into().unwrap_or(0)
+        self.resources.wall_clock(now) / 1_000_000_000
+    }
+
+    /// Records have the usual DSCP and no ECN, whatever they answer.
+    pub fn path_for_records(&self, path: Path) -> Path {
+        Path { traffic_class: self.resources.settings.dscp.of(0) << 2, ..path }
     }
 
     /// Returns whether there was room.

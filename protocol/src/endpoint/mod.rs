@@ -90,8 +90,7 @@ impl Endpoint {
 
     #[cold]
     fn handle_records(&mut self, now: Time, path: &Path, datagram: &[u8]) {
-        // An answer does not take over the marks of what it answers.
-        let path = &Path { traffic_class: 0, ..*path };
+        let path = &self.context.path_for_records(*path);
         let Self { context, acceptor, connector, .. } = self;
         let handled = match Records::parse(datagram) {
             None => Err(Counter::Malformed),
@@ -336,7 +335,8 @@ impl Endpoint {
 
     /// Ties the monotonic clock to the wall clock, which hellos carry.
     pub fn set_wall_clock(&mut self, now: Time, since_unix_epoch: Duration) {
-        self.context.unix_origin = since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
+        self.context.resources.unix_origin =
+            since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
     }
 
     /// Everything counted so far.

@@ -9,7 +9,7 @@ use super::server::Verified;
 use super::{binder_input, hint_mac};
 use crate::crypto::traffic::Sealer;
 use crate::segment::{Cutting, Segments};
-use crate::wire::advisory::{Ack, Advisory, Gap, Missing};
+use crate::wire::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::message::{Body, Message, write_batch_header};
@@ -75,6 +75,7 @@ fn batch() -> Vec<u8> {
         window: 65_536,
         delay: 10,
         leaving: false,
+        ecn: EcnEcho::default(),
         bitmap: &[2],
     };
     let missing = Missing { horizon: Sequence(5), through: Sequence(5), gaps: &gaps };

@@ -222,6 +222,10 @@ impl Batch {
         self.end = write;
     }
 
+    pub fn priority(&self) -> u8 {
+        self.priority
+    }
+
     pub fn is_stale(&self) -> bool {
         self.stale
     }

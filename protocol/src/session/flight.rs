@@ -1,50 +1,27 @@
 //! Envelopes that were sent and are not yet acknowledged, and what reports mean for them.
+//!
+//! A frame is taken for lost only once something that left after it has arrived. The proof of that
+//! is an envelope that the peer has opened, or a frame of an envelope that is in flight. A report's
+//! `horizon` is not used, since any stray frame can move that of an older peer.
 
 use std::collections::VecDeque;
 
+use super::congestion::{Congestion, Feedback};
 use super::frame_size::FrameSize;
-use super::pacer::{Load, Pacer};
+use super::reordering::Reordering;
 use super::replay;
 use super::rtt::Rtt;
-use crate::outbox::{BatchId, Outbox};
+use super::sent::SentEnvelope;
+use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::wire::advisory::{Ack, Missing};
-use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, Sequence};
+use crate::wire::frame::{FrameSet, Sequence};
 use crate::{Counter, Time};
 
 /// The most unacknowledged envelopes.
 const MAX_ENVELOPES: usize = 4096;
-/// The window until the peer suggests one.
+/// The window until a flight of this size has arrived, so that a narrow path drops little of the first burst.
 const INITIAL_WINDOW: usize = 256 << 10;
-
-pub(super) struct SentEnvelope {
-    pub id: EnvelopeId,
-    pub batch: BatchId,
-    pub len: usize,
-    /// The length of every slice but the last.
-    pub stride: usize,
-    /// The frames of the current round: all of them, and then those reported missing.
-    pub round: FrameSet,
-    pub unsent: FrameSet,
-    /// The next sequence at the time the round's last frame left. Once the peer has seen anything
-    /// from there on, the round has had its chance.
-    pub mark: Sequence,
-    pub sent_at: Time,
-    pub repaired: bool,
-    pub resealed: bool,
-}
-
-impl SentEnvelope {
-    fn largest_frame(&self) -> usize {
-        HEADER_LEN + self.stride.min(self.len)
-    }
-
-    /// How many of `frames` are of the largest size.
-    fn large_among(&self, frames: &FrameSet) -> u32 {
-        frames.len()
-            - u32::from(self.id.frame_count > 1 && frames.contains(self.id.frame_count - 1))
-    }
-}
 
 pub(super) struct Flight {
     /// In order of sequence.
@@ -53,23 +30,51 @@ pub(super) struct Flight {
     pub with_unsent: usize,
     /// Something was lost, and nothing has been acknowledged since.
     pub repairing: bool,
+    /// They differ in their DSCP, so the network may well let one overtake another.
+    pub is_mixed: bool,
     bytes: usize,
-    window: usize,
+    pub window: usize,
+    /// The last envelope of the first flight that filled [`INITIAL_WINDOW`].
+    first_flight_end: Option<Sequence>,
+    /// The bytes of their frames that are in the network.
+    pub pipe: usize,
+    /// How many frames have been sent.
+    pub order: u64,
+    /// The highest sequence that the peer has opened, plus one.
+    opened: Sequence,
+    /// When the last probe to be answered left.
+    pub probed_at: Time,
+    reordering: Reordering,
     pub rtt: Rtt,
-    pub pacer: Pacer,
+    pub congestion: Congestion,
     pub frame_size: FrameSize,
 }
 
+/// What a loss report has led to.
+#[derive(Default)]
+pub(super) struct Findings {
+    pub has_losses: bool,
+    /// Frames have been overtaken, and only a probe can show soon whether they are lost.
+    pub wants_probe: bool,
+}
+
 impl Flight {
-    pub fn new(rtt: Rtt) -> Self {
+    pub fn new(now: Time, rtt: Rtt) -> Self {
         Self {
             envelopes: VecDeque::new(),
             with_unsent: 0,
             repairing: false,
+            is_mixed: false,
             bytes: 0,
             window: INITIAL_WINDOW,
+            first_flight_end: None,
+            pipe: 0,
+            order: 0,
+            opened: Sequence(0),
+            probed_at: Time::default(),
+            reordering: Reordering::default(),
             rtt,
-            pacer: Pacer::default(),
+            congestion: Congestion::new(now),
             frame_size: FrameSize::default(),
         }
     }
@@ -83,28 +88,42 @@ impl Flight {
         self.is_empty() || (self.bytes < self.window && self.envelopes.len() < MAX_ENVELOPES)
     }
 
+    /// When congestion control lets the next frame leave.
+    #[inline]
+    pub fn ready_at(&self) -> Time {
+        self.congestion.ready_at(self.pipe)
+    }
+
     /// The lowest sequence whose frames may still be sent, given the `next` unused one.
     pub fn floor(&self, next: Sequence) -> Sequence {
         self.envelopes.front().map_or(next, |oldest| oldest.id.sequence)
     }
 
+    #[inline]
     pub fn push(&mut self, sent: SentEnvelope) {
+        self.is_mixed =
+            self.envelopes.back().is_some_and(|last| self.is_mixed || last.dscp != sent.dscp);
         self.bytes += sent.len;
+        if self.bytes >= INITIAL_WINDOW {
+            self.first_flight_end.get_or_insert(sent.id.sequence);
+        }
         self.with_unsent += 1;
         self.envelopes.push_back(sent);
     }
 
     /// Returns whether anything was newly acknowledged.
+    #[inline]
     pub fn on_ack(
         &mut self,
         now: Time,
         ack: &Ack<'_>,
+        feedback: &mut Feedback,
         outbox: &mut Outbox,
         resources: &mut Resources,
     ) -> bool {
-        self.window = ack.window as usize;
-        let load = self.load();
         let top = ack.top();
+        self.opened = self.opened.max(top);
+        let mut was_needless = self.reordering.on_ack(top, |sequence| ack.covers(sequence));
         let mut index = 0;
         let mut progress = false;
         let mut sample = None;
@@ -119,96 +138,152 @@ impl Flight {
                 outbox.lost(sent.batch);
                 continue;
             }
-            sample = (!sent.repaired).then(|| now.nanos_since(sent.sent_at));
+            let age = now.nanos_since(sent.sent_at);
+            sample = (!sent.repaired).then_some(age);
+            // No repair can have got there and back as quickly.
+            was_needless |= sent.repaired && Some(age) < self.congestion.base_round_trip();
+            feedback.delivered += sent.travelling_count();
+            feedback.delivered_bytes += sent.in_pipe();
+            feedback.sent_at = feedback.sent_at.max(Some(sent.sent_at));
             self.frame_size.delivered(sent.largest_frame());
-            let slowed = self.pacer.record(now, sent.sent_at, sent.round.len(), 0, load);
-            resources.counters.add(Counter::PacingReductions, slowed.into());
             outbox.delivered(sent.batch, resources);
             progress = true;
         }
+        self.follow_window(ack.window as usize);
         // The largest delay stands for any longer one.
         let sample = sample.filter(|_| ack.delay < u16::MAX);
         if let Some(sample) =
             sample.and_then(|sample| sample.checked_sub(u64::from(ack.delay) * 1000))
         {
-            self.sample_round_trip(sample, resources);
+            self.sample_round_trip(sample, feedback, resources);
+        }
+        if was_needless {
+            self.reordering.on_needless_resend();
+            resources.counters.count(Counter::NeedlessResends);
         }
         self.repairing &= !progress;
         progress
     }
 
-    /// Schedules what `report` shows to be lost, and returns whether there was any. Frames of at
-    /// most `frame_limit` bytes are repaired one by one; larger ones that all fail are cut anew.
+    #[inline]
+    fn follow_window(&mut self, suggested: usize) {
+        let oldest = self.envelopes.front().map(|oldest| oldest.id.sequence);
+        let has_arrived =
+            self.first_flight_end.is_some_and(|end| oldest.is_none_or(|oldest| oldest > end));
+        self.window = if has_arrived { suggested } else { suggested.min(INITIAL_WINDOW) };
+    }
+
+    /// Settles the frames whose fate `report` shows, and schedules those that were lost. Envelopes
+    /// with frames of more than `route_limit` bytes are cut anew. `next` is the next unused sequence.
     pub fn on_missing(
         &mut self,
         now: Time,
         report: &Missing<'_>,
-        frame_limit: usize,
+        (route_limit, next): (usize, Sequence),
+        feedback: &mut Feedback,
         outbox: &mut Outbox,
         resources: &mut Resources,
-    ) -> bool {
+    ) -> Findings {
+        let overtaken_below = self.latest_arrival(report);
         let mut gaps = report.gaps().peekable();
-        let load = self.load();
-        let mut index = 0;
-        let mut any = false;
+        let mut findings = Findings::default();
         let mut largest_lost = 0;
+        let mut index = 0;
         while let Some(sent) = self.envelopes.get_mut(index) {
-            let EnvelopeId { sequence, frame_count, .. } = sent.id;
+            let sequence = sent.id.sequence;
             while gaps.next_if(|gap| gap.sequence < sequence).is_some() {}
             let listed = gaps.next_if(|gap| gap.sequence == sequence);
-            let missing =
-                listed.filter(|gap| gap.frame_count == frame_count).map(|gap| gap.missing);
-            let missing = missing.filter(|missing| !missing.is_empty());
-            let round_over = match missing.zip(sent.round.last()) {
-                Some((missing, last)) => report.horizon > sent.mark || !missing.contains(last),
-                None => report.horizon > sent.mark && sequence < report.through,
-            };
-            if !round_over || !sent.unsent.is_empty() {
-                index += 1;
-                continue;
+            if sequence >= report.through && listed.is_none() {
+                break;
             }
-            any = true;
-            let lost = missing.unwrap_or(sent.round);
-            let delivered = sent.round.len().saturating_sub(lost.len());
-            let slowed = self.pacer.record(now, sent.sent_at, delivered, lost.len(), load);
-            resources.counters.add(Counter::PacingReductions, slowed.into());
-            let large_arrived = sent.large_among(&lost) < sent.large_among(&sent.round);
-            if large_arrived {
+            let listed = listed
+                .filter(|gap| gap.frame_count == sent.id.frame_count && !gap.missing.is_empty());
+            let missing = listed.map_or(FrameSet::below(sent.id.frame_count), |gap| gap.missing);
+            let arrived = sent.last_arrived(&missing);
+            let seems_overtaken = self.opened > sent.mark || overtaken_below >= sent.last_order;
+            let is_overtaken =
+                if self.is_mixed { self.probed_at > sent.sent_at } else { seems_overtaken };
+            let is_due =
+                self.reordering.is_lost(now.nanos_since(sent.sent_at), self.rtt.smoothed());
+            let end = match arrived {
+                _ if is_overtaken && is_due => u8::MAX,
+                // While the round goes on, nothing is sent again on the strength of this.
+                Some((last, is_latest)) if is_due || !is_latest || sent.next_unsent().is_some() => {
+                    last + 1
+                }
+                _ => 0,
+            };
+            let resolved = sent.resolve(end, &missing);
+            self.pipe -= resolved.bytes;
+            findings.wants_probe |=
+                sent.in_pipe() > 0 && (seems_overtaken || arrived.is_some_and(|arrived| arrived.1));
+            findings.has_losses |= resolved.lost > 0;
+            feedback.delivered += resolved.delivered;
+            feedback.delivered_bytes += resolved.delivered as usize * sent.largest_frame();
+            feedback.lost += resolved.lost;
+            if resolved.bytes > 0 && sent.in_pipe() == 0 {
+                feedback.sent_at = feedback.sent_at.max(Some(sent.sent_at));
+            }
+            if resolved.large_delivered {
                 self.frame_size.delivered(sent.largest_frame());
-            } else if sent.large_among(&lost) > 0 {
+            } else if resolved.large_lost {
                 largest_lost = largest_lost.max(sent.largest_frame());
             }
-            if missing.is_some() && (large_arrived || sent.largest_frame() <= frame_limit) {
-                sent.round = lost;
-                sent.unsent = lost;
-                sent.repaired = true;
-                self.with_unsent += 1;
-                index += 1;
-            } else {
+            let is_too_large = resolved.large_lost
+                && sent.largest_frame() > route_limit.min(self.frame_size.limit(now));
+            if is_too_large || (sent.is_round_over() && listed.is_none()) {
+                self.reordering.on_loss(Some((sequence, next)));
                 outbox.lost(self.remove(index).batch);
+                continue;
             }
+            if sent.is_round_over() {
+                self.reordering.on_loss(None);
+                sent.begin_repair(missing);
+                self.with_unsent += 1;
+            }
+            index += 1;
         }
-        resources
-            .counters
-            .add(Counter::FrameShrinks, self.frame_size.lost(now, largest_lost).into());
-        self.repairing |= any;
-        any
+        if self.frame_size.lost(now, largest_lost) {
+            resources.counters.count(Counter::FrameShrinks);
+            self.congestion.forget();
+            *feedback = Feedback::default();
+        }
+        self.repairing |= findings.has_losses;
+        findings
     }
 
-    pub fn sample_round_trip(&mut self, nanos: u64, resources: &mut Resources) {
+    /// A frame that left after this many others has arrived, as the gaps of `report` show.
+    fn latest_arrival(&self, report: &Missing<'_>) -> u64 {
+        let arrivals = report.gaps().filter_map(|gap| {
+            let place = self.envelopes.binary_search_by_key(&gap.sequence, |sent| sent.id.sequence);
+            let sent = &self.envelopes[place.ok()?];
+            let (_, is_latest) = sent
+                .last_arrived(&gap.missing)
+                .filter(|_| gap.frame_count == sent.id.frame_count)?;
+            Some(if is_latest { sent.last_order } else { sent.first_order })
+        });
+        arrivals.max().unwrap_or(0)
+    }
+
+    #[inline]
+    pub fn sample_round_trip(
+        &mut self,
+        nanos: u64,
+        feedback: &mut Feedback,
+        resources: &mut Resources,
+    ) {
         self.rtt.sample(nanos);
+        feedback.round_trip = Some(feedback.round_trip.map_or(nanos, |other| other.min(nanos)));
         resources.counters.count(Counter::RoundTrips);
         resources.counters.add(Counter::RoundTripNanos, nanos);
     }
 
-    fn load(&self) -> Load {
-        Load { rtt: self.rtt.smoothed(), in_flight: self.bytes, window: self.window }
-    }
-
+    #[inline]
     pub fn remove(&mut self, index: usize) -> SentEnvelope {
         let sent = self.envelopes.remove(index).expect("the caller has just seen this envelope");
         self.bytes -= sent.len;
-        self.with_unsent -= usize::from(!sent.unsent.is_empty());
+        self.pipe -= sent.in_pipe();
+        self.with_unsent -= usize::from(sent.next_unsent().is_some());
         sent
     }
 }

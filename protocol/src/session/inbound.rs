@@ -2,7 +2,7 @@
 //! sender about them.
 
 use super::reassembly::{Progress, Reassembly};
-use super::replay::ReplayWindow;
+use super::replay::{ReplayWindow, WINDOW};
 use crate::buffer::Buffer;
 use crate::crypto::traffic::Opener;
 use crate::resources::Resources;
@@ -18,19 +18,28 @@ const ACK_EVERY: u32 = 32;
 pub(crate) enum Envelope<'a> {
     /// A single frame, opened where it was received.
     InPlace(&'a mut [u8]),
-    Joined(Buffer, usize),
+    /// The buffer, how much of it is the envelope, and when its first frame came.
+    Joined(Buffer, usize, Time),
 }
 
 impl Envelope<'_> {
     pub fn bytes(&mut self) -> &mut [u8] {
         match self {
             Self::InPlace(bytes) => bytes,
-            Self::Joined(buffer, len) => &mut buffer[..*len],
+            Self::Joined(buffer, len, _) => &mut buffer[..*len],
+        }
+    }
+
+    /// When its first frame came, if its last has come `now`.
+    pub fn began(&self, now: Time) -> Time {
+        match self {
+            Self::InPlace(_) => now,
+            Self::Joined(.., began) => *began,
         }
     }
 
     pub fn release(self, resources: &mut Resources) {
-        if let Self::Joined(buffer, _) = self {
+        if let Self::Joined(buffer, ..) = self {
             resources.reassembly.give(buffer);
         }
     }
@@ -85,7 +94,9 @@ impl Inbound {
             return Some(Envelope::InPlace(frame.slice));
         }
         match self.reassembly.add(now, &frame, resources) {
-            Progress::Whole(buffer, len) => return Some(Envelope::Joined(buffer, len)),
+            Progress::Whole(buffer, len, began) => {
+                return Some(Envelope::Joined(buffer, len, began));
+            }
             Progress::Partial { first, overdue } => {
                 self.report_due |= overdue || (first && self.next < sequence)
             }
@@ -120,6 +131,12 @@ impl Inbound {
             self.next = self.next.plus(1);
         }
         self.reassembly.drop_below(self.next, resources);
+    }
+
+    /// Whether a frame with this sequence is one that the peer can well have sent lately.
+    #[inline]
+    pub(super) fn is_plausible(&self, sequence: Sequence) -> bool {
+        self.window.is_fresh(sequence) && sequence.since(self.window.top()) < WINDOW
     }
 
     pub(super) fn is_newest(&self, sequence: Sequence) -> bool {
@@ -167,12 +184,12 @@ impl Inbound {
     pub(super) fn missing<'a>(&mut self, space: &'a mut [u8]) -> Option<Missing<'a>> {
         self.report_due = false;
         let newest_gap = self.reassembly.gaps().next_back().map(|gap| gap.sequence.plus(1));
-        let horizon = self.window.top().max(newest_gap.unwrap_or_default());
-        if self.next >= horizon {
+        let horizon = self.window.top();
+        let mut through = horizon.max(newest_gap.unwrap_or_default());
+        if self.next >= through {
             return None;
         }
         let room = space.len();
-        let mut through = horizon;
         let mut writer = Writer::new(space);
         for gap in self.reassembly.gaps() {
             if writer.written() + gap.len() > room {

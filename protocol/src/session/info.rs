@@ -21,7 +21,7 @@ pub struct SessionInfo {
     pub age: Duration,
     /// The smoothed round trip.
     pub round_trip: Duration,
-    /// Whether loss is slowing its sending.
+    /// Whether congestion control is limiting its sending.
     pub paced: bool,
     /// Requests served, or calls answered.
     pub requests: u64,

@@ -41,7 +41,9 @@ pub(super) struct Liveness {
     probe_base: Time,
     probes: u32,
     /// When the last probe left, which is also its id.
-    probed_at: Option<Time>,
+    pub probed_at: Time,
+    /// How many probes have left since anything was heard.
+    pub unanswered: u32,
     keeping_alive: bool,
     pub probe_due: bool,
     /// The server has said that it is working on a request.
@@ -59,7 +61,8 @@ impl Liveness {
             silent_since: None,
             probe_base: now,
             probes: 0,
-            probed_at: None,
+            probed_at: Time::default(),
+            unanswered: 0,
             keeping_alive: false,
             probe_due: false,
             busy: false,
@@ -69,6 +72,7 @@ impl Liveness {
 
     pub fn heard(&mut self, now: Time) {
         self.heard_at = now;
+        self.unanswered = 0;
         self.probe_base = now;
         self.silent_since = None;
         self.keeping_alive = false;
@@ -109,16 +113,19 @@ impl Liveness {
 
     /// The id for a ping, if one is due.
     pub fn take_probe(&mut self, now: Time) -> Option<u64> {
-        std::mem::take(&mut self.probe_due).then(|| {
-            self.probed_at = Some(now);
-            self.probe_base = now;
-            now.as_nanos() | OWN_PING
-        })
+        std::mem::take(&mut self.probe_due).then(|| self.probe(now))
     }
 
-    /// The round trip, if `id` answers the last probe.
-    pub fn pong(&mut self, now: Time, id: u64) -> Option<u64> {
-        self.probed_at.take_if(|at| at.as_nanos() | OWN_PING == id).map(|at| now.nanos_since(at))
+    /// The id for a ping that leaves now.
+    pub fn probe(&mut self, now: Time) -> u64 {
+        self.probed_at = now;
+        self.probe_base = now;
+        now.as_nanos() | OWN_PING
+    }
+
+    /// When the probe left that `id` answers, if there can have been one.
+    pub fn pong(&self, id: u64) -> Option<Time> {
+        Some(Time::from_nanos(id & !OWN_PING)).filter(|&at| at <= self.probed_at)
     }
 }
 
@@ -128,8 +135,7 @@ impl Session {
         if let Role::HalfOpen(_) = self.role {
             return self.started.add_nanos(HALF_OPEN_NANOS);
         }
-        let paced =
-            if self.has_frames_to_send() { self.flight.pacer.ready_at() } else { Time::NEVER };
+        let paced = if self.has_frames_to_send() { self.flight.ready_at() } else { Time::NEVER };
         let slow = match self.liveness.silent_since {
             Some(since) => self
                 .probe_at(resources)
@@ -183,6 +189,7 @@ impl Session {
             self.liveness.silent_since = Some(since.add_nanos(now.nanos_since(due)).min(now));
             self.liveness.probe_base = now;
             self.liveness.probes += 1;
+            self.liveness.unanswered += 1;
             self.liveness.probe_due = true;
         }
     }
@@ -243,11 +250,18 @@ impl Session {
 
     fn probe_at(&self, resources: &Resources) -> Time {
         let Liveness { backoff, probes, busy, probe_base, .. } = self.liveness;
-        let patient = matches!(self.role, Role::Server(_)) && !self.flight.repairing;
+        let patient = matches!(self.role, Role::Server(_))
+            && !self.flight.repairing
+            && !self.flight.congestion.is_limited();
         let held_back = if patient { 2 * self.liveness.ack_delay() } else { 0 };
         let first = self.flight.rtt.timeout().max(backoff.min) + held_back;
         // Once the server is known to be working, a probe only checks that it is still there.
-        let doublings = if busy && self.flight.is_empty() { 24 } else { probes.min(24) };
+        // The same holds while frames only wait for their turn, since a probe will follow them.
+        let is_pacing = self.flight.congestion.is_limited()
+            && self.has_frames_to_send()
+            && self.flight.ready_at() < Time::NEVER;
+        let doublings =
+            if is_pacing || (busy && self.flight.is_empty()) { 24 } else { probes.min(24) };
         // A peer is never given up for a silence in which it was not asked.
         let half_the_silence = backoff.failover.min(nanos(resources.settings.dead_timeout)) / 2;
         let longest = backoff.max.max(self.flight.rtt.timeout()).min(half_the_silence);

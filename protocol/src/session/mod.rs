@@ -2,30 +2,36 @@
 
 mod calling;
 mod cancel;
+mod congestion;
 mod dedup;
+mod ecn;
 mod flight;
 mod frame_size;
 mod inbound;
 mod info;
 mod liveness;
-mod pacer;
 mod reassembly;
 mod receive;
+mod reordering;
 mod replay;
 mod rtt;
 mod segments;
 mod send;
+mod sent;
+mod window;
 
 use std::sync::Arc;
 
 pub(crate) use self::calling::Refused;
 use self::dedup::Dedup;
+use self::ecn::Ecn;
 use self::flight::Flight;
 use self::inbound::Inbound;
 pub use self::info::SessionInfo;
 pub(crate) use self::liveness::Backoff;
 use self::liveness::Liveness;
 use self::rtt::Rtt;
+use self::window::ReceiveWindow;
 use crate::channel::Health;
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
@@ -53,11 +59,13 @@ pub(crate) struct Session {
     usual_timeout: Timeout,
     pub outbox: Outbox,
     inbound: Inbound,
+    window: ReceiveWindow,
     /// Why the session must end, as the counter for that reason.
     ending: Option<Counter>,
     closed_by_peer: bool,
     sealer: Sealer,
     flight: Flight,
+    ecn: Ecn,
     /// The largest frame that the settings and the route allowed at the last sealing.
     route_limit: usize,
     liveness: Liveness,
@@ -175,10 +183,12 @@ impl Session {
             role,
             outbox,
             inbound: Inbound::new(theirs),
+            window: ReceiveWindow::default(),
             ending: None,
             closed_by_peer: false,
             sealer: Sealer::new(ours),
-            flight: Flight::new(Rtt::new(established.round_trip)),
+            flight: Flight::new(now, Rtt::new(established.round_trip)),
+            ecn: Ecn::new(established.features.has(Features::ECN)),
             liveness: Liveness::new(now, established.backoff),
             route_limit: usize::MAX,
             challenge: None,
@@ -318,7 +328,7 @@ impl Session {
             outgoing: matches!(self.role, Role::Client(_)),
             age: now - self.started,
             round_trip: std::time::Duration::from_nanos(self.flight.rtt.smoothed()),
-            paced: self.flight.pacer.is_pacing(),
+            paced: self.flight.congestion.is_limited(),
             requests: self.traffic.requests,
             bytes_received: self.traffic.bytes_received,
             bytes_sent: self.traffic.bytes_sent,

@@ -18,8 +18,8 @@ const TIMEOUT_NANOS: u64 = 2_000_000_000;
 
 /// What a frame did for its envelope.
 pub(super) enum Progress {
-    /// It is whole: the buffer, and how much of it is the envelope.
-    Whole(Buffer, usize),
+    /// It is whole: the buffer, how much of it is the envelope, and when its first frame came.
+    Whole(Buffer, usize, Time),
     /// More frames are needed. `first` if this one began it; `overdue` if none of them lies ahead
     /// of this one, which means that they were lost.
     Partial {
@@ -38,6 +38,7 @@ pub(super) struct Reassembly {
 
 struct Partial {
     gap: Gap,
+    began: Time,
     touched: Time,
     /// The length of every slice but the last; zero until one of those arrives.
     stride: usize,
@@ -86,10 +87,10 @@ impl Reassembly {
                 Progress::Partial { first: found.is_err(), overdue: last < frame.index }
             }
             (Ok(()), None) => {
-                let len = partial.len();
+                let (len, began) = (partial.len(), partial.began);
                 return self
                     .take(index)
-                    .map_or(Progress::Dropped, |buffer| Progress::Whole(buffer, len));
+                    .map_or(Progress::Dropped, |buffer| Progress::Whole(buffer, len, began));
             }
         };
         while self.partials.len() > MAX_PARTIALS
@@ -150,6 +151,7 @@ impl Partial {
                 frame_count,
                 missing: FrameSet::below(frame_count),
             },
+            began: now,
             touched: now,
             stride: 0,
             last_len: 0,
@@ -234,7 +236,7 @@ mod tests {
                 prop_assert!(matches!((first, again), (Progress::Partial { .. }, Progress::Dropped)), "frame {index}");
             }
             let progress = reassembly.add(Time::default(), &frame(0, count, last_index, &mut last), &mut resources);
-            prop_assert!(matches!(progress, Progress::Whole(buffer, len) if buffer[..len] == envelope));
+            prop_assert!(matches!(progress, Progress::Whole(buffer, len, _) if buffer[..len] == envelope));
         }
 
         #[test]
@@ -246,7 +248,7 @@ mod tests {
             for (sequence, count, index, len) in frames {
                 let mut slice = vec![0; len];
                 let frame = frame(sequence, count, index % count, &mut slice);
-                if let Progress::Whole(buffer, _) = reassembly.add(Time::default(), &frame, &mut resources) {
+                if let Progress::Whole(buffer, _, _) = reassembly.add(Time::default(), &frame, &mut resources) {
                     resources.reassembly.give(buffer);
                 }
                 prop_assert!(reassembly.bytes <= resources.settings.limits.session_reassembly_bytes);

@@ -1,6 +1,6 @@
 //! Opening a frame, and acting on its messages.
 
-use super::pacer::Pacer;
+use super::congestion::{Congestion, Feedback, Situation};
 use super::{Challenge, HalfOpen, Role, Session};
 use crate::reply::Origin;
 use crate::resources::Resources;
@@ -28,6 +28,7 @@ pub(super) struct EnvelopeTotals {
     allowance: Option<u64>,
     admitted: u64,
     cancelled: Vec<u64>,
+    feedback: Feedback,
 }
 
 impl Session {
@@ -46,14 +47,18 @@ impl Session {
             return None;
         }
         let id = frame.envelope;
+        if self.inbound.is_plausible(id.sequence) && self.features.has(Features::ECN) {
+            self.inbound.report_due |= self.ecn.on_frame(from.traffic_class);
+        }
         let mut envelope = self.inbound.assemble(now, frame, resources)?;
+        let began = envelope.began(now);
         let mut confirmed = None;
         if let Some(plaintext) = self.inbound.open(id, envelope.bytes(), resources) {
             // An envelope under the new keys proves all that the client's Finished does.
             if matches!(self.role, Role::HalfOpen(_)) {
                 confirmed = self.confirm(now);
             }
-            self.receive(now, from, id.sequence, plaintext, resources, handler);
+            self.receive((began, now), from, id.sequence, plaintext, resources, handler);
         }
         envelope.release(resources);
         confirmed
@@ -61,7 +66,7 @@ impl Session {
 
     fn receive(
         &mut self,
-        now: Time,
+        (began, now): (Time, Time),
         from: &Path,
         sequence: Sequence,
         plaintext: &[u8],
@@ -77,6 +82,7 @@ impl Session {
             Role::HalfOpen(_) => {}
         }
         let mut totals = EnvelopeTotals::default();
+        let mut report = None;
         let mut deadlines = Deadlines::new(now, messages.timeouts, self.usual_timeout);
         for message in messages {
             let deadline = deadlines.take();
@@ -132,11 +138,24 @@ impl Session {
                         handler.outcome(token, Ok(Content::default()));
                     }
                 }
+                Body::Advisory(Advisory::Missing(missing)) => report = Some(missing),
                 Body::Advisory(advisory) => {
-                    self.on_advisory(now, sequence, id, advisory, &mut totals, resources)
+                    self.on_advisory(began, sequence, id, advisory, &mut totals, resources)
                 }
             }
         }
+        // A report that was overtaken would ask for frames that have since arrived.
+        if let Some(report) = report.filter(|_| self.inbound.is_newest(sequence)) {
+            self.on_missing(now, &report, &mut totals.feedback, resources);
+        }
+        let situation = Situation {
+            now,
+            wall_clock: resources.wall_clock(now),
+            pipe: self.flight.pipe,
+            peer_window: self.flight.window,
+            seed: (self.id.0 >> 24) as u32,
+        };
+        self.flight.congestion.on_feedback(&totals.feedback, situation, &mut resources.counters);
         if !totals.cancelled.is_empty() {
             self.on_cancelled(totals.cancelled, resources);
         }
@@ -155,6 +174,7 @@ impl Session {
             };
             self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);
             self.liveness.worked(now);
+            self.window.on_received(now, plaintext.len(), self.flight.congestion.base_round_trip());
         }
         self.inbound.note_gap(sequence, !totals.elicits_ack && !totals.pong);
         if !from.is_alike(&self.path) && self.inbound.is_newest(sequence) {
@@ -249,6 +269,7 @@ impl Session {
         }
     }
 
+    /// `now` is when the envelope began to arrive: the time that its frames took is no round trip.
     fn on_advisory(
         &mut self,
         now: Time,
@@ -261,16 +282,19 @@ impl Session {
         match advisory {
             Advisory::Ack(ack) => {
                 self.inbound.advance(ack.floor.min(sequence), resources);
-                if self.flight.on_ack(now, &ack, &mut self.outbox, resources) {
+                if self.flight.on_ack(now, &ack, &mut totals.feedback, &mut self.outbox, resources)
+                {
                     self.liveness.progress();
+                }
+                // A peer that has had nothing of ours cannot tell, but may have given ECN up itself.
+                let can_tell = ack.top() > Sequence(0) || !self.ecn.echo.is_intact;
+                if self.inbound.is_newest(sequence) && can_tell {
+                    totals.feedback.marked = self.ecn.on_echo(ack.ecn);
+                    resources.counters.add(Counter::CongestionMarks, totals.feedback.marked.into());
                 }
                 if let Role::Client(client) = &mut self.role {
                     client.server_leaving |= ack.leaving;
                 }
-            }
-            // A report that was overtaken would ask for frames that have since arrived.
-            Advisory::Missing(report) if self.inbound.is_newest(sequence) => {
-                self.on_missing(now, report, resources)
             }
             Advisory::Missing(_) => {}
             Advisory::Busy => (self.liveness.busy, self.liveness.defers) = (true, true),
@@ -285,12 +309,22 @@ impl Session {
                 totals.pong = true;
                 if let Some(challenge) = self.challenge.take_if(|challenge| challenge.nonce == id) {
                     self.path = challenge.path;
-                    self.flight.pacer = Pacer::starting_at(now);
-                    // What went to the old address is lost; a probe has the peer say so.
-                    self.liveness.probe_due = true;
+                    self.flight.congestion = Congestion::new(now);
+                    // What went to the old address is lost, and says nothing of the new path's load.
+                    while !self.flight.is_empty() {
+                        self.outbox.lost(self.flight.remove(0).batch);
+                    }
                     resources.counters.count(Counter::AddressChanges);
-                } else if let Some(round_trip) = self.liveness.pong(now, id) {
-                    self.flight.sample_round_trip(round_trip, resources);
+                } else if let Some(at) =
+                    self.liveness.pong(id).filter(|&at| at > self.flight.probed_at)
+                {
+                    self.flight.probed_at = at;
+                    totals.feedback.sent_at = totals.feedback.sent_at.max(Some(at));
+                    self.flight.sample_round_trip(
+                        now.nanos_since(at),
+                        &mut totals.feedback,
+                        resources,
+                    );
                 }
             }
             Advisory::Cancel => {
@@ -314,13 +348,22 @@ impl Session {
         }
     }
 
-    fn on_missing(&mut self, now: Time, mut report: Missing<'_>, resources: &mut Resources) {
-        // A forged frame can put the peer's horizon beyond anything that we sent.
-        report.horizon = report.horizon.min(self.sealer.peek());
-        let limit = self.route_limit.min(self.flight.frame_size.limit(now));
-        if self.flight.on_missing(now, &report, limit, &mut self.outbox, resources) {
+    #[inline(never)]
+    fn on_missing(
+        &mut self,
+        now: Time,
+        report: &Missing<'_>,
+        feedback: &mut Feedback,
+        resources: &mut Resources,
+    ) {
+        let limits = (self.route_limit, self.sealer.peek());
+        let findings =
+            self.flight.on_missing(now, report, limits, feedback, &mut self.outbox, resources);
+        if findings.has_losses || feedback.delivered > 0 {
             self.liveness.progress();
         }
+        let has_waited = now.nanos_since(self.liveness.probed_at) > self.flight.rtt.smoothed();
+        self.liveness.probe_due |= findings.wants_probe && has_waited;
     }
 
     /// Anyone on the path can resend a genuine envelope from another address, so the session moves

@@ -1,14 +1,14 @@
 //! The sending half of a session: reports, repairs and new envelopes, in that order.
 
-use super::flight::SentEnvelope;
 use super::receive::MAX_PONGS;
-use super::{Role, Session};
+use super::sent::SentEnvelope;
+use super::{Challenge, Role, Session};
 use crate::crypto::aead::TAG_LEN;
 use crate::outbox::Trailer;
 use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::advisory::{Ack, Advisory, MAX_ACK_ENTRY, MAX_BITMAP};
-use crate::wire::frame::{EnvelopeId, FrameSet, HEADER_LEN, MAX_ENVELOPE, MIN_FRAME};
+use crate::wire::frame::{EnvelopeId, HEADER_LEN, MAX_ENVELOPE, MIN_FRAME};
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, Message};
 use crate::{Counter, Features, Path, Sink, Time};
 
@@ -33,6 +33,9 @@ impl Session {
             Role::Client(_) => false,
         };
         self.notice_pause(now, resources);
+        resources
+            .counters
+            .add(Counter::EcnFailures, self.ecn.check(self.liveness.unanswered).into());
         if self.challenge.is_some() {
             self.send_challenge(resources, sink);
         }
@@ -59,19 +62,19 @@ impl Session {
         }
     }
 
-    /// Whether frames wait for nothing but the pacer.
+    /// Whether frames wait for nothing but congestion control.
     pub(super) fn has_frames_to_send(&self) -> bool {
         self.flight.with_unsent > 0 || (self.outbox.has_queued() && self.flight.has_room())
     }
 
     fn send_data(&mut self, now: Time, resources: &mut Resources, sink: &mut impl Sink) -> bool {
         let mut index = 0;
-        while self.has_frames_to_send() && self.flight.pacer.ready_at() <= now {
+        while self.has_frames_to_send() && self.flight.ready_at() <= now {
             if !sink.ready() {
                 return false;
             }
             if self.flight.with_unsent > 0 {
-                while self.flight.envelopes[index].unsent.is_empty() {
+                while self.flight.envelopes[index].next_unsent().is_none() {
                     index += 1;
                 }
                 self.send_frames(now, index, resources, sink);
@@ -110,6 +113,7 @@ impl Session {
         let batch = self.outbox.batch(handle);
         let len = batch.sealed_len(&trailer);
         let resealed = batch.sent_before();
+        let dscp = resources.settings.dscp.of(batch.priority());
         let frame_count = if len <= stride { 1 } else { len.div_ceil(stride) as u8 };
         let id = EnvelopeId { session: self.peer_id, sequence, frame_count };
         batch.seal(key, id, settled, &trailer);
@@ -117,23 +121,11 @@ impl Session {
         if self.flight.is_empty() {
             self.liveness.began_flight(now);
         }
-        let all = FrameSet::below(frame_count);
-        self.flight.push(SentEnvelope {
-            id,
-            batch: handle,
-            len,
-            stride,
-            round: all,
-            unsent: all,
-            mark: sequence,
-            sent_at: now,
-            repaired: false,
-            resealed,
-        });
+        self.flight.push(SentEnvelope::new(id, handle, (len, stride), dscp, resealed));
         Some(())
     }
 
-    /// Sends the waiting frames of one envelope, as far as the pacer allows.
+    /// Sends the waiting frames of one envelope, as far as congestion control allows.
     fn send_frames(
         &mut self,
         now: Time,
@@ -147,29 +139,53 @@ impl Session {
             return self.outbox.lost(self.flight.remove(index).batch);
         }
         let envelope = self.outbox.batch(sent.batch).envelope();
+        let path = Path { traffic_class: self.ecn.traffic_class(sent.dscp), ..self.path };
         let mut frames = 0;
         let mut bytes = 0;
-        while let Some(frame) = sent.unsent.first().filter(|_| self.flight.pacer.ready_at() <= now)
+        let mut wants_probe = false;
+        while !wants_probe
+            && let Some(frame) = sent
+                .next_unsent()
+                .filter(|_| self.flight.congestion.ready_at(self.flight.pipe) <= now)
         {
-            let start = usize::from(frame) * sent.stride;
-            let slice = &envelope[start..envelope.len().min(start + sent.stride)];
-            sink.send(&self.path, &sent.id.header(frame, slice.len()), slice);
-            self.flight.pacer.sent(now, HEADER_LEN + slice.len(), self.flight.rtt.smoothed());
-            sent.unsent.remove(frame);
+            let slice = &envelope[sent.slice(frame)];
+            let len = HEADER_LEN + slice.len();
+            sink.send(&path, &sent.id.header(frame, slice.len()), slice);
+            self.flight.order += 1;
+            self.flight.pipe += len;
+            sent.on_sent(frame, len, self.flight.order);
+            wants_probe = self.flight.congestion.on_sent(now, len, self.flight.pipe);
             frames += 1;
-            bytes += (HEADER_LEN + slice.len()) as u64;
+            bytes += len as u64;
         }
         sent.mark = self.sealer.peek();
         sent.sent_at = now;
-        self.flight.with_unsent -= usize::from(sent.unsent.is_empty());
+        self.flight.with_unsent -= usize::from(sent.next_unsent().is_none());
         if sent.repaired || sent.resealed {
             self.traffic.bytes_resent += bytes;
             resources.counters.add(Counter::BytesResent, bytes);
         }
-        if sent.repaired || self.flight.pacer.is_pacing() {
+        if sent.repaired || self.flight.congestion.is_limited() {
             self.liveness.postpone_probe(now);
         }
         self.count_sent(frames, bytes, resources);
+        if wants_probe {
+            resources.counters.count(Counter::Probes);
+            let id = self.liveness.probe(now);
+            self.send_lone_ping(self.report_path(resources), id, resources, sink);
+        }
+    }
+
+    /// A probe has to queue behind the frames that it asks about, so reports take the class of those.
+    fn report_path(&self, resources: &Resources) -> Path {
+        let usual = resources.settings.dscp.of(0);
+        let dscp = self
+            .flight
+            .envelopes
+            .front()
+            .filter(|_| !self.flight.is_mixed)
+            .map_or(usual, |sent| sent.dscp);
+        Path { traffic_class: self.ecn.traffic_class(dscp), ..self.path }
     }
 
     fn acknowledge<'a>(
@@ -181,7 +197,8 @@ impl Session {
         let (next, delay, bitmap) = self.inbound.acknowledge(now, bitmap);
         let serving = matches!(self.role, Role::Server(_));
         let held = if serving { self.outbox.bytes() } else { 0 };
-        let window = resources.suggested_window(held).max(MAX_ENVELOPE) as u32;
+        let window =
+            self.window.suggest(self.reassembly_bytes(), held, resources).max(MAX_ENVELOPE) as u32;
         let floor = self.flight.floor(self.sealer.peek());
         advisory(
             0,
@@ -191,6 +208,7 @@ impl Session {
                 window,
                 delay,
                 leaving: serving && resources.draining,
+                ecn: self.ecn.echo,
                 bitmap,
             }),
         )
@@ -232,7 +250,7 @@ impl Session {
             advisory(0, Advisory::Close).write_entry(&mut writer);
         }
         let len = writer.written() + TAG_LEN;
-        self.send_unkept(self.path, &mut envelope[..len], resources, sink);
+        self.send_unkept(self.report_path(resources), &mut envelope[..len], resources, sink);
     }
 
     /// Pings an unproven address with a lone message, no larger than the envelope that came from it.
@@ -242,9 +260,19 @@ impl Session {
             return;
         };
         challenge.due = false;
-        let path = challenge.path;
+        let Challenge { path, nonce, .. } = **challenge;
+        self.send_lone_ping(path, nonce, resources, sink);
+    }
+
+    fn send_lone_ping(
+        &mut self,
+        path: Path,
+        id: u64,
+        resources: &mut Resources,
+        sink: &mut impl Sink,
+    ) {
         let mut entry = [0; ENTRY_HEADER_LEN + 1 + TAG_LEN];
-        advisory(challenge.nonce, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
+        advisory(id, Advisory::Ping).write_entry(&mut Writer::new(&mut entry));
         self.send_unkept(
             path,
             &mut entry[ENTRY_HEADER_LEN - message::HEADER_LEN..],

@@ -101,12 +101,7 @@ fn the_replies_of_calls_that_timed_out_do_not_hold_up_the_next() {
     for (len, calls) in [(MAX_MESSAGE, 3), (60_000, 400)] {
         let mut world = current();
         let to = world.nodes[1].address;
-        world.network.bottleneck = Some(Bottleneck {
-            to,
-            bytes_per_second: 12_500_000,
-            queue_bytes: 128 << 10,
-            free_at: world.now,
-        });
+        world.network.bottleneck = Some(Bottleneck::new(to, 12_500_000, 128 << 10));
         (0..calls).for_each(|_| _ = world.call(1, len, world.within(millis(200))));
         world.finish();
         let next = world.call(1, 100_000, PATIENT);

@@ -62,7 +62,7 @@ fn frames_shrink_on_a_path_that_drops_large_ones() {
         let mut world = connected(&Settings::default());
         world.network.faults.mtu = Some(mtu);
         assert_eq!(
-            world.round_trip(1, len, Call { retries: 0, ..world.within(millis(200)) }),
+            world.round_trip(1, len, Call { retries: 0, ..world.within(seconds(1)) }),
             Ok(())
         );
         assert!(

@@ -23,10 +23,14 @@ pub struct Faults {
     pub burst: f64,
     pub duplication: f64,
     pub reordering: f64,
+    /// A reordered datagram is late by fewer latencies than this; 0 means 20.
+    pub reordering_reach: u32,
     pub corruption: f64,
     /// Longer datagrams vanish.
     pub mtu: Option<usize>,
     pub partitioned: bool,
+    pub strips_ecn: bool,
+    pub drops_ecn: bool,
 }
 
 /// A link with a drop-tail queue, in front of one address.
@@ -34,7 +38,28 @@ pub struct Bottleneck {
     pub to: SocketAddr,
     pub bytes_per_second: u64,
     pub queue_bytes: u64,
-    pub free_at: Time,
+    /// With more than this queued, it marks the frames that allow it.
+    pub marks_above: u64,
+    free_at: Time,
+    pub offered: u64,
+    pub dropped: u64,
+    /// The sum of the time that those which passed had to wait, in nanoseconds.
+    pub waited: u64,
+}
+
+impl Bottleneck {
+    pub fn new(to: SocketAddr, bytes_per_second: u64, queue_bytes: u64) -> Self {
+        Self {
+            to,
+            bytes_per_second,
+            queue_bytes,
+            marks_above: u64::MAX,
+            free_at: Time::default(),
+            offered: 0,
+            dropped: 0,
+            waited: 0,
+        }
+    }
 }
 
 pub struct Network {
@@ -67,25 +92,29 @@ impl Network {
         if let Some(tape) = &mut self.tape {
             tape.push(packet.clone());
         }
-        let Faults { loss, burst, duplication, reordering, corruption, mtu, partitioned } =
+        let Faults { loss, burst, duplication, reordering, corruption, mtu, partitioned, .. } =
             self.faults;
         self.burst_left = if self.chance(burst) {
             self.random.u32(1..=40)
         } else {
             self.burst_left.saturating_sub(1)
         };
+        packet.traffic_class &= if self.faults.strips_ecn { !3 } else { !0 };
         if partitioned
+            || (self.faults.drops_ecn && packet.traffic_class & 3 != 0)
             || self.burst_left > 0
             || self.chance(loss)
             || mtu.is_some_and(|mtu| packet.bytes.len() > mtu)
         {
             return;
         }
-        let Some(mut at) = self.pass_bottleneck(now, &packet).map(|at| at + self.latency) else {
+        let Some(mut at) = self.pass_bottleneck(now, &mut packet).map(|at| at + self.latency)
+        else {
             return;
         };
         if self.chance(reordering) {
-            at = at + self.latency * self.random.u32(1..20);
+            let reach = Some(self.faults.reordering_reach).filter(|&reach| reach > 0).unwrap_or(20);
+            at = at + self.latency * self.random.u32(1..reach);
         }
         if self.chance(duplication) {
             let delay = self.latency * self.random.u32(0..200);
@@ -120,15 +149,21 @@ impl Network {
             .map(|entry| entry.remove())
     }
 
-    fn pass_bottleneck(&mut self, now: Time, packet: &Packet) -> Option<Time> {
+    fn pass_bottleneck(&mut self, now: Time, packet: &mut Packet) -> Option<Time> {
         let Some(link) = self.bottleneck.as_mut().filter(|link| link.to == packet.to) else {
             return Some(now);
         };
         // Ethernet, IPv4 and UDP headers take their share of the link.
         let size = packet.bytes.len() as u64 + 42;
         let queued = link.free_at.nanos_since(now) * link.bytes_per_second / 1_000_000_000;
+        link.offered += 1;
         if queued + size > link.queue_bytes {
+            link.dropped += 1;
             return None;
+        }
+        link.waited += link.free_at.nanos_since(now);
+        if queued > link.marks_above && packet.traffic_class & 3 != 0 {
+            packet.traffic_class |= 3;
         }
         link.free_at =
             link.free_at.max(now).add_nanos(size * 1_000_000_000 / link.bytes_per_second);

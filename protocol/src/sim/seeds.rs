@@ -8,8 +8,8 @@ use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
 use crate::{
-    Call, CallKind, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED, Settings,
-    Time, Usage,
+    Call, CallKind, Dscp, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED,
+    Settings, Time, Usage,
 };
 
 fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
@@ -30,6 +30,7 @@ fn draw_settings(world: &mut World) -> Settings {
     Settings {
         frame_size: pick(world, &[1400, 1400, 512, 8972]),
         batch_bytes: pick(world, &[1024, 32 << 10, 64 << 10]),
+        dscp: Dscp::new(pick(world, &[&[][..], &[(7, 46)]]).to_vec()).unwrap(),
         session_age: pick(world, &[seconds(2), seconds(3600)]),
         limits: if world.random.u8(..4) == 0 { tight } else { Limits::default() },
         ..Settings::default()
@@ -48,9 +49,12 @@ fn draw_faults(world: &mut World) -> Faults {
         burst: pick(world, &[0.0, 0.0, 0.005]),
         duplication: pick(world, &[0.0, 0.05, 0.3]),
         reordering: pick(world, &[0.0, 0.05, 0.3]),
+        reordering_reach: pick(world, &[3, 20]),
         corruption: pick(world, &[0.0, 0.0, 0.01]),
         mtu: pick(world, &[None, None, None, None, Some(1300), Some(600)]),
         partitioned: false,
+        strips_ecn: world.random.u8(..8) == 0,
+        drops_ecn: false,
     }
 }
 
@@ -136,8 +140,9 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
     if world.random.u8(..4) == 0 {
         let to = world.nodes[0].address;
         let queue_bytes = pick(&mut world, &[20_000, 200_000]);
-        world.network.bottleneck =
-            Some(Bottleneck { to, bytes_per_second: 50_000_000, queue_bytes, free_at: world.now });
+        world.network.bottleneck = Some(Bottleneck::new(to, 50_000_000, queue_bytes));
+        let marks_above = pick(&mut world, &[10_000, u64::MAX]);
+        world.network.bottleneck.iter_mut().for_each(|link| link.marks_above = marks_above);
     }
 
     for _ in 0..40 {

@@ -18,6 +18,7 @@ const CLOSE: u8 = 6;
 const CANCEL: u8 = 7;
 const ALIAS: u8 = 8;
 const LEAVING: u8 = 1;
+const ECN_INTACT: u8 = 2;
 
 /// An advisory's kind and fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,11 +54,53 @@ pub struct Ack<'a> {
     pub delay: u16,
     /// Its sender is draining: new calls should go elsewhere.
     pub leaving: bool,
+    /// What has become of the ECN field of the peer's frames.
+    pub ecn: EcnEcho,
     /// Bit `i` says that envelope `next + i` was opened.
     pub bitmap: &'a [u8],
 }
 
-impl Ack<'_> {
+/// An acknowledgement's part in ECN.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct EcnEcho {
+    /// The latest frame still had its ECN field.
+    pub is_intact: bool,
+    /// How many frames have come with a congestion mark, modulo [`Self::MODULUS`].
+    pub marks: u8,
+}
+
+impl EcnEcho {
+    /// The count has six bits.
+    pub const MODULUS: u8 = 64;
+}
+
+impl<'a> Ack<'a> {
+    #[inline]
+    fn parse(mut reader: Reader<'a>) -> Option<Self> {
+        let floor = Sequence(reader.u32()?);
+        let next = Sequence(reader.u32()?);
+        let window = reader.u32()?;
+        let delay = reader.u16()?;
+        let flags = reader.u8()?;
+        let ecn = EcnEcho { is_intact: flags & ECN_INTACT != 0, marks: flags >> 2 };
+        Some(Self {
+            floor,
+            next,
+            window,
+            delay,
+            leaving: flags & LEAVING != 0,
+            ecn,
+            bitmap: reader.0,
+        })
+    }
+
+    #[inline]
+    fn flags(&self) -> u8 {
+        (u8::from(self.leaving) * LEAVING)
+            | (u8::from(self.ecn.is_intact) * ECN_INTACT)
+            | self.ecn.marks << 2
+    }
+
     /// One more than the highest sequence that it covers.
     #[inline]
     pub(crate) fn top(&self) -> Sequence {
@@ -75,7 +118,7 @@ impl Ack<'_> {
 /// A loss report. It follows an acknowledgement in the same batch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Missing<'a> {
-    /// One more than the highest sequence of which any frame arrived.
+    /// One more than the highest sequence that has been opened.
     pub horizon: Sequence,
     /// Of an envelope below this that is neither acknowledged nor listed, nothing is held.
     pub through: Sequence,
@@ -122,14 +165,7 @@ impl Gap {
 impl<'a> Advisory<'a> {
     pub(super) fn parse(mut reader: Reader<'a>) -> Option<Self> {
         Some(match reader.u8()? {
-            ACK => Self::Ack(Ack {
-                floor: Sequence(reader.u32()?),
-                next: Sequence(reader.u32()?),
-                window: reader.u32()?,
-                delay: reader.u16()?,
-                leaving: reader.u8()? & LEAVING != 0,
-                bitmap: reader.0,
-            }),
+            ACK => Self::Ack(Ack::parse(reader)?),
             MISSING => Self::Missing(Missing {
                 horizon: Sequence(reader.u32()?),
                 through: Sequence(reader.u32()?),
@@ -162,7 +198,7 @@ impl<'a> Advisory<'a> {
                 .put(&ack.next.0.to_be_bytes())
                 .put(&ack.window.to_be_bytes())
                 .put(&ack.delay.to_be_bytes())
-                .put(&[if ack.leaving { LEAVING } else { 0 }])
+                .put(&[ack.flags()])
                 .put(ack.bitmap),
             Self::Missing(missing) => writer
                 .put(&[MISSING])

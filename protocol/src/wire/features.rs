@@ -9,8 +9,10 @@ impl Features {
     pub const NONE: Self = Self(0);
     /// Deadlines, cancellation, metadata and service names.
     pub const CALL_CONTEXT: Self = Self(1);
+    /// Frames say that they can be marked with ECN, and acks count the marks.
+    pub const ECN: Self = Self(2);
     /// All that this implementation has.
-    pub const ALL: Self = Self(1);
+    pub const ALL: Self = Self(3);
 
     /// Whether it includes all of `other`.
     #[inline]

@@ -1,6 +1,7 @@
 //! Frames: the slices of an envelope, one to a datagram.
 
 use std::fmt;
+use std::ops::Range;
 
 use super::Reader;
 
@@ -150,9 +151,23 @@ impl FrameSet {
         self.0.iter().map(|word| word.count_ones()).sum()
     }
 
-    pub(crate) fn first(&self) -> Option<u8> {
-        let word = self.0.iter().position(|&word| word != 0)?;
+    /// The lowest that is not below `start`.
+    #[inline]
+    pub(crate) fn first_from(&self, start: u8) -> Option<u8> {
+        let own = self.0[usize::from(start / 64)] >> (start % 64);
+        if own != 0 {
+            return Some(start + own.trailing_zeros() as u8);
+        }
+        let word = (usize::from(start / 64) + 1..4).find(|&word| self.0[word] != 0)?;
         Some((word * 64) as u8 + self.0[word].trailing_zeros() as u8)
+    }
+
+    pub(crate) fn without(self, other: &Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & !other.0[word]))
+    }
+
+    pub(crate) fn within(self, range: Range<u8>) -> Self {
+        self.without(&Self::below(range.start)).without(&self.without(&Self::below(range.end)))
     }
 
     pub(crate) fn last(&self) -> Option<u8> {

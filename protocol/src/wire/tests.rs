@@ -3,7 +3,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::advisory::{Ack, Advisory, Gap, Missing};
+use super::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
 use super::features::Features;
 use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
 use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
@@ -30,6 +30,7 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
                 window: c,
                 delay,
                 leaving,
+                ecn: EcnEcho { is_intact: c % 2 == 1, marks: c as u8 / 4 },
                 bitmap: bytes,
             }))
         }

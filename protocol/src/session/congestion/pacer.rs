@@ -1,0 +1,45 @@
+//! Spreading a window's frames over its round trip.
+
+use crate::Time;
+
+/// The longest gap between two frames, unless the round trip is longer. It is the least rate.
+pub(super) const MAX_GAP_NANOS: u64 = 20_000_000;
+/// A sender that wakes late may catch up this much.
+const CATCH_UP_NANOS: u64 = 500_000;
+
+pub(super) struct Pacer {
+    next: Time,
+    /// Varies the gaps, so that senders which began together do not stay in step.
+    random: u32,
+}
+
+impl Pacer {
+    pub fn new(now: Time, seed: u32) -> Self {
+        Self { next: now, random: seed | 1 }
+    }
+
+    #[inline]
+    pub fn ready_at(&self) -> Time {
+        self.next
+    }
+
+    /// Holds the next frame back for about `gap`, on a path with this `round_trip`.
+    #[inline]
+    pub fn wait(&mut self, now: Time, gap: f32, round_trip: u64) {
+        let gap = gap * (0.5 + self.fraction());
+        let earliest = now.as_nanos().saturating_sub(CATCH_UP_NANOS.min(round_trip / 2));
+        self.next = self.next.max(Time::from_nanos(earliest)).add_nanos(gap as u64);
+    }
+
+    /// Begins anew at some time within `gap`.
+    pub fn restart(&mut self, now: Time, gap: f32) {
+        self.next = now.add_nanos((gap * self.fraction()) as u64);
+    }
+
+    fn fraction(&mut self) -> f32 {
+        self.random ^= self.random << 13;
+        self.random ^= self.random >> 17;
+        self.random ^= self.random << 5;
+        self.random as f32 / u32::MAX as f32
+    }
+}
