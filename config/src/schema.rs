@@ -7,7 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use wsmp_protocol::{ChannelSettings, PublicIdentity, Settings};
+use wsmp_protocol::{ChannelSettings, Dscp, PublicIdentity, Settings};
 
 use crate::prefixes::{self, Prefix, Prefixes};
 use crate::values::{self, readers};
@@ -94,6 +94,21 @@ list_readers! {
     prefix_list: Prefix = "prefix";
 }
 
+fn dscp<'de, D: Deserializer<'de>>(input: D) -> Result<Dscp, D::Error> {
+    let byte = |value: &toml::Value| match value {
+        toml::Value::String(text) => text.trim().parse().ok(),
+        other => u8::try_from(other.as_integer()?).ok(),
+    };
+    let steps = match toml::Value::deserialize(input)? {
+        toml::Value::Table(steps) => {
+            steps.iter().map(|(priority, dscp)| priority.parse().ok().zip(byte(dscp))).collect()
+        }
+        one => byte(&one).map(|dscp| vec![(0, dscp)]),
+    };
+    let wanted = "`dscp` must be from 0 to 63, or a table of those by priority, such as { 0 = 10, 200 = 46 }";
+    steps.and_then(Dscp::new).ok_or_else(|| serde::de::Error::custom(wanted))
+}
+
 /// A whole `wsmp.toml`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -148,6 +163,8 @@ struct Transport {
     batch_bytes: usize,
     #[serde(deserialize_with = "size")]
     window: usize,
+    #[serde(deserialize_with = "dscp")]
+    dscp: Dscp,
     #[serde(deserialize_with = "duration")]
     keepalive: Duration,
     #[serde(deserialize_with = "duration")]

@@ -88,6 +88,8 @@ fn mistakes_are_named() {
             "[transport]\nframe_size = 100".to_owned(),
             "wsmp.toml:2: `transport.frame_size` is 100; it must be from 512 to 8972",
         ),
+        ("[transport]\ndscp = 64".to_owned(), "wsmp.toml:2: `dscp` must be from 0 to 63"),
+        ("[transport]\ndscp = { 256 = 1 }".to_owned(), "a table of those by priority"),
         (service.to_owned(), "exactly one of `socket`, `tcp` and `http`"),
         (format!("{service}tcp = \"localhost\""), "must be host:port"),
         (format!("{service}http = \"https://a\""), "must begin with http://"),
