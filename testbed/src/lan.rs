@@ -65,8 +65,7 @@ impl Lan {
 
     /// Replaces the bridge's filter with one nftables `rule`.
     pub fn filter(&self, rule: &str) -> io::Result<()> {
-        let switch =
-            self.switch.as_ref().ok_or_else(|| io::Error::other("a pair has no bridge"))?;
+        let switch = self.switch()?;
         let chain = format!("chain forward {{ type filter hook forward priority 0; {rule}\n}}");
         switch.sh(&format!("nft 'flush ruleset; table bridge faults {{ {chain}\n}}'")).map(drop)
     }
@@ -74,6 +73,16 @@ impl Lan {
     /// Makes the bridge drop `percent` of TCP and UDP packets, in each direction.
     pub fn set_loss(&self, percent: u32) -> io::Result<()> {
         self.filter(&format!("meta l4proto {{ tcp, udp }} numgen random mod 100 < {percent} drop"))
+    }
+
+    /// Narrows the bridge's port towards host `index` to 100 Mb/s, with a queue of 128 KiB.
+    pub fn narrow(&self, index: usize) -> io::Result<()> {
+        let queue = "root tbf rate 100mbit burst 32k limit 128k";
+        self.switch()?.sh(&format!("tc qdisc replace dev port{index} {queue}")).map(drop)
+    }
+
+    fn switch(&self) -> io::Result<&Host> {
+        self.switch.as_ref().ok_or_else(|| io::Error::other("a pair has no bridge"))
     }
 
     fn bring_up(self) -> io::Result<Self> {

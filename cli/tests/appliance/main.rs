@@ -25,5 +25,6 @@ mod observing;
 mod overload;
 mod recovery;
 mod release_1;
+mod sharing;
 mod xdp;
 mod yx;
