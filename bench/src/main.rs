@@ -9,6 +9,7 @@ mod memory_rings;
 mod peers;
 mod plan;
 mod results;
+mod sharing;
 mod tables;
 mod targets;
 
@@ -25,7 +26,7 @@ enum Command {
     /// Measure, and write JSON, tables and charts
     #[command(bin_name = "cargo xtask bench")]
     Run {
-        /// Only these groups: apps, sparse, busy, on, off, loss, curve, memory, idle [default: all]
+        /// Only these groups: apps, sparse, busy, on, off, loss, sharing, curve, memory, idle [default: all]
         #[arg(long, value_delimiter = ',')]
         only: Vec<String>,
         /// How often each measurement is repeated, interleaved with the others
@@ -124,6 +125,11 @@ fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Resul
                     format!("{error:#}")
                 });
                 results.add(&case, contestant, spinners, sample);
+            }
+        }
+        if wanted("sharing") {
+            for (name, value) in sharing::measure(&arena)? {
+                results.figures.entry(name.to_owned()).or_default().push(value);
             }
         }
         if wanted("memory") {

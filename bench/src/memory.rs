@@ -11,7 +11,7 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use wsmp_datapath::{Activity, Application, Transport, Waker, Worker, now};
 use wsmp_node::server::{Dispatcher, Entry, echo};
 use wsmp_protocol::{
-    Call, CallKind, Content, Endpoint, Outcome, Handler, Key, Keyring, ChannelId, ChannelSettings, Reply,
+    Call, CallKind, ChannelId, ChannelSettings, Endpoint, Handler, Key, Keyring, Outcome, Reply,
     Request, Secret, Settings, Time,
 };
 use x25519_dalek::{PublicKey, StaticSecret};
@@ -134,7 +134,8 @@ impl Application for Load {
             priority: 0,
             deadline,
             retries: 32,
-            essential: false, link: None,
+            essential: false,
+            link: None,
         };
         for serial in (self.sent..goal).take((TURN_BYTES / (size + 16)).max(1)) {
             if endpoint

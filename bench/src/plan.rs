@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-pub const GROUPS: [&str; 9] =
-    ["apps", "sparse", "busy", "on", "off", "loss", "curve", "memory", "idle"];
+pub const GROUPS: [&str; 10] =
+    ["apps", "sparse", "busy", "on", "off", "loss", "sharing", "curve", "memory", "idle"];
 /// Bytes, and requests in flight.
 pub const SHAPES: [(usize, usize); 5] = [(64, 1), (64, 256), (1024, 256), (8192, 64), (64_000, 16)];
 /// The same, for the library and the daemons.

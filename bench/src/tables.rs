@@ -211,6 +211,7 @@ pub fn all(results: &Results) -> String {
             &everyone,
             |sample| sample.cpu_us,
         ),
+        crate::sharing::tabulate(results),
         in_memory(results),
     ]
     .concat()

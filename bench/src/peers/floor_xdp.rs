@@ -9,10 +9,10 @@ use anyhow::{Context, Result};
 use wsmp_datapath::ring::headers;
 use wsmp_datapath::ring::hops::Hop;
 use wsmp_ebpf::{Hook, Steering};
+use wsmp_protocol::Path;
 use wsmp_testbed::{INTERFACE, Lan};
 use xsk_rs::config::{BindFlags, LibxdpFlags, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
-use wsmp_protocol::Path;
 
 use super::{check, ready};
 use crate::driver::{Job, Pipeline};
