@@ -87,9 +87,11 @@ pub enum Failure<'a> {
     Timeout(Stage),
     /// Its session was lost more often than its retries allow.
     RetriesExhausted,
+    /// Its stream had begun, and its session was lost.
+    Interrupted,
     /// The handshake was refused.
     Blocked(Obstacle),
-    /// The call has metadata or a name, and the server lacks that feature.
+    /// The call has metadata, a name or a stream, and the server lacks that feature.
     Unsupported,
     /// The channel was closed on this side.
     Closed,
@@ -127,6 +129,7 @@ impl<'a> CallError<'a> {
             Failure::Remote(code, _) => Failure::Remote(code, text),
             Failure::Timeout(stage) => Failure::Timeout(stage),
             Failure::RetriesExhausted => Failure::RetriesExhausted,
+            Failure::Interrupted => Failure::Interrupted,
             Failure::Blocked(obstacle) => Failure::Blocked(obstacle),
             Failure::Unsupported => Failure::Unsupported,
             Failure::Closed => Failure::Closed,

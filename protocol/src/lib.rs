@@ -25,6 +25,7 @@ mod session;
 mod settings;
 #[cfg(test)]
 mod sim;
+mod stream;
 pub mod tables;
 mod time;
 mod timers;
@@ -43,9 +44,11 @@ pub use prefetch::Prefetch;
 pub use reply::{Reply, Request};
 pub use resources::Usage;
 pub use running::Ticket;
-pub use session::SessionInfo;
+pub use session::{SessionInfo, Stream};
 pub use settings::{Dscp, Limits, Settings};
+pub use stream::{StreamEvent, StreamId, StreamOwner};
 pub use time::Time;
+pub use wire::chunk::{Boundary, Chunk};
 pub use wire::features::Features;
 pub use wire::frame::SessionId;
 pub use wire::message::{Content, Encoding, ErrorCode, MAX_UNSEGMENTED};
@@ -111,6 +114,9 @@ pub trait Handler {
     /// Nobody waits for the answer to a deferred request any more. It counts as running until it
     /// is resumed all the same.
     fn cancelled(&mut self, _: Ticket) {}
+
+    /// News of a stream. A client is given the closing chunk here, and then an outcome with no content.
+    fn stream(&mut self, _: StreamOwner, _: StreamId, _: StreamEvent<'_>) {}
 
     /// As [`Handler::request`], for one that came in segments; the content of `request` is empty. Unless
     /// overridden, this joins them on the spot, which takes milliseconds.

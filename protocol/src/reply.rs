@@ -8,7 +8,7 @@ use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Message, SegmentOf};
-use crate::{Content, Counter, ErrorCode, Key, SessionId, Ticket, Time};
+use crate::{Content, Counter, Encoding, ErrorCode, Key, SessionId, Ticket, Time};
 
 /// Longer error texts are cut.
 pub(crate) const MAX_ERROR_TEXT: usize = 512;
@@ -47,6 +47,8 @@ pub(crate) struct Origin {
     pub one_way: bool,
     /// Its session has [`Features::CALL_CONTEXT`](crate::Features::CALL_CONTEXT).
     pub has_context: bool,
+    /// That of the request, which says whether it opens a stream.
+    pub encoding: Encoding,
 }
 
 /// The answer to one request, written straight into the session's next envelope. Dropping it
@@ -73,6 +75,12 @@ impl<'a> Reply<'a> {
     /// Whether the caller can be sent metadata.
     pub fn takes_metadata(&self) -> bool {
         self.origin.has_context && !self.origin.one_way
+    }
+
+    /// That of the request, which says whether it opens a stream.
+    #[inline]
+    pub fn encoding(&self) -> Encoding {
+        self.origin.encoding
     }
 
     /// Answers with `content`.

@@ -30,6 +30,10 @@ pub struct Usage {
     pub request_bytes: usize,
     /// Requests whose service has not answered yet.
     pub running: usize,
+    /// Streams that have begun, in either role.
+    pub streams: usize,
+    /// How far their windows have grown.
+    pub stream_bytes: usize,
 }
 
 pub(crate) struct Resources {
@@ -41,6 +45,9 @@ pub(crate) struct Resources {
     pub reassembly: Pool,
     pub segments: Gatherer,
     pub running: Running,
+    /// As in [`Usage`].
+    pub streams: usize,
+    pub stream_bytes: usize,
     pub request_rates: Rates<Peer>,
     pub directory: Directory,
     /// Unix time in nanoseconds at the origin of [`Time`].
@@ -66,6 +73,8 @@ impl Resources {
             reassembly: Pool::default(),
             segments: Gatherer::default(),
             running: Running::default(),
+            streams: 0,
+            stream_bytes: 0,
             request_rates: Rates::over(SECOND),
             directory: Directory::default(),
             unix_origin: 0,

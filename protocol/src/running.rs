@@ -5,8 +5,8 @@
 
 use slab::Slab;
 
-use crate::Time;
 use crate::reply::Origin;
+use crate::{Encoding, Time};
 
 /// A scan for expired requests costs time in proportion to the table, so scans are spaced by this
 /// much, and by this much more for each slot.
@@ -21,6 +21,7 @@ pub struct Ticket {
     slot: u32,
     one_way: bool,
     has_context: bool,
+    encoding: Encoding,
 }
 
 impl Ticket {
@@ -33,6 +34,12 @@ impl Ticket {
     /// Whether its caller can be sent metadata.
     pub fn takes_metadata(&self) -> bool {
         self.has_context && !self.one_way
+    }
+
+    /// That of its request, which says whether it opens a stream.
+    #[inline]
+    pub fn encoding(&self) -> Encoding {
+        self.encoding
     }
 
     /// When its caller stops waiting.
@@ -63,8 +70,8 @@ struct Entry {
 impl Entry {
     #[inline(always)]
     fn ticket(&self, slot: usize) -> Ticket {
-        let Origin { deadline, one_way, has_context, .. } = self.origin;
-        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way, has_context }
+        let Origin { deadline, one_way, has_context, encoding, .. } = self.origin;
+        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way, has_context, encoding }
     }
 }
 
@@ -100,6 +107,21 @@ impl Running {
         self.entries.get(ticket.slot()).filter(|entry| entry.serial == ticket.serial)?;
         let entry = self.entries.remove(ticket.slot());
         (!entry.cancelled).then_some(entry.origin)
+    }
+
+    /// Whom a request's answer goes to, unless it has ended or been cancelled.
+    pub fn origin(&self, ticket: Ticket) -> Option<Origin> {
+        let entry = self.entries.get(ticket.slot())?;
+        (entry.serial == ticket.serial && !entry.cancelled).then_some(entry.origin)
+    }
+
+    pub fn ticket(&self, slot: usize) -> Ticket {
+        self.entries[slot].ticket(slot)
+    }
+
+    /// Ends a request that its stream has answered.
+    pub fn end(&mut self, slot: usize) {
+        self.entries.remove(slot);
     }
 
     pub fn cancel(&mut self, slot: usize) {

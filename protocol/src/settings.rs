@@ -75,6 +75,8 @@ pub struct Limits {
     pub peer_segment_bytes: usize,
     /// How many such messages one address may have open under one key.
     pub peer_large_messages: usize,
+    /// How far the windows of all streams may grow beyond their first 64 KiB.
+    pub stream_bytes: usize,
     /// Requests per second from one address under one key.
     pub peer_requests: u64,
     /// Handshakes per second from one address under one key, while under load.
@@ -115,6 +117,7 @@ impl Default for Limits {
             segment_bytes: 512 << 20,
             peer_segment_bytes: 128 << 20,
             peer_large_messages: 256,
+            stream_bytes: 256 << 20,
             peer_requests: 100_000_000,
             peer_handshakes: 20_000,
             trusted_keys: Vec::new(),

@@ -4,9 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::{ChannelId, Failover, Target};
-use crate::Time;
 use crate::handshake::client::Offer;
 use crate::outbox::Outbox;
+use crate::resources::Resources;
+use crate::{Failure, Obstacle, Stage, Time};
 
 pub(crate) struct Link {
     pub channel: ChannelId,
@@ -17,6 +18,8 @@ pub(crate) struct Link {
     pub wanted_until: Time,
     /// Calls made while no session takes them.
     pub waiting: Outbox,
+    /// Streams need have no deadline, so those among them wait for a session only until then.
+    pub streams_wait_until: Time,
     /// The session that takes new calls.
     pub current: Option<usize>,
     /// Earlier sessions, kept until their calls have ended.
@@ -49,6 +52,7 @@ impl Link {
             first,
             wanted_until: Time::default(),
             waiting: Outbox::default(),
+            streams_wait_until: Time::NEVER,
             current: None,
             retired: Vec::new(),
             attempt: None,
@@ -61,6 +65,24 @@ impl Link {
     pub fn address(&self, place: usize) -> Option<SocketAddr> {
         let addresses = &self.target.addresses;
         (self.first + place).checked_rem(addresses.len()).map(|index| addresses[index])
+    }
+
+    /// Fails the calls that have waited too long for a session, and returns when to look again.
+    pub fn expire_waiting(&mut self, now: Time, resources: &mut Resources) -> Time {
+        let obstacle =
+            self.address(0).map_or(Some(Obstacle::NoAddress), |_| self.failover.obstacle());
+        let failure = obstacle.map_or(Failure::Timeout(Stage::Connecting), Failure::Blocked);
+        let server = self.refused_by.filter(|_| obstacle.is_some());
+        self.waiting.expire(now, failure, server, resources);
+        if now >= self.streams_wait_until {
+            self.waiting.give_up_streams(now, failure, server, resources);
+            self.streams_wait_until = Time::NEVER;
+        }
+        self.streams_wait_until = match self.waiting.calls() {
+            0 => Time::NEVER,
+            _ => self.streams_wait_until.min(now + self.target.settings.usual_timeout),
+        };
+        self.waiting.expires_at().min(self.streams_wait_until)
     }
 
     pub fn sessions(&self) -> impl Iterator<Item = usize> {

@@ -12,7 +12,7 @@ use crate::channel::{Balancer, Candidate, Link, Target};
 use crate::outbox::{Outbox, Pending};
 use crate::resources::Resources;
 use crate::session::Refused;
-use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Features, Map, Time};
+use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Map, Time};
 
 /// A refused call is offered to at most this many more servers.
 const MAX_MOVES: usize = 4;
@@ -129,7 +129,7 @@ impl Channels {
         let server = sessions[slot].path.remote;
         let (link, mut refused) = sessions[slot].take_refused();
         let mut channel = connector.channel_of(link).and_then(|id| self.0.get_mut(id.0));
-        let kind = |refused: &Refused| (refused.call.service, refused.call.needs_context);
+        let kind = |refused: &Refused| (refused.call.service, refused.call.needs.0);
         refused.sort_by_key(|refused| (kind(refused), refused.call.id));
         refused.dedup_by_key(|refused| refused.call.id);
         for alike in refused.chunk_by(|one, next| kind(one) == kind(next)) {
@@ -138,7 +138,7 @@ impl Channels {
             });
             let mut moving = Vec::new();
             for Refused { call, failure, text } in alike {
-                if !sessions[slot].outbox.awaits(call.id) {
+                if sessions[slot].outbox.pending(call.id).is_none_or(|call| call.is_bound()) {
                     continue;
                 }
                 let channel = channel.as_mut().filter(|_| next.is_some());
@@ -220,8 +220,7 @@ impl Channel {
     ) -> Option<usize> {
         let could_serve = |&index: &usize| match connector.link(index).current {
             Some(slot) => {
-                sessions[slot].path.remote != server
-                    && (!call.needs_context || sessions[slot].features.has(Features::CALL_CONTEXT))
+                sessions[slot].path.remote != server && sessions[slot].features.has(call.needs)
             }
             None => connector.link(index).address(0) != Some(server),
         };

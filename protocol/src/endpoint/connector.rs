@@ -17,13 +17,13 @@ use crate::handshake::client::{Answer, Offer, Terms, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
 use crate::outbox::Outbox;
 use crate::resources::Resources;
-use crate::session::{ClientState, Established, Role, Session};
+use crate::session::{ClientState, Doubt, Established, Role, Session};
 use crate::time::nanos;
 use crate::timers::Timers;
 use crate::wire::hello::{Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::wire::timeouts::Timeout;
-use crate::{ChannelId, Counter, Failure, Map, Obstacle, Path, SessionId, Sink, Stage, Time};
+use crate::{ChannelId, Counter, Failure, Map, Obstacle, Path, SessionId, Sink, Time};
 
 /// The wait before a hello is first sent again. It doubles up to the link's longest backoff.
 const FIRST_RESEND_NANOS: u64 = 4_000_000;
@@ -179,18 +179,9 @@ impl Connector {
     fn serve(&mut self, now: Time, index: usize, context: &mut Context, sink: &mut impl Sink) {
         let Some(link) = self.links.get_mut(index) else { return };
         link.dirty = false;
-        let obstacle =
-            link.address(0).map_or(Some(Obstacle::NoAddress), |_| link.failover.obstacle());
-        let unsent = obstacle.map_or(Failure::Timeout(Stage::Connecting), Failure::Blocked);
-        link.waiting.expire(
-            now,
-            unsent,
-            link.refused_by.filter(|_| obstacle.is_some()),
-            &mut context.resources,
-        );
-
+        let expires_at = link.expire_waiting(now, &mut context.resources);
         if link.address(0).is_none() {
-            return self.timers.arm(index, link.waiting.expires_at());
+            return self.timers.arm(index, expires_at);
         }
         let is_wanted = link.waiting.calls() > 0 || now < link.wanted_until;
         let (need, at) = link.failover.need(current(link, context), is_wanted);
@@ -219,7 +210,7 @@ impl Connector {
             let longest = nanos(link.target.settings.backoff_max).max(FIRST_RESEND_NANOS);
             attempt.resend_gap = attempt.resend_gap.saturating_mul(2).min(longest);
         }
-        let due = attempt.resend_at.min(attempt.give_up_at).min(link.waiting.expires_at());
+        let due = attempt.resend_at.min(attempt.give_up_at).min(expires_at);
         self.timers.arm(index, due);
     }
 
@@ -349,8 +340,26 @@ impl Connector {
             }
         } else if session.outbox.calls() == 0 {
             session.end(Counter::SessionsClosed);
+        } else if client.doubt == Some(Doubt::Silent) && session.has_streams() {
+            self.relieve_silent(slot, context);
         } else if doubted {
             session.end(Counter::SessionsDead);
+        }
+    }
+
+    /// Streams cannot move, so their session is kept until its peer is dead. Its calls do not wait for that.
+    #[cold]
+    fn relieve_silent(&mut self, slot: usize, context: &mut Context) {
+        let Context { sessions, resources, .. } = context;
+        let session = &mut sessions[slot];
+        if let Role::Client(client) = &mut session.role
+            && !std::mem::replace(&mut client.is_relieved, true)
+        {
+            let link = client.link;
+            let mut taken = Outbox::default();
+            session.outbox.pass_repeatable(&mut taken, resources);
+            resources.counters.add(Counter::CallsMoved, taken.calls() as u64);
+            taken.move_into(self.outbox(link, sessions), None, resources);
         }
     }
 
@@ -433,4 +442,5 @@ fn fail_waiting(link: &mut Link, obstacle: Obstacle, context: &mut Context) {
         link.refused_by,
         &mut context.resources,
     );
+    link.streams_wait_until = Time::NEVER;
 }

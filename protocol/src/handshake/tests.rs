@@ -16,7 +16,9 @@ use crate::wire::message::{Body, Message, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
 use crate::wire::timeouts::Timeout;
 use crate::wire::{Writer, metadata, timeouts};
-use crate::{Content, Encoding, Features, Identity, Key, Keyring, MetadataBuf, Secret};
+use crate::{
+    Boundary, Chunk, Content, Encoding, Features, Identity, Key, Keyring, MetadataBuf, Secret,
+};
 
 fn keys() -> Keyring {
     Keyring::new(
@@ -114,6 +116,28 @@ fn timed_batch() -> Vec<u8> {
     [batch, runs].concat()
 }
 
+fn stream_batch() -> Vec<u8> {
+    let opening = Content { bytes: b"hi", encoding: Encoding::PLAIN.opening_stream(true) };
+    let chunk = |offset, boundary| Body::Chunk {
+        offset,
+        chunk: Chunk { content: b"ab"[..].into(), boundary },
+    };
+    let messages = [
+        Message {
+            id: 5,
+            body: Body::Request { one_way: false, service: 1, priority: 0, content: opening },
+        },
+        Message { id: 4, body: chunk(0, Boundary::Message) },
+        Message { id: 4, body: chunk(130, Boundary::Close) },
+        Message { id: 4, body: Body::Advisory(Advisory::Credit(1 << 17)) },
+    ];
+    let mut bytes = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];
+    let mut writer = Writer::new(&mut bytes);
+    write_batch_header(&mut writer, 5, false);
+    messages.iter().for_each(|message| message.write_entry(&mut writer));
+    bytes
+}
+
 #[test]
 fn the_documented_vectors_are_what_the_code_makes() {
     let keys = keys();
@@ -154,6 +178,7 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("frame_4194304", request(1 << 22)),
         ("batch", batch()),
         ("timed_batch", timed_batch()),
+        ("stream_batch", stream_batch()),
         ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
         (
             "unknown_session",

@@ -29,6 +29,27 @@ pub(super) enum Place {
     Delivered,
 }
 
+/// What a batch is made of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// Whole requests or replies.
+    Calls,
+    /// One segment of one.
+    Segment,
+    /// Advisories about calls.
+    Control,
+    /// Chunks of streams.
+    Chunks,
+}
+
+impl Kind {
+    /// If not, it is kept just until it is acknowledged, and is of no use in another session.
+    #[inline]
+    pub fn has_calls(self) -> bool {
+        matches!(self, Self::Calls | Self::Segment)
+    }
+}
+
 /// Messages are written here once and sealed in place. A lost frame is sent again from this
 /// ciphertext; to send under another sequence, the batch is first opened with the key that sealed
 /// it. So the same nonce is never used to encrypt twice.
@@ -42,9 +63,7 @@ pub(crate) struct Batch {
     pub(super) priority: u8,
     pub(super) place: Place,
     pub(super) sent_before: bool,
-    pub(super) is_segment: bool,
-    /// It holds advisories about calls, and is kept until it is acknowledged.
-    pub(super) is_control: bool,
+    pub(super) kind: Kind,
     /// It holds a message that must not arrive any more.
     pub(super) stale: bool,
     pub(super) lowest_id: u64,
@@ -77,18 +96,18 @@ impl Batch {
     }
 
     pub(super) fn for_control(pool: &mut Pool) -> Self {
-        Self { is_control: true, ..Self::new(u8::MAX, CONTROL_BYTES, 0, pool) }
+        Self { kind: Kind::Control, ..Self::new(u8::MAX, CONTROL_BYTES, 0, pool) }
     }
 
     /// Whether an advisory of `len` bytes can join others here.
     pub(super) fn takes_control(&self, len: usize) -> bool {
-        self.is_control && !self.sent_before && self.end + len <= CONTROL_BYTES
+        self.kind == Kind::Control && !self.sent_before && self.end + len <= CONTROL_BYTES
     }
 
     /// Whether it is of no more use, unless it is in flight.
     pub(super) fn is_spent(&self, holds: Holds) -> bool {
         match holds {
-            Holds::Requests => self.calls == 0 && !self.is_control,
+            Holds::Requests => self.calls == 0 && self.kind.has_calls(),
             Holds::Replies => self.stale || self.messages == 0,
         }
     }
@@ -108,7 +127,7 @@ impl Batch {
         ));
         Self {
             end,
-            is_segment: true,
+            kind: Kind::Segment,
             lowest_id: id,
             messages: 1,
             ..Self::around(buffer, priority, 0)
@@ -136,8 +155,7 @@ impl Batch {
     fn around(buffer: Buffer, priority: u8, limit: usize) -> Self {
         Self {
             buffer,
-            is_segment: false,
-            is_control: false,
+            kind: Kind::Calls,
             stale: false,
             seal: None,
             end: HEADER_LEN,

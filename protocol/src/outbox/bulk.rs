@@ -1,14 +1,16 @@
 //! Segmented messages in an outbox. Each segment is a batch of its own, under its message's id.
+//! Batches of streams' chunks wait in the same queue.
 
 use std::collections::VecDeque;
 
-use super::batch::Place;
+use super::batch::{Kind, Place};
 use super::calls::Pending;
+use super::streams::Chunks;
 use super::{Batch, BatchId, Outbox, pool};
 use crate::resources::Resources;
 use crate::segment::Segments;
 use crate::wire::message::SegmentOf;
-use crate::{Call, CallKind, Counter, Map, Refusal};
+use crate::{Call, CallKind, Counter, Features, Map, Refusal};
 
 /// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
@@ -23,6 +25,7 @@ pub(super) struct Bulk {
     queue: VecDeque<Unsent>,
     its_turn: bool,
     pub calls: Map<u64, Large>,
+    pub chunks: Chunks,
 }
 
 struct Unsent {
@@ -66,7 +69,7 @@ impl Outbox {
         self.queue_bulk(buffers.into_iter().map(batch).collect(), priority)
     }
 
-    fn queue_bulk(&mut self, batches: Vec<Batch>, priority: u8) -> Vec<BatchId> {
+    pub(super) fn queue_bulk(&mut self, batches: Vec<Batch>, priority: u8) -> Vec<BatchId> {
         self.bytes += batches.iter().map(Batch::capacity).sum::<usize>();
         let insert = |batch| BatchId(self.batches.insert(batch) as u32);
         let handles: Vec<_> = batches.into_iter().map(insert).collect();
@@ -80,7 +83,7 @@ impl Outbox {
         for &handle in &large.batches {
             self.batch(handle).add_call(call.deadline);
         }
-        if call.needs_context {
+        if call.needs != Features::NONE {
             self.note_context(call.service);
         }
         self.calls.insert(Pending { batch: SEGMENTED, ..call });
@@ -90,17 +93,25 @@ impl Outbox {
     /// The next segment, if it goes before the other messages.
     #[cold]
     pub(super) fn pop_bulk(&mut self) -> Option<BatchId> {
-        let others = self.queue.front().map(|at| self.batches[at.0 as usize].priority);
+        let next = self.queue.front().map(|at| &self.batches[at.0 as usize]);
+        // Advisories do not use up the calls' turn.
+        if next.is_some_and(|next| next.kind == Kind::Control) {
+            return None;
+        }
+        let others = next.map(|next| next.priority);
         let bulk = self.bulk.as_mut()?;
         let own = bulk.queue.front().map(|first| first.priority);
         bulk.its_turn = (own, !bulk.its_turn) > (others, false);
         let mut message = bulk.queue.pop_front_if(|_| bulk.its_turn)?;
-        let segment = message.segments.pop_front();
+        let segment = message.segments.pop_front()?;
+        if self.batches[segment.0 as usize].kind == Kind::Chunks {
+            bulk.chunks.on_sent(segment);
+        }
         if !message.segments.is_empty() {
             let peers = bulk.queue.partition_point(|other| other.priority >= message.priority);
             bulk.queue.insert(peers.min(TAKING_TURNS - 1), message);
         }
-        segment
+        Some(segment)
     }
 
     /// Whether a segment is to be sent. A request's lost one is left to the parity while that lasts.

@@ -1,7 +1,7 @@
 //! The calls that await an answer, by message id.
 
 use crate::wire::message::CLUSTER_SERVICE;
-use crate::{Call, Encoding, Time};
+use crate::{Call, Encoding, Features, Time};
 
 /// A scan for expired calls costs time in proportion to the table, so scans are spaced by this.
 const SCAN_GAP_NANOS: u64 = 1_000_000;
@@ -18,8 +18,8 @@ pub(crate) struct Pending {
     pub service: u8,
     /// How many servers have refused it.
     pub moves: u8,
-    /// It has metadata, or no plain service id.
-    pub needs_context: bool,
+    /// What its session must have.
+    pub needs: Features,
     /// Its caller chose its link.
     pub is_pinned: bool,
 }
@@ -32,6 +32,9 @@ impl Pending {
         encoding: Encoding,
     ) -> Self {
         let needs_context = service > CLUSTER_SERVICE || encoding.has_metadata();
+        let needs = Features::NONE
+            .and_if(needs_context, Features::CALL_CONTEXT)
+            .and_if(encoding.opens_stream(), Features::STREAMS);
         Self {
             id,
             token,
@@ -42,8 +45,18 @@ impl Pending {
             service,
             moves: 0,
             is_pinned: link.is_some(),
-            needs_context,
+            needs,
         }
+    }
+
+    pub fn opens_stream(&self) -> bool {
+        self.needs.has(Features::STREAMS)
+    }
+
+    /// Whether its stream has begun, which ties it to its session.
+    #[inline]
+    pub fn is_bound(&self) -> bool {
+        self.batch == super::BOUND
     }
 }
 

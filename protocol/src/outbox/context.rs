@@ -1,6 +1,7 @@
-//! Calls that need more of their session than release 1 has: metadata, or a service's name.
+//! Calls that need more of their session than release 1 has: metadata, a service's name or a stream.
 
 use super::{BatchId, Outbox, Pending};
+use crate::Features;
 use crate::names::{self, Aliases};
 use crate::resources::Resources;
 use crate::wire::advisory::Advisory;
@@ -32,8 +33,8 @@ impl Outbox {
         self.context.as_mut().is_some_and(|context| std::mem::take(&mut context.unseen))
     }
 
-    pub fn calls_that_need_context(&self) -> impl Iterator<Item = Pending> {
-        self.calls.iter().copied().filter(|call| call.needs_context)
+    pub fn calls_that_need_more_than(&self, features: Features) -> impl Iterator<Item = Pending> {
+        self.calls.iter().copied().filter(move |call| !features.has(call.needs))
     }
 
     /// Queues a declaration of each alias that is in use and has had none.
@@ -55,6 +56,6 @@ impl Outbox {
     #[inline]
     pub(super) fn while_declaring(&self) -> Option<Option<usize>> {
         self.context.as_ref().filter(|context| !context.undelivered.is_empty())?;
-        Some(self.queue.iter().position(|at| self.batches[at.0 as usize].is_control))
+        Some(self.queue.iter().position(|at| !self.batches[at.0 as usize].kind.has_calls()))
     }
 }

@@ -2,10 +2,10 @@
 
 use std::net::SocketAddr;
 
-use super::batch::Place;
+use super::batch::{Kind, Place};
 use super::bulk::SEGMENTED;
 use super::calls::Pending;
-use super::{BatchId, Outbox, pool};
+use super::{BOUND, BatchId, Outbox, pool};
 use crate::resources::Resources;
 use crate::{CallError, Counter, Failure, Stage, Time};
 
@@ -30,6 +30,22 @@ impl Outbox {
                 .fail(call.token, CallError { failure, server, may_have_run: stage.is_some() });
         }
         self.forget_all(expired, resources)
+    }
+
+    /// Fails the calls that would open a stream. None has been sent from this outbox.
+    pub fn give_up_streams(
+        &mut self,
+        now: Time,
+        failure: Failure<'static>,
+        server: Option<SocketAddr>,
+        resources: &mut Resources,
+    ) {
+        let streams = self.take_calls(now, Pending::opens_stream);
+        for call in &streams {
+            resources
+                .fail(call.token, CallError { failure, server, may_have_run: call.sent_earlier });
+        }
+        self.forget_all(streams, resources);
     }
 
     /// Ends, with no outcome, the calls whose token `cancelled` names, and returns those that had
@@ -59,9 +75,12 @@ impl Outbox {
         let mut dropped = vec![false; ids.len()];
         let mut is_wanted = |id| ids.binary_search(&id).map(|place| dropped[place] = true).is_err();
         for (_, batch) in &mut self.batches {
-            if batch.is_segment {
+            if batch.kind == Kind::Segment {
                 batch.stale |= !is_wanted(batch.lowest_id);
-            } else if batch.place == Place::Queued && ids.last() >= Some(&batch.lowest_id) {
+            } else if batch.kind == Kind::Calls
+                && batch.place == Place::Queued
+                && ids.last() >= Some(&batch.lowest_id)
+            {
                 batch.retain(&mut is_wanted);
             }
         }
@@ -69,7 +88,11 @@ impl Outbox {
         self.sweep_batches(resources);
     }
 
-    fn take_calls(&mut self, now: Time, mut ends: impl FnMut(&Pending) -> bool) -> Vec<Pending> {
+    pub(super) fn take_calls(
+        &mut self,
+        now: Time,
+        mut ends: impl FnMut(&Pending) -> bool,
+    ) -> Vec<Pending> {
         let mut ended = Vec::new();
         self.calls.sweep(now, |call| ends(call).then(|| ended.push(*call)).is_some());
         ended
@@ -78,6 +101,7 @@ impl Outbox {
     /// How far `call` has come, if it has been sent at all.
     fn stage(&self, call: &Pending) -> Option<Stage> {
         let handles = match &self.bulk {
+            _ if call.is_bound() => &[],
             Some(bulk) if call.batch == SEGMENTED => bulk.batches_of(call.id),
             _ => &[BatchId(call.batch)],
         };
@@ -90,6 +114,7 @@ impl Outbox {
 
     fn forget(&mut self, call: &Pending, resources: &mut Resources) {
         match call.batch {
+            BOUND => {}
             SEGMENTED => self.end_segments(call.id, resources),
             batch => {
                 let batch = self.batch(BatchId(batch));

@@ -9,23 +9,25 @@ mod calls;
 mod context;
 mod ending;
 mod moving;
+mod streams;
 
 use std::collections::VecDeque;
 
 use slab::Slab;
 
 pub(crate) use self::batch::{Batch, Trailer};
-use self::batch::{MAX_END, Place};
+use self::batch::{Kind, MAX_END, Place};
 use self::bulk::{Bulk, SEGMENTED};
 use self::calls::Calls;
 pub(crate) use self::calls::Pending;
 use self::context::Context;
+use self::streams::BOUND;
 use crate::buffer::Pool;
 use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::message::{HEADER_LEN, Message};
 use crate::wire::timeouts::{self, Timeout};
-use crate::{Call, Content, Counter, Prefetch, Refusal, Time};
+use crate::{Call, Content, Counter, Features, Prefetch, Refusal, Time};
 
 /// The most unanswered calls in one session.
 pub(crate) const MAX_CALLS: usize = 32_768;
@@ -57,7 +59,7 @@ pub(crate) struct Outbox {
     batches: Slab<Batch>,
     /// Highest priority first, but for lost batches, which go to the front.
     queue: VecDeque<BatchId>,
-    /// Made when the first message is segmented.
+    /// Made for the first segment or chunk.
     bulk: Option<Box<Bulk>>,
     /// Made for the first call that needs it.
     context: Option<Box<Context>>,
@@ -188,7 +190,7 @@ impl Outbox {
         let open =
             self.queue.front().copied().filter(|at| self.batches[at.0 as usize].takes_control(len));
         let handle = open.unwrap_or_else(|| {
-            let batch = Batch::for_control(&mut resources.requests);
+            let batch = Batch::for_control(pool(self.holds, resources));
             self.bytes += batch.capacity();
             *self.queue.push_front_mut(BatchId(self.batches.insert(batch) as u32))
         });
@@ -236,7 +238,7 @@ impl Outbox {
         priority: u8,
         resources: &mut Resources,
     ) {
-        if call.needs_context {
+        if call.needs != Features::NONE {
             self.note_context(call.service);
         }
         let (handle, batch) = self.push(message, priority, resources);
@@ -258,16 +260,24 @@ impl Outbox {
     #[inline]
     pub fn answered(&mut self, id: u64, resources: &mut Resources) -> Option<Pending> {
         let call = self.calls.remove(id)?;
-        if call.batch == SEGMENTED {
-            self.end_segments(id, resources);
-            return Some(call);
-        }
-        let batch = self.batch(BatchId(call.batch));
-        batch.calls -= 1;
-        if batch.calls == 0 && batch.place == Place::Delivered {
-            self.release(BatchId(call.batch), resources);
-        }
+        self.let_go(&call, resources);
         Some(call)
+    }
+
+    /// Frees what is kept for sending `call` again.
+    #[inline(always)]
+    fn let_go(&mut self, call: &Pending, resources: &mut Resources) {
+        match call.batch {
+            BOUND => {}
+            SEGMENTED => self.end_segments(call.id, resources),
+            handle => {
+                let batch = self.batch(BatchId(handle));
+                batch.calls -= 1;
+                if batch.calls == 0 && batch.place == Place::Delivered {
+                    self.release(BatchId(handle), resources);
+                }
+            }
+        }
     }
 
     /// The next batch to send, rid of calls that have ended.
@@ -279,17 +289,22 @@ impl Outbox {
             let segment = if self.bulk.is_some() { self.pop_bulk() } else { None };
             let handle = segment.or_else(|| self.queue.pop_front())?;
             let batch = &mut self.batches[handle.0 as usize];
-            if batch.is_segment {
+            if batch.kind == Kind::Segment {
                 if self.wants_segment(handle, resources) {
                     return Some(handle);
                 }
                 continue;
             }
-            if self.holds == Holds::Requests && batch.calls < batch.messages && !batch.is_control {
+            if self.holds == Holds::Requests
+                && batch.calls < batch.messages
+                && batch.kind.has_calls()
+            {
                 batch.retain(|id| self.calls.contains(id));
             }
             if batch.messages > 0 {
-                self.last_len = batch.end;
+                if batch.kind == Kind::Calls {
+                    self.last_len = batch.end;
+                }
                 return Some(handle);
             }
             self.release(handle, resources);
@@ -300,7 +315,7 @@ impl Outbox {
     #[inline]
     pub fn timeouts(&mut self, now: Time, handle: BatchId, usual: Timeout, runs: &mut Vec<u8>) {
         let batch = &self.batches[handle.0 as usize];
-        if batch.is_control {
+        if !batch.kind.has_calls() {
             return;
         }
         if batch.timeouts_len == 0 {
@@ -371,6 +386,9 @@ impl Outbox {
     fn release(&mut self, handle: BatchId, resources: &mut Resources) {
         let batch = self.batches.remove(handle.0 as usize);
         self.bytes -= batch.capacity();
+        if batch.kind == Kind::Chunks {
+            self.chunks().bytes -= batch.capacity();
+        }
         batch.release(pool(self.holds, resources));
     }
 }

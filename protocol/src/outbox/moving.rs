@@ -6,16 +6,23 @@ use super::bulk::{Large, SEGMENTED};
 use super::{Batch, BatchId, Outbox, Pending};
 use crate::resources::Resources;
 use crate::wire::message::Message;
-use crate::{CallError, Counter, Failure};
+use crate::{CallError, Counter, Failure, Time};
 
 impl Outbox {
-    /// Moves every unanswered call to `other`. One that was sent, to `server`, costs a retry.
+    /// Moves every unanswered call to `other`. One that was sent, to `server`, costs a retry. A
+    /// stream that has begun fails.
     pub fn move_into(
         mut self,
         other: &mut Self,
         server: Option<SocketAddr>,
         resources: &mut Resources,
     ) {
+        for Pending { token, .. } in self.take_calls(Time::NEVER, Pending::is_bound) {
+            resources.fail(
+                token,
+                CallError { failure: Failure::Interrupted, server, may_have_run: true },
+            );
+        }
         let mut large: Vec<_> = self.bulk.take().into_iter().flat_map(|bulk| bulk.calls).collect();
         large.sort_by_key(|call| call.0);
         for (id, Large { batches, spare }) in large {
@@ -41,7 +48,7 @@ impl Outbox {
 
     /// Moves the calls `ids`, which are in rising order and were not executed, to `other`.
     pub fn pass_refused(&mut self, ids: &[u64], other: &mut Self, resources: &mut Resources) {
-        self.pass(ids, 1, other, resources);
+        self.pass(ids, |call| Pending { moves: call.moves + 1, ..call }, other, resources);
     }
 
     /// Moves the calls that any link may take to `other`. None has been sent.
@@ -49,13 +56,28 @@ impl Outbox {
         let mut ids: Vec<_> =
             self.calls.iter().filter(|call| !call.is_pinned).map(|call| call.id).collect();
         ids.sort_unstable();
-        self.pass(&ids, 0, other, resources);
+        self.pass(&ids, |call| call, other, resources);
     }
 
-    fn pass(&mut self, ids: &[u64], moves: u8, other: &mut Self, resources: &mut Resources) {
-        let passed = |call: Pending| Pending { moves: call.moves + moves, ..call };
+    /// Moves the calls that have a retry left to `other`, at the cost of that. Streams that have begun stay.
+    pub fn pass_repeatable(&mut self, other: &mut Self, resources: &mut Resources) {
+        let mut ids: Vec<_> =
+            self.calls.iter().filter(|call| call.retries > 0).map(|call| call.id).collect();
+        ids.sort_unstable();
+        let repeated =
+            |call: Pending| Pending { retries: call.retries - 1, sent_earlier: true, ..call };
+        self.pass(&ids, repeated, other, resources);
+    }
+
+    fn pass(
+        &mut self,
+        ids: &[u64],
+        passed: impl Fn(Pending) -> Pending,
+        other: &mut Self,
+        resources: &mut Resources,
+    ) {
         for &id in ids {
-            let Some(call) = self.pending(id) else { continue };
+            let Some(call) = self.pending(id).filter(|call| !call.is_bound()) else { continue };
             // Its batches may still be in flight, so they stay as they are.
             let mut copy = |handle: &BatchId| {
                 self.batches[handle.0 as usize].duplicate(&mut resources.requests)
@@ -70,7 +92,8 @@ impl Outbox {
                     let batch = copy(&BatchId(call.batch));
                     other.adopt_from(&batch, resources, |id, resources| {
                         ids.binary_search(&id).ok()?;
-                        self.answered(id, resources).map(passed)
+                        self.pending(id).filter(|call| !call.is_bound())?;
+                        self.answered(id, resources).map(&passed)
                     });
                     batch.release(&mut resources.requests);
                 }
@@ -86,7 +109,7 @@ impl Outbox {
         resources: &mut Resources,
         mut take: impl FnMut(u64, &mut Resources) -> Option<Pending>,
     ) {
-        for Message { id, body } in batch.messages().filter(|_| !batch.is_control) {
+        for Message { id, body } in batch.messages().filter(|_| batch.kind.has_calls()) {
             if let Some(call) = take(id, resources) {
                 let message = Message { id: self.calls.free_id(), body };
                 self.adopt(call, &message, batch.priority, resources);

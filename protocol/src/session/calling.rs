@@ -33,6 +33,9 @@ impl Session {
             resources.counters.count(Counter::LateReply);
             return None;
         };
+        if call.is_bound() {
+            self.end_stream(id, resources);
+        }
         self.note_answer();
         self.client()?.health.on_success(now, id, call.service);
         Some(call.token)
@@ -60,12 +63,16 @@ impl Session {
         let Some(client) = self.client() else { return };
         client.health.on_error(now, call.service, code);
         // Any other server would find the same fault with the request or the key.
-        if code.is_refusal() && !matches!(code, ErrorCode::BAD_REQUEST | ErrorCode::FORBIDDEN) {
+        if code.is_refusal()
+            && !call.is_bound()
+            && !matches!(code, ErrorCode::BAD_REQUEST | ErrorCode::FORBIDDEN)
+        {
             let failure = Failure::Remote(code, &[]);
             let text = text[..text.len().min(crate::reply::MAX_ERROR_TEXT)].to_vec();
             return client.refused.push(Refused { call, failure, text });
         }
         self.outbox.answered(id, resources);
+        self.end_stream(id, resources);
         let error = CallError {
             failure: Failure::Remote(code, text),
             server: Some(self.path.remote),
@@ -74,13 +81,18 @@ impl Session {
         handler.outcome(call.token, Err(&error));
     }
 
-    /// Does what new calls with metadata or names need, or refuses them if the server is too old.
+    /// Declares the names of new calls, and refuses those that need more than the server has.
     pub fn provide_context(&mut self, aliases: &Aliases, resources: &mut Resources) {
         if self.features.has(Features::CALL_CONTEXT) {
             self.outbox.declare(aliases, resources);
-        } else if let Role::Client(client) = &mut self.role {
+        }
+        if let Role::Client(client) = &mut self.role
+            && !self.features.has(Features::ALL)
+        {
             let refused = |call| Refused { call, failure: Failure::Unsupported, text: Vec::new() };
-            client.refused.extend(self.outbox.calls_that_need_context().map(refused));
+            client
+                .refused
+                .extend(self.outbox.calls_that_need_more_than(self.features).map(refused));
         }
     }
 

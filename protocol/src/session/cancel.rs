@@ -32,6 +32,7 @@ impl Session {
 
     fn withdraw(&mut self, &Pending { id, .. }: &Pending, resources: &mut Resources) {
         self.abandon_segments(id, resources);
+        self.end_stream(id, resources);
         if self.features.has(Features::CALL_CONTEXT) {
             let cancel = Message { id, body: Body::Advisory(Advisory::Cancel) };
             self.outbox.push_control(&cancel, resources);
@@ -60,6 +61,7 @@ impl Session {
         {
             resources.running.cancel(slot);
             resources.counters.count(reason);
+            self.end_stream(id, resources);
         }
     }
 

@@ -209,22 +209,27 @@ impl Session {
             self.liveness.worked_at = Time::NEVER;
             self.trim();
         }
-        match self.role {
-            _ if now < self.idle_at(resources) => {}
-            Role::Client(_) => {
-                // Many idle sessions ping at once; only an answer that is very late is chased.
-                self.liveness.probe_due = true;
-                self.liveness.keeping_alive = true;
-                self.liveness.probes = u32::MAX / 2;
-            }
-            _ => self.ending = Some(Counter::SessionsExpired),
+        if now < self.idle_at(resources) {
+            return;
+        }
+        if matches!(self.role, Role::Client(_)) || self.has_streams() {
+            // Many idle sessions ping at once; only an answer that is very late is chased.
+            self.liveness.probe_due = true;
+            self.liveness.keeping_alive = true;
+            self.liveness.probes = u32::MAX / 2;
+        } else {
+            self.ending = Some(Counter::SessionsExpired);
         }
     }
 
-    fn idle_at(&self, resources: &Resources) -> Time {
-        let client = matches!(self.role, Role::Client(_));
+    fn idle_at(&self, Resources { settings, .. }: &Resources) -> Time {
         self.liveness.heard_at
-            + if client { resources.settings.keepalive } else { resources.settings.idle_timeout }
+            + match self.role {
+                Role::Client(_) => settings.keepalive,
+                // No deadline may ever end the stream of a client that has died.
+                _ if self.has_streams() => settings.dead_timeout,
+                _ => settings.idle_timeout,
+            }
     }
 
     /// A client that is only paused would send its requests again if its session were gone. So while
@@ -233,7 +238,11 @@ impl Session {
         let usual = silent_since + resources.settings.dead_timeout;
         match &self.role {
             Role::Server(serving) if !resources.draining && !resources.replies_exceed(0, 64) => {
-                usual.max(serving.needed_until.min(self.idle_at(resources)))
+                usual.max(
+                    serving
+                        .needed_until
+                        .min(self.liveness.heard_at + resources.settings.idle_timeout),
+                )
             }
             _ => usual,
         }

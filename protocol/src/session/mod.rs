@@ -18,6 +18,7 @@ mod rtt;
 mod segments;
 mod send;
 mod sent;
+mod streaming;
 mod window;
 
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub use self::info::SessionInfo;
 pub(crate) use self::liveness::Backoff;
 use self::liveness::Liveness;
 use self::rtt::Rtt;
+pub use self::streaming::Stream;
 use self::window::ReceiveWindow;
 use crate::channel::Health;
 use crate::crypto::traffic::Sealer;
@@ -39,9 +41,10 @@ use crate::names::Declared;
 use crate::outbox::Outbox;
 use crate::reply::{Awaited, Origin};
 use crate::resources::Resources;
+use crate::stream::Streams;
 use crate::wire::frame::Sequence;
 use crate::wire::timeouts::Timeout;
-use crate::{Counter, Features, Key, Path, Prefetch, Reply, SessionId, Time};
+use crate::{Counter, ErrorCode, Features, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -58,6 +61,8 @@ pub(crate) struct Session {
     /// That of the requests in a batch that states none.
     usual_timeout: Timeout,
     pub outbox: Outbox,
+    /// Made for the first stream.
+    streams: Option<Box<Streams>>,
     inbound: Inbound,
     window: ReceiveWindow,
     /// Why the session must end, as the counter for that reason.
@@ -110,6 +115,8 @@ pub(crate) struct ClientState {
     pub doubt: Option<Doubt>,
     /// The server asked for new calls to go elsewhere.
     pub server_leaving: bool,
+    /// It is silent and retired, and the calls that another session can repeat have gone there.
+    pub is_relieved: bool,
     health: Health,
     refused: Vec<Refused>,
 }
@@ -121,6 +128,7 @@ impl ClientState {
             address,
             doubt: None,
             server_leaving: false,
+            is_relieved: false,
             health: Health::default(),
             refused: Vec::new(),
         }
@@ -182,6 +190,7 @@ impl Session {
             },
             role,
             outbox,
+            streams: None,
             inbound: Inbound::new(theirs),
             window: ReceiveWindow::default(),
             ending: None,
@@ -264,13 +273,20 @@ impl Session {
         origin: Origin,
         resources: &'a mut Resources,
     ) -> Option<Reply<'a>> {
+        let has_chunks = origin.encoding.opens_stream() && self.end_stream(origin.id, resources);
         let Role::Server(serving) = &mut self.role else { return None };
         serving.awaited.remove(&origin.id);
         if resources.overrun_by(self.outbox.bytes()) {
             self.ending = Some(Counter::SessionsOverrun);
             return None;
         }
-        Some(Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin))
+        let reply = Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin);
+        if has_chunks {
+            // A response could overtake them, and so hide that some are missing.
+            reply.fail(ErrorCode::FAILED, "the stream was given up");
+            return None;
+        }
+        Some(reply)
     }
 
     /// Fetches what the session points to.
@@ -308,6 +324,7 @@ impl Session {
     /// Frees what the session holds. Its outbox may still have calls, and is the caller's to settle.
     pub fn dismantle(mut self, resources: &mut Resources) -> (Role, Outbox) {
         self.inbound.reassembly.drop_below(Sequence(u32::MAX), resources);
+        self.streams.into_iter().for_each(|streams| streams.discard(resources));
         if resources.segments.0.bytes() > 0 {
             let unfinished = resources.segments.0.remove_if(|name, _| name.0 == self.id);
             resources.counters.add(Counter::SegmentsAbandoned, unfinished.len() as u64);
@@ -339,6 +356,7 @@ impl Session {
     /// Gives back the tables that a burst of traffic grew.
     fn trim(&mut self) {
         self.outbox.trim();
+        self.streams.take_if(|streams| streams.by_id.is_empty());
         self.flight.envelopes.shrink_to_fit();
         self.inbound.reassembly.trim();
         if let Role::Server(serving) = &mut self.role {

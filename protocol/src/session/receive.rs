@@ -101,6 +101,7 @@ impl Session {
                         priority,
                         one_way,
                         has_context: self.features.has(Features::CALL_CONTEXT),
+                        encoding: content.encoding,
                     };
                     self.on_request(
                         now,
@@ -137,6 +138,13 @@ impl Session {
                     if let Some(token) = self.take_reply(now, id, resources) {
                         handler.outcome(token, Ok(Content::default()));
                     }
+                }
+                Body::Chunk { offset, chunk } => {
+                    self.on_chunk(now, id, (offset, chunk), resources, handler)
+                }
+                Body::Advisory(Advisory::Credit(credit)) => {
+                    totals.elicits_ack = true;
+                    self.on_credit(now, id, credit, resources, handler);
                 }
                 Body::Advisory(Advisory::Missing(missing)) => report = Some(missing),
                 Body::Advisory(advisory) => {
@@ -296,7 +304,7 @@ impl Session {
                     client.server_leaving |= ack.leaving;
                 }
             }
-            Advisory::Missing(_) => {}
+            Advisory::Missing(_) | Advisory::Credit(_) => {}
             Advisory::Busy => (self.liveness.busy, self.liveness.defers) = (true, true),
             Advisory::Ping => {
                 if self.pongs.len() < MAX_PONGS {

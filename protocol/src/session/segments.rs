@@ -7,7 +7,7 @@ use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::SegmentOf;
-use crate::{CallError, Content, Counter, ErrorCode, Features, Handler, Reply, Time};
+use crate::{CallError, Content, Counter, Encoding, ErrorCode, Features, Handler, Reply, Time};
 
 impl Session {
     #[cold]
@@ -15,7 +15,7 @@ impl Session {
         &mut self,
         now: Time,
         (id, deadline): (u64, Time),
-        segment @ (of, _): (SegmentOf, Content<'_>),
+        segment @ (of, Content { encoding, .. }): (SegmentOf, Content<'_>),
         totals: &mut EnvelopeTotals,
         resources: &mut Resources,
         handler: &mut impl Handler,
@@ -58,6 +58,7 @@ impl Session {
                     priority,
                     one_way,
                     has_context: self.features.has(Features::CALL_CONTEXT),
+                    encoding,
                 };
                 self.on_request(
                     now,
@@ -112,6 +113,7 @@ impl Session {
                         priority,
                         one_way,
                         has_context: self.features.has(Features::CALL_CONTEXT),
+                        encoding: Encoding::PLAIN,
                     };
                     Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)
                         .fail(code, text);
@@ -119,6 +121,7 @@ impl Session {
             }
             _ => {
                 if let Some(Pending { token, .. }) = self.outbox.answered(id, resources) {
+                    self.end_stream(id, resources);
                     let server = Some(self.path.remote);
                     resources.fail(token, CallError { server, ..CallError::bad_reply(text) });
                 }

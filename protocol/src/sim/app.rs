@@ -1,18 +1,24 @@
-//! The application on each simulated node: three services that echo or fail.
+//! The application on each simulated node: four services that echo or fail.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::audit::Audit;
+use super::streaming::Streams;
 use crate::segment::{Cutting, Segments};
-use crate::{Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Reply, Request, Ticket, Time};
+use crate::{
+    Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Reply, Request, StreamEvent, StreamId,
+    StreamOwner, Ticket, Time,
+};
 
 pub const ECHO: u8 = 0;
 /// Echoes after [`Backlog::delay`].
 pub const SLOW: u8 = 1;
 pub const FAILING: u8 = 2;
+/// Echoes a stream, which has as many chunks as its request has bytes.
+pub const STREAMING: u8 = 3;
 /// The services' names, by id. Every client has made aliases of them in this order.
-pub const NAMES: [&str; 3] = ["echo", "slow", "failing"];
+pub const NAMES: [&str; 4] = ["echo", "slow", "failing", "streaming"];
 
 /// The alias of a service's name.
 pub const fn named(service: u8) -> u8 {
@@ -27,15 +33,20 @@ pub struct Backlog {
     /// If set, every request is refused with it.
     pub refusal: Option<ErrorCode>,
     pub executed: usize,
+    pub streams: Streams,
     waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
 }
 
 impl Backlog {
     pub fn next(&self) -> Time {
+        if self.streams.is_due() {
+            return Time::default();
+        }
         self.waiting.front().map_or(Time::NEVER, |entry| entry.0)
     }
 
     pub fn answer_due(&mut self, now: Time, endpoint: &mut Endpoint) {
+        self.streams.pump(now, endpoint);
         while let Some((_, ticket, bytes)) = self.waiting.pop_front_if(|entry| entry.0 <= now) {
             match endpoint.resume(ticket) {
                 Some(reply) if bytes.len() > MAX_UNSEGMENTED => send_large(reply, &bytes),
@@ -79,15 +90,26 @@ impl Handler for App<'_> {
                     request.content.bytes.to_vec(),
                 ));
             }
+            STREAMING => {
+                let bytes = request.content.bytes;
+                let token = u64::from_be_bytes(*bytes.first_chunk().unwrap());
+                self.backlog.streams.begin(StreamOwner::Request(reply.defer()), token, bytes.len());
+            }
             _ => reply.fail(ErrorCode::FAILED, "on purpose"),
         }
     }
 
-    fn cancelled(&mut self, _: Ticket) {
+    fn cancelled(&mut self, ticket: Ticket) {
         self.backlog.cancelled += 1;
+        self.backlog.streams.on_cancelled(ticket);
+    }
+
+    fn stream(&mut self, owner: StreamOwner, id: StreamId, event: StreamEvent<'_>) {
+        self.backlog.streams.on_event(owner, id, event);
     }
 
     fn outcome(&mut self, token: u64, outcome: Outcome<'_>) {
+        self.backlog.streams.on_outcome(token, outcome.is_ok());
         self.audit.outcome(self.now, token, outcome);
     }
 }

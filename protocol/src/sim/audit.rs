@@ -93,11 +93,12 @@ impl Audit {
         );
         let outcome = match outcome {
             Ok(reply) => {
-                let expected = if record.call.kind == CallKind::Request {
-                    content(token, record.len)
-                } else {
-                    vec![]
-                };
+                let expected =
+                    if record.call.kind == CallKind::Request && !record.encoding.opens_stream() {
+                        content(token, record.len)
+                    } else {
+                        vec![]
+                    };
                 assert!(reply.bytes == expected, "call {token} got the wrong reply");
                 assert!(
                     record.call.kind == CallKind::Ping || !record.executions.is_empty(),
@@ -148,6 +149,7 @@ pub fn check_memory(endpoint: &Endpoint) {
         && usage.reply_bytes <= limits.reply_bytes + 6 * MAX_ENVELOPE
         && usage.segment_bytes <= limits.segment_bytes
         && usage.request_bytes <= limits.request_bytes + 8 * MAX_ENVELOPE
+        && usage.stream_bytes <= limits.stream_bytes
         && usage.running <= limits.running
         && usage.half_open <= limits.half_open
         && usage.sessions + usage.half_open <= limits.sessions;

@@ -6,6 +6,7 @@
 mod app;
 mod audit;
 mod network;
+mod streaming;
 mod world;
 
 mod balancing;
@@ -17,6 +18,7 @@ mod hostile;
 mod large;
 mod recovery;
 mod seeds;
+mod streams;
 
 use std::time::Duration;
 

@@ -3,13 +3,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::app::{ECHO, FAILING, SLOW, named};
+use super::app::{ECHO, FAILING, SLOW, STREAMING, named};
 use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
 use crate::{
     Call, CallKind, Dscp, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED,
-    Settings, Time, Usage,
+    Settings, Stage, Time, Usage,
 };
 
 fn pick<T: Copy>(world: &mut World, choices: &[T]) -> T {
@@ -25,6 +25,7 @@ fn draw_settings(world: &mut World) -> Settings {
         request_bytes: 1 << 20,
         running: 16,
         half_open: 16,
+        stream_bytes: 100_000,
         ..Limits::default()
     };
     Settings {
@@ -76,12 +77,19 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         retries: if hasty { world.random.u32(..3) } else { u32::MAX - 1 },
         ..PATIENT
     };
+    let is_stream = world.random.u8(..32) == 0;
+    let call =
+        if is_stream { Call { kind: CallKind::Request, service: STREAMING, ..call } } else { call };
     let call = if world.random.u8(..8) == 0 {
         Call { service: named(call.service), ..call }
     } else {
         call
     };
     world.encoding = Encoding::new(world.random.u8(..8) == 0, false);
+    if is_stream {
+        world.encoding = world.encoding.opening_stream(true);
+        return (world.random.usize(8..24), call);
+    }
     let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_UNSEGMENTED]);
     let segmented = world.random.u8(..) < 3;
     (if segmented { MAX_UNSEGMENTED + 1 + 2 * most } else { world.random.usize(..=most) }, call)
@@ -183,8 +191,13 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
                 _,
             )) => {}
             Err(Failure::Unsupported) => {
-                assert!(record.encoding.has_metadata() || record.call.service != record.service())
+                assert!(
+                    record.encoding != Encoding::PLAIN || record.call.service != record.service()
+                )
             }
+            Err(
+                Failure::Interrupted | Failure::Timeout(Stage::Connecting) | Failure::Blocked(_),
+            ) if record.encoding.opens_stream() => {}
             Err(Failure::Closed) => assert!(record.error.is_none(), "it was not cancelled"),
             Err(failure) => panic!("a patient call failed: {failure:?}"),
         }

@@ -12,7 +12,7 @@ use crate::segment::{Cutting, Segments};
 use crate::wire::frame::Frame;
 use crate::{
     Call, CallKind, ChannelId, ChannelSettings, Content, Counter, Encoding, Endpoint, Failure, Key,
-    Keyring, Path, Refusal, Secret, Settings, Sink, Time,
+    Keyring, Path, Refusal, Secret, Settings, Sink, StreamOwner, Time,
 };
 
 /// Any date will do.
@@ -198,6 +198,9 @@ impl World {
         } else {
             node.endpoint.call(self.now, channel, &call, content)?;
         }
+        if self.encoding.opens_stream() {
+            node.backlog.streams.begin(StreamOwner::Call(call.token), call.token, bytes.len());
+        }
         self.audit.calls.push(Record {
             call,
             client,
@@ -227,6 +230,7 @@ impl World {
             other == token
         });
         if found {
+            node.backlog.streams.on_outcome(token, false);
             self.audit.cancelled(self.now, token);
         }
         found

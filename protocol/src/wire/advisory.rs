@@ -17,6 +17,7 @@ const PONG: u8 = 5;
 const CLOSE: u8 = 6;
 const CANCEL: u8 = 7;
 const ALIAS: u8 = 8;
+const CREDIT: u8 = 9;
 const LEAVING: u8 = 1;
 const ECN_INTACT: u8 = 2;
 
@@ -39,6 +40,8 @@ pub enum Advisory<'a> {
     Cancel,
     /// This message's id is an alias of the service with this name.
     Alias(&'a [u8]),
+    /// The stream with this message's id may send the chunks that begin below this offset.
+    Credit(u64),
 }
 
 /// An acknowledgement.
@@ -177,6 +180,7 @@ impl<'a> Advisory<'a> {
             CLOSE => Self::Close,
             CANCEL => Self::Cancel,
             ALIAS => Self::Alias(reader.0),
+            CREDIT => Self::Credit(reader.u64()?),
             _ => return None,
         })
     }
@@ -186,6 +190,7 @@ impl<'a> Advisory<'a> {
             Self::Ack(ack) => ACK_LEN + ack.bitmap.len(),
             Self::Missing(missing) => 9 + missing.gaps.len(),
             Self::Alias(name) => 1 + name.len(),
+            Self::Credit(_) => 9,
             Self::Busy | Self::Ping | Self::Pong | Self::Close | Self::Cancel => 1,
         }
     }
@@ -211,6 +216,7 @@ impl<'a> Advisory<'a> {
             Self::Close => writer.put(&[CLOSE]),
             Self::Cancel => writer.put(&[CANCEL]),
             Self::Alias(name) => writer.put(&[ALIAS]).put(name),
+            Self::Credit(limit) => writer.put(&[CREDIT]).put(&limit.to_be_bytes()),
         };
     }
 }

@@ -11,13 +11,21 @@ impl Features {
     pub const CALL_CONTEXT: Self = Self(1);
     /// Frames say that they can be marked with ECN, and acks count the marks.
     pub const ECN: Self = Self(2);
+    /// Calls whose request or reply is a sequence of messages.
+    pub const STREAMS: Self = Self(4);
     /// All that this implementation has.
-    pub const ALL: Self = Self(3);
+    pub const ALL: Self = Self(7);
 
     /// Whether it includes all of `other`.
     #[inline]
     pub fn has(self, other: Self) -> bool {
         self.0 & other.0 == other.0
+    }
+
+    /// These, and `other` too if `is_wanted`.
+    #[inline]
+    pub fn and_if(self, is_wanted: bool, other: Self) -> Self {
+        Self(self.0 | (u8::from(is_wanted) * other.0))
     }
 
     /// Those that are in both.

@@ -1,6 +1,7 @@
 //! Messages: what an envelope holds.
 
 use super::advisory::Advisory;
+use super::chunk::{self, Chunk};
 use super::{Reader, Writer, timeouts};
 
 /// The most content that one message carries. The rest of an envelope is for headers, an
@@ -27,8 +28,9 @@ pub(super) const ADVISORY: u8 = 5;
 const BATCH: u8 = 6;
 const SEGMENT: u8 = 7;
 const TIMED_BATCH: u8 = 8;
+const CHUNK: u8 = 9;
 /// The bits of a message's type that are its [`Encoding`].
-const FLAGS: u8 = 0xc0;
+const FLAGS: u8 = 0xf0;
 
 /// How an application's bytes travel. The protocol carries this, and leaves the work to its user.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +41,8 @@ impl Encoding {
     pub const PLAIN: Self = Self(0);
     const COMPRESSED: u8 = 0x80;
     const METADATA: u8 = 0x40;
+    const STREAM: u8 = 0x20;
+    const CONTINUED: u8 = 0x10;
 
     /// The bytes begin with [metadata](super::metadata) if `has_metadata`, and the rest is raw
     /// DEFLATE if `compressed`.
@@ -57,6 +61,30 @@ impl Encoding {
     #[inline]
     pub fn is_compressed(self) -> bool {
         self.0 & Self::COMPRESSED != 0
+    }
+
+    /// The same for a request that opens a stream. If it `is_continued`, chunks of the caller's follow.
+    #[must_use]
+    pub fn opening_stream(self, is_continued: bool) -> Self {
+        Self(self.0 | Self::STREAM | (u8::from(is_continued) * Self::CONTINUED))
+    }
+
+    /// The same, opening a stream if and as `other` does.
+    #[must_use]
+    pub fn opening_like(self, other: Self) -> Self {
+        Self(self.0 | (other.0 & (Self::STREAM | Self::CONTINUED)))
+    }
+
+    /// See [`Encoding::opening_stream`].
+    #[inline]
+    pub fn opens_stream(self) -> bool {
+        self.0 & Self::STREAM != 0
+    }
+
+    /// See [`Encoding::opening_stream`].
+    #[inline]
+    pub fn is_continued(self) -> bool {
+        self.opens_stream() && self.0 & Self::CONTINUED != 0
     }
 }
 
@@ -132,6 +160,7 @@ pub enum Body<'a> {
     Error { code: ErrorCode, text: &'a [u8] },
     Advisory(Advisory<'a>),
     Segment(SegmentOf, Content<'a>),
+    Chunk { offset: u64, chunk: Chunk<'a> },
 }
 
 /// What the message that a segment is part of would be, if it fitted an envelope.
@@ -196,6 +225,10 @@ impl<'a> Message<'a> {
             }
             ADVISORY if encoding == Encoding::PLAIN => Body::Advisory(Advisory::parse(reader)?),
             SEGMENT if encoding == Encoding::PLAIN => SegmentOf::parse(reader)?,
+            CHUNK => {
+                let (offset, chunk) = Chunk::parse(reader, encoding)?;
+                Body::Chunk { offset, chunk }
+            }
             _ => return None,
         };
         Some(Self { id, body })
@@ -211,6 +244,7 @@ impl<'a> Message<'a> {
                 Body::Error { text, .. } => 1 + text.len(),
                 Body::Advisory(advisory) => advisory.len(),
                 Body::Segment(_, content) => 3 + content.bytes.len(),
+                Body::Chunk { chunk, .. } => chunk::FIELDS_LEN + chunk.content.bytes.len(),
             }
     }
 
@@ -232,6 +266,9 @@ impl<'a> Message<'a> {
             Body::Advisory(advisory) => advisory.write(writer.put(&header(ADVISORY))),
             Body::Segment(of, Content { bytes, encoding }) => {
                 writer.put(&of.header(self.entry_len(), self.id, *encoding)).put(bytes);
+            }
+            Body::Chunk { offset, chunk } => {
+                chunk.write(*offset, writer.put(&header(CHUNK | chunk.content.encoding.0)));
             }
         }
     }

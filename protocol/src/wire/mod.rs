@@ -1,6 +1,7 @@
 //! Byte layouts. Every integer is big-endian, and every parser returns `None` for bad input.
 
 pub mod advisory;
+pub mod chunk;
 pub mod features;
 pub mod frame;
 pub mod hello;

@@ -4,6 +4,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
+use super::chunk::{Boundary, Chunk};
 use super::features::Features;
 use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
 use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
@@ -42,6 +43,17 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
         8 => Body::Advisory(Advisory::Pong),
         9 => Body::Advisory(Advisory::Close),
         10 => Body::Advisory(Advisory::Cancel),
+        11 => Body::Advisory(Advisory::Credit(u64::from(a) << 20)),
+        12 => {
+            let boundaries =
+                [Boundary::None, Boundary::Message, Boundary::Close, Boundary::Failure];
+            let chunk = Chunk { content, boundary: boundaries[b as usize % 4] };
+            Body::Chunk { offset: u64::from(c) << 20, chunk }
+        }
+        13 => {
+            let content = Content { encoding: content.encoding.opening_stream(b % 2 == 1), bytes };
+            Body::Request { one_way: false, service: b as u8, priority: c as u8, content }
+        }
         _ => Body::Advisory(Advisory::Alias(bytes)),
     }
 }
@@ -63,7 +75,7 @@ proptest! {
     }
 
     #[test]
-    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..12u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
+    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..15u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
         let messages: Vec<_> =
             parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
         let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];

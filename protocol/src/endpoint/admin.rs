@@ -1,0 +1,147 @@
+//! Looking at an endpoint, and changing it while it runs.
+
+use std::time::Duration;
+
+use super::Endpoint;
+use super::context::Context;
+use crate::session::Session;
+use crate::wire::message::SegmentOf;
+use crate::{Counter, Counters, Keyring, SessionId, SessionInfo, Settings, Time, Usage};
+
+impl Endpoint {
+    /// Starts to accept sessions.
+    pub fn listen(&mut self) {
+        self.acceptor.listen();
+    }
+
+    /// Ties the monotonic clock to the wall clock, which hellos carry.
+    pub fn set_wall_clock(&mut self, now: Time, since_unix_epoch: Duration) {
+        self.context.resources.unix_origin =
+            since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
+    }
+
+    /// Everything counted so far.
+    pub fn counters(&self) -> &Counters {
+        &self.context.resources.counters
+    }
+
+    /// How much of each limit is in use.
+    pub fn usage(&self) -> Usage {
+        let Context { sessions, resources, .. } = &self.context;
+        Usage {
+            sessions: sessions.len() - self.acceptor.half_open(),
+            half_open: self.acceptor.half_open(),
+            reassembly_bytes: resources.reassembly.lent(),
+            segment_bytes: resources.segments.0.bytes(),
+            reply_bytes: resources.replies.lent(),
+            request_bytes: resources.requests.lent(),
+            running: resources.running.len(),
+            streams: resources.streams,
+            stream_bytes: resources.stream_bytes,
+        }
+    }
+
+    /// Whether a large request has begun to arrive, and is not whole yet.
+    pub fn is_gathering_a_request(&self) -> bool {
+        self.context.resources.segments.0.any(|about| about.of != SegmentOf::Response)
+    }
+
+    /// Describes the sessions in up to `count` slots from `cursor`, and returns the next cursor
+    /// unless that was the last slot.
+    pub fn list_sessions(
+        &self,
+        now: Time,
+        cursor: usize,
+        count: usize,
+        into: &mut Vec<SessionInfo>,
+    ) -> Option<usize> {
+        let sessions = &self.context.sessions;
+        let end = cursor.saturating_add(count).min(sessions.slots());
+        into.extend((cursor..end).filter_map(|slot| sessions.get(slot)?.info(now)));
+        (end < sessions.slots()).then_some(end)
+    }
+
+    /// Ends a session and tells its peer. Returns whether there was one.
+    pub fn close_session(&mut self, id: SessionId) -> bool {
+        let sessions = &mut self.context.sessions;
+        sessions.find(id).map(|slot| sessions.touch(slot).end(Counter::SessionsClosed)).is_some()
+    }
+
+    /// Applies new settings. Lower limits take effect as what is held gets freed.
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.context.resources.settings = settings;
+    }
+
+    /// Replaces the names by which clients can call services, each with its id.
+    pub fn set_service_names(&mut self, names: impl IntoIterator<Item = (Box<str>, u8)>) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        resources.directory = names.into_iter().collect();
+        sessions.change_each(|session| {
+            session.refresh_names(resources);
+            false
+        });
+    }
+
+    /// Replaces the keys. Sessions under a key that is gone end at once, and links move to their
+    /// new outgoing key without a gap.
+    pub fn set_keys(&mut self, keys: Keyring) {
+        self.context.sessions.change_each(|session| {
+            let key = keys.by_id(session.key.id());
+            match key {
+                Some(key) => session.key = key.clone(),
+                None => session.end(Counter::SessionsClosed),
+            }
+            key.is_none()
+        });
+        self.context.keys = keys;
+        self.connector.on_keys_changed();
+    }
+
+    /// Refuses new sessions and asks every client to send its new calls elsewhere. Requests that
+    /// still arrive are served.
+    pub fn drain(&mut self) {
+        self.context.resources.draining = true;
+        self.context.sessions.change_each(Session::announce_drain);
+    }
+
+    /// Ends every channel and session. One more [`Endpoint::transmit`] tells the peers.
+    pub fn shut_down(&mut self) {
+        self.channels.remove_all(&mut self.connector, &mut self.context);
+        self.context.sessions.change_each(|session| {
+            session.end(Counter::SessionsClosed);
+            true
+        });
+    }
+
+    /// Seals `plaintext` as it is for every session, as a hostile holder of the key could.
+    #[cfg(fuzzing)]
+    pub fn send_raw(&mut self, plaintext: &[u8], sink: &mut impl crate::Sink) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        sessions.change_each(|session| {
+            session.send_unkept(session.path, &mut [plaintext, &[0; 16]].concat(), resources, sink);
+            false
+        });
+    }
+}
+
+#[cfg(test)]
+impl Endpoint {
+    pub(crate) fn sabotage(&mut self, sabotage: Option<crate::sim::Sabotage>) {
+        self.context.resources.sabotage = sabotage;
+    }
+
+    pub(crate) fn skip_to_epoch_end(&mut self) {
+        self.context.sessions.change_each(|session| {
+            session.skip_to_epoch_end();
+            false
+        });
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.context.resources.settings
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.context.resources.draining
+    }
+}

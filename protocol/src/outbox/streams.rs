@@ -1,0 +1,94 @@
+//! Streams in an outbox. Chunks have batches of their own, which take turns with those of calls.
+
+use super::batch::Kind;
+use super::bulk::SEGMENTED;
+use super::{Batch, BatchId, Outbox, pool};
+use crate::resources::Resources;
+use crate::wire::Writer;
+use crate::wire::message::{HEADER_LEN, Message};
+
+/// In place of a batch, for a call whose stream has begun. Its request is never sent again.
+pub(super) const BOUND: u32 = u32::MAX - 1;
+
+/// The most batches of chunks that wait to be sent. Other streams' chunks wait behind them.
+const MAX_UNSENT: usize = 4;
+/// The most bytes of them that are kept, sent or not.
+const MAX_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+pub(super) struct Chunks {
+    /// The newest batch, unless it has been sent.
+    open: Option<BatchId>,
+    unsent: usize,
+    /// The capacity of all of their batches.
+    pub bytes: usize,
+}
+
+impl Chunks {
+    pub fn on_sent(&mut self, batch: BatchId) {
+        self.unsent -= 1;
+        self.open.take_if(|open| *open == batch);
+    }
+}
+
+impl Outbox {
+    pub(super) fn chunks(&mut self) -> &mut Chunks {
+        &mut self.bulk.get_or_insert_default().chunks
+    }
+
+    /// Ties the call `id` to this session, and returns its priority.
+    pub fn bind(&mut self, id: u64, resources: &mut Resources) -> Option<u8> {
+        let slot = self.calls.get_mut(id).filter(|call| call.opens_stream() && !call.is_bound())?;
+        let call = *slot;
+        slot.batch = BOUND;
+        let handle = match &self.bulk {
+            Some(bulk) if call.batch == SEGMENTED => bulk.batches_of(id)[0],
+            _ => BatchId(call.batch),
+        };
+        let priority = self.batch(handle).priority;
+        self.let_go(&call, resources);
+        Some(priority)
+    }
+
+    /// Whether there is room for another chunk. Chunks stay within a quarter of the limits on replies
+    /// or requests, so that they get no call refused. If this is false, some are waiting to be
+    /// sent or acknowledged.
+    pub fn takes_chunks(&self, resources: &Resources) -> bool {
+        let Some(chunks) =
+            self.bulk.as_ref().map(|bulk| &bulk.chunks).filter(|chunks| chunks.bytes > 0)
+        else {
+            return true;
+        };
+        let is_crowded = match self.holds {
+            super::Holds::Requests => {
+                resources.requests.lent() > resources.settings.limits.request_bytes / 4
+            }
+            super::Holds::Replies => resources.replies_exceed(self.bytes, 64),
+        };
+        chunks.unsent < MAX_UNSENT && chunks.bytes < MAX_BYTES && !is_crowded
+    }
+
+    pub fn push_chunk(&mut self, message: &Message<'_>, priority: u8, resources: &mut Resources) {
+        let len = message.entry_len();
+        let limit = resources.settings.batch_bytes.min(super::MAX_END);
+        let pool = pool(self.holds, resources);
+        let open = self.chunks().open.filter(|&open| self.batch(open).takes(priority, len));
+        let held = open.map_or(0, |open| self.batch(open).capacity());
+        let handle = open.unwrap_or_else(|| {
+            let mut batch = Batch::new(priority, HEADER_LEN + len, limit, pool);
+            batch.kind = Kind::Chunks;
+            self.chunks().unsent += 1;
+            self.queue_bulk(vec![batch], priority)[0]
+        });
+        let batch = self.batch(handle);
+        if open.is_some() && !batch.has_room(priority, len) {
+            batch.grow(len, pool);
+        }
+        // Its id is no request's, and must not hold `settled` back.
+        batch.append(u64::MAX, len, |entry| message.write_entry(&mut Writer::new(entry)));
+        let added = batch.capacity() - held;
+        self.bytes += if open.is_some() { added } else { 0 };
+        self.chunks().bytes += added;
+        self.chunks().open = Some(handle);
+    }
+}

@@ -1,0 +1,153 @@
+//! Streams through loss, restarts, renewals and readers that stop.
+
+use super::app::STREAMING;
+use super::network::Bottleneck;
+use super::world::{PATIENT, World};
+use super::{micros, millis, seconds};
+use crate::{Call, Counter, Encoding, Failure, Features, Settings, Stage};
+
+const STREAM: Call = Call { service: STREAMING, retries: 0, ..PATIENT };
+
+/// Opens a stream of `count` chunks each way, about 12 KB each.
+fn open(world: &mut World, client: usize, count: usize) -> u64 {
+    world.encoding = Encoding::PLAIN.opening_stream(true);
+    let token = world.call(client, count, STREAM);
+    world.encoding = Encoding::PLAIN;
+    token
+}
+
+/// A stream of `client` that has begun, and that it does not read.
+fn stall(world: &mut World, client: usize) -> u64 {
+    let token = open(world, client, 200);
+    world.nodes[client].backlog.streams.unread = Some(token);
+    world.run_for(millis(100));
+    token
+}
+
+#[test]
+fn streams_are_whole_and_in_order_under_heavy_loss_duplication_and_reordering() {
+    let mut world = World::pair(&Settings::default());
+    world.round_trip(1, 8, PATIENT).unwrap();
+    world.network.faults.loss = 0.3;
+    world.network.faults.duplication = 0.2;
+    world.network.faults.reordering = 0.2;
+    world.network.faults.reordering_reach = 20;
+    (0..10).for_each(|_| _ = open(&mut world, 1, 60));
+    world.finish();
+    world.assert_all_ran_once();
+}
+
+#[test]
+fn an_unread_stream_holds_one_window_and_holds_up_nothing_else() {
+    let mut world = World::pair(&Settings::default());
+    (0..2).for_each(|_| world.round_trip(1, 64, PATIENT).unwrap());
+    let stalled = stall(&mut world, 1);
+    let other = open(&mut world, 1, 500);
+    world.run_for(seconds(200));
+    assert_eq!(world.outcome(other), Ok(()));
+    assert!((64 << 10..128 << 10).contains(&world.nodes[1].backlog.streams.held(stalled)));
+    let usage = world.nodes[0].endpoint.usage();
+    assert_eq!((usage.streams, usage.reply_bytes), (1, 0));
+    world.round_trip(1, 64, PATIENT).unwrap();
+    assert!(world.latency(other + 1) <= world.latency(1) + micros(5));
+    world.nodes[1].backlog.streams.read_again();
+    world.finish();
+    world.assert_all_ran_once();
+}
+
+#[test]
+fn a_call_waits_for_little_of_a_stream_on_a_narrow_link() {
+    let mut world = World::pair(&Settings::default());
+    world.network.bottleneck = Some(Bottleneck::new(world.nodes[0].address, 12_500_000, 128 << 10));
+    (0..20).for_each(|_| _ = open(&mut world, 1, 1000));
+    world.run_for(seconds(1));
+    for _ in 0..20 {
+        world.round_trip(1, 64, PATIENT).unwrap();
+        // Two envelopes take 10 ms, and the streams' windows together over 100 ms.
+        let latency = world.latency(world.audit.calls.len() as u64 - 1);
+        assert!(latency < millis(15), "{latency:?}");
+    }
+}
+
+#[test]
+fn the_window_grows_to_fill_a_long_path_and_is_given_back() {
+    let mut world = World::pair(&Settings::default());
+    world.network.latency = millis(5);
+    let token = open(&mut world, 1, 4000);
+    world.finish();
+    // 50 MB at 64 KiB for each round trip would take 7 s.
+    assert!(world.latency(token) < millis(700), "{:?}", world.latency(token));
+    assert_eq!([0, 1].map(|node| world.nodes[node].endpoint.usage().stream_bytes), [0, 0]);
+}
+
+#[test]
+fn a_stream_outlasts_renewals_a_drain_and_a_pause_while_calls_go_elsewhere() {
+    let settings = Settings { session_age: seconds(2), ..Settings::default() };
+    let mut world = World::new(1);
+    let servers = [(); 2].map(|()| world.add_server(&settings));
+    let client = world.add_client(&settings, &servers);
+    let token = stall(&mut world, client);
+    world.pause(0, seconds(3));
+    world.round_trip(client, 64, PATIENT).unwrap();
+    assert!(world.latency(token + 1) < millis(400));
+    world.run_for(seconds(10));
+    world.nodes[0].endpoint.drain();
+    world.run_for(seconds(10));
+    assert!(world.counter(client, Counter::Handshakes) > 2);
+    world.nodes[client].backlog.streams.read_again();
+    world.finish();
+    assert_eq!(world.outcome(token), Ok(()));
+}
+
+#[test]
+fn a_lost_session_interrupts_a_stream_whatever_its_retries() {
+    for restarts in [true, false] {
+        let mut world = World::pair(&Settings::default());
+        world.encoding = Encoding::PLAIN.opening_stream(true);
+        let token = world.call(1, 5000, Call { retries: 9, ..STREAM });
+        world.run_for(millis(2));
+        world.restart(0);
+        world.nodes[0].up = restarts;
+        world.finish();
+        assert_eq!(world.outcome(token), Err(Failure::Interrupted));
+        assert_eq!(world.audit.calls[0].executions.len(), 1);
+    }
+}
+
+#[test]
+fn a_server_ends_the_stream_of_a_client_that_has_died() {
+    let mut world = World::pair(&Settings::default());
+    stall(&mut world, 1);
+    world.nodes[1].up = false;
+    world.run_for(seconds(11));
+    assert_eq!(world.nodes[0].backlog.cancelled, 1);
+}
+
+#[test]
+fn cancelling_frees_both_ends() {
+    let mut world = World::pair(&Settings::default());
+    let token = stall(&mut world, 1);
+    assert!(world.cancel(1, token));
+    world.run_for(millis(10));
+    assert_eq!(world.nodes[0].backlog.cancelled, 1);
+    for usage in [0, 1].map(|node| world.nodes[node].endpoint.usage()) {
+        assert_eq!([usage.streams, usage.running, usage.request_bytes, usage.reply_bytes], [0; 4]);
+    }
+}
+
+#[test]
+fn a_stream_with_no_deadline_fails_if_its_server_is_absent_or_too_old() {
+    let mut world = World::new(1);
+    world.add_server(&Settings { features: Features::CALL_CONTEXT, ..Settings::default() });
+    world.add_client(&Settings::default(), &[0]);
+    for (up, failure) in
+        [(false, Failure::Timeout(Stage::Connecting)), (true, Failure::Unsupported)]
+    {
+        world.nodes[0].up = up;
+        let token = open(&mut world, 1, 8);
+        world.finish();
+        assert_eq!(world.outcome(token), Err(failure));
+        assert!(world.latency(token) <= seconds(2) + millis(1));
+    }
+    assert_eq!(world.nodes[0].backlog.executed, 0);
+}
