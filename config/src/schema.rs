@@ -204,6 +204,8 @@ struct Limits {
     #[serde(deserialize_with = "size")]
     peer_segment_bytes: usize,
     peer_large_messages: usize,
+    #[serde(deserialize_with = "size")]
+    stream_bytes: usize,
     peer_requests: u64,
     peer_handshakes: u64,
     trusted_keys: Vec<String>,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use wsmp_datapath::Workers;
 pub use wsmp_datapath::{Activity, Waker, now};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Content, Endpoint, Metadata, Outcome, Time};
+use wsmp_protocol::{Content, Encoding, Endpoint, Metadata, Outcome, Time};
 
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher};
@@ -22,6 +22,12 @@ pub(crate) const BRIDGE_TOKEN: u64 = 1 << 63;
 #[inline]
 pub fn deadline_of(responder: &Responder) -> Time {
     responder.deadline()
+}
+
+/// What a request's encoding says of its stream.
+#[inline]
+pub fn encoding_of(responder: &Responder) -> Encoding {
+    responder.encoding()
 }
 
 /// One worker's sockets. None of its methods may block.

@@ -42,15 +42,23 @@ pub(crate) fn encode<'a>(
     (bytes.into(), encoding)
 }
 
-/// The same for a large message, cut into segments. Not for a worker.
+/// The same for one whose bytes can be kept.
+pub(crate) fn encode_owned(message: Response, compress: bool) -> (Vec<u8>, Encoding) {
+    match encode(message.metadata(), message.content(), compress) {
+        (Cow::Owned(bytes), encoding) => (bytes, encoding),
+        (Cow::Borrowed(_), encoding) => (message.content, encoding),
+    }
+}
+
+/// The same for a large message, cut into segments. It opens a stream if `opening` says so. Not for a worker.
 pub(crate) fn cut(
     metadata: Metadata<'_>,
     content: &[u8],
-    compress: bool,
+    (compress, opening): (bool, Encoding),
     cutting: Cutting,
 ) -> Segments {
     let (bytes, encoding) = encode(metadata, content, compress);
-    Segments::cut(Content { bytes: &bytes, encoding }, cutting)
+    Segments::cut(Content { bytes: &bytes, encoding: encoding.opening_like(opening) }, cutting)
 }
 
 /// What is wrong with a message.

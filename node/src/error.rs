@@ -47,6 +47,10 @@ pub enum ErrorKind {
     ReplyDropped,
     /// The call needs something that the server is too old for. Not sent.
     Unsupported,
+    /// A stream had begun, and its session was lost. What was received is in order and has no gap.
+    Interrupted,
+    /// At a service: the stream's caller has cancelled it or gone, or its deadline has passed.
+    Cancelled,
 }
 
 const NOT_EXECUTED: &str = ", not executed";
@@ -54,7 +58,17 @@ const NOT_EXECUTED: &str = ", not executed";
 impl ErrorKind {
     fn may_have_run(self) -> bool {
         use ErrorKind::*;
-        matches!(self, Timeout | RetriesExhausted | Closed | Failed | Unavailable | ReplyDropped)
+        matches!(
+            self,
+            Timeout
+                | RetriesExhausted
+                | Closed
+                | Failed
+                | Unavailable
+                | ReplyDropped
+                | Interrupted
+                | Cancelled
+        )
     }
 }
 
@@ -135,6 +149,14 @@ impl Error {
         Self::new(ErrorKind::QueueFull, format_args!("too many calls to {server} are open"))
     }
 
+    #[cold]
+    pub(crate) fn caller_gone() -> Self {
+        Self::new(
+            ErrorKind::Cancelled,
+            "the stream's caller has cancelled it or gone, or its deadline has passed",
+        )
+    }
+
     /// Puts a failed call to one of `servers` into words.
     #[cold]
     pub(crate) fn of_call(call: &CallError<'_>, servers: &str) -> Self {
@@ -171,10 +193,14 @@ impl Error {
                 ErrorKind::RetriesExhausted,
                 format!("the session with {server} was lost, and the request has no retries left"),
             ),
+            Failure::Interrupted => (
+                ErrorKind::Interrupted,
+                format!("the session with {server} was lost in the middle of the stream"),
+            ),
             Failure::Unsupported => (
                 ErrorKind::Unsupported,
                 format!(
-                    "{server} runs an older wsmp, which has no metadata or service names; upgrade it, or call without them"
+                    "{server} runs an older wsmp, which has no metadata, service names or streams; upgrade it, or call without them"
                 ),
             ),
             Failure::Closed => (ErrorKind::Closed, "the client has been shut down".to_owned()),

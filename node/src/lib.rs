@@ -20,6 +20,7 @@ mod response;
 mod serve;
 pub mod server;
 mod stats;
+mod stream;
 mod worker;
 mod yx;
 
@@ -36,6 +37,7 @@ pub use response::Response;
 pub use serve::serve;
 pub use server::{Access, Fault, OwnedRequest, Reply, Request, Responder, Service, Services};
 pub use stats::{Counter, Stats, counters};
+pub use stream::{Message, StreamReceiver, StreamSender};
 pub use wsmp_protocol::{CallKind, Metadata, SessionInfo};
 pub use yx::{YxMonitor, YxSender};
 
@@ -47,5 +49,7 @@ debug_by_name!(
     Pending,
     PendingResponse,
     Response,
+    StreamReceiver,
+    StreamSender,
     YxSender
 );

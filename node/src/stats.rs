@@ -33,6 +33,10 @@ pub struct Stats {
     pub half_open: usize,
     /// Requests whose service has not answered yet.
     pub running: usize,
+    /// Streams that have begun, incoming and outgoing.
+    pub streams: usize,
+    /// How far their windows have grown beyond the first 64 KiB.
+    pub stream_bytes: usize,
     /// Bytes of unfinished envelopes.
     pub reassembly_bytes: usize,
     /// Bytes set aside for large messages whose segments are still coming.
@@ -57,6 +61,8 @@ impl Stats {
         self.sessions += usage.sessions;
         self.half_open += usage.half_open;
         self.running += usage.running;
+        self.streams += usage.streams;
+        self.stream_bytes += usage.stream_bytes;
         self.reassembly_bytes += usage.reassembly_bytes;
         self.segment_bytes += usage.segment_bytes;
         self.reply_bytes += usage.reply_bytes;

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Endpoint, Handler, Outcome, Reply, Request, Ticket, Time};
+use wsmp_protocol::{
+    Endpoint, Handler, Outcome, Reply, Request, StreamEvent, StreamId, StreamOwner, Ticket, Time,
+};
 
 use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
 use crate::client::Calls;
@@ -55,6 +57,13 @@ impl Handler for Tasks {
         self.services.cancelled(ticket);
     }
 
+    fn stream(&mut self, owner: StreamOwner, id: StreamId, event: StreamEvent<'_>) {
+        match owner {
+            StreamOwner::Call(_) => self.calls.stream(owner, id, event),
+            StreamOwner::Request(_) => self.services.stream(owner, id, event),
+        }
+    }
+
     fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
         self.services.large_request(request, pieces, reply);
     }
@@ -93,6 +102,7 @@ impl Application for Tasks {
     fn deadline(&self) -> Time {
         self.calls
             .deadline()
+            .min(self.services.deadline())
             .min(self.flush_at)
             .min(self.bridge.as_ref().map_or(Time::NEVER, |bridge| bridge.deadline()))
     }

@@ -127,6 +127,24 @@ impl ServerBuilder {
         }
     }
 
+    /// Adds an async service that is given each request's [stream](crate::Call::stream). What it returns
+    /// closes the stream. Otherwise it is like an [`async_service`](Self::async_service).
+    #[cfg(feature = "tokio")]
+    pub fn stream_service<F, Answer, Content>(self, id: u8, access: Access, handler: F) -> Self
+    where
+        F: Fn(crate::OwnedRequest, crate::StreamSender, crate::StreamReceiver) -> Answer
+            + Send
+            + Sync
+            + 'static,
+        Answer: Future<Output = Result<Content, crate::ServiceError>> + Send + 'static,
+        Content: Into<crate::Response> + 'static,
+    {
+        match wsmp_node::server::streaming(handler) {
+            Ok(service) => self.service_with(id, access.streams(true), service),
+            Err(problem) => Self { problem: Some(problem), ..self },
+        }
+    }
+
     /// Binds the port and starts the workers.
     pub fn start(self) -> Result<Server, Error> {
         let (config, services) = self.finish()?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use wsmp_node::{CallContext, CallKind, CallOptions};
 
-use crate::{Client, Error, Pending, PendingResponse};
+use crate::{Client, Error, Metadata, Pending, PendingResponse, StreamReceiver, StreamSender};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.
 #[must_use = "a call is sent only when it is awaited, waited for or started"]
@@ -13,18 +13,28 @@ pub struct Call<'a> {
     content: &'a [u8],
     options: CallOptions,
     context: Option<Box<CallContext>>,
+    /// A stream has other defaults for these two.
+    has_timeout: bool,
+    has_retries: bool,
 }
 
 impl<'a> Call<'a> {
     #[inline]
     pub(crate) fn new(client: &'a Client, kind: CallKind, service: u8, content: &'a [u8]) -> Self {
-        Self { client, content, options: client.0.options(kind, service), context: None }
+        Self {
+            client,
+            content,
+            options: client.0.options(kind, service),
+            context: None,
+            has_timeout: false,
+            has_retries: false,
+        }
     }
 
     #[inline]
     pub(crate) fn named(client: &'a Client, kind: CallKind, name: &str, content: &'a [u8]) -> Self {
         let (options, context) = client.0.named(kind, name);
-        Self { client, content, options, context }
+        Self { client, content, options, context, has_timeout: false, has_retries: false }
     }
 
     /// How long it may take in all, any handshake included. The service is told what is left of it.
@@ -33,6 +43,7 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
+        self.has_timeout = true;
         self
     }
 
@@ -41,6 +52,7 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn retries(mut self, retries: u32) -> Self {
         self.options.retries = retries;
+        self.has_retries = true;
         self
     }
 
@@ -76,6 +88,59 @@ impl<'a> Call<'a> {
     /// Sends it. The handle ends in the reply together with its metadata.
     pub fn response(self) -> PendingResponse {
         self.start().with_metadata()
+    }
+
+    /// Sends it as the opening of a stream, in which both ends go on to send messages.
+    ///
+    /// A stream has no timeout and no retries unless they are set on this call. It fails if no session
+    /// can be made within the client's timeout. Retries apply only until the service has begun the stream.
+    ///
+    /// ```
+    /// use wsmp::{Access, Config, OwnedRequest, Server, ServiceError, StreamReceiver, StreamSender};
+    ///
+    /// async fn shout(_: OwnedRequest, mut sender: StreamSender, mut receiver: StreamReceiver) -> Result<&'static str, ServiceError> {
+    ///     while let Some(message) = receiver.recv().await? {
+    ///         sender.send(message.content().to_ascii_uppercase()).await?;
+    ///     }
+    ///     Ok("done")
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread")]
+    /// # async fn main() -> Result<(), wsmp::Error> {
+    /// let config = Config::with_random_key()?;
+    /// let server = Server::builder(&config).listen("127.0.0.1:0");
+    /// let server = server.stream_service(1, Access::default(), shout).start()?;
+    ///
+    /// let client = wsmp::Client::connect(&config, [server.address()])?;
+    /// let (mut sender, mut receiver) = client.call(1, b"").stream();
+    /// sender.send("hello").await?;
+    /// assert_eq!(receiver.recv().await?.unwrap().content(), b"HELLO");
+    /// sender.finish("");
+    /// assert!(receiver.recv().await?.is_none());
+    /// assert_eq!(receiver.closing().unwrap().content(), b"done");
+    /// # Ok(()) }
+    /// ```
+    pub fn stream(self) -> (StreamSender, StreamReceiver) {
+        let (sender, receiver) = self.open(true);
+        (sender.expect("a stream that is continued has a sender"), receiver)
+    }
+
+    /// The same if only the service sends messages. One that just replies gives a stream with none,
+    /// and with its reply as the [closing](StreamReceiver::closing).
+    pub fn stream_reply(self) -> StreamReceiver {
+        self.open(false).1
+    }
+
+    fn open(mut self, is_continued: bool) -> (Option<StreamSender>, StreamReceiver) {
+        if !self.has_timeout {
+            self.options.timeout = Duration::MAX;
+        }
+        if !self.has_retries {
+            self.options.retries = 0;
+        }
+        let metadata =
+            self.context.as_ref().map_or(Ok(Metadata::default()), |context| context.metadata());
+        self.client.0.open(self.options, metadata, self.content, is_continued)
     }
 
     /// Sends it, and blocks this thread until it ends. The thread does the I/O itself.

@@ -23,7 +23,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! A [`Call`] can also be awaited, on any runtime, and a [`LocalClient`] fits into an event loop.
+//! A [`Call`] can also be awaited, on any runtime, or open a [stream](Call::stream).
+//! A [`LocalClient`] fits into an event loop.
 //!
 //! | feature | adds |
 //! |---|---|
@@ -77,9 +78,9 @@ pub use wsmp_node::YxSender;
 #[cfg(feature = "tokio")]
 pub use wsmp_node::server::ServiceError;
 pub use wsmp_node::{
-    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Metadata,
+    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Message, Metadata,
     OwnedRequest, Peer, Pending, PendingResponse, Reply, Request, Responder, Response, Service,
-    ServiceInfo, Stats,
+    ServiceInfo, Stats, StreamReceiver, StreamSender,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

@@ -47,6 +47,8 @@ limits! {
     peer_segment_bytes: usize,
     /// How many such messages one address may have open under one key.
     peer_large_messages: usize,
+    /// How far the windows of all streams may grow beyond their first 64 KiB.
+    stream_bytes: usize,
     /// Requests per second from one address under one key.
     peer_requests: u64,
     /// Handshakes per second from one address under one key, while under load.

@@ -27,6 +27,8 @@ impl Appliance {
         let usage = [
             ("half_open", stats.half_open),
             ("running", stats.running),
+            ("streams", stats.streams),
+            ("stream_bytes", stats.stream_bytes),
             ("reassembly_bytes", stats.reassembly_bytes),
             ("segment_bytes", stats.segment_bytes),
             ("reply_bytes", stats.reply_bytes),

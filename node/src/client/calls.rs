@@ -7,13 +7,14 @@ use wsmp_datapath::{Activity, Application};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::{
     CallError, ChannelId, Content, Encoding, Endpoint, Handler, Outcome, Refusal, Reply, Request,
-    Time,
+    StreamEvent, StreamId, StreamOwner, Time,
 };
 
 use super::queue::{Batch, Payload, WorkerEnd};
 use super::relay::{self, Ending, Relay, Sender};
 use crate::encoding;
 use crate::helpers::{self, Permit};
+use crate::stream::Streams;
 
 /// A request's buffer is kept for its reply, so that the worker need not allocate one, until the
 /// open calls hold this much.
@@ -33,6 +34,8 @@ pub(crate) struct Calls {
     open: Slab<(Sender, Vec<u8>)>,
     /// The capacity of those buffers.
     kept_bytes: usize,
+    /// Made for the first stream.
+    streams: Option<Box<Streams>>,
     batch: Batch,
     /// Outcomes are held to the end of the turn: waking a caller may cost this thread its core.
     ended: Vec<(Sender, Ending)>,
@@ -49,6 +52,7 @@ impl Default for Calls {
             clients: Vec::new(),
             open: Slab::new(),
             kept_bytes: 0,
+            streams: None,
             batch: Batch::default(),
             ended: Vec::new(),
             relay: Relay::default(),
@@ -108,17 +112,24 @@ impl Calls {
     #[inline]
     fn activity(&mut self) -> Activity {
         let working = std::mem::take(&mut self.picked_up) || !self.ended.is_empty();
-        Activity {
+        let mut activity = Activity {
             working,
             awaiting: working && !self.open.is_empty(),
             handed_over: self.ended.len(),
+        };
+        if let Some(streams) = &mut self.streams {
+            activity |= streams.end_turn();
         }
+        activity
     }
 
     #[inline(always)]
     fn take(&mut self, token: u64) -> Option<(Sender, Vec<u8>)> {
         let call = self.open.try_remove(token as usize)?;
         self.kept_bytes -= call.1.capacity();
+        if let Some(streams) = &mut self.streams {
+            streams.end(token);
+        }
         Some(call)
     }
 
@@ -133,6 +144,8 @@ impl Calls {
         }
         self.picked_up |= !self.batch.calls.is_empty();
         for (options, payload, sender) in self.batch.calls.drain(..) {
+            let pipe =
+                if options.encoding.opens_stream() { self.batch.pipes.pop_front() } else { None };
             if sender.is_closed() {
                 continue;
             }
@@ -157,6 +170,10 @@ impl Calls {
                 Ok(()) => {
                     self.kept_bytes += buffer.capacity();
                     slot.insert((sender, buffer));
+                    if let Some(pipe) = pipe {
+                        let new = || Box::new(Streams::new(client.end.waker().clone()));
+                        self.streams.get_or_insert_with(new).add(call.token, pipe);
+                    }
                 }
                 // Dropping the sender tells the caller that the worker has stopped.
                 Err(Refusal::Closed) => {}
@@ -180,6 +197,7 @@ impl Calls {
                     self.open.get(token as usize).is_some_and(|call| call.0.is_closed());
                 if cancelled {
                     self.kept_bytes -= self.open.remove(token as usize).1.capacity();
+                    self.streams.iter_mut().for_each(|streams| streams.end(token));
                 }
                 cancelled
             });
@@ -208,6 +226,12 @@ impl Handler for Calls {
         self.ended.push((sender, outcome));
     }
 
+    fn stream(&mut self, owner: StreamOwner, id: StreamId, event: StreamEvent<'_>) {
+        if let (StreamOwner::Call(token), Some(streams)) = (owner, &mut self.streams) {
+            streams.on_event(token, id, event);
+        }
+    }
+
     fn large_outcome(&mut self, token: u64, pieces: Pieces) {
         let refused = self.take(token).and_then(|(sender, _)| join(pieces, sender));
         self.ended.extend(refused);
@@ -228,6 +252,9 @@ impl Application for Calls {
             }
             self.cancel(now, endpoint);
         }
+        if let Some(streams) = &mut self.streams {
+            streams.turn(now, woken, endpoint);
+        }
     }
 
     #[inline]
@@ -241,6 +268,7 @@ impl Application for Calls {
 
     #[inline]
     fn deadline(&self) -> Time {
-        self.look_at.min(self.relay.deadline())
+        let streams = self.streams.as_ref().map_or(Time::NEVER, |streams| streams.deadline());
+        self.look_at.min(self.relay.deadline()).min(streams)
     }
 }

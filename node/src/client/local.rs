@@ -379,7 +379,7 @@ impl LocalCall<'_> {
                     now,
                     channel,
                     &call,
-                    encoding::cut(metadata, content, options.compress, cutting),
+                    encoding::cut(metadata, content, (options.compress, Encoding::PLAIN), cutting),
                 )
             } else {
                 let (bytes, encoding) = encoding::encode(metadata, content, options.compress);

@@ -48,8 +48,12 @@ pub(crate) use self::setup::{parse, resolve_some};
 use crate::encoding::DecodeError;
 use crate::helpers::Permit;
 use crate::resolver::{Following, Resolver};
+use crate::stream::{self, Pipe, PipeEnd};
 use crate::worker::Tasks;
-use crate::{Error, ErrorKind, Response, ServiceInfo, directory, encoding, error};
+use crate::{
+    Error, ErrorKind, Response, ServiceInfo, StreamReceiver, StreamSender, directory, encoding,
+    error,
+};
 
 /// A reply's buffer gives back what it has beyond twice its length and this.
 const MAX_SLACK: usize = 2048;
@@ -244,10 +248,31 @@ impl Client {
         content: &[u8],
     ) -> Pending {
         let (sender, receiver) = oneshot::channel();
-        if self.prepare(options, metadata, content, sender) {
+        if self.prepare(options, metadata, content, (sender, None)) {
             self.notify();
         }
         Pending::new(self, receiver)
+    }
+
+    /// The same for a call that opens a stream. It has a sender if it `is_continued`.
+    pub fn open(
+        &self,
+        mut options: CallOptions,
+        metadata: Result<Metadata<'_>, Error>,
+        content: &[u8],
+        is_continued: bool,
+    ) -> (Option<StreamSender>, StreamReceiver) {
+        let (sender, receiver) = oneshot::channel();
+        let pipe = Arc::<Pipe>::default();
+        let metadata = match options.kind {
+            CallKind::Request => metadata,
+            _ => Err(error::config("a one-way message or a ping cannot open a stream")),
+        };
+        options.encoding = Encoding::PLAIN.opening_stream(is_continued);
+        if self.prepare(options, metadata, content, (sender, Some(PipeEnd(pipe.clone())))) {
+            self.notify();
+        }
+        stream::of_call(pipe, self, Pending::new(self, receiver), is_continued)
     }
 
     /// Sends a call, and blocks until it has ended. No other thread is woken for it.
@@ -262,14 +287,14 @@ impl Client {
     #[inline(always)]
     fn submit(&self, options: CallOptions, content: &[u8], sender: Sender) -> bool {
         if !options.is_plain(content) {
-            return self.prepare(options, Ok(Metadata::default()), content, sender);
+            return self.prepare(options, Ok(Metadata::default()), content, (sender, None));
         }
-        self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender)
+        self.0.queue.submit(options, Payload::Whole(self.buffer(content)), sender, None)
     }
 
     /// Follows a change to the queue, which has woken any worker already.
     #[inline(never)]
-    fn notify(&self) {
+    pub(crate) fn notify(&self) {
         if let Carrier::Callers(driver) = &self.0.carrier {
             driver.notify();
         }
@@ -304,7 +329,7 @@ impl Client {
     /// Sends a call whose content needs no more checking or cutting.
     pub(crate) fn start_prepared(&self, options: CallOptions, payload: Payload) -> Pending {
         let (sender, receiver) = oneshot::channel();
-        if self.0.queue.submit(options, payload, sender) {
+        if self.0.queue.submit(options, payload, sender, None) {
             self.notify();
         }
         Pending::new(self, receiver)
@@ -341,7 +366,7 @@ impl Client {
         mut options: CallOptions,
         metadata: Result<Metadata<'_>, Error>,
         content: &[u8],
-        sender: Sender,
+        (sender, pipe): (Sender, Option<PipeEnd>),
     ) -> bool {
         let metadata = match options.check(content).and(metadata) {
             Ok(metadata) => metadata,
@@ -352,8 +377,8 @@ impl Client {
         };
         if !encoding::is_large(metadata, content) {
             let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
-            options.encoding = encoding;
-            return self.0.queue.submit(options, Payload::Whole(bytes.into_owned()), sender);
+            options.encoding = encoding.opening_like(options.encoding);
+            return self.0.queue.submit(options, Payload::Whole(bytes.into_owned()), sender, pipe);
         }
         let Some(permit) = Permit::for_bytes(content.len()) else {
             relay::send(sender, Ending::QueueFull);
@@ -370,10 +395,15 @@ impl Client {
                 let error = Box::new(Error::new(ErrorKind::Timeout, late));
                 return relay::send(sender, Ending::Invalid(error));
             }
-            let segments = encoding::cut(metadata.view(), &content, options.compress, cutting);
+            let segments = encoding::cut(
+                metadata.view(),
+                &content,
+                (options.compress, options.encoding),
+                cutting,
+            );
             options.timeout = options.timeout.saturating_sub(started.elapsed());
             let Some(client) = client.upgrade().map(Self) else { return };
-            if client.0.queue.submit(options, Payload::Segments(Box::new(segments)), sender) {
+            if client.0.queue.submit(options, Payload::Segments(Box::new(segments)), sender, pipe) {
                 client.notify();
             }
         });

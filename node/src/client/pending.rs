@@ -70,6 +70,10 @@ impl Future for Pending {
 pub struct PendingResponse(Pending);
 
 impl PendingResponse {
+    pub(crate) fn client(&self) -> &Client {
+        &self.0.client
+    }
+
     /// Blocks this thread until the call ends. A [`Service`](crate::Service) must not do this.
     pub fn wait(mut self) -> Result<Response, Error> {
         let ended = self.0.wait_for_end();

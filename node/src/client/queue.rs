@@ -1,5 +1,6 @@
 //! What a client shares with its worker.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
@@ -10,6 +11,7 @@ use wsmp_protocol::segment::Segments;
 
 use super::CallOptions;
 use super::relay::{self, Ending, Sender};
+use crate::stream::PipeEnd;
 
 /// The most calls, and bytes of them, that wait for the worker to pick them up.
 const MAX_CALLS: usize = 65_536;
@@ -35,6 +37,8 @@ impl Payload {
 pub(super) struct Batch {
     pub calls: Vec<(CallOptions, Payload, Sender)>,
     pub bytes: usize,
+    /// One for each of those that opens a stream.
+    pub pipes: VecDeque<PipeEnd>,
     /// Where calls go from now on.
     pub addresses: Option<Vec<SocketAddr>>,
 }
@@ -73,7 +77,13 @@ impl CallQueue {
 
     /// Returns whether it is the first call that waits, which someone must now pick up.
     #[inline(always)]
-    pub fn submit(&self, options: CallOptions, payload: Payload, sender: Sender) -> bool {
+    pub fn submit(
+        &self,
+        options: CallOptions,
+        payload: Payload,
+        sender: Sender,
+        pipe: Option<PipeEnd>,
+    ) -> bool {
         let mut guard = self.lock();
         let Some(batch) = &mut *guard else { return false };
         if batch.calls.len() >= MAX_CALLS || batch.bytes > MAX_BYTES {
@@ -83,6 +93,9 @@ impl CallQueue {
         }
         batch.bytes += payload.bytes();
         batch.calls.push((options, payload, sender));
+        if let Some(pipe) = pipe {
+            batch.pipes.push_back(pipe);
+        }
         let first = batch.calls.len() == 1;
         drop(guard);
         if first {
@@ -127,6 +140,10 @@ impl WorkerEnd {
     #[inline]
     pub(super) fn is_of(&self, queue: &Arc<CallQueue>) -> bool {
         Arc::ptr_eq(&self.0, queue)
+    }
+
+    pub(super) fn waker(&self) -> &Waker {
+        &self.0.waker
     }
 
     pub(super) fn settings(&self) -> &ChannelSettings {

@@ -62,7 +62,7 @@ impl Rig {
     fn call(&self, service: u8, byte: u8) -> Receiver<Delivery> {
         let (sender, receiver) = oneshot::channel();
         let options = CallOptions::new(CallKind::Request, service, TIMEOUT, 0);
-        self.queue.submit(options, Payload::Whole(vec![byte]), sender);
+        self.queue.submit(options, Payload::Whole(vec![byte]), sender, None);
         receiver
     }
 

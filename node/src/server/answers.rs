@@ -1,7 +1,7 @@
 //! What other threads send back to a worker for its deferred requests.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use wsmp_protocol::segment::Segments;
@@ -11,6 +11,7 @@ use super::cancellations::Cancellations;
 use super::queued::Joined;
 use super::{ServiceCounter, ServiceCounters};
 use crate::helpers::Permit;
+use crate::stream::Port;
 use wsmp_datapath::Waker;
 
 /// The most batches that wait for a worker without an allocation, and that are kept for their memory.
@@ -131,6 +132,7 @@ pub(super) struct Answers {
     spare: ArrayQueue<Batch>,
     pub callerless: Callerless,
     pub cancellations: Cancellations,
+    pub streams: Weak<Port>,
     /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
     counts: [AtomicU64; ServiceCounters::METRICS.len()],
     waker: Waker,
@@ -157,8 +159,9 @@ impl Callerless {
 }
 
 impl Answers {
-    pub fn new(waker: Waker) -> Self {
+    pub fn new(waker: Waker, streams: Weak<Port>) -> Self {
         Self {
+            streams,
             queue: SegQueue::new(),
             batches: ArrayQueue::new(MAX_BATCHES),
             spare: ArrayQueue::new(MAX_BATCHES),

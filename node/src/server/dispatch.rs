@@ -6,7 +6,8 @@ use std::sync::Arc;
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, DIRECTORY_SERVICE};
 use wsmp_protocol::{
-    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Ticket, Time,
+    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, StreamEvent,
+    StreamId, StreamOwner, Ticket, Time,
 };
 
 use super::answers::Answers;
@@ -15,6 +16,7 @@ use super::reply::Disposition;
 use super::{Reply, Request, Service};
 use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
+use crate::stream::Streams;
 use crate::{Response, directory, encoding};
 use wsmp_datapath::{Activity, Application, Waker};
 
@@ -25,6 +27,7 @@ wsmp_protocol::counters! {
     Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
     Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
+    Drop StreamsRefused "streams_refused" "Streams from callers to a service that takes none.",
     Drop BadMetadata "bad_metadata" "Requests whose metadata was not valid.",
     Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
@@ -48,6 +51,8 @@ pub struct Entry {
     pub allow: Option<Vec<String>>,
     /// Whether it takes compressed requests and compresses its replies.
     pub compress: bool,
+    /// Whether it reads what callers send after their request.
+    pub streams: bool,
 }
 
 impl Entry {
@@ -79,19 +84,22 @@ pub struct Dispatcher {
     names_changed: bool,
     activity: Activity,
     answers: Arc<Answers>,
+    streams: Streams,
     counters: ServiceCounters,
 }
 
 impl Dispatcher {
     /// Serves `services` on the worker that `waker` wakes. Of two with one id, the later counts.
     pub fn new(services: impl IntoIterator<Item = Entry>, waker: &Waker) -> Self {
-        let answers = Arc::new(Answers::new(waker.clone()));
+        let streams = Streams::new(waker.clone());
+        let answers = Arc::new(Answers::new(waker.clone(), streams.port()));
         let mut dispatcher = Self {
             entries: Vec::new(),
             called: Vec::with_capacity(1 + usize::from(CLUSTER_SERVICE)),
             names_changed: false,
             activity: Activity::default(),
             answers,
+            streams,
             counters: ServiceCounters::default(),
         };
         dispatcher.replace(services);
@@ -143,7 +151,7 @@ impl Dispatcher {
 
     /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
     pub(crate) fn deliver(&mut self, queued: &QueuedRequest, vetted: bool) {
-        let disposition = match self.check(queued.service, &queued.key_name, false) {
+        let disposition = match self.check(queued.service, &queued.key_name, Encoding::PLAIN) {
             Err(refusal) if !(vetted && refusal.counter == ServiceCounter::Forbidden) => {
                 self.counters.count(refusal.counter);
                 Disposition::Failed
@@ -154,7 +162,7 @@ impl Dispatcher {
     }
 
     #[inline(always)]
-    fn check(&self, id: u8, key_name: &str, compressed: bool) -> Result<(), Box<Refusal>> {
+    fn check(&self, id: u8, key_name: &str, encoding: Encoding) -> Result<(), Box<Refusal>> {
         Err(match self.entries.get(usize::from(id)) {
             None | Some(None) => {
                 let text = match id {
@@ -167,9 +175,13 @@ impl Dispatcher {
                 let text = format!("this key may not use service {id}");
                 Refusal::new(ServiceCounter::Forbidden, ErrorCode::FORBIDDEN, text)
             }
-            Some(Some((entry, _))) if compressed && !entry.compress => {
+            Some(Some((entry, _))) if encoding.is_compressed() && !entry.compress => {
                 let text = format!("service {id} does not take compressed requests");
                 Refusal::new(ServiceCounter::BadCompression, ErrorCode::BAD_REQUEST, text)
+            }
+            Some(Some((entry, _))) if encoding.is_continued() && !entry.streams => {
+                let text = format!("service {id} takes one request, and no stream of them");
+                Refusal::new(ServiceCounter::StreamsRefused, ErrorCode::BAD_REQUEST, text)
             }
             _ => return Ok(()),
         })
@@ -246,7 +258,7 @@ impl Dispatcher {
     fn serve_joined(&mut self, joined: Joined, reply: wsmp_protocol::Reply<'_>) {
         // The services may have been replaced while it was being joined.
         let checked = joined.and_then(|queued| {
-            self.check(queued.service, &queued.key_name, false)?;
+            self.check(queued.service, &queued.key_name, Encoding::PLAIN)?;
             if queued.service_name != self.name_of(queued.service) {
                 let text = "its service was replaced while it arrived";
                 return Err(Refusal::new(
@@ -269,7 +281,7 @@ impl Handler for Dispatcher {
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
         let wsmp_protocol::Request { service, priority, one_way, deadline, content, .. } = request;
         let key_name = request.key.name();
-        if let Err(refusal) = self.check(service, key_name, content.encoding.is_compressed()) {
+        if let Err(refusal) = self.check(service, key_name, content.encoding) {
             if service == DIRECTORY_SERVICE {
                 return reply.send(self.list(key_name)[..].into());
             }
@@ -297,7 +309,7 @@ impl Handler for Dispatcher {
         reply: wsmp_protocol::Reply<'_>,
     ) {
         let wsmp_protocol::Request { service, priority, one_way, deadline, peer, .. } = request;
-        let checked = self.check(service, request.key.name(), pieces.encoding().is_compressed());
+        let checked = self.check(service, request.key.name(), pieces.encoding());
         let permit =
             match checked.and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit)) {
                 Ok(permit) => permit,
@@ -336,6 +348,13 @@ impl Handler for Dispatcher {
 
     fn cancelled(&mut self, ticket: Ticket) {
         self.answers.cancellations.mark(ticket);
+        self.streams.end(ticket.serial());
+    }
+
+    fn stream(&mut self, owner: StreamOwner, id: StreamId, event: StreamEvent<'_>) {
+        if let StreamOwner::Request(ticket) = owner {
+            self.streams.on_event(ticket.serial(), id, event);
+        }
     }
 
     fn outcome(&mut self, _: u64, _: Outcome<'_>) {}
@@ -343,7 +362,8 @@ impl Handler for Dispatcher {
 
 impl Application for Dispatcher {
     #[inline]
-    fn turn(&mut self, _: Time, woken: bool, endpoint: &mut Endpoint) {
+    fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
+        self.streams.turn(now, woken, endpoint);
         if std::mem::take(&mut self.names_changed) {
             let entries = self.entries.iter().flatten();
             endpoint.set_service_names(
@@ -366,6 +386,12 @@ impl Application for Dispatcher {
     #[inline]
     fn end_turn(&mut self, _: Time) -> Activity {
         self.flush();
+        self.activity |= self.streams.end_turn();
         std::mem::take(&mut self.activity)
+    }
+
+    #[inline]
+    fn deadline(&self) -> Time {
+        self.streams.deadline()
     }
 }

@@ -20,7 +20,7 @@ pub use self::request::{OwnedRequest, Request};
 pub use self::services::{Access, Services};
 pub use self::shedding::Shedding;
 #[cfg(feature = "tokio")]
-pub use self::tokio::{ServiceError, spawning};
+pub use self::tokio::{ServiceError, spawning, streaming};
 
 crate::debug_by_name!(OwnedRequest, Request<'_>, Reply<'_>, Responder);
 

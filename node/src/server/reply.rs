@@ -1,11 +1,10 @@
 //! Answering a request, now or from another thread.
 
-use std::borrow::Cow;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
 use wsmp_protocol::{
-    Content, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket, Time,
+    Content, Encoding, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket, Time,
 };
 
 use super::answers::{Answer, AnswerBatches, Answers};
@@ -13,7 +12,8 @@ use super::cancellations::Cancelled;
 use super::queued::Joined;
 use super::{Dispatcher, ServiceCounter};
 use crate::helpers::{self, Permit};
-use crate::{Response, encoding};
+use crate::stream::{self, Port};
+use crate::{Response, StreamReceiver, StreamSender, encoding};
 
 /// Why a service answers with an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    fn code(self) -> ErrorCode {
+    pub(crate) fn code(self) -> ErrorCode {
         match self {
             Self::Failed => ErrorCode::FAILED,
             Self::BadRequest => ErrorCode::BAD_REQUEST,
@@ -122,6 +122,11 @@ impl Reply<'_> {
         }
     }
 
+    /// Answers with a stream, from another thread or task. See [`Responder::stream`].
+    pub fn stream(self) -> (StreamSender, StreamReceiver) {
+        self.later().stream()
+    }
+
     /// Leaves the answer to another thread or task.
     #[inline(always)]
     pub fn later(self) -> Responder {
@@ -164,6 +169,12 @@ impl Responder {
         Cancelled::new(self.answers.clone(), self.ticket)
     }
 
+    /// Answers with a stream, and gives the messages that the caller sends after its request. If the
+    /// caller has made an ordinary call, there are none, and the sender can only finish or fail.
+    pub fn stream(self) -> (StreamSender, StreamReceiver) {
+        stream::of_request(self)
+    }
+
     /// Answers with `content`. It never blocks.
     pub fn send(self, content: impl Into<Vec<u8>>) {
         let is_wanted = self.ticket.is_some_and(|ticket| ticket.wants_content());
@@ -183,11 +194,7 @@ impl Responder {
         if encoding::is_large(response.metadata(), response.content()) {
             return self.send_large(response);
         }
-        let (bytes, encoding) =
-            match encoding::encode(response.metadata(), response.content(), self.compress) {
-                (Cow::Owned(bytes), encoding) => (bytes, encoding),
-                (Cow::Borrowed(_), encoding) => (response.content, encoding),
-            };
+        let (bytes, encoding) = encoding::encode_owned(response, self.compress);
         self.post(|ticket| Answer::Content { ticket, bytes, encoding });
     }
 
@@ -200,8 +207,12 @@ impl Responder {
             None => helpers::FULL,
             Some(permit) => {
                 return permit.run(move |permit| {
-                    let segments =
-                        encoding::cut(metadata.view(), &content, self.compress, Cutting::Plain);
+                    let segments = encoding::cut(
+                        metadata.view(),
+                        &content,
+                        (self.compress, Encoding::PLAIN),
+                        Cutting::Plain,
+                    );
                     self.post(|ticket| Answer::Segments(ticket, segments, permit));
                 });
             }
@@ -258,9 +269,8 @@ impl Responder {
     }
 
     #[cfg(feature = "tokio")]
-    pub(super) fn panicked(self) {
-        self.answers.count(ServiceCounter::Panics);
-        self.fail(Fault::Failed, "the handler panicked");
+    pub(super) fn answers(&self) -> &Arc<Answers> {
+        &self.answers
     }
 
     #[cfg(feature = "tokio")]
@@ -272,6 +282,24 @@ impl Responder {
     #[inline]
     pub(crate) fn deadline(&self) -> Time {
         self.ticket.map_or(Time::NEVER, |ticket| ticket.deadline())
+    }
+
+    #[inline]
+    pub(crate) fn encoding(&self) -> Encoding {
+        self.ticket.map_or(Encoding::PLAIN, |ticket| ticket.encoding())
+    }
+
+    pub(crate) fn ticket(&self) -> Option<Ticket> {
+        self.ticket
+    }
+
+    pub(crate) fn port(&self) -> Weak<Port> {
+        self.answers.streams.clone()
+    }
+
+    /// Its stream has answered the request.
+    pub(crate) fn forget(mut self) {
+        self.ticket = None;
     }
 
     /// Gives the request back to its worker, now that it is in one piece.

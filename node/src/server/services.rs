@@ -14,6 +14,7 @@ pub struct Access {
     name: Option<Arc<str>>,
     allow: Option<Vec<String>>,
     compress: bool,
+    streams: bool,
 }
 
 impl Access {
@@ -37,6 +38,14 @@ impl Access {
     #[must_use]
     pub fn compress(mut self, compress: bool) -> Self {
         self.compress = compress;
+        self
+    }
+
+    /// Takes streams in which the caller sends messages after its request. Without this they are
+    /// refused, since the service would never [read](crate::Reply::stream) them.
+    #[must_use]
+    pub fn streams(mut self, streams: bool) -> Self {
+        self.streams = streams;
         self
     }
 }
@@ -92,6 +101,7 @@ impl Services {
             name: access.name.clone(),
             allow: access.allow.clone(),
             compress: access.compress,
+            streams: access.streams,
         };
         self.0.push(Registered { id, name, make: Box::new(make) });
     }

@@ -13,9 +13,10 @@ use tokio::sync::mpsc;
 use wsmp_datapath::now;
 use wsmp_protocol::Time;
 
+use super::answers::Answers;
 use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter, Shedding};
 use crate::helpers::Permit;
-use crate::{Error, Response, error};
+use crate::{Error, Response, StreamReceiver, StreamSender, error};
 
 /// How an async service fails a request. The caller sees up to 512 bytes of the message.
 ///
@@ -95,6 +96,79 @@ where
     Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
     Content: Into<Response>,
 {
+    each_in_a_task(Unary(handler))
+}
+
+/// The same for one that is given a stream. What it returns closes that, unless it has already.
+pub fn streaming<F, Answer, Content>(handler: F) -> Result<impl Service + Clone, Error>
+where
+    F: Fn(OwnedRequest, StreamSender, StreamReceiver) -> Answer + Send + Sync + 'static,
+    Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
+    Content: Into<Response>,
+{
+    each_in_a_task(Streaming(handler))
+}
+
+/// What a request's task does.
+trait Handler: Send + Sync + 'static {
+    fn answer(
+        &self,
+        request: OwnedRequest,
+        responder: Responder,
+    ) -> impl Future<Output = ()> + Send;
+}
+
+struct Unary<F>(F);
+
+impl<F, Answer, Content> Handler for Unary<F>
+where
+    F: Fn(OwnedRequest) -> Answer + Send + Sync + 'static,
+    Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
+    Content: Into<Response>,
+{
+    async fn answer(&self, request: OwnedRequest, responder: Responder) {
+        match run(
+            async { self.0(request).await.map(Into::into) },
+            responder.cancelled(),
+            responder.answers(),
+        )
+        .await
+        {
+            Some(Ok(response)) => responder.respond(response),
+            Some(Err(error)) => responder.fail(error.fault, &error.message),
+            None => {}
+        }
+    }
+}
+
+struct Streaming<F>(F);
+
+impl<F, Answer, Content> Handler for Streaming<F>
+where
+    F: Fn(OwnedRequest, StreamSender, StreamReceiver) -> Answer + Send + Sync + 'static,
+    Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
+    Content: Into<Response>,
+{
+    async fn answer(&self, request: OwnedRequest, responder: Responder) {
+        let cancelled = responder.cancelled();
+        let answers = responder.answers().clone();
+        let (sender, receiver) = responder.stream();
+        let lent = sender.lend();
+        match run(
+            async { self.0(request, lent, receiver).await.map(Into::into) },
+            cancelled,
+            &answers,
+        )
+        .await
+        {
+            Some(Ok(closing)) => sender.finish(closing),
+            Some(Err(error)) => sender.fail(error.fault, &error.message),
+            None => {}
+        }
+    }
+}
+
+fn each_in_a_task(handler: impl Handler) -> Result<Spawning, Error> {
     let outside = |_| error::config("an async service must be added inside a tokio runtime");
     let runtime = Handle::try_current().map_err(outside)?;
     let (batches, mut received) = mpsc::unbounded_channel::<(Time, Vec<Job>)>();
@@ -107,8 +181,8 @@ where
                     let (handler, shedding) = &*shared;
                     if shedding.refuses(now(), arrived, responder.deadline(), Duration::ZERO) {
                         responder.shed();
-                    } else {
-                        answer(async { handler(request).await.map(Into::into) }, responder).await;
+                    } else if !responder.is_cancelled() {
+                        handler.answer(request, responder).await;
                     }
                     drop(permit);
                 });
@@ -118,23 +192,16 @@ where
     Ok(Spawning { batch: Vec::new(), batches })
 }
 
-/// Runs `handler` unless its request is cancelled, and drops it if that happens meanwhile.
-async fn answer(
+/// Runs `handler`, and drops it if its request is cancelled meanwhile.
+async fn run(
     handler: impl Future<Output = Result<Response, ServiceError>>,
-    responder: Responder,
-) {
-    if responder.is_cancelled() {
-        return;
-    }
-    let handler = AssertUnwindSafe(handler).catch_unwind();
-    let ended = match select(pin!(handler), responder.cancelled()).await {
-        Either::Left((ended, _)) => Some(ended),
-        Either::Right(_) => None,
-    };
-    match ended {
-        Some(Ok(Ok(response))) => responder.respond(response),
-        Some(Ok(Err(error))) => responder.fail(error.fault, &error.message),
-        Some(Err(_)) => responder.panicked(),
-        None => {}
-    }
+    cancelled: impl Future + Unpin,
+    answers: &Answers,
+) -> Option<Result<Response, ServiceError>> {
+    let handler = pin!(AssertUnwindSafe(handler).catch_unwind());
+    let Either::Left((ended, _)) = select(handler, cancelled).await else { return None };
+    Some(ended.unwrap_or_else(|_| {
+        answers.count(ServiceCounter::Panics);
+        Err(ServiceError::new(Fault::Failed, "the handler panicked"))
+    }))
 }

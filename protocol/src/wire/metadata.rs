@@ -9,6 +9,9 @@ pub const MAX_METADATA: usize = 32 << 10;
 /// The bytes of the length that precedes the pairs.
 pub const PREFIX_LEN: usize = 2;
 
+/// Enough for the head of a gRPC call, so that building one allocates once.
+const USUAL_LEN: usize = 192;
+
 /// Ordered pairs of a name and bytes, which travel beside a request or a reply. A name may repeat.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Metadata<'a>(&'a [u8]);
@@ -102,6 +105,11 @@ impl MetadataBuf {
         if self.0.len() + 3 + name.len() + value.len() > MAX_METADATA {
             return Err(MetadataError::TooLarge);
         }
+        self.0.reserve((3 + name.len() + value.len()).max(if self.0.is_empty() {
+            USUAL_LEN
+        } else {
+            0
+        }));
         self.0.push(name.len() as u8);
         self.0.extend_from_slice(name.as_bytes());
         self.0.extend((value.len() as u16).to_be_bytes());

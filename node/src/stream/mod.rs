@@ -1,0 +1,41 @@
+//! Streams, between an application's threads and the thread that drives their endpoint.
+//!
+//! Each end of a stream has a `Pipe`. A [`StreamSender`] and a [`StreamReceiver`] hold one side of it,
+//! and the driver's [`Streams`] the other.
+
+mod driver;
+mod pipe;
+mod receiver;
+mod sender;
+
+use std::sync::Arc;
+
+pub(crate) use self::driver::{PipeEnd, Streams};
+pub(crate) use self::pipe::{Pipe, Port};
+pub use self::receiver::StreamReceiver;
+pub use self::sender::StreamSender;
+use crate::{Client, Pending, Responder, Response};
+
+/// A message of a stream. Like a reply, it is content with any metadata.
+pub type Message = Response;
+
+/// The two halves of a stream that `call` opens.
+pub(crate) fn of_call(
+    pipe: Arc<Pipe>,
+    client: &Client,
+    call: Pending,
+    is_continued: bool,
+) -> (Option<StreamSender>, StreamReceiver) {
+    let sender = is_continued.then(|| StreamSender::new(pipe.clone(), Some(client.clone())));
+    (sender, StreamReceiver::of_call(pipe, call))
+}
+
+/// The two halves of a request's stream. A caller that has more to send is told to go ahead.
+pub(crate) fn of_request(responder: Responder) -> (StreamSender, StreamReceiver) {
+    let is_continued = responder.encoding().is_continued();
+    let pipe = Pipe::of_request(responder);
+    if is_continued {
+        pipe.list(pipe.lock());
+    }
+    (StreamSender::new(pipe.clone(), None), StreamReceiver::of_request(pipe, is_continued))
+}

@@ -1,0 +1,170 @@
+//! The receiving half of a stream.
+
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use wsmp_protocol::Boundary;
+use wsmp_protocol::segment::{MAX_MESSAGE, MAX_SEGMENTED};
+
+use super::Message;
+use super::pipe::{Piece, Pipe};
+use crate::client::block_on;
+use crate::encoding::{self, DecodeError};
+use crate::{Error, ErrorKind, Pending, PendingResponse, error};
+
+/// The driver is told each time that this much has been read. It is a quarter of the least window.
+const REPORT_WEIGHT: usize = 16 << 10;
+
+/// Receives a stream's messages, in order and each once, on any runtime or thread. While it is not
+/// read, the peer's sender waits. Dropping a caller's cancels the stream.
+#[must_use = "dropping a caller's receiver cancels its stream"]
+pub struct StreamReceiver {
+    pipe: Arc<Pipe>,
+    source: Source,
+    /// The chunks so far of a message that has several.
+    partial: Vec<u8>,
+    closing: Option<Message>,
+}
+
+enum Source {
+    Call(PendingResponse),
+    /// The call's outcome, which follows whatever is still in the pipe.
+    Answered(Result<Message, Error>),
+    Request,
+    Closed,
+    Failed(Error),
+}
+
+impl StreamReceiver {
+    pub(super) fn of_call(pipe: Arc<Pipe>, call: Pending) -> Self {
+        Self {
+            pipe,
+            source: Source::Call(call.with_metadata()),
+            partial: Vec::new(),
+            closing: None,
+        }
+    }
+
+    pub(super) fn of_request(pipe: Arc<Pipe>, is_continued: bool) -> Self {
+        let source = if is_continued { Source::Request } else { Source::Closed };
+        Self { pipe, source, partial: Vec::new(), closing: (!is_continued).then(Message::default) }
+    }
+
+    /// The next message, or `None` once the peer has finished. If this is cancelled, nothing is lost.
+    pub async fn recv(&mut self) -> Result<Option<Message>, Error> {
+        poll_fn(|context| self.poll_recv(context)).await
+    }
+
+    /// The same, blocking this thread. A [`Service`](crate::Service) must not do this.
+    pub fn blocking_recv(&mut self) -> Result<Option<Message>, Error> {
+        block_on(pin!(self.recv()))
+    }
+
+    /// The same, for a future of your own.
+    pub fn poll_recv(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Message>, Error>> {
+        loop {
+            match &mut self.source {
+                Source::Closed => return Poll::Ready(Ok(None)),
+                Source::Failed(error) => return Poll::Ready(Err(error.clone())),
+                Source::Call(call) => {
+                    if let Poll::Ready(outcome) = Pin::new(call).poll(context) {
+                        self.source = Source::Answered(outcome);
+                    }
+                }
+                Source::Answered(_) | Source::Request => {}
+            }
+            match std::task::ready!(self.next_piece(context)).map(|piece| self.take(piece)) {
+                Some(Ok(Some(message))) => return Poll::Ready(Ok(Some(message))),
+                Some(Ok(None)) => {}
+                Some(Err(error)) => self.source = Source::Failed(error),
+                None => self.conclude(),
+            }
+        }
+    }
+
+    /// What the peer has finished with, once [`recv`](Self::recv) has given `None`. For a caller that is
+    /// the service's reply, with the closing metadata.
+    pub fn closing(&self) -> Option<&Message> {
+        self.closing.as_ref().filter(|_| matches!(self.source, Source::Closed))
+    }
+
+    /// The same, without a copy.
+    pub fn into_closing(self) -> Option<Message> {
+        self.closing.filter(|_| matches!(self.source, Source::Closed))
+    }
+
+    /// `None` if no more will come.
+    fn next_piece(&mut self, context: &Context<'_>) -> Poll<Option<Piece>> {
+        let mut state = self.pipe.lock();
+        let Some(piece) = state.inbox.pop_front() else {
+            return match self.source {
+                Source::Answered(_) => Poll::Ready(None),
+                Source::Request if state.is_ended => Poll::Ready(None),
+                _ => {
+                    state.reader = Some(context.waker().clone());
+                    Poll::Pending
+                }
+            };
+        };
+        state.read += piece.chunk().weight();
+        if state.read >= REPORT_WEIGHT
+            && self.pipe.list(state)
+            && let Source::Call(call) = &self.source
+        {
+            call.client().notify();
+        }
+        Poll::Ready(Some(piece))
+    }
+
+    fn take(
+        &mut self,
+        Piece { mut bytes, encoding, boundary }: Piece,
+    ) -> Result<Option<Message>, Error> {
+        let unreadable = |why: DecodeError| {
+            Error::new(
+                ErrorKind::ReplyDropped,
+                format_args!("a message of the stream cannot be read: {why}"),
+            )
+        };
+        if boundary == Boundary::Failure {
+            let text = error::printable(bytes.get(1..bytes.len().min(513)).unwrap_or_default());
+            return Err(Error::new(
+                ErrorKind::Cancelled,
+                format_args!("the caller has given its messages up: {text}"),
+            ));
+        }
+        if self.partial.len() + bytes.len() > MAX_SEGMENTED {
+            return Err(unreadable(DecodeError::TooLarge(MAX_MESSAGE)));
+        }
+        if !self.partial.is_empty() {
+            self.partial.extend_from_slice(&bytes);
+            bytes = std::mem::take(&mut self.partial);
+        }
+        if boundary == Boundary::None {
+            self.partial = bytes;
+            return Ok(None);
+        }
+        let message = encoding::decode_owned(bytes, encoding, MAX_MESSAGE).map_err(unreadable)?;
+        if boundary == Boundary::Message {
+            return Ok(Some(message));
+        }
+        self.closing = Some(message);
+        if matches!(self.source, Source::Request) {
+            self.source = Source::Closed;
+        }
+        Ok(None)
+    }
+
+    fn conclude(&mut self) {
+        self.source = match std::mem::replace(&mut self.source, Source::Closed) {
+            Source::Answered(Ok(reply)) => {
+                self.closing.get_or_insert(reply);
+                Source::Closed
+            }
+            Source::Answered(Err(error)) => Source::Failed(error),
+            _ => Source::Failed(Error::caller_gone()),
+        };
+    }
+}

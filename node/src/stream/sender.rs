@@ -1,0 +1,171 @@
+//! The sending half of a stream.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::{Arc, MutexGuard};
+use std::task::{Context, Poll};
+
+use wsmp_protocol::{Boundary, Encoding};
+
+use super::Message;
+use super::pipe::{MAX_UNSENT, Piece, Pipe, State};
+use crate::client::{self, block_on};
+use crate::{Client, Error, ErrorKind, Fault, encoding};
+
+/// Sends a stream's messages, on any runtime or thread.
+///
+/// [`finish`](Self::finish) closes this direction. Dropping it before that fails the direction instead,
+/// so the peer never takes a part for the whole.
+pub struct StreamSender {
+    pipe: Arc<Pipe>,
+    /// At a caller.
+    client: Option<Client>,
+    /// Someone else closes the stream if this does not.
+    is_lent: bool,
+}
+
+impl StreamSender {
+    pub(super) fn new(pipe: Arc<Pipe>, client: Option<Client>) -> Self {
+        Self { pipe, client, is_lent: false }
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn lend(&self) -> Self {
+        Self { pipe: self.pipe.clone(), client: self.client.clone(), is_lent: true }
+    }
+
+    /// Queues a message of up to 8 MiB, and waits first if the reader is behind. It fails once the
+    /// stream has ended; a caller's [`StreamReceiver`](crate::StreamReceiver) then tells how.
+    pub async fn send(&mut self, message: impl Into<Message>) -> Result<(), Error> {
+        let message = message.into();
+        poll_fn(|context| self.poll_ready(context)).await?;
+        self.start_send(message)
+    }
+
+    /// The same, blocking this thread. A [`Service`](crate::Service) must not do this.
+    pub fn blocking_send(&mut self, message: impl Into<Message>) -> Result<(), Error> {
+        block_on(pin!(self.send(message)))
+    }
+
+    /// Ready once there is room for a message, or the stream has ended.
+    pub fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let mut state = self.pipe.lock();
+        self.check(&state)?;
+        if state.unsent < MAX_UNSENT {
+            return Poll::Ready(Ok(()));
+        }
+        state.writer = Some(context.waker().clone());
+        Poll::Pending
+    }
+
+    /// Queues a message without waiting. It fails unless [`poll_ready`](Self::poll_ready) would be ready.
+    pub fn start_send(&mut self, message: impl Into<Message>) -> Result<(), Error> {
+        let piece = piece_of(message.into(), Boundary::Message)?;
+        let state = self.pipe.lock();
+        self.check(&state)?;
+        if state.unsent >= MAX_UNSENT {
+            return Err(Error::new(ErrorKind::QueueFull, "the stream's reader is behind"));
+        }
+        self.queue(state, piece);
+        Ok(())
+    }
+
+    /// Closes this direction with a last message, which may be empty or only metadata. A service's
+    /// ends the stream, and is its reply. It never blocks.
+    pub fn finish(self, closing: impl Into<Message>) {
+        self.close(Ok(closing.into()));
+    }
+
+    /// Ends this direction with an error, after the messages that have been queued. The peer sees
+    /// up to 512 bytes of `message`.
+    pub fn fail(self, fault: Fault, message: &str) {
+        self.close(Err((fault, message)));
+    }
+
+    /// Ready once the stream has ended, as when its caller has cancelled it.
+    pub async fn ended(&mut self) {
+        poll_fn(|context| {
+            let mut state = self.pipe.lock();
+            if state.is_ended {
+                return Poll::Ready(());
+            }
+            state.writer = Some(context.waker().clone());
+            if !state.was_listed
+                && state
+                    .responder
+                    .as_ref()
+                    .is_some_and(|responder| responder.encoding().opens_stream())
+            {
+                self.pipe.list(state);
+            }
+            Poll::Pending
+        })
+        .await;
+    }
+
+    fn check(&self, state: &State) -> Result<(), Error> {
+        match &state.responder {
+            Some(responder) if !responder.encoding().opens_stream() => Err(Error::new(
+                ErrorKind::Unsupported,
+                "the caller has made an ordinary call, and not opened a stream",
+            )),
+            Some(_) if state.is_ended => Err(Error::caller_gone()),
+            _ if state.is_ended || state.is_closed => {
+                Err(Error::new(ErrorKind::Closed, "the stream has ended"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn queue(&self, mut state: MutexGuard<'_, State>, piece: Piece) {
+        state.unsent += piece.chunk().weight();
+        state.outbox.push_back(piece);
+        if self.pipe.list(state) {
+            self.client.iter().for_each(Client::notify);
+        }
+    }
+
+    fn close(&self, closing: Result<Message, (Fault, &str)>) {
+        let mut state = self.pipe.lock();
+        if std::mem::replace(&mut state.is_closed, true) {
+            return;
+        }
+        // A stream that has not been used is an ordinary request.
+        let is_ordinary = !state.was_listed || state.is_ended;
+        if let Some(responder) = state.responder.take_if(|_| is_ordinary) {
+            drop(state);
+            return match closing {
+                Ok(reply) => responder.respond(reply),
+                Err((fault, text)) => responder.fail(fault, text),
+            };
+        }
+        let failure = |fault: Fault, text: &str| {
+            let bytes =
+                [&[fault.code().0], &text.as_bytes()[..text.floor_char_boundary(512)]].concat();
+            Piece { bytes, encoding: Encoding::PLAIN, boundary: Boundary::Failure }
+        };
+        let piece = match closing {
+            Ok(message) => piece_of(message, Boundary::Close)
+                .unwrap_or_else(|error| failure(Fault::Failed, &error.to_string())),
+            Err((fault, text)) => failure(fault, text),
+        };
+        self.queue(state, piece);
+    }
+}
+
+impl Drop for StreamSender {
+    fn drop(&mut self) {
+        if !self.is_lent {
+            self.close(Err((
+                Fault::Failed,
+                "the stream's sender was dropped before it had finished",
+            )));
+        }
+    }
+}
+
+fn piece_of(message: Message, boundary: Boundary) -> Result<Piece, Error> {
+    client::check(0, message.content())?;
+    let (bytes, encoding) = encoding::encode_owned(message, false);
+    Ok(Piece { bytes, encoding, boundary })
+}
