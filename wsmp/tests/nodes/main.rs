@@ -6,6 +6,7 @@ mod local;
 mod peers;
 mod runtimes;
 mod serving;
+mod streams;
 mod threads;
 
 use std::os::unix::fs::PermissionsExt;
