@@ -1,0 +1,132 @@
+//! A body that has come over WSMP.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::{Frame, SizeHint};
+use wsmp_node::StreamReceiver;
+
+use crate::head::{self, Fields, Invalid};
+use crate::{BoxError, Status};
+
+/// The body of a request or a response. Dropping a response's cancels its exchange.
+#[derive(Default)]
+pub struct Body {
+    /// What is given next, in this order.
+    bytes: Bytes,
+    rest: Option<Box<StreamReceiver>>,
+    trailers: Option<Box<HeaderMap>>,
+    /// How many bytes `rest` must still bring, if that is stated.
+    owed: Option<u64>,
+    /// A gRPC client expects every failure as trailers.
+    fails_in_trailers: bool,
+}
+
+impl std::fmt::Debug for Body {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Body").finish_non_exhaustive()
+    }
+}
+
+impl From<Bytes> for Body {
+    fn from(bytes: Bytes) -> Self {
+        Self { bytes, ..Self::default() }
+    }
+}
+
+impl Body {
+    /// One that begins with `bytes`, and must have `len` in all if that is given.
+    pub(crate) fn new(
+        bytes: Vec<u8>,
+        rest: Option<StreamReceiver>,
+        trailers: Option<HeaderMap>,
+        len: Option<u64>,
+    ) -> Result<Self, Invalid> {
+        let mut body = Self {
+            rest: rest.map(Box::new),
+            trailers: trailers.map(Box::new),
+            owed: len,
+            ..Self::default()
+        };
+        body.accept(bytes).map(|()| body)
+    }
+
+    pub(crate) fn failing_in_trailers(self, fails_in_trailers: bool) -> Self {
+        Self { fails_in_trailers, ..self }
+    }
+
+    /// A copy, unless more of it is to come.
+    #[doc(hidden)]
+    pub fn try_clone(&self) -> Option<Self> {
+        self.rest.is_none().then(|| Self {
+            bytes: self.bytes.clone(),
+            rest: None,
+            trailers: self.trailers.clone(),
+            ..*self
+        })
+    }
+
+    fn accept(&mut self, bytes: Vec<u8>) -> Result<(), Invalid> {
+        if let Some(owed) = &mut self.owed {
+            let left = owed.checked_sub(bytes.len() as u64);
+            *owed = left.filter(|&left| left == 0 || self.rest.is_some()).ok_or(Invalid::Length)?;
+        }
+        self.bytes = bytes.into();
+        Ok(())
+    }
+
+    /// Takes the stream's next message, or its closing.
+    fn poll_rest(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        let Some(rest) = &mut self.rest else { return Poll::Ready(Ok(())) };
+        let message = match ready!(rest.poll_recv(context))? {
+            Some(message) => message,
+            None => {
+                let closing =
+                    self.rest.take().and_then(|rest| rest.into_closing()).unwrap_or_default();
+                let trailers = Fields::read(closing.metadata(), head::is_ours)?.headers;
+                self.trailers = (!trailers.is_empty()).then(|| Box::new(trailers));
+                closing
+            }
+        };
+        Poll::Ready(Ok(self.accept(message.into_content())?))
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        while self.bytes.is_empty() && self.rest.is_some() {
+            if let Err(error) = ready!(self.poll_rest(context)) {
+                self.rest = None;
+                if !self.fails_in_trailers {
+                    return Poll::Ready(Some(Err(error)));
+                }
+                let status = error.downcast_ref().map_or(Status::BAD_GATEWAY, Status::of);
+                self.trailers = Some(Box::new(status.trailers(&error.to_string())));
+            }
+        }
+        if !self.bytes.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.bytes)))));
+        }
+        Poll::Ready(self.trailers.take().map(|trailers| Ok(Frame::trailers(*trailers))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.bytes.is_empty() && self.rest.is_none() && self.trailers.is_none()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        // HTTP/1.1 has trailers only after a body of unknown length.
+        if self.rest.is_some() || self.trailers.is_some() {
+            return SizeHint::default();
+        }
+        SizeHint::with_exact(self.bytes.len() as u64)
+    }
+}

@@ -1,0 +1,113 @@
+//! The server's end of an exchange.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, Method, Request, Response};
+use wsmp_node::{Fault, Message, Metadata, StreamReceiver, StreamSender};
+
+use crate::head::{self, Fields, Invalid, STATUS, TRAILERS};
+use crate::sending::Source;
+use crate::{Body, BoxError, timeout};
+
+/// What a node knows of a request's caller.
+#[derive(Clone, Copy)]
+pub struct Caller<'a> {
+    /// The node's name for its key.
+    pub key_name: &'a str,
+    /// Where it calls from.
+    pub address: SocketAddr,
+    /// How long it still waits, if it has a deadline.
+    pub time_left: Option<Duration>,
+}
+
+impl Caller<'_> {
+    /// Tells a server who calls, and for how long it waits.
+    pub fn introduce(&self, headers: &mut HeaderMap) {
+        let address = SocketAddr::new(self.address.ip().to_canonical(), self.address.port());
+        if let Ok(name) = self.key_name.try_into() {
+            headers.insert(const { HeaderName::from_static("wsmp-key") }, name);
+        }
+        headers.insert(
+            const { HeaderName::from_static("wsmp-peer") },
+            address.to_string().try_into().expect("an address is ASCII"),
+        );
+        if let Some(left) = self.time_left {
+            timeout::write(headers, left, head::is_grpc(headers));
+        }
+    }
+}
+
+/// The request that a call stands for. A call of plain bytes is a `POST` to `/`.
+pub fn request_of(metadata: Metadata<'_>, caller: &Caller<'_>) -> Result<Unfinished, Invalid> {
+    let Fields { method, path, headers, .. } = Fields::read(metadata, head::is_ours)?;
+    let method = Method::from_bytes(method.unwrap_or(b"POST")).ok();
+    let path = PathAndQuery::try_from(path.unwrap_or(b"/")).ok();
+    let len = head::stated_len(&headers)?;
+    let mut head = Request::new(());
+    *head.method_mut() =
+        method.filter(|method| method != Method::CONNECT).ok_or(Invalid::Method)?;
+    *head.uri_mut() =
+        path.filter(|path| path.as_str().starts_with('/')).ok_or(Invalid::Path)?.into();
+    *head.headers_mut() = headers;
+    caller.introduce(head.headers_mut());
+    Ok(Unfinished { head, len })
+}
+
+/// A request that has no body yet.
+pub struct Unfinished {
+    /// All but the body.
+    pub head: Request<()>,
+    len: Option<u64>,
+}
+
+impl Unfinished {
+    /// Gives it the call's content, and whatever the caller sends after that.
+    pub fn with_body(
+        self,
+        content: Vec<u8>,
+        rest: StreamReceiver,
+    ) -> Result<Request<Body>, Invalid> {
+        let rest = rest.closing().is_none().then_some(rest);
+        let body = Body::new(content, rest, None, self.len)?;
+        Ok(self.head.map(|()| body))
+    }
+}
+
+/// Sends a response. Returns whether all of its body was read.
+pub async fn respond<B>(response: Response<B>, mut sender: StreamSender) -> bool
+where
+    B: http_body::Body<Error: Into<BoxError>>,
+{
+    let (head, body) = response.into_parts();
+    let mut source = Source::new(body);
+    let first = Message::new(source.first(false).await).with_metadata(STATUS, head.status.as_str());
+    let first = first.and_then(|first| head::write(first, &head.headers));
+    let first = match source.trailers.as_ref().filter(|_| source.is_complete()) {
+        Some(trailers) => {
+            first.and_then(|first| head::write(first.with_metadata(TRAILERS, "")?, trailers))
+        }
+        None => first,
+    };
+    match first {
+        Ok(whole) if source.is_complete() => {
+            sender.finish(whole);
+            true
+        }
+        Ok(first) => match sender.send(first).await {
+            Ok(()) => source.send_rest(sender).await,
+            Err(error) => {
+                sender.fail(Fault::Failed, &format!("the response needs a stream, and {error}"));
+                false
+            }
+        },
+        Err(error) => {
+            sender.fail(
+                Fault::Failed,
+                &format!("the response's headers cannot be passed on: {error}"),
+            );
+            false
+        }
+    }
+}
