@@ -14,13 +14,16 @@ use crate::{Config, ValueError};
 /// The most connections to one service's application.
 const MAX_CONNECTIONS: usize = 64;
 
+/// Shorter than a client's default timeout, so that the caller hears the cause.
+const TIMEOUT: Duration = Duration::from_millis(1500);
+
 readers! {
-    duration: Duration = values::duration;
+    duration: Option<Duration> = |text| values::duration(text).map(Some);
     service: Option<ServiceRef> = |text| ServiceRef::parse(text).map(Some);
 }
 
 /// A `[[service]]`: an application that the node passes requests to.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(missing_docs, reason = "docs/applications.md describes each setting")]
 pub struct Service {
@@ -29,6 +32,8 @@ pub struct Service {
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
     http: Option<String>,
+    grpc: Option<String>,
+    pub content_type: Option<String>,
     pub allow: Option<Vec<String>>,
     #[serde(default)]
     pub compress: bool,
@@ -36,19 +41,14 @@ pub struct Service {
     pub strict: bool,
     #[serde(default)]
     pub context: bool,
-    #[serde(default = "service_timeout", deserialize_with = "duration")]
-    pub timeout: Duration,
+    #[serde(rename = "timeout", default, deserialize_with = "duration")]
+    pub stated_timeout: Option<Duration>,
     #[serde(default = "one")]
     pub connections: usize,
 }
 
 fn one() -> usize {
     1
-}
-
-/// Shorter than a client's default timeout, so that the caller hears the cause.
-fn service_timeout() -> Duration {
-    Duration::from_millis(1500)
 }
 
 /// An `[[outbound]]`: a socket through which applications call other nodes.
@@ -58,6 +58,7 @@ fn service_timeout() -> Duration {
 pub struct Outbound {
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
+    http: Option<String>,
     pub to: Destination,
     #[serde(default, deserialize_with = "service")]
     pub service: Option<ServiceRef>,
@@ -138,8 +139,10 @@ pub enum SocketAddress {
 pub enum Upstream {
     /// A socket that speaks LibraNet.
     LibraNet(SocketAddress),
-    /// A URL to post to.
+    /// The URL of an HTTP/1.1 server.
     Http(String),
+    /// `host:port` of a gRPC server.
+    Grpc(String),
 }
 
 impl SocketAddress {
@@ -157,65 +160,114 @@ impl fmt::Display for SocketAddress {
     }
 }
 
-fn check_tcp(address: Option<&String>) -> Result<(), Problem> {
+fn check_port(setting: &str, address: Option<&String>) -> Result<(), Problem> {
     let has_port = |address: &str| {
-        address.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+        address
+            .rsplit_once(':')
+            .is_some_and(|(host, port)| !host.contains('/') && port.parse::<u16>().is_ok())
     };
     match address {
         Some(address) if !has_port(address) => {
-            Err(Problem::of_table(format!("`tcp` is {address:?}; it must be host:port")))
+            Err(Problem::of_table(format!("`{setting}` is {address:?}; it must be host:port")))
         }
         _ => Ok(()),
     }
 }
 
 impl Service {
-    /// The one of `socket`, `tcp` and `http` that is set.
+    /// The one of `socket`, `tcp`, `http` and `grpc` that is set.
     pub fn upstream(&self) -> Upstream {
-        let socket = SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref());
-        socket.map_or_else(
-            || Upstream::Http(self.http.clone().unwrap_or_default()),
-            Upstream::LibraNet,
-        )
+        let socket =
+            SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref()).map(Upstream::LibraNet);
+        let other = socket.or(self.grpc.clone().map(Upstream::Grpc));
+        other.unwrap_or_else(|| Upstream::Http(self.http.clone().unwrap_or_default()))
+    }
+
+    /// Whether its application speaks HTTP or gRPC.
+    pub fn is_http(&self) -> bool {
+        self.http.is_some() || self.grpc.is_some()
+    }
+
+    /// Its `timeout`, or the default.
+    pub fn timeout(&self) -> Duration {
+        self.stated_timeout.unwrap_or(TIMEOUT)
     }
 
     pub(crate) fn validate(&self) -> Result<(), Problem> {
         check_name(&self.name)?;
         within("id", self.id, 1..=MAX_SERVICE)?;
-        within("timeout", self.timeout, MILLISECOND..=DAY)?;
+        within("timeout", self.timeout(), MILLISECOND..=DAY)?;
         within("connections", self.connections, 1..=MAX_CONNECTIONS)?;
-        if self.connections > 1 && self.http.is_some() {
+        if self.connections > 1 && self.is_http() {
             return Err(Problem::at(
                 "connections",
                 "is for `socket` and `tcp`; HTTP opens them as it needs them",
             ));
         }
-        if self.context && (self.strict || self.http.is_some()) {
+        if self.context && (self.strict || self.is_http()) {
             return Err(Problem::at("context", "is for `socket` and `tcp`, without `strict`"));
         }
-        check_tcp(self.tcp.as_ref())?;
-        match (&self.socket, &self.tcp, &self.http) {
-            (None, None, Some(url)) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
+        if let Some(kind) = &self.content_type {
+            if self.http.is_none() {
+                return Err(Problem::at("content_type", "is for `http`"));
+            }
+            if !kind.contains('/')
+                || !kind.bytes().all(|byte| byte == b' ' || byte.is_ascii_graphic())
+            {
+                return Err(Problem::at(
+                    "content_type",
+                    "must be a media type, such as \"application/json\"",
+                ));
+            }
+        }
+        check_port("tcp", self.tcp.as_ref())?;
+        check_port("grpc", self.grpc.as_ref())?;
+        if !is_one_of([
+            self.socket.is_some(),
+            self.tcp.is_some(),
+            self.http.is_some(),
+            self.grpc.is_some(),
+        ]) {
+            return Err(Problem::of_table(
+                "it needs exactly one of `socket`, `tcp`, `http` and `grpc`",
+            ));
+        }
+        match &self.http {
+            Some(url) if !url.trim().to_ascii_lowercase().starts_with("http://") => {
                 Err(Problem::of_table("`http` must begin with http://"))
             }
-            (Some(_), None, None) | (None, Some(_), None) | (None, None, Some(_)) => Ok(()),
-            _ => Err(Problem::of_table("it needs exactly one of `socket`, `tcp` and `http`")),
+            _ => Ok(()),
         }
     }
 }
 
+fn is_one_of<const N: usize>(are_set: [bool; N]) -> bool {
+    are_set.into_iter().filter(|&is_set| is_set).count() == 1
+}
+
 impl Outbound {
-    /// The one of `socket` and `tcp` that is set.
+    /// The one of `socket`, `tcp` and `http` that is set.
     pub fn address(&self) -> SocketAddress {
-        SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref())
-            .expect("validation requires one of the two")
+        SocketAddress::of(self.socket.as_ref(), self.tcp.as_ref().or(self.http.as_ref()))
+            .expect("validation requires one of the three")
+    }
+
+    /// Whether its applications speak HTTP or gRPC.
+    pub fn is_http(&self) -> bool {
+        self.http.is_some()
     }
 
     pub(crate) fn validate(&self, config: &Config) -> Result<(), Problem> {
+        check_port("tcp", self.tcp.as_ref())?;
+        check_port("http", self.http.as_ref())?;
         let problem = match self.to {
-            _ if self.socket.is_some() == self.tcp.is_some() => {
-                "it needs exactly one of `socket` and `tcp`"
+            _ if !is_one_of([self.socket.is_some(), self.tcp.is_some(), self.http.is_some()]) => {
+                "it needs exactly one of `socket`, `tcp` and `http`"
             }
+            _ if self.is_http() && self.service.is_none() => {
+                "`http` needs `service`, the name or id that its requests go to"
+            }
+            _ if self.is_http() && self.strict => "`strict` is for `socket` and `tcp`",
             Destination::Cluster | Destination::Yx if self.service.is_some() => {
                 "`service` needs a list of addresses in `to`"
             }
@@ -223,7 +275,7 @@ impl Outbound {
                 "`to = \"cluster\"` needs a [cluster] table"
             }
             Destination::Yx if config.yx.is_none() => "`to = \"yx\"` needs a [yx] table",
-            _ => return check_tcp(self.tcp.as_ref()),
+            _ => return Ok(()),
         };
         Err(Problem::of_table(problem))
     }

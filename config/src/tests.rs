@@ -97,6 +97,25 @@ fn mistakes_are_named() {
             format!("{service}tcp = \"a:1\"\n{service}tcp = \"a:1\""),
             "another service has this name or id",
         ),
+        ("[[outbound]]\nhttp = 'a:1'\nto = ['b']".to_owned(), "needs `service`"),
+        (
+            "[[outbound]]\nhttp = 'http://a:1'\nto = ['b']\nservice = 1".to_owned(),
+            "must be host:port",
+        ),
+        (
+            "[[outbound]]\nhttp = 'a:1'\ntcp = 'a:2'\nto = ['b']\nservice = 1".to_owned(),
+            "exactly one of",
+        ),
+        ("[[service]]\nname = 'a'\nid = 1\ngrpc = 'a'".to_owned(), "must be host:port"),
+        (
+            "[[service]]\nname = 'a'\nid = 1\ngrpc = 'a:1'\ncontent_type = 'a/b'".to_owned(),
+            "is for `http`",
+        ),
+        (
+            "[[service]]\nname = 'a'\nid = 1\nhttp = 'http://a'\ncontent_type = \"a/b\\n\""
+                .to_owned(),
+            "a media type",
+        ),
         ("[[outbound]]\nsocket = \"a\"\nto = []".to_owned(), ":3: `to` needs"),
         ("[[outbound]]\nsocket = \"a\"\nto = \"10.0.0.2\"".to_owned(), "as a list"),
         ("[[outbound]]\nsocket = \"a\"\nto = \"cluster\"".to_owned(), "needs a [cluster] table"),

@@ -106,7 +106,7 @@ fn services_and_outbounds() {
     let orders = &config.services[0];
     assert_eq!(orders.allow.as_deref().unwrap(), ["billing", "leaked"]);
     assert!(orders.compress && orders.strict);
-    assert_eq!(orders.timeout, Duration::from_millis(37));
+    assert_eq!(orders.timeout(), Duration::from_millis(37));
 
     let outbounds = config.outbounds.iter();
     let outbounds = outbounds.map(|socket| (socket.address(), socket.to.clone(), socket.strict));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::runtime::Handle;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 use wsmp_config::ServiceRef;
 use wsmp_node::{Client, Cluster, Error, Node, Response, YxSender, error};
 
@@ -84,4 +84,12 @@ impl OneWay {
             }
         }
     }
+}
+
+/// The next routes, or `None` once the socket is to close.
+pub(crate) async fn next_routes(
+    routes: &mut watch::Receiver<Option<Vec<Route>>>,
+) -> Option<Vec<Route>> {
+    routes.changed().await.ok()?;
+    routes.borrow_and_update().clone()
 }

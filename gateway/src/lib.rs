@@ -1,4 +1,4 @@
-//! Bridges between a node and applications in any language: LibraNet sockets and HTTP upstreams.
+//! Bridges between a node and applications in any language: LibraNet sockets, HTTP and gRPC.
 //!
 //! The workers read and write LibraNet sockets themselves, without ever waiting for one. A thread
 //! of the gateway's own does what may wait: connecting, accepting, logging and HTTP. Each service has
@@ -23,6 +23,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use wsmp_config::{Config, ServerAddress, Service, SocketAddress, Upstream};
@@ -41,7 +42,7 @@ const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 /// Says what is wrong with any service's URL or address.
 pub fn check(services: &[Service]) -> Result<(), Error> {
     services.iter().try_for_each(|service| match service.upstream() {
-        Upstream::Http(url) => http::Url::parse(service, &url).map(drop),
+        Upstream::Http(_) | Upstream::Grpc(_) => http::Url::of(service).map(drop),
         Upstream::LibraNet(SocketAddress::Tcp(address)) => {
             ServerAddress::parse(&address).map(drop).map_err(error::config)
         }
@@ -72,6 +73,10 @@ pub struct Gateway {
 impl Gateway {
     /// Starts the thread, which first runs `prepare`.
     pub fn start(prepare: fn()) -> io::Result<Self> {
+        // Each exchange with an HTTP/1.1 peer takes a connection.
+        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        }
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let handle = runtime.handle().clone();
         let (stop, stopped) = oneshot::channel();
@@ -103,16 +108,12 @@ impl Gateway {
         let mut set = Services::default();
         check(services)?;
         let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
+        // The workers see to these two.
         let route = |service: &Service| {
-            (
-                service.name.clone(),
-                service.id,
-                service.upstream(),
-                service.strict,
-                service.context,
-                service.timeout,
-                service.connections,
-            )
+            let mut route = service.clone();
+            route.allow = None;
+            route.compress = false;
+            route
         };
         let mut new = Vec::new();
         for service in services {
@@ -125,7 +126,8 @@ impl Gateway {
                 .allow
                 .iter()
                 .fold(Access::default().name(&service.name), Access::allow)
-                .compress(service.compress);
+                .compress(service.compress)
+                .streams(service.is_http());
             set.add(service.id, access, entrance)?;
         }
         apply(set).inspect(|_| *bridges = new)
@@ -148,12 +150,15 @@ impl Gateway {
                     ));
                 }
             }
-            Upstream::Http(url) => {
-                let url = http::Url::parse(service, &url)?;
+            Upstream::Http(_) | Upstream::Grpc(_) => {
+                let url = http::Url::of(service)?;
                 let dialer = dial::Dialer::new(url.server.clone()).map_err(error::system)?;
                 probe = Some(dialer.clone());
                 let queue = queues.into_iter().next().expect("validation allows HTTP one queue");
-                self.runtime.spawn(http::run(url, dialer, queue));
+                self.runtime.spawn(http::run(
+                    http::Upstream::new(service, url, dialer, &self.counters),
+                    queue,
+                ));
             }
         }
         Ok(Bridge { settings: service.clone(), entrance, probe })

@@ -5,11 +5,11 @@ use tokio::sync::watch;
 use wsmp_config::{Client, Config, Outbound};
 use wsmp_node::{Error, Node, error};
 
-use crate::SharedCounters;
 use crate::destination::{Destination, Route};
 use crate::libranet::accept::Acceptor;
 use crate::libranet::stream::Listener;
 use crate::workers::Workers;
+use crate::{SharedCounters, http};
 
 pub(crate) type Routes = watch::Sender<Option<Vec<Route>>>;
 
@@ -46,8 +46,12 @@ impl Outbounds {
         let _inside = runtime.enter();
         let mut unclaimed: Vec<_> = self.open.iter().collect();
         let prepare = |outbound: &Outbound| {
-            let old =
-                unclaimed.extract_if(.., |old| old.settings.address() == outbound.address()).next();
+            let old = unclaimed
+                .extract_if(.., |old| {
+                    (old.settings.address(), old.settings.is_http())
+                        == (outbound.address(), outbound.is_http())
+                })
+                .next();
             let is_same =
                 old.is_some_and(|old| old.settings == *outbound && old.client == config.client);
             let route = |destination| Route {
@@ -89,6 +93,14 @@ impl Outbounds {
         }
         for Prepared { open, routes, listener } in prepared {
             match (routes, listener) {
+                (Some(routes), Some(listener)) if open.settings.is_http() => {
+                    runtime.spawn(http::accept(
+                        listener,
+                        routes,
+                        open.routes.subscribe(),
+                        counters.clone(),
+                    ));
+                }
                 (Some(routes), Some(listener)) => {
                     let acceptor = Acceptor {
                         routes: open.routes.subscribe(),

@@ -69,7 +69,8 @@ pub fn is_grpc(headers: &HeaderMap) -> bool {
     matches!(rest, Some([] | [b'+' | b';', ..]))
 }
 
-fn lists(headers: &HeaderMap, list: HeaderName, word: &str) -> bool {
+/// Whether the header `list` has `word` among those that its commas part.
+pub fn lists(headers: &HeaderMap, list: HeaderName, word: &str) -> bool {
     let mut words = headers
         .get_all(list)
         .into_iter()

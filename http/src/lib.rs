@@ -16,7 +16,7 @@ mod timeout;
 
 pub use self::body::Body;
 pub use self::client::{Opening, call};
-pub use self::head::{Invalid, is_exchange, is_grpc, is_reserved};
+pub use self::head::{Invalid, is_exchange, is_grpc, is_reserved, lists};
 pub use self::sending::cause_of;
 pub use self::server::{Caller, Unfinished, request_of, respond};
 pub use self::status::Status;

@@ -1,123 +1,200 @@
-//! One request to an HTTP upstream, from finding a connection to the end of its response.
+//! Passing an HTTP or gRPC exchange to an upstream, and its response back.
 
-use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::FutureExt;
-use futures_util::future::BoxFuture;
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::Incoming;
-use hyper::client::conn::TrySendError;
+use hyper::body::{Body as _, Incoming};
+use hyper::header::{
+    CONNECTION, CONTENT_LENGTH, COOKIE, HeaderName, HeaderValue, TE, TRANSFER_ENCODING,
+};
 use hyper::{Request, Response};
-use tokio::time::{Instant, timeout_at};
-use wsmp_node::bridge::now;
-use wsmp_protocol::segment::MAX_MESSAGE;
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::time::{Instant, sleep_until, timeout};
+use wsmp_http::{Body, Caller, Status, Unfinished};
+use wsmp_node::bridge::deadline_of;
+use wsmp_node::{Fault, Responder};
+use wsmp_protocol::Time;
 
-use super::pool::Pool;
+use super::Upstream;
+use super::pool::{Connection, Failure, HangUp, Version};
+use crate::GatewayCounter;
 use crate::concurrency::Passage;
-use crate::queue::OpenRequest;
+use crate::queue::{Job, PATIENCE};
 
-type Post = Request<Full<Bytes>>;
-type BoxError = Box<dyn std::error::Error + Send + Sync>;
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// An exchange with no answer after this long is taken for a long poll, and not for a sign of load.
+const LONG_POLL: Duration = Duration::from_secs(3);
+
+pub(super) struct Prepared {
+    request: Unfinished,
+    content: Vec<u8>,
+    has_deadline: bool,
+}
+
+/// The request for `job`, or what is wrong with it.
+pub(super) fn prepare(upstream: &Upstream, job: &Job<'_>) -> Result<Prepared, String> {
+    let (key_name, address) = job.caller().expect("the queue of an HTTP service names its callers");
+    let deadline =
+        Some(deadline_of(&job.request.responder)).filter(|&deadline| deadline != Time::NEVER);
+    let caller =
+        Caller { key_name, address, time_left: deadline.map(|deadline| deadline - job.passage.at) };
+    let mut request =
+        wsmp_http::request_of(job.metadata, &caller).map_err(|problem| problem.to_string())?;
+    upstream.url.direct(&mut request.head)?;
+    if job.priority > 0 {
+        request.head.headers_mut().insert(
+            const { HeaderName::from_static("wsmp-priority") },
+            u16::from(job.priority).into(),
+        );
+    }
+    Ok(Prepared { request, content: job.content.to_vec(), has_deadline: deadline.is_some() })
+}
+
+/// An exchange's part in its upstream's load. Giving it up reports whether it was answered meanwhile.
+pub(super) struct Place {
+    passage: Passage,
+    vacate: Option<UnboundedSender<Option<Passage>>>,
+}
+
+impl Place {
+    pub fn new(passage: Passage, vacate: UnboundedSender<Option<Passage>>) -> Self {
+        Self { passage, vacate: Some(vacate) }
+    }
+
+    fn give_up(&mut self, is_answered: bool) {
+        let _ = self.vacate.take().map(|vacate| vacate.send(is_answered.then_some(self.passage)));
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.give_up(false);
+    }
+}
 
 pub(super) struct Exchange {
-    pub request: OpenRequest,
-    pub passage: Passage,
-    /// The caller sent metadata, and gets the response's headers as metadata in turn.
-    pub wants_headers: bool,
-}
-
-pub(super) enum Ended {
-    Answered(Response<Bytes>),
-    /// No connection could be made.
-    Unsent(io::Error),
-    /// The upstream has it, and time has run out. The future ends when the upstream is done.
-    Overdue(BoxFuture<'static, Result<Response<Bytes>, Failure>>),
-    /// Nobody waits for it, and the upstream is not working on it.
-    Cancelled,
-    Broken(BoxError),
-}
-
-pub(super) enum Failure {
-    /// The connection had closed before any of the request was written.
-    Returned(Box<Post>),
-    Other(BoxError),
+    pub upstream: Arc<Upstream>,
+    pub place: Place,
 }
 
 impl Exchange {
-    pub async fn run(self, pool: &Pool, post: Post) -> (Self, Ended) {
-        let ended = send(&self.request, pool, post).await;
-        (self, ended)
-    }
-}
-
-async fn send(request: &OpenRequest, pool: &Pool, mut post: Post) -> Ended {
-    let deadline = Instant::now() + (request.deadline - now());
-    loop {
-        let find = async {
-            match pool.reuse().await {
-                Some(connection) => Ok((connection, true)),
-                None => pool.connect().await.map(|connection| (connection, false)),
-            }
-        };
-        let found = tokio::select! {
+    /// Dropping the upstream's request, or its response, is what tells it of a cancellation.
+    pub async fn run(mut self, prepared: Prepared, responder: Responder) {
+        let cancelled = responder.cancelled();
+        tokio::select! {
             biased;
-            () = request.responder.cancelled() => return Ended::Cancelled,
-            found = timeout_at(deadline, find) => found,
+            () = self.relay(prepared, responder) => {}
+            () = cancelled => {}
+        }
+    }
+
+    async fn relay(
+        &mut self,
+        Prepared { request, content, has_deadline }: Prepared,
+        responder: Responder,
+    ) {
+        let upstream = self.upstream.clone();
+        let fail = |failure: Failure| {
+            upstream.counters.count(GatewayCounter::Unavailable);
+            let (fault, did) = failure.describe();
+            (fault, format!("the application of service `{}` {did}", upstream.name))
         };
-        let (mut connection, is_reused) = match found.unwrap_or(Err(io::ErrorKind::TimedOut.into()))
+        // Until the stream has begun, the caller can still take its request to another server.
+        let connection = match timeout(CONNECT_TIMEOUT, upstream.pool.take())
+            .await
+            .unwrap_or_else(|late| Err(late.into()))
         {
-            Ok(found) => found,
-            Err(cause) => return Ended::Unsent(cause),
+            Ok(connection) => connection,
+            Err(cause) => {
+                let (fault, text) = fail(Failure::Unsent(cause));
+                return responder.fail(fault, &text);
+            }
         };
-        let mut response = connection.sender.try_send_request(post).then(read).boxed();
-        let mut cancelled = request.responder.cancelled().fuse();
-        let mut hung_up = false;
-        let result = loop {
-            tokio::select! {
-                biased;
-                result = timeout_at(deadline, &mut response) => break result,
-                () = &mut cancelled => {
-                    connection.hang_up.now();
-                    hung_up = true;
+        let (sender, receiver) = responder.stream();
+        let is_continued = receiver.closing().is_none();
+        let mut request = match request.with_body(content, receiver) {
+            Ok(request) => request,
+            Err(problem) => return sender.fail(Fault::BadRequest, &problem.to_string()),
+        };
+        if let Version::Http1 = upstream.url.version {
+            frame(&mut request);
+        }
+        let is_grpc = wsmp_http::is_grpc(request.headers());
+        // A request that is still being sent may take any time, and a gRPC call without a deadline has none.
+        let usual = Some(PATIENCE).filter(|_| !has_deadline && !is_grpc);
+        let limit = upstream.stated_timeout.or(usual).filter(|_| !is_continued);
+        if is_continued {
+            self.place.give_up(false);
+        }
+        match self.await_head(connection, request, limit).await {
+            Some(Ok((mut response, connection))) if !response.status().is_informational() => {
+                upstream.url.relativise(response.headers_mut());
+                if wsmp_http::respond(response, sender).await {
+                    upstream.pool.keep(connection);
                 }
             }
-        };
-        return match result {
-            Ok(Ok(response)) => {
-                if !hung_up {
-                    pool.keep(connection);
-                }
-                Ended::Answered(response)
+            Some(Ok(_)) => {
+                sender.fail(Fault::Unavailable, "the application has switched protocols")
             }
-            Ok(Err(_)) if hung_up => Ended::Cancelled,
-            Ok(Err(Failure::Returned(returned))) if is_reused => {
-                post = *returned;
-                continue;
+            Some(Err(failure)) => {
+                let (fault, text) = fail(failure);
+                sender.fail(fault, &text);
             }
-            Ok(Err(Failure::Returned(_))) => Ended::Unsent(io::ErrorKind::ConnectionReset.into()),
-            Ok(Err(Failure::Other(cause))) => Ended::Broken(cause),
-            Err(_) => {
-                connection.hang_up.now();
-                Ended::Overdue(response.inspect(move |_| drop(connection)).boxed())
+            None => {
+                upstream.counters.count(GatewayCounter::Timeouts);
+                let cause = format!(
+                    "the application of service `{}` did not answer within {:?}",
+                    upstream.name,
+                    limit.unwrap_or_default()
+                );
+                wsmp_http::respond(Status::TIMEOUT.response(&cause, is_grpc), sender).await;
             }
-        };
+        }
+    }
+
+    /// `None` if `limit` runs out.
+    async fn await_head(
+        &mut self,
+        connection: Connection,
+        request: Request<Body>,
+        limit: Option<Duration>,
+    ) -> Option<Result<(Response<Incoming>, Connection), Failure>> {
+        let start = Instant::now();
+        let unused = HangUp::default();
+        let mut head = pin!(self.upstream.pool.send(connection, request, &unused));
+        tokio::select! {
+            biased;
+            head = &mut head => {
+                self.place.give_up(head.is_ok());
+                return Some(head);
+            }
+            () = sleep_until(start + LONG_POLL.min(limit.unwrap_or(LONG_POLL))) => self.place.give_up(false),
+        }
+        match limit {
+            Some(limit) => tokio::time::timeout_at(start + limit, head).await.ok(),
+            None => Some(head.await),
+        }
     }
 }
 
-async fn read(
-    sent: Result<Response<Incoming>, TrySendError<Post>>,
-) -> Result<Response<Bytes>, Failure> {
-    let (head, body) = match sent {
-        Ok(response) => response.into_parts(),
-        Err(mut error) => {
-            let returned = error.take_message().map(|post| Failure::Returned(Box::new(post)));
-            return Err(returned.unwrap_or_else(|| Failure::Other(error.into_error().into())));
-        }
-    };
-    match Limited::new(body, MAX_MESSAGE).collect().await {
-        Ok(body) => Ok(Response::from_parts(head, body.to_bytes())),
-        Err(_) if !head.status.is_success() => Ok(Response::from_parts(head, Bytes::new())),
-        Err(cause) => Err(Failure::Other(cause)),
+/// Gives a request the hop-by-hop headers that HTTP/1.1 needs.
+fn frame(request: &mut Request<Body>) {
+    // hyper would take a GET of unknown length to have no body.
+    if request.body().size_hint().exact().is_none()
+        && !request.headers().contains_key(CONTENT_LENGTH)
+    {
+        request.headers_mut().insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    if request.headers().contains_key(TE) {
+        request.headers_mut().insert(CONNECTION, HeaderValue::from_static("te"));
+    }
+    // HTTP/2 may split the one `cookie` that HTTP/1.1 allows (RFC 9113 §8.2.3).
+    let crumbs =
+        Vec::from_iter(request.headers().get_all(COOKIE).iter().map(HeaderValue::as_bytes));
+    if crumbs.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..]))
+    {
+        request.headers_mut().insert(COOKIE, joined);
     }
 }

@@ -1,94 +1,121 @@
-//! An HTTP upstream: each request is a POST, and the response's body is the reply.
+//! HTTP and gRPC: the servers behind services, and the clients of outbounds.
+//!
+//! A service's task takes requests from its queue. An `exchange` is passed on as it is, in a task of
+//! its own. Plain bytes become a `post`.
 
 mod exchange;
-mod headers;
+mod outbound;
 mod pool;
+mod post;
+mod url;
 
-use bytes::Bytes;
+use std::sync::Arc;
+use std::time::Duration;
+
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use http_body_util::{Full, LengthLimitError};
-use hyper::header::{self, HeaderValue};
-use hyper::{Method, Request, Uri};
-use wsmp_config::ServerAddress;
-use wsmp_node::bridge::now;
-use wsmp_node::{Error, Fault, Response, error};
-use wsmp_protocol::segment::MAX_MESSAGE;
+use hyper::header::HeaderValue;
+use tokio::sync::mpsc;
+use wsmp_config::Service;
+use wsmp_node::Fault;
+use wsmp_node::bridge::{encoding_of, now};
 
-use self::exchange::{Ended, Exchange};
-use self::pool::Pool;
-use crate::GatewayCounter;
+use self::exchange::{Exchange, Place};
+pub(crate) use self::outbound::accept;
+use self::pool::{Pool, Version};
+use self::post::Post;
+pub(crate) use self::url::Url;
 use crate::dial::Dialer;
-use crate::queue::{Admission, Job, OpenRequest, RequestQueue};
+use crate::queue::{Job, RequestQueue};
+use crate::{GatewayCounter, SharedCounters};
 
-/// The most requests at the upstream at once, and so the most connections to it.
-const MAX_CONNECTIONS: usize = 64;
-/// How much of an error's body is passed on.
-const EXCERPT_BYTES: usize = 200;
+/// The most posts at an upstream at once.
+const MAX_POSTS: usize = 64;
+/// The most exchanges that have lately been given to it, and that it has not begun to answer.
+const MAX_UNANSWERED: usize = 1024;
+/// What HTTP/2 holds of one stream for a reader that has stopped. A connection's own window is
+/// never the limit, so that such a reader holds up no other.
+const STREAM_WINDOW: u32 = 256 << 10;
+const CONNECTION_WINDOW: u32 = i32::MAX as u32;
+/// More than metadata can hold, so that it is we who say what is too long.
+const MAX_HEADER_LIST: u32 = 96 << 10;
 
-/// A service's URL, in parts.
-pub(crate) struct Url {
-    pub server: ServerAddress,
-    host: HeaderValue,
-    path: Uri,
+/// A service's server.
+pub(crate) struct Upstream {
+    name: String,
+    url: Url,
+    pool: Pool,
+    content_type: HeaderValue,
+    stated_timeout: Option<Duration>,
+    counters: SharedCounters,
 }
 
-impl Url {
-    pub fn parse(service: &wsmp_config::Service, text: &str) -> Result<Self, Error> {
-        let parts = || {
-            let url: Uri = text.trim().parse().ok()?;
-            let authority =
-                url.authority().filter(|authority| !authority.as_str().contains('@'))?;
-            let server = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
-            let query = url.query().map_or(String::new(), |query| format!("?{query}"));
-            Some(Self {
-                server: ServerAddress::parse(&server).ok()?,
-                host: authority.as_str().trim_end_matches(":80").parse().ok()?,
-                path: format!("{}{query}", url.path()).parse().ok()?,
-            })
-        };
-        // The URL is not quoted: it may hold a password.
-        let problem = "`http` must be a URL with a host, and no user or password";
-        parts().ok_or_else(|| error::config(format_args!("service {:?}: {problem}", service.name)))
-    }
-
-    /// The request for `job`, or what is wrong with its metadata.
-    fn post(&self, job: &Job<'_>) -> Result<Request<Full<Bytes>>, String> {
-        let mut headers = headers::of_metadata(job.metadata).map_err(|name| {
-            format!("the metadata {name:?} cannot be passed on as an HTTP header")
-        })?;
-        headers.insert(header::HOST, self.host.clone());
-        headers
-            .entry(header::CONTENT_TYPE)
-            .or_insert(HeaderValue::from_static("application/octet-stream"));
-        headers.insert(header::CONTENT_LENGTH, job.content.len().into());
-        headers.insert("wsmp-priority", u16::from(job.priority).into());
-        headers.insert("wsmp-timeout-ms", job.request.millis_left(job.passage.at).into());
-        let mut post = Request::new(Full::new(Bytes::copy_from_slice(job.content)));
-        *post.method_mut() = Method::POST;
-        *post.uri_mut() = self.path.clone();
-        *post.headers_mut() = headers;
-        Ok(post)
+impl Upstream {
+    pub fn new(
+        service: &Service,
+        url: Url,
+        dialer: Dialer,
+        counters: &SharedCounters,
+    ) -> Arc<Self> {
+        let content_type = service.content_type.as_deref().unwrap_or("application/octet-stream");
+        Arc::new(Self {
+            name: service.name.clone(),
+            pool: Pool::new(dialer, url.version),
+            url,
+            content_type: content_type.try_into().expect("validation has checked it"),
+            stated_timeout: service.stated_timeout,
+            counters: counters.clone(),
+        })
     }
 }
 
-pub(crate) async fn run(url: Url, dialer: Dialer, mut queue: RequestQueue) {
-    let pool = Pool::new(dialer);
-    let mut exchanges = FuturesUnordered::new();
-    // Requests that have timed out, and that the upstream is still working on.
+enum Work {
+    Exchange(exchange::Prepared),
+    Post(hyper::Request<wsmp_http::Body>),
+}
+
+/// What `job` asks of the upstream, or what is wrong with it.
+fn work_of(upstream: &Upstream, job: &Job<'_>) -> Result<Work, String> {
+    let encoding = encoding_of(&job.request.responder);
+    if encoding.opens_stream() && wsmp_http::is_exchange(job.metadata) {
+        return exchange::prepare(upstream, job).map(Work::Exchange);
+    }
+    match upstream.url.version {
+        Version::Http2 => Err(format!("service `{}` takes only gRPC calls", upstream.name)),
+        _ if encoding.is_continued() => {
+            Err(format!("service `{}` takes streams only as HTTP", upstream.name))
+        }
+        Version::Http1 => post::prepare(upstream, job).map(Work::Post),
+    }
+}
+
+pub(crate) async fn run(upstream: Arc<Upstream>, mut queue: RequestQueue) {
+    let mut posts = FuturesUnordered::new();
+    // Posts that have timed out, and that the upstream is still working on.
     let mut overdue = FuturesUnordered::new();
+    let mut unanswered = 0;
+    let (vacate, mut vacated) = mpsc::unbounded_channel();
     let mut tick = tokio::time::interval(queue.tick());
     tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     while !queue.is_finished() {
         loop {
-            let load = exchanges.len() + overdue.len();
-            let Some(job) = queue.pop(now(), load, load < MAX_CONNECTIONS) else { break };
-            let post = url.post(&job);
+            let posted = posts.len() + overdue.len();
+            let has_room = posted < MAX_POSTS && unanswered < MAX_UNANSWERED;
+            let Some(job) = queue.pop(now(), posted + unanswered, has_room) else { break };
+            let work = work_of(&upstream, &job);
             let wants_headers = !job.metadata.is_empty();
             let Job { request, passage, .. } = job;
-            match post {
-                Ok(post) => {
-                    exchanges.push(Exchange { request, passage, wants_headers }.run(&pool, post))
+            match work {
+                Ok(Work::Post(post)) => {
+                    posts.push(Post { request, passage, wants_headers }.run(upstream.clone(), post))
+                }
+                Ok(Work::Exchange(prepared)) => {
+                    unanswered += 1;
+                    let exchange = Exchange {
+                        upstream: upstream.clone(),
+                        place: Place::new(passage, vacate.clone()),
+                    };
+                    tokio::spawn(exchange.run(prepared, queue.admission.end(request)));
                 }
                 Err(problem) => queue.admission.end(request).fail(Fault::BadRequest, &problem),
             }
@@ -96,29 +123,15 @@ pub(crate) async fn run(url: Url, dialer: Dialer, mut queue: RequestQueue) {
         let waiting = !queue.is_empty();
         tokio::select! {
             () = queue.wait() => {}
-            Some((exchange, ended)) = exchanges.next() => {
-                let Exchange { request, passage, wants_headers } = exchange;
-                let admission = &mut queue.admission;
-                match ended {
-                    Ended::Answered(response) => {
-                        admission.on_answer(now(), passage);
-                        answer(admission, request, response, wants_headers);
-                    }
-                    Ended::Overdue(rest) => {
-                        admission.time_out(request, "answer");
-                        let overtime = admission.overtime();
-                        overdue.push(async move { (passage, tokio::time::timeout(overtime, rest).await) });
-                    }
-                    Ended::Unsent(cause) => {
-                        let did = format!("gave no HTTP response: {cause}");
-                        admission.fail(request, Fault::NotReady, GatewayCounter::Unavailable, &did);
-                    }
-                    Ended::Cancelled => drop(admission.end(request)),
-                    Ended::Broken(cause) => broken(admission, request, &*cause),
+            Some(answered) = vacated.recv() => {
+                for answered in [answered].into_iter().chain(std::iter::from_fn(|| vacated.try_recv().ok())) {
+                    unanswered -= 1;
+                    answered.into_iter().for_each(|passage| queue.admission.on_answer(now(), passage));
                 }
             }
-            Some((passage, ended)) = overdue.next() => {
-                if let Ok(Ok(_)) = ended {
+            Some((post, ended)) = posts.next() => overdue.extend(post.conclude(ended, &mut queue.admission)),
+            Some(answered) = overdue.next() => {
+                if let Some(passage) = answered {
                     queue.admission.counters.count(GatewayCounter::LateReplies);
                     queue.admission.on_answer(now(), passage);
                 }
@@ -126,45 +139,4 @@ pub(crate) async fn run(url: Url, dialer: Dialer, mut queue: RequestQueue) {
             _ = tick.tick(), if waiting => queue.sweep(now()),
         }
     }
-}
-
-fn answer(
-    admission: &mut Admission,
-    request: OpenRequest,
-    response: hyper::Response<Bytes>,
-    wants_headers: bool,
-) {
-    let (head, body) = response.into_parts();
-    let reply = match head.status {
-        status if !status.is_success() => {
-            let excerpt = String::from_utf8_lossy(&body[..body.len().min(EXCERPT_BYTES)]);
-            Err(format!("HTTP {status}: {}", excerpt.trim())
-                .trim_end_matches([':', ' '])
-                .to_owned())
-        }
-        _ if wants_headers => headers::add_to(Response::new(body), &head.headers)
-            .map_err(|error| format!("the HTTP response's headers cannot be passed on: {error}")),
-        _ => Ok(Response::new(body)),
-    };
-    match reply {
-        Ok(reply) => admission.end(request).respond(reply),
-        Err(problem) => {
-            admission.counters.count(GatewayCounter::ApplicationErrors);
-            admission.end(request).fail(Fault::Failed, &problem);
-        }
-    }
-}
-
-fn broken(
-    admission: &mut Admission,
-    request: OpenRequest,
-    error: &(dyn std::error::Error + 'static),
-) {
-    if error.is::<LengthLimitError>() {
-        admission.counters.count(GatewayCounter::ApplicationErrors);
-        let problem = format!("the HTTP response is larger than the limit of {MAX_MESSAGE} bytes");
-        return admission.end(request).fail(Fault::Failed, &problem);
-    }
-    let root = std::iter::successors(Some(error), |&cause| cause.source()).last().unwrap_or(error);
-    admission.unavailable(request, &format!("gave no HTTP response: {root}"));
 }

@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::outbound::{Application, Reports};
 use super::stream::Listener;
 use crate::SharedCounters;
-use crate::destination::Route;
+use crate::destination::{Route, next_routes};
 use crate::workers::Workers;
 
 /// Further applications wait to be accepted.
@@ -40,7 +40,7 @@ impl Acceptor {
         while let Ok(place) = places.clone().acquire_owned().await {
             let accepted = tokio::select! {
                 biased;
-                next = next(&mut routes) => match next {
+                next = next_routes(&mut routes) => match next {
                     Some(next) => {
                         last = next;
                         continue;
@@ -87,7 +87,7 @@ impl Acceptor {
             }
         });
         let follow_routes = async {
-            while let Some(route) = next(&mut self.routes).await.map(own) {
+            while let Some(route) = next_routes(&mut self.routes).await.map(own) {
                 bridges.post(worker, move |sockets| sockets.outbounds().set_route(id, route));
             }
             tokio::time::sleep(grace).await;
@@ -104,10 +104,4 @@ impl Acceptor {
             tracing::warn!(%error, "closed an application's outbound connection");
         }
     }
-}
-
-/// The next routes, or `None` once the socket is to close.
-async fn next(routes: &mut watch::Receiver<Option<Vec<Route>>>) -> Option<Vec<Route>> {
-    routes.changed().await.ok()?;
-    routes.borrow_and_update().clone()
 }

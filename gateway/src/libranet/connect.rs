@@ -30,7 +30,7 @@ pub(crate) async fn run(
     let mut backoff = FIRST_BACKOFF;
     let mut reported = false;
     while !queue.is_finished() {
-        let attempt = timeout(CONNECT_TIMEOUT.min(service.timeout), connector.connect()).await;
+        let attempt = timeout(CONNECT_TIMEOUT.min(service.timeout()), connector.connect()).await;
         let start = Instant::now();
         match attempt.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
             Ok((stream, moved)) => {

@@ -198,7 +198,7 @@ impl ServiceConnection {
         let load = self.unanswered.len();
         let is_stuck = self.timeouts_in_a_row >= STUCK && load > self.overdue;
         let has_room = self.connection.has_room() && !is_stuck;
-        let Some(Job { request, passage, priority, one_way, metadata, content }) =
+        let Some(Job { request, passage, priority, one_way, metadata, content, .. }) =
             self.queue.pop(now, load, has_room)
         else {
             return false;

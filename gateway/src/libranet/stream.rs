@@ -72,6 +72,7 @@ impl Listener {
                 let listener = std::net::TcpListener::bind(address).map_err(|error| {
                     io::Error::other(format!("cannot listen on {address}: {error}"))
                 })?;
+                SockRef::from(&listener).listen(MAX_BACKLOG as i32)?;
                 listener.set_nonblocking(true)?;
                 Ok(Self::Tcp(TcpListener::from_std(listener)?))
             }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use wsmp_node::{Fault, Reply, Request, Service};
+use wsmp_protocol::mapped_octets;
 use wsmp_protocol::wire::metadata;
 
 use super::{Batch, Channel, Entry, IN_A_TASK, MAX_WEIGHT, REQUEST_WEIGHT};
@@ -12,6 +13,8 @@ use crate::{GatewayCounter, SharedCounters, workers};
 /// What the workers' copies of a service share. Dropping the last closes the queues.
 pub(super) struct Entrance {
     pub name: String,
+    /// The application is told who calls.
+    pub names_callers: bool,
     pub channels: Vec<Arc<Channel>>,
     pub counters: SharedCounters,
 }
@@ -111,17 +114,24 @@ impl Service for QueueService {
         let batch = self.filling[index].get_or_insert_with(|| spare.pop().unwrap_or_default());
         batch.priority = priority;
         batch.weight += weight;
-        batch.requests.push_back(Entry {
-            responder: reply.later(),
-            one_way: request.is_one_way(),
-            start: batch.bytes.len() as u32,
-            has_metadata: !metadata.is_empty(),
-            len: len as u32,
-        });
+        let start = batch.bytes.len();
         if !metadata.is_empty() {
             metadata::write(metadata, &mut batch.bytes);
         }
         batch.bytes.extend_from_slice(content);
+        if self.entrance.names_callers {
+            batch.bytes.extend(mapped_octets(request.peer().ip()));
+            batch.bytes.extend(request.peer().port().to_be_bytes());
+            batch.bytes.extend_from_slice(request.key_name().as_bytes());
+        }
+        batch.requests.push_back(Entry {
+            caller_len: (batch.bytes.len() - start - len) as u8,
+            responder: reply.later(),
+            one_way: request.is_one_way(),
+            start: start as u32,
+            has_metadata: !metadata.is_empty(),
+            len: len as u32,
+        });
     }
 
     fn flush(&mut self) {

@@ -1,11 +1,12 @@
 //! A connection's end of its queue: which requests go on to the application, and when.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
-use wsmp_node::bridge::{deadline_of, now};
+use wsmp_node::bridge::{deadline_of, encoding_of, now};
 use wsmp_node::server::Shedding;
 use wsmp_node::{Fault, Metadata, Responder};
 use wsmp_protocol::Time;
@@ -19,6 +20,11 @@ use crate::{GatewayCounter, SharedCounters, workers};
 
 /// An application is taken to be at work on a request for this many more timeouts, unless it answers.
 const OVERTIME: u32 = 4;
+
+/// How long an exchange whose caller has no deadline may wait, unless the service has a `timeout`.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+/// A caller with a long deadline is told this much before it that the application has not answered.
+const NOTICE_NANOS: u64 = 500_000_000;
 
 /// A request that awaits its answer.
 pub(crate) struct OpenRequest {
@@ -43,6 +49,16 @@ pub(crate) struct Job<'a> {
     pub one_way: bool,
     pub metadata: Metadata<'a>,
     pub content: &'a [u8],
+    caller: &'a [u8],
+}
+
+impl<'a> Job<'a> {
+    /// The name of its caller's key, and its caller's address, if the service is one that is told.
+    pub fn caller(&self) -> Option<(&'a str, SocketAddr)> {
+        let (ip, rest) = self.caller.split_first_chunk::<16>()?;
+        let (port, name) = rest.split_first_chunk()?;
+        Some((std::str::from_utf8(name).ok()?, (*ip, u16::from_be_bytes(*port)).into()))
+    }
 }
 
 /// A connection's end of its queue.
@@ -59,6 +75,8 @@ pub(crate) struct RequestQueue {
 pub(crate) struct Admission {
     name: String,
     timeout: Duration,
+    /// That is only the default, and a caller's deadline replaces it.
+    follows_callers: bool,
     pub counters: SharedCounters,
     concurrency: Concurrency,
     shedding: Shedding,
@@ -76,7 +94,8 @@ impl RequestQueue {
     ) -> Self {
         let admission = Admission {
             name: service.name.clone(),
-            timeout: service.timeout,
+            timeout: service.timeout(),
+            follows_callers: service.is_http() && service.stated_timeout.is_none(),
             counters,
             concurrency: Concurrency::default(),
             shedding: Shedding::default(),
@@ -146,10 +165,10 @@ impl RequestQueue {
                 continue;
             }
             let batch = if is_last { self.spent.as_ref()? } else { &self.queue.first_mut()?.1 };
-            let bytes = &batch.bytes[entry.start as usize..][..entry.len as usize];
+            let (bytes, rest) = batch.bytes[entry.start as usize..].split_at(entry.len as usize);
             let split = entry.has_metadata.then(|| metadata::split(bytes)).flatten();
             let (metadata, content) = split.unwrap_or((Metadata::default(), bytes));
-            let deadline = arrived + self.admission.timeout;
+            let deadline = self.admission.own_deadline(arrived, &entry.responder);
             let budget = deadline.min(deadline_of(&entry.responder)).nanos_since(arrived);
             return Some(Job {
                 passage: Passage {
@@ -161,6 +180,7 @@ impl RequestQueue {
                 one_way: entry.one_way,
                 metadata,
                 content,
+                caller: &rest[..entry.caller_len.into()],
                 request: OpenRequest {
                     weight: entry.weight(),
                     responder: entry.responder,
@@ -244,9 +264,23 @@ enum Verdict {
 }
 
 impl Admission {
+    /// When the node stops waiting for the application.
+    #[inline(always)]
+    fn own_deadline(&self, arrived: Time, responder: &Responder) -> Time {
+        let usual = arrived + self.timeout;
+        if !self.follows_callers {
+            return usual;
+        }
+        match deadline_of(responder) {
+            Time::NEVER if encoding_of(responder).opens_stream() => arrived + PATIENCE,
+            Time::NEVER => usual,
+            theirs => usual.max(Time::from_nanos(theirs.as_nanos().saturating_sub(NOTICE_NANOS))),
+        }
+    }
+
     #[inline(always)]
     fn judge(&self, now: Time, arrived: Time, Entry { responder, .. }: &Entry) -> Option<Verdict> {
-        let own_deadline = arrived + self.timeout;
+        let own_deadline = self.own_deadline(arrived, responder);
         let deadline = own_deadline.min(deadline_of(responder));
         if now > arrived
             && now < self.answering_until
@@ -272,11 +306,7 @@ impl Admission {
                 GatewayCounter::Cancelled,
                 "did not take the request before its deadline".to_owned(),
             ),
-            Verdict::TimedOut => (
-                Fault::NotReady,
-                GatewayCounter::Timeouts,
-                format!("did not take the request within {:?}", self.timeout),
-            ),
+            Verdict::TimedOut => (Fault::NotReady, GatewayCounter::Timeouts, self.lateness("take")),
         };
         self.fail(request, fault, counter, &did);
     }
@@ -317,8 +347,15 @@ impl Admission {
         self.fail(request, Fault::Unavailable, GatewayCounter::Unavailable, did);
     }
 
+    fn lateness(&self, verb: &str) -> String {
+        match self.follows_callers {
+            true => format!("did not {verb} the request in time"),
+            false => format!("did not {verb} the request within {:?}", self.timeout),
+        }
+    }
+
     pub fn time_out(&mut self, request: OpenRequest, verb: &str) {
-        let did = format!("did not {verb} the request within {:?}", self.timeout);
+        let did = self.lateness(verb);
         self.fail(request, Fault::Unavailable, GatewayCounter::Timeouts, &did);
     }
 }

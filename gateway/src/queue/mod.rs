@@ -16,7 +16,7 @@ use wsmp_node::Responder;
 
 use self::entrance::Entrance;
 pub(crate) use self::entrance::QueueService;
-pub(crate) use self::exit::{Admission, Job, OpenRequest, RequestQueue};
+pub(crate) use self::exit::{Admission, Job, OpenRequest, PATIENCE, RequestQueue};
 use crate::SharedCounters;
 use crate::workers::{self, Wakers, Workers};
 
@@ -35,7 +35,7 @@ const IN_A_TASK: usize = usize::MAX;
 struct Batch {
     priority: u8,
     requests: VecDeque<Entry>,
-    /// Their contents, end to end, each after any metadata of its own.
+    /// Their contents, end to end, each after any metadata of its own and before any caller.
     bytes: Vec<u8>,
     weight: usize,
 }
@@ -44,6 +44,8 @@ struct Entry {
     responder: Responder,
     one_way: bool,
     has_metadata: bool,
+    /// That of the caller's address, port and key name.
+    caller_len: u8,
     start: u32,
     len: u32,
 }
@@ -106,6 +108,11 @@ pub(crate) fn new(
     let queue =
         |channel: &Arc<Channel>| RequestQueue::new(service, channel.clone(), counters.clone());
     let queues = channels.iter().map(queue).collect();
-    let entrance = Entrance { name: service.name.clone(), channels, counters: counters.clone() };
+    let entrance = Entrance {
+        name: service.name.clone(),
+        names_callers: service.is_http(),
+        channels,
+        counters: counters.clone(),
+    };
     (QueueService::new(Arc::new(entrance)), queues)
 }

@@ -1,0 +1,125 @@
+//! An `[[outbound]]` for HTTP/1.1, HTTP/2 and gRPC clients.
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use socket2::Socket;
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, watch};
+use wsmp_config::ServiceRef;
+use wsmp_http::Opening;
+use wsmp_node::{CallKind, StreamReceiver, StreamSender};
+
+use super::{CONNECTION_WINDOW, MAX_HEADER_LIST, STREAM_WINDOW};
+use crate::destination::{Route, next_routes};
+use crate::libranet::stream::Listener;
+use crate::{GatewayCounter, SharedCounters};
+
+/// Further clients wait to be accepted.
+const MAX_CONNECTIONS: usize = 16_384;
+/// The most streams on one HTTP/2 connection. A client may cancel all of them at once.
+const MAX_STREAMS: u32 = 16_384;
+
+/// For each worker. `None` closes the outbound, and the sender sees by the receivers whether anything is unfinished.
+type Routes = watch::Receiver<Option<Vec<Route>>>;
+
+pub(crate) async fn accept(
+    listener: Listener,
+    mut last: Vec<Route>,
+    mut routes: Routes,
+    counters: SharedCounters,
+) {
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut accepted = 0;
+    loop {
+        let next = async { (places.clone().acquire_owned().await, listener.accept().await) };
+        tokio::select! {
+            biased;
+            next = next_routes(&mut routes) => match next {
+                Some(next) => last = next,
+                None => return,
+            },
+            (place, socket) = next => match socket {
+                Ok(socket) => {
+                    counters.count(GatewayCounter::Connections);
+                    accepted += 1;
+                    let served = serve(socket, (accepted, last.clone()), routes.clone(), counters.clone());
+                    tokio::spawn(async move { (served.await, place) });
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept an HTTP client");
+                    tokio::time::sleep(Duration::from_secs(1)).await;
+                }
+            },
+        }
+    }
+}
+
+/// Serves the connection with this number. Connections take turns among the workers.
+async fn serve(
+    socket: Socket,
+    (number, first): (usize, Vec<Route>),
+    mut routes: Routes,
+    counters: SharedCounters,
+) {
+    let Ok(stream) = TcpStream::from_std(socket.into()) else { return };
+    let own = |mut routes: Vec<Route>| Arc::new(routes.swap_remove(number % routes.len()));
+    let route = Mutex::new(own(first));
+    let current = || route.lock().unwrap_or_else(PoisonError::into_inner);
+    let service = service_fn(|request| {
+        let route = current().clone();
+        let counters = counters.clone();
+        async move {
+            let response = wsmp_http::call(request, |opening| open(&route, opening)).await;
+            if response.headers().contains_key("wsmp-error") {
+                counters.count(GatewayCounter::OutboundFailed);
+            }
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    // A connection that we closed for being idle could race with a client's next request.
+    builder.http1().header_read_timeout(None);
+    builder
+        .http2()
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize)
+        .max_header_list_size(MAX_HEADER_LIST);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let ended = loop {
+        tokio::select! {
+            ended = &mut connection => break ended,
+            next = next_routes(&mut routes) => match next {
+                Some(next) => *current() = own(next),
+                None => {
+                    connection.as_mut().graceful_shutdown();
+                    break connection.await;
+                }
+            },
+        }
+    };
+    if ended.is_err_and(|error| error.downcast_ref().is_some_and(hyper::Error::is_parse)) {
+        counters.count(GatewayCounter::BadMessages);
+    }
+}
+
+fn open(route: &Route, opening: &Opening) -> (Option<StreamSender>, StreamReceiver) {
+    let client = route.destination.client().expect("validation requires addresses");
+    let (mut options, failing) =
+        match route.service.as_ref().expect("validation requires a service") {
+            ServiceRef::Id(id) => (client.options(CallKind::Request, *id), None),
+            ServiceRef::Name(name) => client.named(CallKind::Request, name),
+        };
+    options.timeout = opening.timeout;
+    options.retries = options.retries.min(opening.retries);
+    let metadata =
+        failing.as_ref().map_or(Ok(opening.message.metadata()), |context| context.metadata());
+    client.open(options, metadata, opening.message.content(), opening.is_continued)
+}

@@ -1,0 +1,176 @@
+//! A service's URL, and keeping its callers' paths under it.
+
+use hyper::header::{HOST, HeaderValue, LOCATION};
+use hyper::http::uri::{Authority, PathAndQuery, Scheme};
+use hyper::{HeaderMap, Request, Uri};
+use percent_encoding::percent_decode;
+use wsmp_config::{ServerAddress, Service, Upstream};
+use wsmp_node::{Error, error};
+
+use super::pool::Version;
+
+pub(crate) struct Url {
+    pub server: ServerAddress,
+    pub(super) version: Version,
+    authority: Authority,
+    host: HeaderValue,
+    target: PathAndQuery,
+}
+
+impl Url {
+    pub fn of(service: &Service) -> Result<Self, Error> {
+        // The URL is not quoted: it may hold a password.
+        let (url, problem) = match service.upstream() {
+            Upstream::Http(url) => (
+                Self::parse(&url, Version::Http1),
+                "`http` must be a URL with a host, and no user or password",
+            ),
+            Upstream::Grpc(address) => (
+                Self::parse(&format!("http://{}", address.trim()), Version::Http2),
+                "`grpc` must be host:port",
+            ),
+            Upstream::LibraNet(_) => (None, "it has neither `http` nor `grpc`"),
+        };
+        url.ok_or_else(|| error::config(format_args!("service {:?}: {problem}", service.name)))
+    }
+
+    fn parse(text: &str, version: Version) -> Option<Self> {
+        let url: Uri = text.trim().parse().ok()?;
+        let authority = url.authority().filter(|authority| !authority.as_str().contains('@'))?;
+        let server = format!("{}:{}", authority.host(), authority.port_u16().unwrap_or(80));
+        let query = url.query().map_or(String::new(), |query| format!("?{query}"));
+        Some(Self {
+            server: ServerAddress::parse(&server).ok()?,
+            version,
+            host: authority.as_str().trim_end_matches(":80").parse().ok()?,
+            authority: authority.clone(),
+            target: format!("{}{query}", url.path()).parse().ok()?,
+        })
+    }
+
+    fn prefix(&self) -> &str {
+        self.target.path().trim_end_matches('/')
+    }
+
+    /// Points a caller's request at this host, and under this path.
+    pub(super) fn direct<B>(&self, request: &mut Request<B>) -> Result<(), &'static str> {
+        let mut uri = std::mem::take(request.uri_mut()).into_parts();
+        if self.target != "/" {
+            uri.path_and_query =
+                Some(self.join(&uri.path_and_query.unwrap_or(PathAndQuery::from_static("/")))?);
+        }
+        match self.version {
+            Version::Http1 => drop(request.headers_mut().insert(HOST, self.host.clone())),
+            Version::Http2 => {
+                request.headers_mut().remove(HOST);
+                uri.scheme = Some(Scheme::HTTP);
+                uri.authority = Some(self.authority.clone());
+            }
+        }
+        *request.uri_mut() = Uri::from_parts(uri).map_err(|_| "the path is not valid")?;
+        Ok(())
+    }
+
+    /// `/` stands for the URL as it is written.
+    fn join(&self, theirs: &PathAndQuery) -> Result<PathAndQuery, &'static str> {
+        if !self.prefix().is_empty() && may_climb(theirs.path()) {
+            return Err("the path has a `..`, which could lead out of the service's URL");
+        }
+        let mut joined = match theirs.path() {
+            "/" => self.target.path().to_owned(),
+            path => [self.prefix(), path].concat(),
+        };
+        for (mark, query) in
+            ['?', '&'].into_iter().zip(self.target.query().into_iter().chain(theirs.query()))
+        {
+            joined.push(mark);
+            joined.push_str(query);
+        }
+        joined.try_into().map_err(|_| "the path is too long")
+    }
+
+    /// Turns a redirect to this URL into one that leads back through the caller's own address.
+    pub(super) fn relativise(&self, headers: &mut HeaderMap) {
+        let relative = headers.get(LOCATION).and_then(|location| {
+            let location = location.to_str().ok()?;
+            let rest = location
+                .strip_prefix("http://")
+                .and_then(|rest| rest.strip_prefix(self.host.to_str().ok()?));
+            let path = rest.or(Some(location).filter(|path| path.starts_with('/')))?;
+            match path.strip_prefix(self.prefix())? {
+                // A client would take that for another host.
+                rest if rest.starts_with("//") || rest.starts_with("/\\") => None,
+                rest if rest.starts_with('/') => rest.try_into().ok(),
+                rest if rest.is_empty() || rest.starts_with(['?', '#']) => {
+                    format!("/{rest}").try_into().ok()
+                }
+                _ => None,
+            }
+        });
+        relative
+            .into_iter()
+            .for_each(|relative: HeaderValue| drop(headers.insert(LOCATION, relative)));
+    }
+}
+
+/// Whether any server could read a `..` segment in `path`. Some decode twice, take `\` for `/`, or
+/// drop what follows `;` or a space.
+fn may_climb(path: &str) -> bool {
+    let mut bytes = path.as_bytes().to_vec();
+    for _ in 0..3 {
+        bytes = percent_decode(&bytes).collect();
+    }
+    let mut segments = bytes.split(|byte| b"/\\".contains(byte));
+    segments.any(|segment| {
+        matches!(segment, [b'.', b'.'] | [b'.', b'.', b';' | b'?' | b'#' | ..=b' ', ..])
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn directed(url: &str, path: &str) -> Option<String> {
+        let mut request = Request::get(path).header(HOST, "other").body(()).unwrap();
+        Url::parse(url, Version::Http1).unwrap().direct(&mut request).ok()?;
+        assert_eq!(request.headers()[HOST], "app:81");
+        Some(request.uri().to_string())
+    }
+
+    #[test]
+    fn a_path_stays_under_the_url() {
+        let cases = [
+            ("http://app:81", "/a/../b?c", "/a/../b?c"),
+            ("http://app:81/api", "/", "/api"),
+            ("http://app:81/api/", "/a%2Fb/..c?d=../e", "/api/a%2Fb/..c?d=../e"),
+            ("http://app:81/api?key=1", "/a?b", "/api/a?key=1&b"),
+        ];
+        for (url, path, expected) in cases {
+            assert_eq!(directed(url, path).as_deref(), Some(expected));
+        }
+        for path in [
+            "/..",
+            "/a/../../b",
+            "/%2e%2E/b",
+            "/..%2fb",
+            "/%252e%252e/b",
+            "/..;/b",
+            "/..%5cb",
+            "/..%00/b",
+        ] {
+            assert_eq!(directed("http://app:81/api", path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn only_redirects_into_the_url_are_rewritten() {
+        let url = Url::parse("http://app:81/api/", Version::Http1).unwrap();
+        let rewritten = [("http://app:81/api/a?b", "/a?b"), ("/api", "/"), ("/api?a", "/?a")];
+        let kept = ["http://app:810/api/a", "http://other/api/a", "/apiary", "/api//other", "a"];
+        for (given, expected) in rewritten.into_iter().chain(kept.map(|text| (text, text))) {
+            let mut headers = HeaderMap::from_iter([(LOCATION, HeaderValue::from_static(given))]);
+            url.relativise(&mut headers);
+            assert_eq!(headers[LOCATION], expected);
+        }
+    }
+}
