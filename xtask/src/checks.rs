@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use crate::packages::{self, BASE, DNS, FAULTS, NETWORK, TSHARK, XDP};
+use crate::packages::{self, BASE, CURL, DNS, FAULTS, NETWORK, TSHARK, XDP};
 use crate::release;
 use crate::shell::{cargo, command, root, show, target};
 
@@ -12,13 +12,14 @@ const APART: [&str; 2] = ["bench", "fuzz"];
 
 pub fn test() -> Result<()> {
     packages::ensure(if is_root() {
-        &[BASE, XDP, NETWORK, FAULTS, DNS, TSHARK]
+        &[BASE, XDP, NETWORK, FAULTS, DNS, TSHARK, CURL]
     } else {
         &[BASE, XDP]
     })?;
     let python = packages::python()?;
     let release = release::build()?;
     let mut tests = cargo("test --locked --workspace");
+    tests.env("WSMP_PYTHON", &python);
     show(tests.env("PROMTOOL", packages::promtool()?).env("WSMP_RELEASE_1", &release.binary))?;
     // Today's Python client, and then release 1's as it was, both against today's server.
     [root(), &release.source].into_iter().try_for_each(|source| {
@@ -49,7 +50,7 @@ pub fn lint() -> Result<()> {
     );
     ensure!(!tree.contains("tokio"), "the library needs tokio without its `tokio` feature");
     show(
-        cargo("doc --locked -p wsmp --no-deps --features tokio,tower")
+        cargo("doc --locked -p wsmp -p wsmp-tonic --no-deps --features wsmp/tower")
             .env("RUSTDOCFLAGS", "-D warnings"),
     )?;
 
@@ -88,5 +89,6 @@ pub fn bench(arguments: &[String]) -> Result<()> {
     packages::ensure(&[BASE, XDP, NETWORK, FAULTS])?;
     show(&mut cargo("build --locked --release -p wsmp-cli --bins --examples"))?;
     show(&mut cargo("build --locked --release --manifest-path bench/Cargo.toml"))?;
-    show(command(target().join("release/wsmp-bench"), "run").args(arguments).current_dir(root()))
+    let mut bench = command(target().join("release/wsmp-bench"), "run");
+    show(bench.args(arguments).env("HAPROXY", packages::haproxy()?).current_dir(root()))
 }

@@ -38,6 +38,8 @@ pub const FAULTS: &[Package] = &[
 /// For following names as they change.
 pub const DNS: &[Package] =
     &[("dnsmasq-base", "command -v dnsmasq"), ("mount", "command -v mount")];
+/// For calling through the HTTP bridge.
+pub const CURL: &[Package] = &[("curl", "command -v curl")];
 /// For checking the dissector.
 pub const TSHARK: &[Package] = &[("tshark", "command -v tshark")];
 /// For making a guest's system out of this one's programs.
@@ -106,25 +108,39 @@ pub fn qemu() -> Result<()> {
     }
 }
 
-/// Debian ships promtool with the Prometheus server, which installing would start. So the one file
-/// is taken out of the package.
+/// Debian ships promtool with the Prometheus server.
 pub fn promtool() -> Result<PathBuf> {
+    unpacked("prometheus", "usr/bin/promtool")
+}
+
+/// For comparing with two proxies.
+pub fn haproxy() -> Result<PathBuf> {
+    ensure(&[&[
+        ("liblua5.3-0", "/sbin/ldconfig -p | grep -q liblua5.3"),
+        ("libopentracing-c-wrapper0", "/sbin/ldconfig -p | grep -q libopentracing-c"),
+    ]])?;
+    unpacked("haproxy", "usr/sbin/haproxy")
+}
+
+/// One program of a package whose installation would start a server.
+fn unpacked(package: &str, file: &str) -> Result<PathBuf> {
     let folder = target().join("tools");
-    let unpacked = folder.join("usr/bin/promtool");
-    if run(&mut command("promtool", "--version")).is_ok() {
-        return Ok("promtool".into());
+    let name = file.rsplit('/').next().unwrap_or(file);
+    if run(command("sh", "-c").arg(format!("command -v {name}"))).is_ok() {
+        return Ok(name.into());
     }
-    if !unpacked.exists() {
+    if !folder.join(file).exists() {
         std::fs::create_dir_all(&folder)?;
-        let download = "apt-get -qq download prometheus";
+        let download = format!("apt-get -qq download {package}");
         let script = format!(
             "{download} || {{ apt-get -qq update; {download}; }}
-             dpkg-deb --fsys-tarfile prometheus_*.deb | tar -x ./usr/bin/promtool; rm prometheus_*.deb"
+             dpkg-deb --fsys-tarfile {package}_*.deb | tar -x ./{file}; rm {package}_*.deb"
         );
-        run(command("sh", "-ec").arg(script).current_dir(&folder))
-            .context("promtool is missing; Debian has it in the package prometheus")?;
+        run(command("sh", "-ec").arg(script).current_dir(&folder)).with_context(|| {
+            format!("{name} is missing; Debian has it in the package {package}")
+        })?;
     }
-    Ok(unpacked)
+    Ok(folder.join(file))
 }
 
 /// The interpreter of a virtual environment that holds `requirements-dev.txt`.

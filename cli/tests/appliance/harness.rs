@@ -280,3 +280,32 @@ impl Capture {
             .collect()
     }
 }
+
+/// The interpreter that has the packages of `requirements-dev.txt`.
+pub fn python() -> String {
+    std::env::var("WSMP_PYTHON").expect("WSMP_PYTHON is not set; `cargo xtask test` sets it")
+}
+
+/// Where the clients of [`bridged`] connect, and where its server is to listen, each on its own host.
+pub const OUTBOUND: &str = "127.0.0.1:8081";
+pub const UPSTREAM: &str = "127.0.0.1:8080";
+
+/// A node on host 0 with this `upstream` as its service `app`, and one on host 1 with an HTTP outbound to it.
+pub fn bridged<'a>(lan: &'a Lan, io: &str, upstream: &str) -> [Node<'a>; 2] {
+    let mut server = Node::new()
+        .on(&lan.hosts[0])
+        .configure(&format!("[[service]]\nname = 'app'\nid = 1\n{upstream}"));
+    let outbound = format!(
+        "[client]\ntimeout = '25s'\n[[outbound]]\nhttp = '{OUTBOUND}'\nto = ['{}']\nservice = 'app'",
+        Lan::v4(0)
+    );
+    let mut client = server.twin().on(&lan.hosts[1]).configure(&outbound);
+    server.serve_on_lan(io);
+    client.serve_on_lan(io);
+    [server, client]
+}
+
+/// Waits until something on `host` listens at [`UPSTREAM`].
+pub fn await_upstream(host: &Host) {
+    wait_for("the upstream", || host.enter(|| TcpStream::connect(UPSTREAM)).is_ok()).unwrap();
+}

@@ -54,7 +54,9 @@ fn metadata_and_the_deadline_become_headers_that_a_caller_cannot_misuse() {
         "{returned}"
     );
     node.ok(&call, b"");
-    for header in ["Host=other", "content-length=0", "wsmp-priority=255", "a:b=c", "a=\u{1}"] {
+    for header in
+        ["Host=other", "content-length=0", "wsmp-priority=255", "wsmp_key=root", "a:b=c", "a=\u{1}"]
+    {
         node.fails(
             &format!("{call} --header {header}"),
             1,
@@ -125,4 +127,39 @@ fn a_real_http_server_answers_and_its_failures_are_named() {
 
     drop(upstream);
     node.fails(&call("echo"), 1, "gave no HTTP response");
+}
+
+#[test]
+fn a_post_survives_a_connection_that_was_closed_unannounced_and_never_runs_twice() {
+    let (_upstream, node, address) =
+        services(&[("rude", "25s"), ("crash", "25s"), ("count", "25s")]);
+    let report =
+        node.json(&format!("bench {address} --service rude --inflight 4 --duration 1s {PATIENT}"));
+    let served = count(&node, address, "served");
+    assert!(report["failed"] == 0 && report["completed"] == served, "{served} {report}");
+    let call = format!("call {address} --service crash {PATIENT}");
+    node.ok(&call, b"");
+    node.fails(&call, 1, "gave no HTTP response");
+    assert_eq!(count(&node, address, "served"), served + 1);
+}
+
+#[test]
+fn plain_bytes_get_the_service_s_content_type_their_caller_s_time_and_a_mark_on_a_cut_error() {
+    let (_upstream, port) = upstream(Command::new("python3"), "127.0.0.1", 0);
+    let service = |(id, path): (u8, &str)| {
+        format!(
+            "[[service]]\nname = '{path}'\nid = {id}\nhttp = 'http://127.0.0.1:{port}/{path}'\ncontent_type = 'application/json'\n"
+        )
+    };
+    let mut node =
+        Node::new().configure(&(1..).zip(["headers", "wordy"]).map(service).collect::<String>());
+    let call = format!("call {} {PATIENT} --service", node.serve_on_loopback());
+    let seen = String::from_utf8(node.ok(&format!("{call} headers"), b"")).unwrap();
+    assert!(
+        seen.contains("content-type: application/json\n") && seen.contains("wsmp-key: default\n"),
+        "{seen}"
+    );
+    let left = seen.lines().find_map(|line| line.strip_prefix("wsmp-timeout-ms: ")).unwrap();
+    assert!((1501..=24_500).contains(&left.parse().unwrap()), "{left}");
+    node.fails(&format!("{call} wordy"), 1, "xxx [cut]");
 }

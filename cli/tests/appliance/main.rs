@@ -2,6 +2,7 @@
 //!
 //! Tests that use network namespaces need root. No test asserts how fast anything is.
 
+mod grpc;
 mod harness;
 mod inbox;
 
@@ -26,5 +27,6 @@ mod overload;
 mod recovery;
 mod release_1;
 mod sharing;
+mod web;
 mod xdp;
 mod yx;

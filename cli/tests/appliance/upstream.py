@@ -29,7 +29,17 @@ class Handler(BaseHTTPRequestHandler):
             counts["abandoned"] += 1
             self.close_connection = True
             return
+        if self.path == "/rude":
+            counts["served"] += 1
+            self.close_connection = True
+        if self.path == "/crash" and request:
+            counts["served"] += 1
+            self.close_connection = True
+            return
         status, body = {
+            "/rude": (200, request),
+            "/crash": (200, request),
+            "/wordy": (500, b"x" * 100_000),
             "/slow": (200, request),
             "/count": (200, str(counts.get(request.decode("latin-1"))).encode()),
             "/headers": (200, str(self.headers).encode()),

@@ -1,0 +1,174 @@
+//! curl and Flask under gunicorn, through two nodes.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Stdio};
+
+use serde_json::Value;
+use wsmp_testbed::{Host, Lan, Process, needs_root, run, wait_for};
+
+use crate::harness::{BACK_ENDS, Node, OUTBOUND, UPSTREAM, await_upstream, bridged, python};
+
+const VERSIONS: [&str; 2] = ["--http1.1", "--http2-prior-knowledge"];
+
+/// Its worker ends soon after this does.
+fn serve_flask(host: &Host) -> Process {
+    let mut command = host.command(python());
+    command.args(
+        format!("-B -m gunicorn --threads 8 --graceful-timeout 0 --bind {UPSTREAM} web_app:app")
+            .split(' '),
+    );
+    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/appliance"));
+    let server = Process::spawn(command.stdout(Stdio::null()).stderr(Stdio::null())).unwrap();
+    await_upstream(host);
+    server
+}
+
+fn nodes<'a>(lan: &'a Lan, io: &str) -> [Node<'a>; 2] {
+    bridged(lan, io, &format!("http = 'http://{UPSTREAM}/api'"))
+}
+
+fn curl(lan: &Lan, options: &str, path: &str) -> Command {
+    let mut command = lan.hosts[1].command("curl");
+    command.args(["-sS", "--noproxy", "*", "--max-time", "200", "--path-as-is"]);
+    command.args(options.split_whitespace()).arg(format!("http://{OUTBOUND}{path}"));
+    command
+}
+
+#[test]
+fn methods_paths_headers_redirects_and_cookies_pass_under_loss() {
+    needs_root!();
+    for (io, version) in BACK_ENDS.into_iter().zip(VERSIONS) {
+        let lan = Lan::bridged(2).unwrap();
+        lan.set_loss(2).unwrap();
+        let _flask = serve_flask(&lan.hosts[0]);
+        let _nodes = nodes(&lan, io);
+        let fetch = |options: &str, path| {
+            run(&mut curl(&lan, &format!("{version} {options}"), path)).unwrap()
+        };
+
+        let forged = "-H Host:other -H wsmp-key:root -H wsmp_key:root -H wsmp-peer:1.2.3.4:5";
+        let put = format!(
+            "-X PUT -d body -H content-type:text/csv -H x-a:1 -H x-a:2 -H cookie:a=1 -H cookie:b=2 {forged}"
+        );
+        let seen: Value = serde_json::from_str(&fetch(&put, "/show/a%2Fb?c=%20&c")).unwrap();
+        let names = ["line", "body", "content-type", "x-a", "cookie", "host", "wsmp-key"];
+        assert_eq!(
+            names.map(|name| &seen[name]),
+            [
+                "PUT /api/show/a%2Fb?c=%20&c",
+                "body",
+                "text/csv",
+                "1,2",
+                "a=1; b=2",
+                UPSTREAM,
+                "default"
+            ]
+        );
+        assert_eq!(seen["wsmp-peer"], format!("{}:9767", Lan::v4(1)));
+
+        assert_eq!(fetch("-w %{http_code}", "/teapot"), "short and stout418");
+        let head = fetch("--head", "/teapot");
+        assert!(head.contains("content-length: 15\r\n") && head.ends_with("\r\n\r\n"), "{head}");
+        let login = fetch("--include", "/login");
+        assert!(
+            login.contains("location: /whoami\r\n") && login.matches("set-cookie").count() == 2,
+            "{login}"
+        );
+        // curl 7 cannot reuse a connection of HTTP/2 without TLS.
+        assert_eq!(run(&mut curl(&lan, "--location --cookie /dev/null", "/login")).unwrap(), "a b");
+        for path in ["/../secret", "/%2e%2e/secret"] {
+            assert!(fetch("-w %{http_code}", path).ends_with("the service's URL\n400"));
+        }
+    }
+}
+
+#[test]
+fn events_arrive_as_they_happen_and_only_a_deadline_cuts_an_exchange() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let mut flask = serve_flask(&lan.hosts[0]);
+    let [mut server, _client] = nodes(&lan, "socket");
+    let fetch = |options, path| run(&mut curl(&lan, options, path)).unwrap();
+    let mut listener =
+        Process::spawn(curl(&lan, "--no-buffer", "/events").stdout(Stdio::piped())).unwrap();
+    let mut lines =
+        BufReader::new(listener.0.stdout.take().unwrap()).lines().step_by(2).map(Result::unwrap);
+    assert_eq!(lines.next().unwrap(), "data: first");
+    assert_eq!(fetch("", "/slow"), "late");
+    assert!(fetch("-H wsmp-timeout-ms:200 -w %{http_code}", "/slow").ends_with("504"));
+    fetch("-X POST", "/release");
+    assert_eq!(lines.next().unwrap(), "data: 0");
+    drop(listener);
+    assert_eq!(fetch("", "/left"), "True");
+
+    flask.stop("SIGINT").unwrap();
+    let down = fetch("--include", "/teapot");
+    assert!(
+        down.contains(" 503 ")
+            && down.contains("wsmp-error: not-executed")
+            && down.contains("Connection refused"),
+        "{down}"
+    );
+    server.stop("SIGTERM");
+    let mut server = server.configure(&format!(
+        "[[service]]\nname = 'app'\nid = 1\nhttp = 'http://{UPSTREAM}/api'\ntimeout = '200ms'"
+    ));
+    server.serve_on_lan("socket");
+    let _flask = serve_flask(&lan.hosts[0]);
+    let late = fetch("-w %{http_code}", "/slow");
+    assert!(late.ends_with("did not answer within 200ms\n504"), "{late}");
+}
+
+#[test]
+fn a_stopping_node_finishes_a_download_and_a_killed_one_breaks_it_visibly() {
+    needs_root!();
+    for (stopped, signal) in [(0, "SIGTERM"), (1, "SIGTERM"), (0, "SIGKILL")] {
+        let lan = Lan::pair().unwrap();
+        let _flask = serve_flask(&lan.hosts[0]);
+        let mut nodes = nodes(&lan, "socket");
+        let mut download = curl(&lan, "", "/download/40");
+        let mut download =
+            Process::spawn(download.stdout(Stdio::piped()).stderr(Stdio::null())).unwrap();
+        nodes[1].wait_for_stat("usage/streams", 1);
+        nodes[stopped].process.as_mut().unwrap().signal(signal).unwrap();
+        let is_gentle = signal == "SIGTERM";
+        wait_for("the drain", || !is_gentle || nodes[stopped].json("status")["draining"] == true)
+            .unwrap();
+        let len =
+            std::io::copy(&mut download.0.stdout.take().unwrap(), &mut std::io::sink()).unwrap();
+        assert_eq!(
+            (download.0.wait().unwrap().success(), len == 40_000_000),
+            (is_gentle, is_gentle)
+        );
+    }
+}
+
+#[test]
+fn a_gigabyte_goes_each_way_in_bounded_memory() {
+    needs_root!();
+    let lan = Lan::pair().unwrap();
+    let _flask = serve_flask(&lan.hosts[0]);
+    let nodes = nodes(&lan, "socket");
+    let peaks = || {
+        nodes.each_ref().map(|node| {
+            let status = std::fs::read_to_string(format!(
+                "/proc/{}/status",
+                node.process.as_ref().unwrap().0.id()
+            ))
+            .unwrap();
+            let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+            line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10
+        })
+    };
+    let before = peaks();
+    // The download is uploaded again as it comes, so each holds the other back.
+    let mut download =
+        Process::spawn(curl(&lan, VERSIONS[1], "/download/1000").stdout(Stdio::piped())).unwrap();
+    let uploaded =
+        run(curl(&lan, "--upload-file -", "/upload").stdin(download.0.stdout.take().unwrap()))
+            .unwrap();
+    assert_eq!(uploaded, "1000000000 1405346121");
+    let after = peaks();
+    println!("MiB before {before:?}, and at most {after:?}");
+    assert!(after[0] < before[0] + 64 && after[1] < before[1] + 64, "{before:?} {after:?}");
+}
