@@ -47,6 +47,7 @@ impl Arena {
         );
         std::fs::write(directory.path().join("out.toml"), outbound)?;
         peers::write_certificate(directory.path())?;
+        peers::write_proxy_settings(directory.path(), Lan::v4(SERVER))?;
         Ok(Self { cpus, offloads_on, offloads_off, lossy, seconds, directory })
     }
 
@@ -93,6 +94,20 @@ impl Arena {
         Ok(node)
     }
 
+    fn start_proxy(&self, lan: &Lan, end: usize, config: &str) -> Result<Process> {
+        let program = std::env::var_os("HAPROXY").unwrap_or("haproxy".into());
+        let proxy = Process::spawn(&mut self.command(
+            &lan.hosts[end],
+            end,
+            program,
+            &format!("-q -f {config}"),
+        ))?;
+        wait_for("HAProxy", || {
+            lan.hosts[end].sh("ss -Hltp").is_ok_and(|list| list.contains("haproxy"))
+        })?;
+        Ok(proxy)
+    }
+
     /// Starts a program that prints a line when it is ready.
     fn start_other(
         &self,
@@ -114,7 +129,20 @@ impl Arena {
         let own = std::env::current_exe()?;
         let application =
             || self.start_other(lan, SERVER, &sibling("examples/libranet_echo")?, "app.sock");
+        let peer = || {
+            self.start_other(lan, SERVER, &own, &format!("serve {} {job}", contestant.argument()))
+        };
         Ok(match contestant {
+            Contestant::GrpcNodes => vec![
+                self.start_node(lan, SERVER, "grpc-server.toml", "")?,
+                self.start_node(lan, CLIENT, "grpc-client.toml", "")?,
+                peer()?,
+            ],
+            Contestant::GrpcProxies => vec![
+                self.start_proxy(lan, SERVER, "haproxy-server.cfg")?,
+                self.start_proxy(lan, CLIENT, "haproxy-client.cfg")?,
+                peer()?,
+            ],
             Contestant::Xdp => vec![self.serve_wsmp(lan, "--io xdp")?],
             Contestant::Socket => vec![self.serve_wsmp(lan, "--io socket")?],
             Contestant::Daemons => {
@@ -132,12 +160,7 @@ impl Arena {
                     application,
                 ]
             }
-            _ => vec![self.start_other(
-                lan,
-                SERVER,
-                &own,
-                &format!("serve {} {job}", contestant.argument()),
-            )?],
+            _ => vec![peer()?],
         })
     }
 

@@ -181,7 +181,14 @@ impl Ends {
         let [near, far] = link(addresses);
         let [near_waker, far_waker] = [(); 2].map(|()| Waker::new().expect("an eventfd"));
         let services = Dispatcher::new(
-            [Entry { id: 0, service: Box::new(echo), name: None, allow: None, compress: false, streams: false }],
+            [Entry {
+                id: 0,
+                service: Box::new(echo),
+                name: None,
+                allow: None,
+                compress: false,
+                streams: false,
+            }],
             &far_waker,
         );
         let mut ends = Self {

@@ -2,13 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-pub const GROUPS: [&str; 10] =
-    ["apps", "sparse", "busy", "on", "off", "loss", "sharing", "curve", "memory", "idle"];
+pub const GROUPS: [&str; 11] =
+    ["apps", "grpc", "sparse", "busy", "on", "off", "loss", "sharing", "curve", "memory", "idle"];
 /// Bytes, and requests in flight.
 pub const SHAPES: [(usize, usize); 5] = [(64, 1), (64, 256), (1024, 256), (8192, 64), (64_000, 16)];
 /// The same, for the library and the daemons.
 pub const APP_SHAPES: [(usize, usize); 5] =
     [(64, 1), (64, 256), (1024, 256), (70_000, 16), (1_000_000, 4)];
+/// The same, for gRPC.
+pub const GRPC_SHAPES: [(usize, usize); 3] = [(64, 1), (64, 64), (64, 256)];
 /// Offered requests per second, for the latency curve.
 const RATES: [u64; 6] = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000];
 
@@ -31,6 +33,9 @@ pub enum Contestant {
     TlsTasks,
     TaskFloor,
     RelayFloor,
+    Tonic,
+    GrpcNodes,
+    GrpcProxies,
 }
 
 use Contestant::*;
@@ -57,6 +62,9 @@ impl Contestant {
             TlsTasks => "pipelined TLS, in tasks",
             TaskFloor => "task floor",
             RelayFloor => "relay floor",
+            Tonic => "wsmp-tonic",
+            GrpcNodes => "gRPC through two nodes",
+            GrpcProxies => "gRPC through two HAProxy",
         }
     }
 
@@ -144,6 +152,10 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(medium, &[Library, Daemons, Tls, Http2, Grpc]);
     add(large, &[Library, Http2]);
     add(huge, &[Library, Http2]);
+    let [one, some, many] = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
+    add(one, &[Tonic, Grpc, GrpcNodes, GrpcProxies]);
+    add(some, &[GrpcNodes, GrpcProxies]);
+    add(many, &[Tonic, Grpc]);
     add(Case::sparse(), &[Library, LibraryTokio, Daemons]);
     add(Case::new("busy", (64, 1)), &[Library, LibraryTokio, Http2]);
     for rate in RATES {

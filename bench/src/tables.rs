@@ -2,7 +2,7 @@
 
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, FLOORS, PROTOCOLS, SHAPES};
+use crate::plan::{APP_SHAPES, Case, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES};
 use crate::results::{Results, Rounds, Sample, Series};
 
 type Field = fn(&Sample) -> f64;
@@ -166,6 +166,8 @@ pub fn all(results: &Results) -> String {
     let loss = [Case::new("loss", (1024, 32))];
     let [on, off] = ["on", "off"].map(|group| SHAPES.map(|shape| Case::new(group, shape)));
     let apps = APP_SHAPES.map(|shape| Case::new("apps", shape));
+    let grpc = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
+    let grpc_ways = [Tonic, Grpc, GrpcNodes, GrpcProxies];
     let ways = [Library, LibraryTokio, AsyncService, Daemons];
     let timing = [("calls per second", RATE), ("p50, µs", P50), ("p99, µs", P99)];
     let costs: [(_, Field); 3] = [
@@ -186,6 +188,9 @@ pub fn all(results: &Results) -> String {
             &[Library, Daemons, Tls, Http2, Grpc],
             RATE,
         ),
+        speeds(results, "gRPC: times as fast as", &grpc, &[Tonic, GrpcNodes], &[Grpc, GrpcProxies]),
+        medians(results, "gRPC calls per second", &grpc, &grpc_ways, RATE),
+        medians(results, "gRPC's median latency, µs", &grpc[..1], &grpc_ways, P50),
         details(results, "1,000 calls a second", &Case::sparse(), &costs),
         details(results, "Beside a busy thread", &Case::new("busy", (64, 1)), &timing),
         speeds(

@@ -3,7 +3,7 @@
 use crate::idle;
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, SHAPES};
+use crate::plan::{APP_SHAPES, Case, GRPC_SHAPES, SHAPES};
 use crate::results::{Results, Rounds};
 use crate::tables::{P99, RATE, speed, table, with_spread};
 
@@ -41,8 +41,15 @@ fn speeds(results: &Results) -> Vec<Target> {
         (large, Socket, bulk),
         (huge, Socket, bulk),
     ];
+    let [one, some, many] = GRPC_SHAPES;
+    let grpc = [
+        (one, Tonic, &[(Grpc, 2.0)][..]),
+        (many, Tonic, &[(Grpc, 5.0)]),
+        (one, GrpcNodes, &[(GrpcProxies, 1.0)]),
+        (some, GrpcNodes, &[(GrpcProxies, 1.5)]),
+    ];
     let mut targets = Vec::new();
-    for (group, rows) in [("apps", &applications[..]), ("on", &engine)] {
+    for (group, rows) in [("apps", &applications[..]), ("grpc", &grpc), ("on", &engine)] {
         for &(shape, own, peers) in rows {
             let case = Case::new(group, shape);
             targets.extend(peers.iter().map(|&(peer, bound): &(Contestant, _)| {

@@ -1,73 +1,83 @@
-//! gRPC, by tonic over TLS: one connection, and a unary call for each request.
+//! gRPC, by tonic's generated code: a unary call for each request, on one connection or session.
 
-use std::convert::Infallible;
-
-use anyhow::Result;
-use bytes::Bytes;
-use tonic::codegen::http;
+use anyhow::{Result, ensure};
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity, Server, ServerTlsConfig};
-use tonic_prost::ProstCodec;
+use wsmp_interop::cases::Transport;
+use wsmp_interop::proto::SimpleRequest;
+use wsmp_interop::proto::test_service_client::TestServiceClient;
+use wsmp_interop::{payload, server};
+use wsmp_tonic::HttpServices;
 
-use super::{BUFFER, CERTIFICATE, NAME, PRIVATE_KEY, check, ready};
+use super::{BUFFER, CERTIFICATE, NAME, PRIVATE_KEY, ready};
 use crate::driver::{Job, drive_tasks};
 use crate::results::Sample;
 
 const WINDOW: u32 = BUFFER as u32;
 const MAX_FRAME: u32 = 128 << 10;
+/// Where a server listens behind a node or a proxy, and where a client finds one of those.
+pub const LOCAL: &str = "127.0.0.1:50051";
 
-#[derive(Clone, PartialEq, prost::Message)]
-struct Payload {
-    #[prost(bytes = "bytes", tag = "1")]
-    content: Bytes,
-}
-
-type Codec = ProstCodec<Payload, Payload>;
-
-pub async fn serve(job: &Job) -> Result<()> {
-    // What tonic's generated code does for a unary method.
-    let service = tower::service_fn(async |request: http::Request<tonic::body::Body>| {
-        let echo = tower::service_fn(async |request: tonic::Request<Payload>| {
-            Ok(tonic::Response::new(request.into_inner()))
-        });
-        Ok::<_, Infallible>(tonic::server::Grpc::new(Codec::default()).unary(echo, request).await)
-    });
-    let identity = Identity::from_pem(std::fs::read(CERTIFICATE)?, std::fs::read(PRIVATE_KEY)?);
-    let incoming = TcpIncoming::bind(job.address())?.with_nodelay(Some(true));
+/// On tonic's own transport: over TLS, or without on loopback.
+pub async fn serve(job: &Job, is_local: bool) -> Result<()> {
+    let mut server = Server::builder();
+    if !is_local {
+        let identity = Identity::from_pem(std::fs::read(CERTIFICATE)?, std::fs::read(PRIVATE_KEY)?);
+        server = server.tls_config(ServerTlsConfig::new().identity(identity))?;
+    }
+    let incoming = TcpIncoming::bind(if is_local { LOCAL.parse()? } else { job.address() })?
+        .with_nodelay(Some(true));
     ready();
-    let server = Server::builder()
-        .tls_config(ServerTlsConfig::new().identity(identity))?
+    let server = server
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(MAX_FRAME)
         .max_concurrent_streams(4096);
-    Ok(server.serve_with_incoming(service, incoming).await?)
+    Ok(server.serve_with_incoming(server::service(), incoming).await?)
 }
 
-pub async fn load(job: &Job) -> Result<Sample> {
-    let tls = ClientTlsConfig::new()
-        .ca_certificate(Certificate::from_pem(std::fs::read(CERTIFICATE)?))
-        .domain_name(NAME);
-    let endpoint = Channel::from_shared(format!("https://{}", job.address()))?
-        .tls_config(tls)?
+pub async fn connect(job: &Job, is_local: bool) -> Result<Channel> {
+    let endpoint = if is_local {
+        Channel::from_shared(format!("http://{LOCAL}"))?
+    } else {
+        let tls = ClientTlsConfig::new()
+            .ca_certificate(Certificate::from_pem(std::fs::read(CERTIFICATE)?))
+            .domain_name(NAME);
+        Channel::from_shared(format!("https://{}", job.address()))?.tls_config(tls)?
+    };
+    let endpoint = endpoint
         .tcp_nodelay(true)
         .initial_stream_window_size(WINDOW)
         .initial_connection_window_size(WINDOW)
         .max_frame_size(MAX_FRAME);
-    let mut client = tonic::client::Grpc::new(endpoint.connect().await?);
-    let content = Bytes::from(job.content());
+    Ok(endpoint.connect().await?)
+}
+
+pub async fn load(job: &Job, is_local: bool) -> Result<Sample> {
+    drive(job, connect(job, is_local).await?).await
+}
+
+pub async fn serve_on_wsmp() -> Result<()> {
+    let server = wsmp::Server::builder(&wsmp::Config::load("wsmp.toml")?);
+    let _server = server.http_service(1, "app", server::service()).start()?;
+    ready();
+    std::future::pending().await
+}
+
+pub async fn load_on_wsmp(job: &Job) -> Result<Sample> {
+    let config = wsmp::Config::load("wsmp.toml")?;
+    drive(job, wsmp_tonic::Channel::connect(&config, [job.address()], "app")?).await
+}
+
+async fn drive(job: &Job, transport: impl Transport + 'static) -> Result<Sample> {
+    let mut client = TestServiceClient::new(transport);
+    let size = job.size as i32;
+    let request =
+        SimpleRequest { response_size: size, payload: payload(size), ..Default::default() };
     drive_tasks(job, async move || {
-        client.ready().await?;
-        let request = Payload { content: content.clone() };
-        let path = http::uri::PathAndQuery::from_static("/bench.Echo/Echo");
-        check(
-            &client
-                .unary(tonic::Request::new(request), path, Codec::default())
-                .await?
-                .into_inner()
-                .content,
-            &content,
-        )
+        let reply = client.unary_call(request.clone()).await?.into_inner();
+        ensure!(reply.payload == request.payload, "a reply is wrong");
+        Ok(())
     })
     .await
 }

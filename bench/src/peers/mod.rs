@@ -7,6 +7,7 @@ mod grpc;
 mod http2;
 mod libranet;
 mod library;
+mod proxies;
 mod quic;
 mod tls;
 
@@ -19,6 +20,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 pub use self::libranet::relay;
+pub use self::proxies::write_proxy_settings;
 use crate::driver::{Job, block_on, drive, drive_blocking, drive_pipeline_tasks};
 use crate::plan::Contestant;
 use crate::results::Sample;
@@ -32,7 +34,9 @@ const PRIVATE_KEY: &str = "private.pem";
 pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
     match contestant {
         Contestant::Quic => job.block_on(quic::serve(job)),
-        Contestant::Grpc => job.block_on(grpc::serve(job)),
+        Contestant::Grpc => job.block_on(grpc::serve(job, false)),
+        Contestant::Tonic => block_on(grpc::serve_on_wsmp()),
+        Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::serve(job, true)),
         Contestant::Http2 => job.block_on(http2::serve(job)),
         Contestant::Library | Contestant::LibraryTokio | Contestant::AsyncService => {
             library::serve()
@@ -50,7 +54,9 @@ pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
 pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
     match contestant {
         Contestant::Quic => job.block_on(quic::load(job)),
-        Contestant::Grpc => job.block_on(grpc::load(job)),
+        Contestant::Grpc => job.block_on(grpc::load(job, false)),
+        Contestant::Tonic => block_on(grpc::load_on_wsmp(job)),
+        Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::load(job, true)),
         Contestant::Tls => drive(job, tls::Client::connect(job)?),
         Contestant::XdpFloor => drive(job, floor_xdp::Client::new(job)?),
         Contestant::MmsgFloor | Contestant::GsoFloor => {

@@ -1,0 +1,52 @@
+//! The settings of what stands between an unchanged gRPC client and server: two nodes, or two HAProxy.
+
+use std::fs;
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::grpc::LOCAL;
+use super::{CERTIFICATE, PRIVATE_KEY};
+
+const HAPROXY: &str = "
+global
+  nbthread 1
+  maxconn 1024
+  tune.h2.max-concurrent-streams 4096
+  tune.h2.initial-window-size 8388608
+defaults
+  mode http
+  http-reuse always
+  timeout connect 5s
+  timeout client 1m
+  timeout server 1m
+listen grpc
+";
+
+pub fn write_proxy_settings(directory: &Path, server: Ipv4Addr) -> Result<()> {
+    let both = [CERTIFICATE, PRIVATE_KEY].map(|name| fs::read_to_string(directory.join(name)));
+    let files = [
+        ("both.pem", both.into_iter().collect::<Result<_, _>>()?),
+        ("grpc-server.toml", format!("[[service]]\nname = 'app'\nid = 1\ngrpc = '{LOCAL}'\n")),
+        (
+            "grpc-client.toml",
+            format!(
+                "control_socket = 'out.control'\n[[outbound]]\nhttp = '{LOCAL}'\nto = ['{server}']\nservice = 'app'\n"
+            ),
+        ),
+        (
+            "haproxy-server.cfg",
+            format!(
+                "{HAPROXY}  bind {server}:9767 ssl crt both.pem alpn h2\n  server app {LOCAL} proto h2\n"
+            ),
+        ),
+        (
+            "haproxy-client.cfg",
+            format!(
+                "{HAPROXY}  bind {LOCAL} proto h2\n  server far {server}:9767 ssl alpn h2 ca-file {CERTIFICATE}\n"
+            ),
+        ),
+    ];
+    files.into_iter().try_for_each(|(name, text)| Ok(fs::write(directory.join(name), text)?))
+}
