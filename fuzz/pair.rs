@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use wsmp_protocol::{
-    Call, CallKind, ChannelId, ChannelSettings, Content, Endpoint, Handler, Key, Keyring, Outcome,
-    Path, Reply, Request, Secret, Settings, Sink, Ticket, Time,
+    Boundary, Call, CallKind, ChannelId, ChannelSettings, Chunk, Content, Encoding, Endpoint,
+    Handler, Key, Keyring, Outcome, Path, Reply, Request, Secret, Settings, Sink, StreamEvent,
+    StreamId, StreamOwner, Ticket, Time,
 };
 
 #[derive(Default)]
@@ -25,15 +26,30 @@ impl Sink for Wire {
 }
 
 /// Echoes, counts the calls that are open, and keeps the requests that it does not answer.
-struct Echo(u32, Vec<Ticket>);
+#[derive(Default)]
+struct Echo {
+    open_calls: u32,
+    tickets: Vec<Ticket>,
+    /// Each with the end that has it.
+    streams: Vec<(usize, StreamId)>,
+}
 
 impl Handler for Echo {
     fn request(&mut self, request: Request<'_>, reply: Reply<'_>) {
-        if request.service == 0 { reply.send(request.content) } else { self.1.push(reply.defer()) }
+        if request.service == 0 {
+            reply.send(request.content)
+        } else {
+            self.tickets.push(reply.defer())
+        }
+    }
+
+    fn stream(&mut self, owner: StreamOwner, id: StreamId, _: StreamEvent<'_>) {
+        self.streams
+            .push((if matches!(owner, StreamOwner::Call(_)) { CLIENT } else { SERVER }, id));
     }
 
     fn outcome(&mut self, _: u64, _: Outcome<'_>) {
-        self.0 = self.0.checked_sub(1).expect("more outcomes than calls");
+        self.open_calls = self.open_calls.checked_sub(1).expect("more outcomes than calls");
     }
 }
 
@@ -69,7 +85,7 @@ impl Pair {
             wires: Default::default(),
             channel,
             now: Time::default(),
-            handler: Echo(0, Vec::new()),
+            handler: Echo::default(),
         };
         pair.call(8);
         (0..2).for_each(|_| pair.exchange());
@@ -78,7 +94,7 @@ impl Pair {
 
     fn call(&mut self, len: usize) {
         let deadline = self.now + Duration::from_secs(1);
-        // Some calls have a name, and some get no answer.
+        // Some calls have a name, some get no answer, and some of those open a stream.
         let service = [0, 129, 1][len / 200 % 3];
         let call = Call {
             essential: false,
@@ -90,8 +106,25 @@ impl Pair {
             deadline,
             retries: 2,
         };
-        self.ends[CLIENT].call(self.now, self.channel, &call, vec![0; len][..].into()).unwrap();
-        self.handler.0 += 1;
+        let encoding =
+            if len > 1000 { Encoding::PLAIN.opening_stream(true) } else { Encoding::PLAIN };
+        self.ends[CLIENT]
+            .call(self.now, self.channel, &call, Content { bytes: &vec![0; len], encoding })
+            .unwrap();
+        self.handler.open_calls += 1;
+    }
+
+    /// Begins every stream that can be, and has each that has had news read all and write a chunk.
+    fn stream(&mut self, boundary: Boundary) {
+        for &ticket in &self.handler.tickets {
+            self.ends[SERVER].accept_stream(self.now, ticket);
+        }
+        for (end, id) in self.handler.streams.drain(..) {
+            if let Some(mut stream) = self.ends[end].stream(id) {
+                stream.release(self.now, 1 << 20);
+                stream.write(Chunk { content: b"chunk"[..].into(), boundary });
+            }
+        }
     }
 
     pub fn deliver(&mut self, to: usize, datagram: &mut [u8]) {
@@ -130,6 +163,7 @@ impl Pair {
                 1 => pair.exchange(),
                 2 => pair.wires[end].0.clear(),
                 3 => pair.now = pair.now + Duration::from_micros(1 << (control >> 4)),
+                4 => pair.stream(if control < 0xc0 { Boundary::Message } else { Boundary::Close }),
                 _ => {}
             }
             pair.transmit(end);
@@ -138,11 +172,16 @@ impl Pair {
         // Whatever happened, every call ends and every buffer comes back.
         pair.ends.iter_mut().for_each(Endpoint::shut_down);
         [CLIENT, SERVER].into_iter().for_each(|end| pair.transmit(end));
-        assert_eq!(pair.handler.0, 0, "a call has no outcome");
-        pair.handler.1.drain(..).for_each(|ticket| drop(pair.ends[SERVER].resume(ticket)));
+        assert_eq!(pair.handler.open_calls, 0, "a call has no outcome");
+        pair.handler.tickets.drain(..).for_each(|ticket| drop(pair.ends[SERVER].resume(ticket)));
         for usage in pair.ends.each_ref().map(Endpoint::usage) {
             assert_eq!(
-                usage.request_bytes + usage.reply_bytes + usage.reassembly_bytes + usage.running,
+                usage.request_bytes
+                    + usage.reply_bytes
+                    + usage.reassembly_bytes
+                    + usage.running
+                    + usage.streams
+                    + usage.stream_bytes,
                 0
             );
         }
