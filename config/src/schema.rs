@@ -7,7 +7,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use wsmp_protocol::{ChannelSettings, Dscp, PublicIdentity, Settings};
+use wsmp_protocol::{ChannelSettings, Cipher, Dscp, PublicIdentity, Settings};
 
 use crate::prefixes::{self, Prefix, Prefixes};
 use crate::values::{self, readers};
@@ -94,6 +94,17 @@ list_readers! {
     prefix_list: Prefix = "prefix";
 }
 
+/// A list of names, or one.
+fn ciphers<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Cipher>, D::Error> {
+    let names = match toml::Value::deserialize(input)? {
+        toml::Value::Array(names) => names,
+        one => vec![one],
+    };
+    let names =
+        names.iter().map(|name| name.as_str().map_or_else(|| name.to_string(), str::to_owned));
+    values::ciphers(names).map_err(serde::de::Error::custom)
+}
+
 fn dscp<'de, D: Deserializer<'de>>(input: D) -> Result<Dscp, D::Error> {
     let byte = |value: &toml::Value| match value {
         toml::Value::String(text) => text.trim().parse().ok(),
@@ -163,6 +174,8 @@ struct Transport {
     batch_bytes: usize,
     #[serde(deserialize_with = "size")]
     window: usize,
+    #[serde(deserialize_with = "ciphers")]
+    ciphers: Vec<Cipher>,
     #[serde(deserialize_with = "dscp")]
     dscp: Dscp,
     #[serde(deserialize_with = "duration")]

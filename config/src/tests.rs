@@ -97,6 +97,8 @@ fn mistakes_are_named() {
             format!("{service}tcp = \"a:1\"\n{service}tcp = \"a:1\""),
             "another service has this name or id",
         ),
+        ("[transport]\nciphers = []".to_owned(), "at least one cipher"),
+        ("[transport]\nciphers = ['aegis']".to_owned(), "aes-256-gcm"),
         ("[[outbound]]\nhttp = 'a:1'\nto = ['b']".to_owned(), "needs `service`"),
         (
             "[[outbound]]\nhttp = 'http://a:1'\nto = ['b']\nservice = 1".to_owned(),

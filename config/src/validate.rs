@@ -105,6 +105,9 @@ impl Config {
         within("limits.reply_bytes", limits.reply_bytes, MIB..=1 << 40)?;
         within("limits.request_bytes", limits.request_bytes, MIB..=1 << 40)?;
         within("limits.segment_bytes", limits.segment_bytes, 0..=1 << 40)?;
+        if self.transport.ciphers.is_empty() {
+            return Err(Problem::at("transport.ciphers", "needs at least one cipher"));
+        }
         within("limits.stream_bytes", limits.stream_bytes, 0..=1 << 40)?;
         within("limits.peer_segment_bytes", limits.peer_segment_bytes, 0..=1 << 40)?;
         within("limits.peer_large_messages", limits.peer_large_messages, 0..=4096)?;

@@ -112,6 +112,7 @@ macro_rules! readers {
     )*};
 }
 pub(crate) use readers;
+use wsmp_protocol::Cipher;
 
 /// Deserialises a string or an integer through `parse`, so that errors carry the file's line.
 pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
@@ -129,4 +130,19 @@ pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
         Scalar::Number(number) => number.to_string(),
     };
     parse(&text).map_err(de::Error::custom)
+}
+
+/// Ciphers by their names, each once.
+pub fn ciphers(
+    names: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Result<Vec<Cipher>, ValueError> {
+    let known = Cipher::ALL.map(|cipher| (cipher.name(), cipher));
+    let mut ciphers = Vec::new();
+    for name in names {
+        let cipher = one_of(name.as_ref(), &known)?;
+        if !ciphers.contains(&cipher) {
+            ciphers.push(cipher);
+        }
+    }
+    Ok(ciphers)
 }

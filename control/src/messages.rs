@@ -108,6 +108,9 @@ pub struct Session {
     pub age_seconds: u64,
     pub round_trip_us: f64,
     pub paced: bool,
+    /// What seals its envelopes. A node of release 1 does not say.
+    #[serde(default)]
+    pub cipher: String,
     pub requests: u64,
     pub bytes_received: u64,
     pub bytes_sent: u64,

@@ -246,6 +246,9 @@ fn describe(obstacle: Obstacle, server: &str) -> String {
                 "{server} holds the key but did not prove an identity listed in `client.server_identities`"
             )
         }
+        Obstacle::NoCipher => format!(
+            "{server} accepts none of our ciphers; compare `transport.ciphers` at both ends"
+        ),
         Obstacle::NoKey => "the key for outgoing calls is not among this node's keys".to_owned(),
         Obstacle::NoAddress => {
             format!("{server} does not resolve to an address that can be reached from here")

@@ -68,6 +68,8 @@ pub enum Obstacle {
     ClockSkew(i64),
     /// The server did not sign with a pinned identity.
     WrongIdentity,
+    /// The server accepts none of our ciphers.
+    NoCipher,
     /// The key ring has no key for this channel.
     NoKey,
     /// The channel has no address.

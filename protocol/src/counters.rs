@@ -141,6 +141,7 @@ counters! {
     Drop BadBinder "bad_binder" "Hellos whose binder is wrong.",
     Drop BadHandshake "bad_handshake" "Other handshake datagrams that failed a check.",
     Drop ClockSkew "clock_skew" "Hellos with a timestamp more than 60 s off.",
+    Drop NoCommonCipher "no_common_cipher" "Hellos that offer none of this node's ciphers.",
     Drop HandshakeLimited "handshake_limited" "Hellos dropped at the limit on waiting, half-open or per-peer handshakes.",
     Drop HandshakeExpired "handshake_expired" "Half-open sessions that were never finished.",
     Drop HandshakeRefused "handshake_refused" "Hellos refused at the session limit or while draining.",

@@ -37,6 +37,7 @@ pub use call::{Call, CallError, CallKind, Failure, Obstacle, Outcome, Refusal, S
 pub use channel::{ChannelId, ChannelSettings};
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
+pub use crypto::cipher::Cipher;
 pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use names::{Aliases, MAX_ALIASES};

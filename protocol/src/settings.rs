@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Features;
+use crate::{Cipher, Features};
 
 /// An endpoint's sizes and timers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +13,8 @@ pub struct Settings {
     pub batch_bytes: usize,
     /// The unacknowledged bytes that we suggest a peer keep within.
     pub window: usize,
+    /// Those that it accepts. A server takes the first of its own that its client has too.
+    pub ciphers: Vec<Cipher>,
     /// What frames are marked with.
     pub dscp: Dscp,
     /// A client pings a session that has been quiet for this long.
@@ -92,6 +94,7 @@ impl Default for Settings {
             // With its frames' headers, such an envelope still fits one GSO burst.
             batch_bytes: 60 << 10,
             window: 1 << 20,
+            ciphers: Cipher::defaults(),
             dscp: Dscp::default(),
             keepalive: Duration::from_secs(30),
             idle_timeout: Duration::from_secs(120),

@@ -102,6 +102,17 @@ impl Config {
         Ok(self)
     }
 
+    /// Accepts only these ciphers, of `"aegis-256"` and `"aes-256-gcm"`. A server prefers the first.
+    pub fn with_ciphers(
+        mut self,
+        names: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, Error> {
+        self.0.settings.transport.ciphers =
+            wsmp_config::values::ciphers(names).map_err(error::config)?;
+        self.0.settings.check().map_err(error::config)?;
+        Ok(self)
+    }
+
     /// With another `drain_timeout`, for [`Server::serve_with_shutdown`](crate::Server::serve_with_shutdown).
     /// The default is 10 s, and a server does not start with more than a day.
     #[must_use]

@@ -67,3 +67,35 @@ fn each_thread_keeps_only_the_capabilities_that_it_uses() {
     plain.serve("--io socket");
     wsmp_testbed::wait_for("the drop", || permitted(&plain) == [FILES; 3]).unwrap();
 }
+
+#[test]
+fn either_end_can_require_a_cipher_and_a_reload_ends_the_sessions_that_lack_it() {
+    let requiring = |node: Node<'static>, names: &str| {
+        node.configure(&format!("[transport]\nciphers = {names}"))
+    };
+    let mut server = requiring(Node::new(), "['aegis-256', 'AES-256-GCM']");
+    let address = server.serve_on_loopback();
+    let cipher_in_use = |server: &Node| {
+        server.wait_for_stat("sessions", 1);
+        server.json("sessions list")[0]["cipher"].clone()
+    };
+    let strict = requiring(server.twin(), "'aes-256-gcm'");
+    let load = strict.load(&format!("{address} --rate 100"));
+    assert_eq!(cipher_in_use(&server), "aes-256-gcm");
+    load.finish_cleanly();
+    wsmp_testbed::wait_for("its close", || server.stat("sessions") == 0).unwrap();
+
+    let either = requiring(server.twin(), "['aes-256-gcm', 'aegis-256']");
+    let load = either.load(&format!("{address} --rate 100"));
+    assert_eq!(cipher_in_use(&server), "aegis-256");
+    let server = requiring(server, "['aes-256-gcm']");
+    server.json("reload");
+    wsmp_testbed::wait_for("a new session", || cipher_in_use(&server) == "aes-256-gcm").unwrap();
+    load.finish_cleanly();
+    requiring(either, "['aegis-256']").fails(
+        &format!("call {address} --timeout 25s"),
+        1,
+        "accepts none of our ciphers",
+    );
+    assert!(server.stat("drops/no_common_cipher") > 0);
+}

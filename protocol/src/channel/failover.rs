@@ -118,7 +118,9 @@ impl Failover {
         self.obstacle = Some(obstacle);
         match obstacle {
             _ if self.failures + 1 < self.addresses => AfterRefusal::TryNext,
-            Obstacle::ClockSkew(_) | Obstacle::WrongIdentity => AfterRefusal::GiveUp,
+            Obstacle::ClockSkew(_) | Obstacle::WrongIdentity | Obstacle::NoCipher => {
+                AfterRefusal::GiveUp
+            }
             _ => AfterRefusal::Wait,
         }
     }

@@ -1,6 +1,7 @@
 //! The primitives and how keys derive from one another.
 
 pub(crate) mod aead;
+pub(crate) mod cipher;
 pub(crate) mod entropy;
 pub(crate) mod schedule;
 pub(crate) mod traffic;

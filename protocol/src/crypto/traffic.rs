@@ -2,31 +2,72 @@
 
 use std::sync::Arc;
 
+use aegis::aegis256::Aegis256;
+
 use super::aead::{Aead, TAG_LEN};
 use super::schedule;
 use crate::wire::frame::{EnvelopeId, Sequence};
-use crate::{Prefetch, Secret};
+use crate::{Cipher, Prefetch, Secret};
 
-/// MessageInfo what AWS-LC keeps on the heap for a key: its round keys and GHASH's table.
+/// About what AWS-LC keeps on the heap for a key: its round keys and GHASH's table.
 const CONTEXT_BYTES: usize = 600;
 
-/// One direction's key and IV for one epoch.
+/// One direction's key and IV for one epoch. An envelope in flight keeps a clone, to get its plaintext back.
+#[derive(Clone)]
 pub(crate) struct TrafficKey {
-    aead: Aead,
+    key: CipherKey,
     iv: [u8; 12],
 }
 
+#[derive(Clone)]
+enum CipherKey {
+    /// It has no key schedule.
+    Aegis256(Secret),
+    Aes256Gcm(Arc<Aead>),
+}
+
+/// AEGIS takes a nonce of 32 bytes.
+#[inline]
+fn aegis(key: &Secret, nonce: [u8; 12]) -> Aegis256<TAG_LEN> {
+    let mut padded = [0; 32];
+    padded[..12].copy_from_slice(&nonce);
+    Aegis256::new(key.expose(), &padded)
+}
+
 impl TrafficKey {
-    fn new(secret: &Secret) -> Self {
+    fn new(cipher: Cipher, secret: &Secret) -> Self {
         let key = Secret::new(schedule::expand(secret, "key", &[]));
-        Self { aead: Aead::new(key.expose()), iv: schedule::expand(secret, "iv", &[]) }
+        let key = match cipher {
+            Cipher::Aegis256 => CipherKey::Aegis256(key),
+            Cipher::Aes256Gcm => CipherKey::Aes256Gcm(Arc::new(Aead::new(key.expose()))),
+        };
+        Self { key, iv: schedule::expand(secret, "iv", &[]) }
+    }
+
+    pub fn cipher(&self) -> Cipher {
+        match self.key {
+            CipherKey::Aegis256(_) => Cipher::Aegis256,
+            CipherKey::Aes256Gcm(_) => Cipher::Aes256Gcm,
+        }
+    }
+
+    /// Fetches what it points to.
+    #[inline]
+    pub fn prefetch_near<P: Prefetch>(&self) {
+        if let CipherKey::Aes256Gcm(aead) = &self.key {
+            P::value(&**aead);
+        }
+    }
+
+    /// Fetches what that points to.
+    #[inline]
+    pub fn prefetch_far<P: Prefetch>(&self) {
+        if let CipherKey::Aes256Gcm(aead) = &self.key {
+            P::behind(&**aead, CONTEXT_BYTES);
+        }
     }
 
     #[inline]
-    pub fn prefetch<P: Prefetch>(&self) {
-        P::behind(&self.aead, CONTEXT_BYTES);
-    }
-
     fn nonce(&self, sequence: Sequence) -> [u8; 12] {
         let mut nonce = self.iv;
         nonce[8..].iter_mut().zip(sequence.0.to_be_bytes()).for_each(|(iv, byte)| *iv ^= byte);
@@ -36,13 +77,26 @@ impl TrafficKey {
     /// Seals `envelope`, which is the plaintext followed by room for the tag.
     pub fn seal(&self, id: EnvelopeId, envelope: &mut [u8]) {
         let (text, tag) = envelope.split_last_chunk_mut().expect("the caller left room for a tag");
-        *tag = self.aead.seal(self.nonce(id.sequence), &id.associated_data(), text);
+        let nonce = self.nonce(id.sequence);
+        *tag = match &self.key {
+            CipherKey::Aegis256(key) => {
+                aegis(key, nonce).encrypt_in_place(text, &id.associated_data())
+            }
+            CipherKey::Aes256Gcm(aead) => aead.seal(nonce, &id.associated_data(), text),
+        };
     }
 
     /// The plaintext, if `envelope` is authentic.
     pub fn open<'a>(&self, id: EnvelopeId, envelope: &'a mut [u8]) -> Option<&'a [u8]> {
         let (text, tag) = envelope.split_last_chunk_mut::<TAG_LEN>()?;
-        self.aead.open(self.nonce(id.sequence), &id.associated_data(), text, tag).then_some(text)
+        let nonce = self.nonce(id.sequence);
+        let is_authentic = match &self.key {
+            CipherKey::Aegis256(key) => {
+                aegis(key, nonce).decrypt_in_place(text, tag, &id.associated_data()).is_ok()
+            }
+            CipherKey::Aes256Gcm(aead) => aead.open(nonce, &id.associated_data(), text, tag),
+        };
+        is_authentic.then_some(text)
     }
 }
 
@@ -52,17 +106,20 @@ fn next_secret(secret: &Secret) -> Secret {
 
 /// The sending direction. It hands out each sequence once, so no nonce is used twice.
 pub(crate) struct Sealer {
-    /// Shared with envelopes in flight, which need it to get their plaintext back.
-    key: Arc<TrafficKey>,
+    key: TrafficKey,
     next: u32,
     epoch: u32,
-    upcoming: Secret,
+    upcoming: Box<Secret>,
 }
 
 impl Sealer {
-    pub fn new(secret: &Secret) -> Self {
-        let key = Arc::new(TrafficKey::new(secret));
-        Self { key, next: 0, epoch: 0, upcoming: next_secret(secret) }
+    pub fn new(cipher: Cipher, secret: &Secret) -> Self {
+        Self {
+            key: TrafficKey::new(cipher, secret),
+            next: 0,
+            epoch: 0,
+            upcoming: Box::new(next_secret(secret)),
+        }
     }
 
     pub fn key(&self) -> &TrafficKey {
@@ -75,12 +132,12 @@ impl Sealer {
     }
 
     /// Uses up a sequence. `None` once they have run out.
-    pub fn take(&mut self) -> Option<(Sequence, &Arc<TrafficKey>)> {
+    pub fn take(&mut self) -> Option<(Sequence, &TrafficKey)> {
         let sequence = self.peek();
         self.next = self.next.checked_add(1)?;
         while self.epoch < sequence.epoch() {
-            self.key = Arc::new(TrafficKey::new(&self.upcoming));
-            self.upcoming = next_secret(&self.upcoming);
+            self.key = TrafficKey::new(self.key.cipher(), &self.upcoming);
+            *self.upcoming = next_secret(&self.upcoming);
             self.epoch += 1;
         }
         Some((sequence, &self.key))
@@ -97,16 +154,20 @@ impl Sealer {
 pub(crate) struct Opener {
     current: TrafficKey,
     epoch: u32,
+    others: Box<OtherEpochs>,
+}
+
+struct OtherEpochs {
     previous: Option<TrafficKey>,
     next: Option<TrafficKey>,
     upcoming: Secret,
 }
 
 impl Opener {
-    pub fn new(secret: &Secret) -> Self {
-        let current = TrafficKey::new(secret);
-        let upcoming = next_secret(secret);
-        Self { current, epoch: 0, previous: None, next: None, upcoming }
+    pub fn new(cipher: Cipher, secret: &Secret) -> Self {
+        let others =
+            Box::new(OtherEpochs { previous: None, next: None, upcoming: next_secret(secret) });
+        Self { current: TrafficKey::new(cipher, secret), epoch: 0, others }
     }
 
     pub fn key(&self) -> &TrafficKey {
@@ -116,12 +177,14 @@ impl Opener {
     pub fn open<'a>(&mut self, id: EnvelopeId, envelope: &'a mut [u8]) -> Option<&'a [u8]> {
         match i64::from(id.sequence.epoch()) - i64::from(self.epoch) {
             0 => self.current.open(id, envelope),
-            -1 => self.previous.as_ref()?.open(id, envelope),
+            -1 => self.others.previous.as_ref()?.open(id, envelope),
             1 => {
-                let next = self.next.get_or_insert_with(|| TrafficKey::new(&self.upcoming));
-                let plaintext = next.open(id, envelope)?;
-                self.previous = Some(std::mem::replace(&mut self.current, self.next.take()?));
-                self.upcoming = next_secret(&self.upcoming);
+                let OtherEpochs { previous, next, upcoming } = &mut *self.others;
+                let key =
+                    next.get_or_insert_with(|| TrafficKey::new(self.current.cipher(), upcoming));
+                let plaintext = key.open(id, envelope)?;
+                *previous = Some(std::mem::replace(&mut self.current, next.take()?));
+                *upcoming = next_secret(upcoming);
                 self.epoch += 1;
                 Some(plaintext)
             }
@@ -145,10 +208,39 @@ mod tests {
     }
 
     #[test]
+    fn aegis_gives_the_test_vectors_of_its_specification() {
+        let mut key = [0; 32];
+        key[..2].copy_from_slice(&[0x10, 1]);
+        let cipher = || aegis(&Secret::new(key), [0x10, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        let vectors = [
+            (0, 0, "e3def978a0f054afd1e761d7553afba3"),
+            (
+                8,
+                32,
+                "f373079ed84b2709faee373584585d60accd191db310ef5d8b11833df9dec7118d86f91ee606e9ff26a01b64ccbdd91d",
+            ),
+            (8, 14, "f373079ed84b2709faee37358458c60b9c2d33ceb058f96e6dd03c215652"),
+        ];
+        for (associated, len, expected) in vectors {
+            let associated = Vec::from_iter(0..associated);
+            let mut text = Vec::from_iter(0..len);
+            let tag = cipher().encrypt_in_place(&mut text, &associated);
+            assert_eq!(hex::encode([&text[..], &tag].concat()), expected);
+            assert!(cipher().decrypt_in_place(&mut text.clone(), &tag, b"other").is_err());
+            cipher().decrypt_in_place(&mut text, &tag, &associated).unwrap();
+            assert!(text.into_iter().eq(0..len));
+        }
+    }
+
+    #[test]
     fn the_opener_follows_the_ratchet_only_on_authentic_envelopes() {
+        Cipher::ALL.into_iter().for_each(follow_the_ratchet);
+    }
+
+    fn follow_the_ratchet(cipher: Cipher) {
         let secret = Secret::new([1; 32]);
-        let mut sealer = Sealer::new(&secret);
-        let mut opener = Opener::new(&secret);
+        let mut sealer = Sealer::new(cipher, &secret);
+        let mut opener = Opener::new(cipher, &secret);
         let [zero, one, two] = [5, 1 << 22, 2 << 22].map(|sequence| sealed(&mut sealer, sequence));
         let mut opens =
             |(id, mut envelope): (_, [u8; 20])| opener.open(id, &mut envelope).is_some();
@@ -160,7 +252,7 @@ mod tests {
 
     #[test]
     fn sequences_run_out_and_never_wrap() {
-        let mut sealer = Sealer::new(&Secret::new([1; 32]));
+        let mut sealer = Sealer::new(Cipher::Aegis256, &Secret::new([1; 32]));
         sealer.skip_to(Sequence(u32::MAX - 1));
         assert!(sealer.take().is_some());
         assert!(sealer.take().is_none());

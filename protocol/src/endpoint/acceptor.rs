@@ -122,6 +122,8 @@ impl Acceptor {
         let is_valid = |cookie| self.cookies.valid(now, path.remote, &cookie);
         if verified.hello.timestamp.abs_diff(clock) > MAX_SKEW {
             Some((Notice::ClockSkew(clock), Counter::ClockSkew))
+        } else if verified.choose(&context.resources.settings.ciphers).is_none() {
+            Some((Notice::NoCipher, Counter::NoCommonCipher))
         } else if context.resources.draining {
             Some((Notice::Draining, Counter::HandshakeRefused))
         } else if self.sessions + self.waiting.len() >= limits.sessions {
@@ -161,9 +163,12 @@ impl Acceptor {
             return context.count(Counter::UnknownKey);
         };
 
+        let Some(cipher) = verified.choose(&context.resources.settings.ciphers) else {
+            return context.count(Counter::NoCommonCipher);
+        };
         let random = context.resources.entropy.bytes();
         let features = verified.hello.features.common(context.resources.settings.features);
-        let hello = ServerHello { random, session: context.fresh_id(&key), features };
+        let hello = ServerHello { random, session: context.fresh_id(&key), cipher, features };
         let secret = StaticSecret::from(context.resources.entropy.bytes());
         let Some((flight, agreement)) = verified.accept(&hello, &secret, context.keys.identity())
         else {
@@ -180,6 +185,7 @@ impl Acceptor {
             key,
             path,
             agreement: &agreement,
+            cipher,
             round_trip: 0,
             backoff: Backoff::SERVER,
         };

@@ -67,8 +67,13 @@ impl Endpoint {
         sessions.find(id).map(|slot| sessions.touch(slot).end(Counter::SessionsClosed)).is_some()
     }
 
-    /// Applies new settings. Lower limits take effect as what is held gets freed.
+    /// Applies new settings. Lower limits take effect as what is held gets freed. Sessions
+    /// under a cipher that is no longer accepted end at once.
     pub fn set_settings(&mut self, settings: Settings) {
+        self.context.sessions.change_each(|session| {
+            let is_forbidden = !settings.ciphers.contains(&session.cipher());
+            is_forbidden.then(|| session.end(Counter::SessionsClosed)).is_some()
+        });
         self.context.resources.settings = settings;
     }
 

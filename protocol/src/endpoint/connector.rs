@@ -242,6 +242,7 @@ impl Connector {
             }
             Some(Answer::Notice(Notice::Full)) => Obstacle::Full,
             Some(Answer::Notice(Notice::Draining)) => Obstacle::Draining,
+            Some(Answer::Notice(Notice::NoCipher)) => Obstacle::NoCipher,
             Some(Answer::WrongIdentity) => Obstacle::WrongIdentity,
         };
         link.refused_by = Some(attempt.server);
@@ -261,7 +262,7 @@ impl Connector {
         &mut self,
         now: Time,
         index: usize,
-        &ServerHello { session: server_id, features, .. }: &ServerHello,
+        &ServerHello { session: server_id, cipher, features, .. }: &ServerHello,
         agreement: &Agreement,
         context: &mut Context,
     ) {
@@ -276,6 +277,7 @@ impl Connector {
             key: attempt.offer.key,
             path,
             agreement,
+            cipher,
             round_trip: now.nanos_since(attempt.sent_at),
             backoff: link.target.backoff(true),
         };
@@ -283,7 +285,9 @@ impl Connector {
         link.wanted_until = Time::default();
         let mut session =
             Session::new(now, established, Role::Client(client), std::mem::take(&mut link.waiting));
-        if context.keys.by_id(session.key.id()).is_none() {
+        if context.keys.by_id(session.key.id()).is_none()
+            || !context.resources.settings.ciphers.contains(&cipher)
+        {
             session.end(Counter::SessionsClosed);
         }
         let slot = context.sessions.insert(session);
@@ -412,6 +416,7 @@ fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, conte
     let Some(server) = link.address(address) else { return };
     let patience = link.failover.patience(link.target.backoff(true).failover);
     let terms = Terms {
+        ciphers: context.resources.settings.ciphers.clone(),
         want_signature: !link.target.settings.identities.is_empty(),
         features: context.resources.settings.features,
         usual_timeout: Timeout::between(now, now + link.target.settings.usual_timeout),

@@ -10,7 +10,7 @@ use crate::crypto::entropy::Entropy;
 use crate::wire::hello::{ClientHello, KeyExchange, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records, Step};
 use crate::wire::timeouts::Timeout;
-use crate::{Features, Key, PublicIdentity, SessionId};
+use crate::{Cipher, Features, Key, PublicIdentity, SessionId};
 
 /// A hello that awaits its answer.
 pub(crate) struct Offer {
@@ -22,6 +22,7 @@ pub(crate) struct Offer {
 
 /// What a client asks for and offers.
 pub(crate) struct Terms {
+    pub ciphers: Vec<Cipher>,
     pub want_signature: bool,
     pub features: Features,
     pub usual_timeout: Timeout,
@@ -53,6 +54,7 @@ impl Offer {
             session,
             key_id,
             timestamp,
+            ciphers: terms.ciphers,
             cookie: None,
             want_signature: terms.want_signature,
             features: terms.features,
@@ -107,7 +109,8 @@ impl Offer {
         let hello_body = records.message(Step::SERVER_HELLO)?;
         let share_body = records.message(Step::SERVER_SHARE)?;
         let finished = records.message(Step::SERVER_FINISHED)?;
-        let hello = ServerHello::parse(hello_body)?;
+        let hello = ServerHello::parse(hello_body)
+            .filter(|hello| self.hello.ciphers.contains(&hello.cipher))?;
         let exchange = KeyExchange::parse(share_body)?;
 
         let transcript = Transcript::default()

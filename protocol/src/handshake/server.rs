@@ -7,7 +7,7 @@ use x25519_dalek::{PublicKey, StaticSecret};
 use super::{Agreement, Transcript, binder_input};
 use crate::wire::hello::{ClientHello, KeyExchange, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records, Step};
-use crate::{Counter, Identity, Key, Keyring};
+use crate::{Cipher, Counter, Identity, Key, Keyring};
 
 /// A first flight whose binder is valid. Getting this far costs two hashes and no state.
 pub(crate) struct Verified {
@@ -32,6 +32,11 @@ impl Verified {
             .add(Step::CLIENT_HELLO, hello_body)
             .add(Step::CLIENT_SHARE, &share);
         Ok(Self { key: key.clone(), hello, share, transcript })
+    }
+
+    /// The first of `ours` that the client has offered.
+    pub fn choose(&self, ours: &[Cipher]) -> Option<Cipher> {
+        ours.iter().copied().find(|cipher| self.hello.ciphers.contains(cipher))
     }
 
     pub fn notice_datagram(&self, notice: Notice) -> Vec<u8> {

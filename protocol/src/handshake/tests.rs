@@ -17,7 +17,8 @@ use crate::wire::record::{RecordWriter, Records, Step};
 use crate::wire::timeouts::Timeout;
 use crate::wire::{Writer, metadata, timeouts};
 use crate::{
-    Boundary, Chunk, Content, Encoding, Features, Identity, Key, Keyring, MetadataBuf, Secret,
+    Boundary, Chunk, Cipher, Content, Encoding, Features, Identity, Key, Keyring, MetadataBuf,
+    Secret,
 };
 
 fn keys() -> Keyring {
@@ -36,6 +37,7 @@ fn hello(key: &Key) -> ClientHello {
         session,
         key_id,
         timestamp,
+        ciphers: vec![Cipher::Aes256Gcm],
         cookie: None,
         want_signature: true,
         features: Features::NONE,
@@ -60,8 +62,12 @@ fn offer_with_features(key: &Arc<Key>) -> Offer {
 fn answer(keys: &Keyring, hello: &[u8]) -> Option<Vec<u8>> {
     let verified = Verified::check(&Records::parse(hello)?, keys).ok()?;
     let features = verified.hello.features;
-    let hello =
-        ServerHello { random: [4; 32], session: verified.key.session_id(1, [0x5e; 4]), features };
+    let hello = ServerHello {
+        random: [4; 32],
+        session: verified.key.session_id(1, [0x5e; 4]),
+        cipher: verified.choose(&Cipher::ALL)?,
+        features,
+    };
     Some(verified.accept(&hello, &StaticSecret::from([5; 32]), keys.identity())?.0)
 }
 
@@ -154,8 +160,8 @@ fn the_documented_vectors_are_what_the_code_makes() {
     else {
         panic!("the flight was refused")
     };
-    let request = |sequence| {
-        let mut sealer = Sealer::new(&agreement.client_secret);
+    let request = |cipher, sequence| {
+        let mut sealer = Sealer::new(cipher, &agreement.client_secret);
         sealer.skip_to(Sequence(sequence));
         let (sequence, key) = sealer.take().unwrap();
         let id = EnvelopeId { session: server_id, sequence, frame_count: 1 };
@@ -174,8 +180,9 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("flight_3", finished_datagram(server_id, &agreement)),
         ("client_secret", agreement.client_secret.expose().to_vec()),
         ("server_secret", agreement.server_secret.expose().to_vec()),
-        ("frame_0", request(0)),
-        ("frame_4194304", request(1 << 22)),
+        ("frame_0", request(Cipher::Aes256Gcm, 0)),
+        ("frame_4194304", request(Cipher::Aes256Gcm, 1 << 22)),
+        ("aegis_frame_0", request(Cipher::Aegis256, 0)),
         ("batch", batch()),
         ("timed_batch", timed_batch()),
         ("stream_batch", stream_batch()),
@@ -249,4 +256,46 @@ fn a_low_order_share_is_rejected_even_with_a_valid_binder() {
     };
     assert!(answer(&keys, &datagram([9; 32])).is_some());
     assert!(answer(&keys, &datagram([0; 32])).is_none());
+}
+
+#[test]
+fn a_downgrade_fails_the_handshake() {
+    let keys = keys();
+    let key = keys.outgoing(None).unwrap();
+    let offering = |ciphers| {
+        Offer::with_secret(
+            key.clone(),
+            ClientHello { ciphers, ..hello(key) },
+            StaticSecret::from([3; 32]),
+        )
+    };
+    let offer = offering(Cipher::ALL.to_vec());
+    let chosen =
+        |offer: &Offer, flight: &[u8]| match offer.read_answer(&Records::parse(flight)?, &[])? {
+            Answer::Accepted { hello, .. } => Some(hello.cipher),
+            _ => None,
+        };
+    let without_aegis = |mut datagram: Vec<u8>, suite_at: usize| {
+        assert_eq!(datagram[suite_at..][..2], Cipher::Aegis256.suite());
+        datagram[suite_at..][..2].copy_from_slice(&Cipher::Aes256Gcm.suite());
+        datagram
+    };
+    let flight = answer(&keys, &offer.datagram()).unwrap();
+    assert_eq!(chosen(&offer, &flight), Some(Cipher::Aegis256));
+    assert!(answer(&keys, &without_aegis(offer.datagram(), 21 + 42)).is_none());
+    assert_eq!(chosen(&offer, &without_aegis(flight, 17 + 21 + 41)), None);
+
+    // Even a server that holds the key cannot choose what was not offered.
+    let strict = offering(vec![Cipher::Aes256Gcm]);
+    let verified = Verified::check(&Records::parse(&strict.datagram()).unwrap(), &keys).unwrap();
+    let other = ServerHello {
+        random: [4; 32],
+        session: key.session_id(1, [0; 4]),
+        cipher: Cipher::Aegis256,
+        features: Features::NONE,
+    };
+    assert_eq!(
+        chosen(&strict, &verified.accept(&other, &StaticSecret::from([5; 32]), None).unwrap().0),
+        None
+    );
 }

@@ -1,7 +1,5 @@
 //! A batch of outgoing messages, from its first message until nobody needs it again.
 
-use std::sync::Arc;
-
 use super::Holds;
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::crypto::aead::TAG_LEN;
@@ -85,7 +83,7 @@ pub(crate) struct Trailer<'a> {
 
 #[derive(Clone)]
 struct Seal {
-    key: Arc<TrafficKey>,
+    key: TrafficKey,
     id: EnvelopeId,
     len: usize,
 }
@@ -257,13 +255,7 @@ impl Batch {
         self.end + ack.entry_len() + timeouts.len() + TAG_LEN
     }
 
-    pub fn seal(
-        &mut self,
-        key: &Arc<TrafficKey>,
-        id: EnvelopeId,
-        settled: u64,
-        trailer: &Trailer<'_>,
-    ) {
+    pub fn seal(&mut self, key: &TrafficKey, id: EnvelopeId, settled: u64, trailer: &Trailer<'_>) {
         let len = self.sealed_len(trailer);
         let timed = !trailer.timeouts.is_empty();
         message::write_batch_header(&mut Writer::new(&mut self.buffer), settled, timed);

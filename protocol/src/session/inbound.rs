@@ -9,7 +9,7 @@ use crate::resources::Resources;
 use crate::wire::Writer;
 use crate::wire::advisory::{MAX_BITMAP, Missing};
 use crate::wire::frame::{EnvelopeId, Frame, Sequence};
-use crate::{Counter, Secret, Time};
+use crate::{Cipher, Counter, Secret, Time};
 
 /// An acknowledgement is held back for no more than this many envelopes.
 const ACK_EVERY: u32 = 32;
@@ -61,9 +61,9 @@ pub(crate) struct Inbound {
 }
 
 impl Inbound {
-    pub(super) fn new(secret: &Secret) -> Self {
+    pub(super) fn new(cipher: Cipher, secret: &Secret) -> Self {
         Self {
-            opener: Opener::new(secret),
+            opener: Opener::new(cipher, secret),
             window: ReplayWindow::default(),
             reassembly: Reassembly::default(),
             next: Sequence(0),

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Key, SessionId};
+use crate::{Cipher, Key, SessionId};
 
 /// One session, for an operator.
 #[derive(Clone, Debug)]
@@ -15,6 +15,8 @@ pub struct SessionInfo {
     pub peer: SocketAddr,
     /// The key that it was made with.
     pub key: Arc<Key>,
+    /// What seals its envelopes.
+    pub cipher: Cipher,
     /// Whether this end is the client.
     pub outgoing: bool,
     /// The time since its handshake.

@@ -44,7 +44,7 @@ use crate::resources::Resources;
 use crate::stream::Streams;
 use crate::wire::frame::Sequence;
 use crate::wire::timeouts::Timeout;
-use crate::{Counter, ErrorCode, Features, Key, Path, Prefetch, Reply, SessionId, Time};
+use crate::{Cipher, Counter, ErrorCode, Features, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
 const REKEY_AT: Sequence = Sequence(1 << 31);
@@ -164,6 +164,7 @@ pub(crate) struct Established<'a> {
     pub key: Arc<Key>,
     pub path: Path,
     pub agreement: &'a Agreement,
+    pub cipher: Cipher,
     pub features: Features,
     pub usual_timeout: Timeout,
     pub round_trip: u64,
@@ -191,11 +192,11 @@ impl Session {
             role,
             outbox,
             streams: None,
-            inbound: Inbound::new(theirs),
+            inbound: Inbound::new(established.cipher, theirs),
             window: ReceiveWindow::default(),
             ending: None,
             closed_by_peer: false,
-            sealer: Sealer::new(ours),
+            sealer: Sealer::new(established.cipher, ours),
             flight: Flight::new(now, Rtt::new(established.round_trip)),
             ecn: Ecn::new(established.features.has(Features::ECN)),
             liveness: Liveness::new(now, established.backoff),
@@ -249,6 +250,10 @@ impl Session {
         }
     }
 
+    pub fn cipher(&self) -> Cipher {
+        self.sealer.key().cipher()
+    }
+
     pub fn reassembly_bytes(&self) -> usize {
         self.inbound.reassembly.bytes()
     }
@@ -292,8 +297,8 @@ impl Session {
     /// Fetches what the session points to.
     #[inline]
     pub fn prefetch_near<P: Prefetch>(&self) {
-        self.inbound.opener.key().prefetch::<P>();
-        P::value(self.sealer.key());
+        self.inbound.opener.key().prefetch_near::<P>();
+        self.sealer.key().prefetch_near::<P>();
         self.flight.envelopes.front().into_iter().for_each(P::value);
         self.outbox.prefetch::<P>();
     }
@@ -301,7 +306,8 @@ impl Session {
     /// Fetches what those point to in turn.
     #[inline]
     pub fn prefetch_far<P: Prefetch>(&self) {
-        self.sealer.key().prefetch::<P>();
+        self.inbound.opener.key().prefetch_far::<P>();
+        self.sealer.key().prefetch_far::<P>();
         // The batch that is about to be acknowledged gives its buffer to the next.
         if let Some(sent) = self.flight.envelopes.front() {
             self.outbox.prefetch_batch::<P>(sent.batch);
@@ -342,6 +348,7 @@ impl Session {
             id: self.id,
             peer: self.path.remote,
             key: self.key.clone(),
+            cipher: self.cipher(),
             outgoing: matches!(self.role, Role::Client(_)),
             age: now - self.started,
             round_trip: std::time::Duration::from_nanos(self.flight.rtt.smoothed()),

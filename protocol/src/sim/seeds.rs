@@ -8,7 +8,7 @@ use super::network::{Bottleneck, Faults};
 use super::world::{PATIENT, World};
 use super::{Sabotage, micros, millis, seconds};
 use crate::{
-    Call, CallKind, Dscp, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED,
+    Call, CallKind, Cipher, Dscp, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED,
     Settings, Stage, Time, Usage,
 };
 
@@ -41,7 +41,9 @@ fn draw_settings(world: &mut World) -> Settings {
 /// One node in five is as old as release 1.
 fn draw_features(world: &mut World, settings: &Settings) -> Settings {
     let features = if world.random.u8(..5) == 0 { Features::NONE } else { Features::ALL };
-    Settings { features, ..settings.clone() }
+    let ciphers =
+        if features == Features::NONE { vec![Cipher::Aes256Gcm] } else { Cipher::ALL.to_vec() };
+    Settings { features, ciphers, ..settings.clone() }
 }
 
 fn draw_faults(world: &mut World) -> Faults {

@@ -4,14 +4,13 @@ use super::Reader;
 use super::features::Features;
 use super::frame::SessionId;
 use super::timeouts::Timeout;
+use crate::Cipher;
 
 /// The bytes of the binder, which ends every ClientHello.
 pub const BINDER_LEN: usize = 32;
 /// A hello's datagram is at least this long, so that no answer to it is longer.
 pub const MIN_HELLO_DATAGRAM: usize = 256;
 
-/// X25519, AES-256-GCM, SHA-256.
-const SUITE: [u8; 2] = [0, 1];
 const KEY_ID: u8 = 1;
 const TIMESTAMP: u8 = 2;
 const COOKIE: u8 = 3;
@@ -26,6 +25,7 @@ const BINDER: u8 = 255;
 pub struct ClientHello {
     pub random: [u8; 32],
     pub session: SessionId,
+    pub ciphers: Vec<Cipher>,
     pub key_id: [u8; 8],
     pub timestamp: u64,
     pub cookie: Option<[u8; 16]>,
@@ -36,7 +36,7 @@ pub struct ClientHello {
 }
 
 impl ClientHello {
-    /// Parses a body. Unknown extensions are skipped; a hello without our cipher suite is invalid.
+    /// Parses a body. Unknown suites and extensions are skipped.
     pub fn parse(body: &[u8]) -> Option<Self> {
         let (body, &binder) = body.split_last_chunk()?;
         let mut reader = Reader(body);
@@ -44,7 +44,7 @@ impl ClientHello {
         let session = session_id(&mut reader)?;
         let (suites, []) = reader.short()?.as_chunks() else { return None };
         let extensions_len = usize::from(reader.u16()?);
-        if !suites.contains(&SUITE) || extensions_len != reader.0.len() + BINDER_LEN {
+        if extensions_len != reader.0.len() + BINDER_LEN {
             return None;
         }
         let mut reader = Reader(reader.0.strip_suffix(&[BINDER, BINDER_LEN as u8])?);
@@ -71,6 +71,7 @@ impl ClientHello {
         Some(Self {
             random,
             session,
+            ciphers: suites.iter().filter_map(|&suite| Cipher::of_suite(suite)).collect(),
             key_id: key_id?,
             timestamp: timestamp?,
             cookie,
@@ -105,7 +106,9 @@ impl ClientHello {
         add(BINDER, &self.binder);
         let session = self.session.0.to_be_bytes();
         let len = (extensions.len() as u16).to_be_bytes();
-        [&self.random[..], &[8], &session, &[2], &SUITE, &len, &extensions].concat()
+        let suites = Vec::from_iter(self.ciphers.iter().flat_map(|cipher| cipher.suite()));
+        [&self.random[..], &[8], &session, &[suites.len() as u8], &suites, &len, &extensions]
+            .concat()
     }
 }
 
@@ -115,6 +118,7 @@ impl ClientHello {
 pub struct ServerHello {
     pub random: [u8; 32],
     pub session: SessionId,
+    pub cipher: Cipher,
     pub features: Features,
 }
 
@@ -124,7 +128,7 @@ impl ServerHello {
         let mut reader = Reader(body);
         let random = reader.array()?;
         let session = session_id(&mut reader)?;
-        let suite = reader.array()?;
+        let cipher = Cipher::of_suite(reader.array()?)?;
         let mut extensions = Reader(reader.long()?);
         let mut features = Features::NONE;
         while let Some(kind) = extensions.u8() {
@@ -133,7 +137,7 @@ impl ServerHello {
                 features = Features::parse(value);
             }
         }
-        (suite == SUITE && reader.0.is_empty()).then_some(Self { random, session, features })
+        reader.0.is_empty().then_some(Self { random, session, cipher, features })
     }
 
     /// The body.
@@ -142,7 +146,8 @@ impl ServerHello {
             Features::NONE => &[0, 0],
             Features(features) => &[0, 3, FEATURES, 1, features],
         };
-        [&self.random[..], &[8], &self.session.0.to_be_bytes(), &SUITE, extensions].concat()
+        [&self.random[..], &[8], &self.session.0.to_be_bytes(), &self.cipher.suite(), extensions]
+            .concat()
     }
 }
 
@@ -183,6 +188,8 @@ pub enum Notice {
     Full,
     /// The server is shutting down.
     Draining,
+    /// The server accepts none of the hello's ciphers.
+    NoCipher,
 }
 
 impl Notice {
@@ -193,6 +200,7 @@ impl Notice {
             [2, time @ ..] => Self::ClockSkew(u64::from_be_bytes(time.try_into().ok()?)),
             [3] => Self::Full,
             [4] => Self::Draining,
+            [5] => Self::NoCipher,
             _ => return None,
         })
     }
@@ -204,6 +212,7 @@ impl Notice {
             Self::ClockSkew(time) => [&[2], &time.to_be_bytes()[..]].concat(),
             Self::Full => vec![3],
             Self::Draining => vec![4],
+            Self::NoCipher => vec![5],
         }
     }
 }

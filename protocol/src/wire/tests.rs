@@ -12,7 +12,7 @@ use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_he
 use super::record::{RecordWriter, Records, Step};
 use super::timeouts::{self, Deadlines, Timeout};
 use super::{Route, Writer, route};
-use crate::{Encoding, Time};
+use crate::{Cipher, Encoding, Time};
 
 fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
     let content = Content { bytes, encoding: Encoding::new(a % 4 > 1, a % 2 == 1) };
@@ -142,9 +142,9 @@ proptest! {
     fn handshake_bodies_survive(random: [u8; 32], key_id: [u8; 8], number: u64, cookie: Option<[u8; 16]>, flag: bool) {
         let session = SessionId(!number);
         let features = Features(random[0]);
-        let hello = ClientHello { random, session, key_id, timestamp: number, cookie, want_signature: flag, features, usual_timeout: Timeout(number as u32), binder: random };
+        let hello = ClientHello { random, session, ciphers: Cipher::ALL[usize::from(flag)..].to_vec(), key_id, timestamp: number, cookie, want_signature: flag, features, usual_timeout: Timeout(number as u32), binder: random };
         prop_assert_eq!(ClientHello::parse(&hello.encode()), Some(hello));
-        let hello = ServerHello { random, session, features };
+        let hello = ServerHello { random, session, cipher: Cipher::ALL[usize::from(flag)], features };
         prop_assert_eq!(ServerHello::parse(&hello.encode()), Some(hello));
         let exchange = KeyExchange { share: random, signature: flag.then_some([key_id[0]; 64]) };
         prop_assert_eq!(KeyExchange::parse(&exchange.encode()), Some(exchange));
