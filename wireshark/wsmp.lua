@@ -36,6 +36,7 @@ local field = {
   call_context = ProtoField.bool("wsmp_rpc.hello.features.call_context", "Call context", 8, nil, 0x01),
   ecn = ProtoField.bool("wsmp_rpc.hello.features.ecn", "ECN", 8, nil, 0x02),
   streams = ProtoField.bool("wsmp_rpc.hello.features.streams", "Streams", 8, nil, 0x04),
+  parts = ProtoField.bool("wsmp_rpc.hello.features.parts", "Parts", 8, nil, 0x08),
   usual_timeout = ProtoField.uint32("wsmp_rpc.hello.usual_timeout", "Usual timeout, ms"),
   notice = ProtoField.uint8("wsmp_rpc.notice", "Notice", base.DEC, NOTICES),
 }
@@ -73,6 +74,7 @@ local function add_extensions(tree, hello, kind)
       features:add(field.call_context, hello(offset, 1))
       features:add(field.ecn, hello(offset, 1))
       features:add(field.streams, hello(offset, 1))
+      features:add(field.parts, hello(offset, 1))
     elseif extension == 6 and length == 4 then
       tree:add(field.usual_timeout, hello(offset, 4))
     end

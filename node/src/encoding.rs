@@ -117,7 +117,12 @@ pub(crate) fn decode_owned(
     Ok(Response { metadata, content: bytes })
 }
 
-/// The same for a large message. Not for a worker.
+/// Whether a large message needs no work to [`join`] it.
+pub(crate) fn is_ready(pieces: &Pieces) -> bool {
+    pieces.is_whole() && !pieces.encoding().is_compressed()
+}
+
+/// The same for a large message. Not for a worker, unless it [`is_ready`].
 pub(crate) fn join(pieces: Pieces, limit: usize) -> Result<Response, DecodeError> {
     let encoding = pieces.encoding();
     decode_owned(pieces.join().map_err(DecodeError::Join)?, encoding, limit)

@@ -42,6 +42,13 @@ impl Pool {
         }
     }
 
+    /// The same for one that is counted later, by [`Pool::adopt`].
+    pub fn take_uncounted(&mut self, len: usize) -> Buffer {
+        let buffer = self.take(len);
+        self.lent -= buffer.len();
+        buffer
+    }
+
     /// Counts a buffer of one of its sizes that was made elsewhere.
     pub fn adopt(&mut self, buffer: &Buffer) {
         self.lent += buffer.len();

@@ -44,7 +44,7 @@ pub struct Call {
 pub enum Refusal {
     /// A queue is full; try again once other calls have ended.
     Full,
-    /// The content exceeds [`MAX_UNSEGMENTED`](crate::MAX_UNSEGMENTED).
+    /// The content exceeds [`MAX_MESSAGE`](crate::segment::MAX_MESSAGE).
     TooLarge,
     /// The channel has been closed.
     Closed,

@@ -34,7 +34,7 @@ pub mod wire;
 use std::net::{IpAddr, SocketAddr};
 
 pub use call::{Call, CallError, CallKind, Failure, Obstacle, Outcome, Refusal, Stage};
-pub use channel::{ChannelId, ChannelSettings};
+pub use channel::{ChannelId, ChannelSettings, OlderServers};
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
 pub use crypto::cipher::Cipher;

@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use crate::outbox::Outbox;
 use crate::resources::Resources;
-use crate::segment::Segments;
+use crate::segment::{Segments, is_within_limit};
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Message, SegmentOf};
-use crate::{Content, Counter, Encoding, ErrorCode, Key, SessionId, Ticket, Time};
+use crate::{Content, Counter, Encoding, ErrorCode, Features, Key, SessionId, Ticket, Time};
 
 /// Longer error texts are cut.
 pub(crate) const MAX_ERROR_TEXT: usize = 512;
@@ -45,8 +45,8 @@ pub(crate) struct Origin {
     pub deadline: Time,
     pub priority: u8,
     pub one_way: bool,
-    /// Its session has [`Features::CALL_CONTEXT`](crate::Features::CALL_CONTEXT).
-    pub has_context: bool,
+    /// Those of its session.
+    pub features: Features,
     /// That of the request, which says whether it opens a stream.
     pub encoding: Encoding,
 }
@@ -74,7 +74,7 @@ impl<'a> Reply<'a> {
 
     /// Whether the caller can be sent metadata.
     pub fn takes_metadata(&self) -> bool {
-        self.origin.has_context && !self.origin.one_way
+        self.origin.features.has(Features::CALL_CONTEXT) && !self.origin.one_way
     }
 
     /// That of the request, which says whether it opens a stream.
@@ -110,7 +110,24 @@ impl<'a> Reply<'a> {
         }
     }
 
-    /// Answers a request with more than one envelope holds.
+    /// Whether the caller can be sent [parts](Self::send_parts).
+    pub fn takes_parts(&self) -> bool {
+        self.origin.features.has(Features::PARTS)
+    }
+
+    /// As [`Reply::send`], with parts for content that needs them if the caller takes those.
+    pub fn send_parts(mut self, content: Content<'_>) {
+        if self.origin.one_way || !self.takes_parts() || content.bytes.len() <= MAX_UNSEGMENTED {
+            self.send(content);
+        } else if is_within_limit(content.bytes.len(), content) {
+            let parts = Segments::parts(content, &mut self.resources.replies);
+            self.send_segments(parts);
+        } else {
+            self.drop_reply("it is larger than the limit of 8 MiB");
+        }
+    }
+
+    /// The same for any caller.
     pub fn send_segments(mut self, segments: Segments) {
         if self.origin.one_way {
             self.send(Content::default());
@@ -185,7 +202,8 @@ impl<'a> Reply<'a> {
             outbox.push(&Message { id, body: Body::Error { code, text } }, priority, resources);
         }
         // An older caller would take this code for "executed".
-        let is_unknown = code == ErrorCode::NOT_READY && !self.origin.has_context;
+        let is_unknown =
+            code == ErrorCode::NOT_READY && !self.origin.features.has(Features::CALL_CONTEXT);
         let code = if is_unknown { ErrorCode::UNAVAILABLE } else { code };
         push(self.outbox, self.resources, (self.origin.id, self.origin.priority), code, text);
         self.answered = true;

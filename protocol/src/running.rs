@@ -6,7 +6,7 @@
 use slab::Slab;
 
 use crate::reply::Origin;
-use crate::{Encoding, Time};
+use crate::{Encoding, Features, Time};
 
 /// A scan for expired requests costs time in proportion to the table, so scans are spaced by this
 /// much, and by this much more for each slot.
@@ -20,7 +20,7 @@ pub struct Ticket {
     deadline: Time,
     slot: u32,
     one_way: bool,
-    has_context: bool,
+    features: Features,
     encoding: Encoding,
 }
 
@@ -33,7 +33,12 @@ impl Ticket {
 
     /// Whether its caller can be sent metadata.
     pub fn takes_metadata(&self) -> bool {
-        self.has_context && !self.one_way
+        self.features.has(Features::CALL_CONTEXT) && !self.one_way
+    }
+
+    /// Whether its caller can be sent [parts](crate::Reply::send_parts).
+    pub fn takes_parts(&self) -> bool {
+        self.features.has(Features::PARTS)
     }
 
     /// That of its request, which says whether it opens a stream.
@@ -70,8 +75,8 @@ struct Entry {
 impl Entry {
     #[inline(always)]
     fn ticket(&self, slot: usize) -> Ticket {
-        let Origin { deadline, one_way, has_context, encoding, .. } = self.origin;
-        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way, has_context, encoding }
+        let Origin { deadline, one_way, features, encoding, .. } = self.origin;
+        Ticket { serial: self.serial, deadline, slot: slot as u32, one_way, features, encoding }
     }
 }
 

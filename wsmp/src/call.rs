@@ -71,7 +71,7 @@ impl<'a> Call<'a> {
     }
 
     /// Adds 12.5% of parity to a request of more than 65,280 bytes, which makes up for as many lost
-    /// segments. The default is to do so if the call has no retries.
+    /// segments. The default is to do so if the call has no retries. It needs a hash at both ends, which is slow.
     #[inline]
     pub fn parity(mut self, parity: bool) -> Self {
         self.options.parity = Some(parity);

@@ -153,8 +153,8 @@ fn tshark_decodes_a_real_capture() {
         .args(fields.split(' ')))
     .unwrap();
     for expected in [
-        "1,3\t\t\tClientHello, KeyExchange\t0x07\t25000\t",
-        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t0x07\t",
+        "1,3\t\t\tClientHello, KeyExchange\t0x0f\t25000\t",
+        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t0x0f\t",
         "\t2\t3\tFrame 3/3 of envelope ",
     ] {
         assert!(decoded.contains(expected), "{decoded}");

@@ -6,8 +6,8 @@ use slab::Slab;
 use wsmp_datapath::{Activity, Application};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::{
-    CallError, ChannelId, Content, Encoding, Endpoint, Handler, Outcome, Refusal, Reply, Request,
-    StreamEvent, StreamId, StreamOwner, Time,
+    CallError, ChannelId, Content, Encoding, Endpoint, Handler, MAX_UNSEGMENTED, Outcome, Refusal,
+    Reply, Request, StreamEvent, StreamId, StreamOwner, Time,
 };
 
 use super::queue::{Batch, Payload, WorkerEnd};
@@ -67,16 +67,20 @@ fn dropped(why: &str) -> Ending {
     Ending::failed(&CallError::bad_reply(why))
 }
 
-/// Has a helper join a large reply, and send it to its caller. If there is no room, it returns the
-/// outcome instead.
+/// Has a helper join a large reply, and send it to its caller. If it needs no helper, or there is no
+/// room, this returns the outcome instead.
 pub(super) fn join(pieces: Pieces, sender: Sender) -> Option<(Sender, Ending)> {
+    let ending = |pieces| {
+        encoding::join(pieces, MAX_MESSAGE)
+            .map_or_else(|why| dropped(&why.to_string()), |reply| Ending::Joined(Box::new(reply)))
+    };
+    if encoding::is_ready(&pieces) {
+        return Some((sender, ending(pieces)));
+    }
     let Some(permit) = Permit::for_bytes(pieces.bytes()) else {
         return Some((sender, dropped(helpers::FULL)));
     };
-    permit.run(move |_permit| {
-        let joined = encoding::join(pieces, MAX_MESSAGE).map(Box::new);
-        relay::send(sender, joined.map_or_else(|why| dropped(&why.to_string()), Ending::Joined));
-    });
+    permit.run(move |_permit| relay::send(sender, ending(pieces)));
     None
 }
 
@@ -160,7 +164,14 @@ impl Calls {
                         &call,
                         Content { bytes: &bytes, encoding: options.encoding },
                     );
-                    (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
+                    (
+                        taken,
+                        if self.kept_bytes < MAX_KEPT_BYTES && bytes.len() <= MAX_UNSEGMENTED {
+                            bytes
+                        } else {
+                            Vec::new()
+                        },
+                    )
                 }
                 Payload::Segments(segments) => {
                     (endpoint.call_segmented(now, client.channel, &call, *segments), Vec::new())

@@ -29,8 +29,8 @@ type Latest = Arc<ArrayQueue<Vec<SocketAddr>>>;
 /// [Submit](LocalCall::submit) calls, each with a token of your choice, and [poll](Self::poll) for
 /// their replies. A call takes no lock, no atomic operation and, in the steady state, no allocation.
 /// Nothing happens between two polls, so poll again within [`timeout`](Self::timeout), even when no
-/// call is open. Messages of more than 65,280 bytes are hashed and cut on the calling thread, which
-/// takes milliseconds. If it is given a host name, one thread does look that up again and again.
+/// call is open. Large messages with parity, or for a server as old as release 1, are hashed on the calling
+/// thread, which takes milliseconds. If it is given a host name, one thread does look that up again and again.
 pub struct LocalClient {
     // The program goes before the rings, so that packets reach the socket meanwhile.
     attachment: Arc<Attachment>,
@@ -373,8 +373,7 @@ impl LocalCall<'_> {
             options.check(content)?;
             let metadata =
                 context.as_deref().map(CallContext::metadata).transpose()?.unwrap_or_default();
-            if encoding::is_large(metadata, content) {
-                let cutting = options.cutting(client.defaults.frame_size);
+            if let Some(cutting) = client.defaults.cutting(&options, metadata, content) {
                 endpoint.call_segmented(
                     now,
                     channel,

@@ -359,7 +359,7 @@ impl Client {
         self.0.queue.abandon();
     }
 
-    /// Checks a call, encodes it, and has a helper cut a large one.
+    /// Checks a call, encodes it, and has a helper cut one that needs segments.
     #[inline(never)]
     fn prepare(
         &self,
@@ -375,11 +375,11 @@ impl Client {
                 return false;
             }
         };
-        if !encoding::is_large(metadata, content) {
+        let Some(cutting) = self.0.defaults.cutting(&options, metadata, content) else {
             let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
             options.encoding = encoding.opening_like(options.encoding);
             return self.0.queue.submit(options, Payload::Whole(bytes.into_owned()), sender, pipe);
-        }
+        };
         let Some(permit) = Permit::for_bytes(content.len()) else {
             relay::send(sender, Ending::QueueFull);
             return false;
@@ -388,7 +388,6 @@ impl Client {
         let client = Arc::downgrade(&self.0);
         let metadata = MetadataBuf::from(metadata);
         let content = content.to_vec();
-        let cutting = options.cutting(self.0.defaults.frame_size);
         permit.run(move |_permit| {
             if sender.is_closed() || started.elapsed() >= options.timeout {
                 let late = "timed out behind other large messages, and was not sent";

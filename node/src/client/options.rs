@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
+use wsmp_protocol::segment::MAX_MESSAGE;
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, MAX_SERVICE};
 use wsmp_protocol::{Call, CallKind, Encoding, MAX_UNSEGMENTED, Metadata, MetadataBuf, Time};
 
@@ -74,13 +74,6 @@ impl CallOptions {
 
     pub(crate) fn check(&self, content: &[u8]) -> Result<(), Error> {
         check(if self.is_own_service { 0 } else { self.service }, content)
-    }
-
-    pub(crate) fn cutting(&self, frame_size: usize) -> Cutting {
-        match self.parity.unwrap_or(self.retries == 0) {
-            true => Cutting::Parity { frame_size },
-            false => Cutting::Plain,
-        }
     }
 }
 

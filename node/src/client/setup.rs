@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use wsmp_config::{ServerAddress, values};
 use wsmp_datapath::{Datapath, Role};
-use wsmp_protocol::{Aliases, CallKind, ChannelSettings, MAX_ALIASES};
+use wsmp_protocol::segment::Cutting;
+use wsmp_protocol::{Aliases, CallKind, ChannelSettings, MAX_ALIASES, Metadata, OlderServers};
 
 use super::{CallContext, CallOptions};
 use crate::resolver::Resolver;
-use crate::{Error, NodeConfig, error};
+use crate::{Error, NodeConfig, encoding, error};
 
 /// The settings of a client with a socket of its own.
 pub struct ClientSetup {
@@ -73,6 +74,7 @@ pub(super) struct Defaults {
     pub retries: u32,
     pub frame_size: usize,
     pub aliases: Arc<Aliases>,
+    older_servers: OlderServers,
 }
 
 impl Defaults {
@@ -83,6 +85,7 @@ impl Defaults {
             retries: settings.client.retries,
             frame_size: settings.transport.frame_size,
             aliases: Arc::default(),
+            older_servers: OlderServers::default(),
         }
     }
 
@@ -110,11 +113,28 @@ impl Defaults {
         self.aliases.add(name).ok_or_else(full)
     }
 
+    /// How a call's message is to be cut, unless the endpoint can take it as it is.
+    pub fn cutting(
+        &self,
+        options: &CallOptions,
+        metadata: Metadata<'_>,
+        content: &[u8],
+    ) -> Option<Cutting> {
+        let has_parity =
+            options.parity.unwrap_or(options.retries == 0 && !options.encoding.opens_stream());
+        match encoding::is_large(metadata, content) {
+            true if has_parity => Some(Cutting::Parity { frame_size: self.frame_size }),
+            true if options.compress || self.older_servers.any() => Some(Cutting::Plain),
+            _ => None,
+        }
+    }
+
     /// For a channel with `settings` and at least this many sessions.
     pub fn channel(&self, settings: &wsmp_config::Config, sessions: usize) -> ChannelSettings {
         ChannelSettings {
             links: sessions,
             aliases: self.aliases.clone(),
+            older_servers: self.older_servers.clone(),
             ..settings.client.channel()
         }
     }

@@ -97,6 +97,7 @@ pub(super) enum Answer {
         bytes: Vec<u8>,
         encoding: Encoding,
     },
+    Large(Ticket, Vec<u8>, Encoding, Permit),
     Segments(Ticket, Segments, Permit),
     Error(Ticket, ErrorCode, String),
     /// Not an answer yet: a large request, joined, or what was wrong with it.
@@ -111,6 +112,9 @@ impl Answer {
             Self::Batch(batch) => batch.give(endpoint),
             Self::Content { ticket, bytes, encoding } => {
                 endpoint.resume(ticket)?.send(Content { bytes: &bytes, encoding });
+            }
+            Self::Large(ticket, bytes, encoding, _permit) => {
+                endpoint.resume(ticket)?.send_parts(Content { bytes: &bytes, encoding })
             }
             Self::Segments(ticket, segments, _permit) => {
                 endpoint.resume(ticket)?.send_segments(segments)

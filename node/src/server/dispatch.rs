@@ -6,8 +6,8 @@ use std::sync::Arc;
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, DIRECTORY_SERVICE};
 use wsmp_protocol::{
-    Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, StreamEvent,
-    StreamId, StreamOwner, Ticket, Time,
+    Content, Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome,
+    StreamEvent, StreamId, StreamOwner, Ticket, Time,
 };
 
 use super::answers::Answers;
@@ -23,7 +23,7 @@ use wsmp_datapath::{Activity, Application, Waker};
 wsmp_protocol::counters! {
     ServiceCounter, ServiceCounters;
     Event Requests "requests" "Requests and one-way messages given to a service.",
-    Event LargeRequests "large_requests" "Requests and one-way messages that came in segments.",
+    Event LargeRequests "large_requests" "Requests and one-way messages that came in parts or segments.",
     Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
     Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
     Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
@@ -254,6 +254,41 @@ impl Dispatcher {
         self.entries.get(usize::from(id))?.as_ref()?.0.name.clone()
     }
 
+    /// Serves a large request that has come in parts, where it lies.
+    fn serve_whole(
+        &mut self,
+        request: wsmp_protocol::Request<'_>,
+        pieces: Pieces,
+        reply: wsmp_protocol::Reply<'_>,
+    ) {
+        let wsmp_protocol::Request { service, priority, one_way, deadline, .. } = request;
+        let key_name = request.key.name();
+        let encoding = pieces.encoding();
+        if let Err(refusal) = self.check(service, key_name, encoding) {
+            return self.refuse(reply, &refusal);
+        }
+        self.counters.count(ServiceCounter::LargeRequests);
+        let bytes = pieces.join().unwrap_or_default();
+        match encoding::decode(Content { bytes: &bytes, encoding }, MAX_MESSAGE) {
+            Ok((metadata, content)) => {
+                let request = Request {
+                    content: &content,
+                    metadata,
+                    deadline,
+                    key_name,
+                    peer: &request.peer,
+                    priority,
+                    one_way,
+                };
+                self.call(service, request, Some(reply));
+            }
+            Err(why) => self.refuse(
+                reply,
+                &Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why),
+            ),
+        }
+    }
+
     #[cold]
     fn serve_joined(&mut self, joined: Joined, reply: wsmp_protocol::Reply<'_>) {
         // The services may have been replaced while it was being joined.
@@ -308,6 +343,9 @@ impl Handler for Dispatcher {
         pieces: Pieces,
         reply: wsmp_protocol::Reply<'_>,
     ) {
+        if encoding::is_ready(&pieces) {
+            return self.serve_whole(request, pieces, reply);
+        }
         let wsmp_protocol::Request { service, priority, one_way, deadline, peer, .. } = request;
         let checked = self.check(service, request.key.name(), pieces.encoding());
         let permit =

@@ -85,14 +85,17 @@ impl Reply<'_> {
     fn send_encoded(self, metadata: Metadata<'_>, content: &[u8]) {
         let is_wanted = self.inner.as_ref().is_some_and(wsmp_protocol::Reply::takes_metadata);
         let metadata = if is_wanted { metadata } else { Metadata::default() };
-        if encoding::is_large(metadata, content) {
+        let needs_no_helper = self.inner.as_ref().is_some_and(wsmp_protocol::Reply::takes_parts)
+            && !self.compress
+            && content.len() <= MAX_MESSAGE;
+        if encoding::is_large(metadata, content) && !needs_no_helper {
             let content = content[..content.len().min(MAX_MESSAGE + 1)].to_vec();
             return self.later().respond(Response { metadata: metadata.into(), content });
         }
         *self.disposition = Disposition::Answered;
         if let Some(inner) = self.inner {
             let (bytes, encoding) = encoding::encode(metadata, content, self.compress);
-            inner.send(Content { bytes: &bytes, encoding });
+            inner.send_parts(Content { bytes: &bytes, encoding });
         }
     }
 
@@ -205,6 +208,13 @@ impl Responder {
             }
             _ if self.is_cancelled() => "it was cancelled",
             None => helpers::FULL,
+            Some(permit)
+                if !self.compress && self.ticket.is_some_and(|ticket| ticket.takes_parts()) =>
+            {
+                let (bytes, encoding) =
+                    encoding::encode_owned(Response { metadata, content }, false);
+                return self.post(|ticket| Answer::Large(ticket, bytes, encoding, permit));
+            }
             Some(permit) => {
                 return permit.run(move |permit| {
                     let segments = encoding::cut(

@@ -11,6 +11,7 @@ mod link;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 pub(crate) use self::balancer::{Balancer, Candidate};
@@ -40,6 +41,8 @@ pub struct ChannelSettings {
     pub usual_timeout: Duration,
     /// The names of the services that its calls reach by an alias.
     pub aliases: Arc<Aliases>,
+    /// Counts its sessions with servers that lack parts.
+    pub older_servers: OlderServers,
     /// The least time to wait for an answer before probing.
     pub backoff_min: Duration,
     /// The wait doubles up to this.
@@ -56,11 +59,37 @@ impl Default for ChannelSettings {
             key: None,
             identities: Vec::new(),
             aliases: Arc::default(),
+            older_servers: OlderServers::default(),
             usual_timeout: Duration::from_secs(2),
             backoff_min: Duration::from_micros(100),
             backoff_max: Duration::from_millis(100),
             failover: Duration::from_millis(250),
         }
+    }
+}
+
+/// Tells any thread whether a channel has a session whose server needs large messages in segments.
+#[derive(Clone, Debug, Default)]
+pub struct OlderServers(Arc<AtomicUsize>);
+
+/// Counts one such session for as long as it lasts.
+pub(crate) struct OlderServer(OlderServers);
+
+impl OlderServers {
+    /// Whether there is any.
+    pub fn any(&self) -> bool {
+        self.0.load(Ordering::Relaxed) > 0
+    }
+
+    pub(crate) fn add(&self) -> OlderServer {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        OlderServer(self.clone())
+    }
+}
+
+impl Drop for OlderServer {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Ordering::Relaxed);
     }
 }
 

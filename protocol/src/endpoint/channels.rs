@@ -12,7 +12,7 @@ use crate::channel::{Balancer, Candidate, Link, Target};
 use crate::outbox::{Outbox, Pending};
 use crate::resources::Resources;
 use crate::session::Refused;
-use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Map, Time};
+use crate::{Call, CallError, ChannelId, Counter, ErrorCode, Failure, Features, Map, Time};
 
 /// A refused call is offered to at most this many more servers.
 const MAX_MOVES: usize = 4;
@@ -220,7 +220,8 @@ impl Channel {
     ) -> Option<usize> {
         let could_serve = |&index: &usize| match connector.link(index).current {
             Some(slot) => {
-                sessions[slot].path.remote != server && sessions[slot].features.has(call.needs)
+                sessions[slot].path.remote != server
+                    && sessions[slot].features.has(call.needs.without(Features::PARTS))
             }
             None => connector.link(index).address(0) != Some(server),
         };

@@ -23,7 +23,7 @@ use crate::timers::Timers;
 use crate::wire::hello::{Notice, ServerHello};
 use crate::wire::record::Records;
 use crate::wire::timeouts::Timeout;
-use crate::{ChannelId, Counter, Failure, Map, Obstacle, Path, SessionId, Sink, Time};
+use crate::{ChannelId, Counter, Failure, Features, Map, Obstacle, Path, SessionId, Sink, Time};
 
 /// The wait before a hello is first sent again. It doubles up to the link's longest backoff.
 const FIRST_RESEND_NANOS: u64 = 4_000_000;
@@ -281,7 +281,9 @@ impl Connector {
             round_trip: now.nanos_since(attempt.sent_at),
             backoff: link.target.backoff(true),
         };
-        let client = ClientState::new(index, attempt.address);
+        let older =
+            (!features.has(Features::PARTS)).then(|| link.target.settings.older_servers.add());
+        let client = ClientState::new(index, attempt.address, older);
         link.wanted_until = Time::default();
         let mut session =
             Session::new(now, established, Role::Client(client), std::mem::take(&mut link.waiting));

@@ -22,7 +22,7 @@ use crate::channel::Target;
 use crate::outbox::Outbox;
 use crate::reply::Origin;
 use crate::resources::Resources;
-use crate::segment::Segments;
+use crate::segment::{Segments, is_within_limit};
 use crate::session::Role;
 use crate::wire::frame::Frame;
 use crate::wire::message::MAX_UNSEGMENTED;
@@ -293,6 +293,9 @@ impl Endpoint {
     }
 
     /// Makes a call. Unless it is refused, the handler gets exactly one outcome for it.
+    ///
+    /// Large content goes in parts. If its server turns out to lack those, it is cut into segments
+    /// here, which takes milliseconds. [`OlderServers`](crate::OlderServers) tells when to expect that.
     #[inline]
     pub fn call(
         &mut self,
@@ -302,13 +305,17 @@ impl Endpoint {
         content: Content<'_>,
     ) -> Result<(), Refusal> {
         if content.bytes.len() > MAX_UNSEGMENTED {
-            return Err(Refusal::TooLarge);
+            if !is_within_limit(content.bytes.len(), content) {
+                return Err(Refusal::TooLarge);
+            }
+            let (outbox, resources) = self.outbox_for(now, channel, call)?;
+            return outbox.call_in_parts(call, content, resources);
         }
         let (outbox, resources) = self.outbox_for(now, channel, call)?;
         outbox.call(call, content, resources)
     }
 
-    /// The same for a request or one-way message that is too large for that.
+    /// The same for a request or one-way message that has been cut into segments.
     pub fn call_segmented(
         &mut self,
         now: Time,

@@ -12,7 +12,7 @@ use crate::segment::{Cutting, Segments};
 use crate::wire::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
-use crate::wire::message::{Body, Message, write_batch_header};
+use crate::wire::message::{Body, Division, Message, SegmentOf, write_batch_header};
 use crate::wire::record::{RecordWriter, Records, Step};
 use crate::wire::timeouts::Timeout;
 use crate::wire::{Writer, metadata, timeouts};
@@ -122,6 +122,16 @@ fn timed_batch() -> Vec<u8> {
     [batch, runs].concat()
 }
 
+fn part_start() -> Vec<u8> {
+    let parts = Segments::parts([7; 70_000][..].into(), &mut Default::default());
+    let content = parts.encoded().last().unwrap().into();
+    let message =
+        Message { id: 4, body: Body::Segment(Division::Parts, SegmentOf::Response, content) };
+    let mut bytes = vec![0; message.entry_len()];
+    message.write_entry(&mut Writer::new(&mut bytes));
+    bytes[..21].to_vec()
+}
+
 fn stream_batch() -> Vec<u8> {
     let opening = Content { bytes: b"hi", encoding: Encoding::PLAIN.opening_stream(true) };
     let chunk = |offset, boundary| Body::Chunk {
@@ -186,6 +196,7 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("batch", batch()),
         ("timed_batch", timed_batch()),
         ("stream_batch", stream_batch()),
+        ("part_1_start", part_start()),
         ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
         (
             "unknown_session",

@@ -8,7 +8,7 @@ use crate::segment::SegmentBuffer;
 use crate::wire::Writer;
 use crate::wire::frame::{EnvelopeId, MAX_ENVELOPE};
 use crate::wire::message::{
-    self, ENTRY_HEADER_LEN, HEADER_LEN, MAX_UNSEGMENTED, Message, Messages, SegmentOf,
+    self, Division, ENTRY_HEADER_LEN, HEADER_LEN, MAX_UNSEGMENTED, Message, Messages, SegmentOf,
 };
 use crate::wire::timeouts::RUN_LEN;
 use crate::{Encoding, Time};
@@ -113,7 +113,7 @@ impl Batch {
     pub(super) fn of_segment(
         SegmentBuffer { mut buffer, end }: SegmentBuffer,
         id: u64,
-        (of, encoding): (SegmentOf, Encoding),
+        (of, form): (SegmentOf, (Division, Encoding)),
         priority: u8,
         pool: &mut Pool,
     ) -> Self {
@@ -121,7 +121,7 @@ impl Batch {
         buffer[HEADER_LEN..SegmentBuffer::START].copy_from_slice(&of.header(
             end - HEADER_LEN,
             id,
-            encoding,
+            form,
         ));
         Self {
             end,

@@ -8,9 +8,9 @@ use super::calls::Pending;
 use super::streams::Chunks;
 use super::{Batch, BatchId, Outbox, pool};
 use crate::resources::Resources;
-use crate::segment::Segments;
-use crate::wire::message::SegmentOf;
-use crate::{Call, CallKind, Counter, Features, Map, Refusal};
+use crate::segment::{Cutting, Part, Segments};
+use crate::wire::message::{Body, Division, SegmentOf};
+use crate::{Call, CallKind, Content, Counter, Features, Map, Refusal};
 
 /// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
@@ -48,7 +48,8 @@ impl Outbox {
         segments: Segments,
         resources: &mut Resources,
     ) -> Result<(), Refusal> {
-        let pending = Pending::of(call, self.admit(call, resources)?, segments.encoding);
+        let mut pending = Pending::of(call, self.admit(call, resources)?, segments.encoding);
+        pending.needs = pending.needs.and_if(segments.division == Division::Parts, Features::PARTS);
         let one_way = call.kind == CallKind::OneWay;
         let spare = segments.parity;
         let of = SegmentOf::Request { one_way, service: call.service, priority: call.priority };
@@ -57,15 +58,55 @@ impl Outbox {
         Ok(())
     }
 
+    /// The same for content that is to go in parts.
+    #[inline(never)]
+    pub fn call_in_parts(
+        &mut self,
+        call: &Call,
+        content: Content<'_>,
+        resources: &mut Resources,
+    ) -> Result<(), Refusal> {
+        self.admit(call, resources)?;
+        self.call_segmented(call, Segments::parts(content, &mut resources.requests), resources)
+    }
+
+    /// Cuts a call's parts, which have not been sent in this session, into segments for an older server.
+    #[cold]
+    pub fn cut_anew(&mut self, call: Pending, resources: &mut Resources) {
+        let mut bytes = Vec::new();
+        let mut whole = None;
+        let handles = self.bulk.as_ref().map_or(&[][..], |bulk| bulk.batches_of(call.id));
+        for batch in handles.iter().map(|handle| &self.batches[handle.0 as usize]) {
+            if let Some(Body::Segment(_, of, content)) =
+                batch.messages().next().map(|message| message.body)
+            {
+                Part::parse(content.bytes).expect("it is our own").put_in(&mut bytes);
+                whole = Some(((of, batch.priority), content.encoding));
+            }
+        }
+        let Some((kind, encoding)) = whole else { return };
+        self.answered(call.id, resources);
+        self.sweep_batches(resources);
+        let call = Pending {
+            id: self.calls.free_id(),
+            needs: call.needs.without(Features::PARTS),
+            ..call
+        };
+        let segments = Segments::cut(Content { bytes: &bytes, encoding }, Cutting::Plain);
+        let batches = self.push_segments(call.id, kind, segments, resources);
+        self.adopt_segmented(call, Large { batches, spare: 0 });
+    }
+
     pub fn push_segments(
         &mut self,
         id: u64,
         (of, priority): (SegmentOf, u8),
-        Segments { buffers, encoding, .. }: Segments,
+        Segments { buffers, encoding, division, .. }: Segments,
         resources: &mut Resources,
     ) -> Vec<BatchId> {
         let pool = pool(self.holds, resources);
-        let batch = |buffer| Batch::of_segment(buffer, id, (of, encoding), priority, pool);
+        let batch =
+            |buffer| Batch::of_segment(buffer, id, (of, (division, encoding)), priority, pool);
         self.queue_bulk(buffers.into_iter().map(batch).collect(), priority)
     }
 

@@ -3,8 +3,8 @@
 use crate::buffer::{Buffer, Pool, TRAILER};
 use crate::wire::message::{HEADER_LEN, SEGMENT_HEADER_LEN};
 
-/// A segment in the buffer of its batch, with room for the headers. It is filled away from the
-/// worker, which then has nothing to copy.
+/// A segment in the buffer of its batch, with room for the headers. It is sealed there,
+/// with nothing more to copy.
 #[derive(Clone)]
 pub(crate) struct SegmentBuffer {
     pub buffer: Buffer,
@@ -14,9 +14,9 @@ pub(crate) struct SegmentBuffer {
 impl SegmentBuffer {
     pub const START: usize = HEADER_LEN + SEGMENT_HEADER_LEN;
 
-    pub fn new(len: usize, write: impl FnOnce(&mut [u8])) -> Self {
+    pub fn new(len: usize, pool: &mut Pool, write: impl FnOnce(&mut [u8])) -> Self {
         let end = Self::START + len;
-        let mut buffer = vec![0; Pool::size_for(end + TRAILER)].into_boxed_slice();
+        let mut buffer = pool.take_uncounted(end + TRAILER);
         write(&mut buffer[Self::START..end]);
         Self { buffer, end }
     }

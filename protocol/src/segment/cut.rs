@@ -5,6 +5,8 @@ use prost::Message;
 use super::SegmentBuffer;
 use super::proto::Segment;
 use super::{MAX_SEGMENTED, keccak};
+use crate::buffer::Pool;
+use crate::wire::message::Division;
 use crate::{Content, Encoding};
 
 /// Leopard works on shards of a multiple of this.
@@ -14,7 +16,7 @@ const MAX_DATA_WITH_PARITY: usize = 224;
 /// What a frame holds beside a segment's payload: headers, an acknowledgement and the tag.
 const FRAME_OVERHEAD: usize = 160;
 /// The envelope of such a payload still fits one GSO burst.
-const LARGEST_SHARD: usize = (60 << 10) - 192;
+pub(super) const LARGEST_SHARD: usize = (60 << 10) - 192;
 
 /// How to cut a message.
 #[derive(Clone, Copy, Debug)]
@@ -35,6 +37,7 @@ pub struct Segments {
     pub(crate) buffers: Vec<SegmentBuffer>,
     pub(crate) parity: usize,
     pub(crate) encoding: Encoding,
+    pub(crate) division: Division,
 }
 
 impl Segments {
@@ -77,13 +80,14 @@ impl Segments {
             ..common.clone()
         });
         let encode = |segment: Segment| {
-            SegmentBuffer::new(segment.encoded_len(), |mut place| {
+            SegmentBuffer::new(segment.encoded_len(), &mut Pool::default(), |mut place| {
                 segment.encode(&mut place).expect("the place has the encoded length");
             })
         };
         Self {
             buffers: data.chain(parity).map(encode).collect(),
             parity: counts.1 as usize,
+            division: Division::Segments,
             encoding,
         }
     }

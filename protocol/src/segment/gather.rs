@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::proto::Segment;
-use super::{MAX_SEGMENTED, MAX_SEGMENTS, Pieces};
+use super::{MAX_SEGMENTED, MAX_SEGMENTS, Part, Pieces, is_within_limit};
 use crate::tables::{Peer, Quota, Quotas, Reassembler};
-use crate::wire::message::SegmentOf;
+use crate::wire::frame::FrameSet;
+use crate::wire::message::{Division, SegmentOf};
 use crate::{Content, Counter, Encoding, Limits, SessionId, Time};
 
 /// A message that gains no segment for this long is given up.
@@ -21,6 +22,9 @@ pub(crate) type Name = (SessionId, u64);
 pub(crate) struct MessageInfo {
     pub of: SegmentOf,
     pub encoding: Encoding,
+    pub division: Division,
+    /// The parts that have yet to come.
+    pub missing: FrameSet,
     pub hash: [u8; 32],
     pub data: u32,
     pub parity: u32,
@@ -35,7 +39,8 @@ impl MessageInfo {
             *known = told.max(*known);
             fits
         }
-        (self.of, self.encoding, self.hash) == (other.of, other.encoding, other.hash)
+        (self.of, self.encoding, self.division, self.hash)
+            == (other.of, other.encoding, other.division, other.hash)
             && learn(&mut self.data, other.data)
             && learn(&mut self.parity, other.parity)
             && learn(&mut self.len, other.len)
@@ -65,8 +70,71 @@ impl Gatherer {
         &mut self,
         now: Time,
         (name, sender): (Name, Peer),
-        (of, content): (SegmentOf, Content<'_>),
+        (division, of, content): (Division, SegmentOf, Content<'_>),
         limits: &Limits,
+    ) -> Gathered {
+        let quotas = Quotas {
+            sender: Quota {
+                messages: limits.peer_large_messages,
+                bytes: limits.peer_segment_bytes,
+            },
+            total: Quota { messages: MAX_MESSAGES, bytes: limits.segment_bytes },
+        };
+        match division {
+            Division::Segments => self.add_segment(now, (name, sender), (of, content), quotas),
+            Division::Parts => self.add_part(now, (name, sender), (of, content), quotas),
+        }
+    }
+
+    fn add_part(
+        &mut self,
+        now: Time,
+        (name, sender): (Name, Peer),
+        (of, content): (SegmentOf, Content<'_>),
+        quotas: Quotas,
+    ) -> Gathered {
+        let Some(part) = Part::parse(content.bytes) else {
+            return Gathered::Refused(Counter::BadSegment);
+        };
+        if !is_within_limit(part.len, content) {
+            return Gathered::Refused(Counter::SegmentsOversized);
+        }
+        let told = MessageInfo {
+            of,
+            encoding: content.encoding,
+            division: Division::Parts,
+            missing: FrameSet::below(part.count()),
+            hash: [0; 32],
+            data: 0,
+            parity: 0,
+            len: part.len as u64,
+        };
+        let Some(assembly) = self.0.reserve(now, (name, sender), told, quotas, |_| part.len) else {
+            return Gathered::Refused(Counter::SegmentQuota);
+        };
+        if !assembly.about.merge(&told) {
+            return Gathered::Refused(Counter::BadSegment);
+        }
+        if !assembly.about.missing.contains(part.index) {
+            return Gathered::Duplicate;
+        }
+        assembly.about.missing.remove(part.index);
+        part.put_in(assembly.pieces.entry(0).or_default());
+        assembly.len += part.bytes.len();
+        assembly.expires = now + TIMEOUT;
+        if assembly.about.missing.is_empty() { self.take(name) } else { Gathered::Waiting }
+    }
+
+    fn take(&mut self, name: Name) -> Gathered {
+        self.0.remove(&name).map_or(Gathered::Waiting, |whole| Gathered::Whole(Pieces(whole)))
+    }
+
+    fn add_segment(
+        &mut self,
+        now: Time,
+        (name, sender): (Name, Peer),
+        (of, content): (SegmentOf, Content<'_>),
+        quotas: Quotas,
     ) -> Gathered {
         let Some(segment) = Segment::parse(content.bytes) else {
             return Gathered::Refused(Counter::BadSegment);
@@ -74,6 +142,8 @@ impl Gatherer {
         let told = MessageInfo {
             of,
             encoding: content.encoding,
+            division: Division::Segments,
+            missing: FrameSet::below(0),
             hash: segment.entire_message_hash[..].try_into().expect("it is valid"),
             data: segment.segment_count,
             parity: segment.parity_segments_count,
@@ -82,13 +152,6 @@ impl Gatherer {
         if told.len > MAX_SEGMENTED as u64 {
             return Gathered::Refused(Counter::SegmentsOversized);
         }
-        let quotas = Quotas {
-            sender: Quota {
-                messages: limits.peer_large_messages,
-                bytes: limits.peer_segment_bytes,
-            },
-            total: Quota { messages: MAX_MESSAGES, bytes: limits.segment_bytes },
-        };
         // With all of its room set aside at once, a message that is begun can be finished.
         let room = |held: usize| {
             (held + segment.payload.len()).max(told.len as usize + segment.payload.len())
@@ -105,10 +168,7 @@ impl Gatherer {
         assembly.expires = now + TIMEOUT;
         match assembly.about.data as usize {
             data if data == 0 || assembly.pieces.len() < data => Gathered::Waiting,
-            _ => self
-                .0
-                .remove(&name)
-                .map_or(Gathered::Waiting, |whole| Gathered::Whole(Pieces(whole))),
+            _ => self.take(name),
         }
     }
 }

@@ -8,6 +8,7 @@ use super::gather::MessageInfo;
 use super::{MAX_SEGMENTED, MAX_SEGMENTS, keccak};
 use crate::Encoding;
 use crate::tables::Assembly;
+use crate::wire::message::Division;
 
 /// As many segments of a message as it has of data. They have not been checked against its hash.
 pub struct Pieces(pub(super) Assembly<MessageInfo>);
@@ -41,8 +42,16 @@ impl Pieces {
         self.0.about.encoding
     }
 
+    /// Whether [`Pieces::join`] has nothing left to do, as for parts.
+    pub fn is_whole(&self) -> bool {
+        self.0.about.division == Division::Parts
+    }
+
     /// Restores any missing data from the parity, and checks the hash.
-    pub fn join(self) -> Result<Vec<u8>, JoinError> {
+    pub fn join(mut self) -> Result<Vec<u8>, JoinError> {
+        if self.is_whole() {
+            return self.0.pieces.remove(&0).ok_or(JoinError::Shape);
+        }
         let Assembly { about: MessageInfo { hash, data, parity, len, .. }, mut pieces, .. } =
             self.0;
         let mut take = |place| pieces.remove(&place).unwrap_or_default();

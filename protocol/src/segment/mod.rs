@@ -1,12 +1,14 @@
-//! Messages too large for one envelope: cut into segments, with parity if asked for, and joined.
+//! Messages too large for one envelope: divided into parts, or cut into segments, and joined.
 //!
-//! [`Segments::cut`] and [`Pieces::join`] take milliseconds, for the hash and the parity, so an
-//! endpoint does neither. Its user does them, on whichever thread it likes.
+//! An endpoint makes parts by itself. Segments are for parity and for older peers. [`Segments::cut`] and
+//! [`Pieces::join`] take milliseconds over those, for the hash, so the endpoint's user does that on
+//! whichever thread it likes.
 
 mod buffer;
 mod cut;
 mod gather;
 mod join;
+mod parts;
 mod proto;
 #[cfg(test)]
 mod tests;
@@ -15,6 +17,7 @@ pub(crate) use self::buffer::SegmentBuffer;
 pub use self::cut::{Cutting, Segments};
 pub(crate) use self::gather::{Gathered, Gatherer};
 pub use self::join::{JoinError, Pieces};
+pub(crate) use self::parts::{Part, is_within_limit};
 use crate::wire::metadata::{MAX_METADATA, PREFIX_LEN};
 
 /// The most content in a request or a reply.

@@ -7,7 +7,7 @@ use prost::Message;
 
 use super::proto::Segment;
 use super::*;
-use crate::wire::message::SegmentOf;
+use crate::wire::message::{Division, SegmentOf};
 use crate::{Counter, Limits, SessionId, Time};
 
 const PARITY: Cutting = Cutting::Parity { frame_size: 1400 };
@@ -26,7 +26,12 @@ fn cut(content: &[u8], cutting: Cutting) -> Vec<Segment> {
 fn add(gatherer: &mut Gatherer, id: u64, segment: &Segment) -> Gathered {
     let name = ((SessionId(1), id), ([10, 0, 0, 1].into(), [0; 8]));
     let bytes = segment.encode_to_vec();
-    gatherer.add(Time::default(), name, (SegmentOf::Response, bytes[..].into()), &Limits::default())
+    gatherer.add(
+        Time::default(),
+        name,
+        (Division::Segments, SegmentOf::Response, bytes[..].into()),
+        &Limits::default(),
+    )
 }
 
 /// The outcome at the first segment that brings one.

@@ -89,10 +89,17 @@ impl Session {
         if let Role::Client(client) = &mut self.role
             && !self.features.has(Features::ALL)
         {
-            let refused = |call| Refused { call, failure: Failure::Unsupported, text: Vec::new() };
-            client
-                .refused
-                .extend(self.outbox.calls_that_need_more_than(self.features).map(refused));
+            for call in Vec::from_iter(self.outbox.calls_that_need_more_than(self.features)) {
+                if self.features.has(call.needs.without(Features::PARTS)) {
+                    self.outbox.cut_anew(call, resources);
+                } else {
+                    client.refused.push(Refused {
+                        call,
+                        failure: Failure::Unsupported,
+                        text: Vec::new(),
+                    });
+                }
+            }
         }
     }
 

@@ -34,7 +34,7 @@ use self::liveness::Liveness;
 use self::rtt::Rtt;
 pub use self::streaming::Stream;
 use self::window::ReceiveWindow;
-use crate::channel::Health;
+use crate::channel::{Health, OlderServer};
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
 use crate::names::Declared;
@@ -117,13 +117,15 @@ pub(crate) struct ClientState {
     pub server_leaving: bool,
     /// It is silent and retired, and the calls that another session can repeat have gone there.
     pub is_relieved: bool,
+    _older: Option<OlderServer>,
     health: Health,
     refused: Vec<Refused>,
 }
 
 impl ClientState {
-    pub fn new(link: usize, address: usize) -> Self {
+    pub fn new(link: usize, address: usize, older: Option<OlderServer>) -> Self {
         Self {
+            _older: older,
             link,
             address,
             doubt: None,

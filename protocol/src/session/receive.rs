@@ -100,7 +100,7 @@ impl Session {
                         deadline,
                         priority,
                         one_way,
-                        has_context: self.features.has(Features::CALL_CONTEXT),
+                        features: self.features,
                         encoding: content.encoding,
                     };
                     self.on_request(
@@ -113,10 +113,10 @@ impl Session {
                         |request, reply| handler.request(request, reply),
                     );
                 }
-                Body::Segment(of, content) => self.on_segment(
+                Body::Segment(division, of, content) => self.on_segment(
                     now,
                     (id, deadline),
-                    (of, content),
+                    (division, of, content),
                     &mut totals,
                     resources,
                     handler,

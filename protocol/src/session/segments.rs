@@ -6,16 +6,16 @@ use crate::outbox::Pending;
 use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
-use crate::wire::message::SegmentOf;
-use crate::{CallError, Content, Counter, Encoding, ErrorCode, Features, Handler, Reply, Time};
+use crate::wire::message::{Division, SegmentOf};
+use crate::{CallError, Content, Counter, Encoding, ErrorCode, Handler, Reply, Time};
 
 impl Session {
-    #[cold]
+    #[inline(never)]
     pub(super) fn on_segment(
         &mut self,
         now: Time,
         (id, deadline): (u64, Time),
-        segment @ (of, Content { encoding, .. }): (SegmentOf, Content<'_>),
+        segment @ (_, of, Content { encoding, .. }): (Division, SegmentOf, Content<'_>),
         totals: &mut EnvelopeTotals,
         resources: &mut Resources,
         handler: &mut impl Handler,
@@ -57,7 +57,7 @@ impl Session {
                     deadline,
                     priority,
                     one_way,
-                    has_context: self.features.has(Features::CALL_CONTEXT),
+                    features: self.features,
                     encoding,
                 };
                 self.on_request(
@@ -112,7 +112,7 @@ impl Session {
                         deadline: Time::NEVER,
                         priority,
                         one_way,
-                        has_context: self.features.has(Features::CALL_CONTEXT),
+                        features: self.features,
                         encoding: Encoding::PLAIN,
                     };
                     Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin)

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::audit::Audit;
 use super::streaming::Streams;
-use crate::segment::{Cutting, Segments};
+use crate::segment::{Cutting, Pieces, Segments};
 use crate::{
-    Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Reply, Request, StreamEvent, StreamId,
-    StreamOwner, Ticket, Time,
+    Content, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Outcome, Reply, Request, StreamEvent,
+    StreamId, StreamOwner, Ticket, Time,
 };
 
 pub const ECHO: u8 = 0;
@@ -33,6 +33,8 @@ pub struct Backlog {
     /// If set, every request is refused with it.
     pub refusal: Option<ErrorCode>,
     pub executed: usize,
+    /// How many requests have come in parts.
+    pub in_parts: usize,
     pub streams: Streams,
     waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
 }
@@ -59,7 +61,11 @@ impl Backlog {
     }
 }
 
+/// Replies of odd length go in parts if they can.
 fn send_large(reply: Reply<'_>, bytes: &[u8]) {
+    if reply.takes_parts() && bytes.len() % 2 == 1 {
+        return reply.send_parts(bytes.into());
+    }
     reply.send_segments(Segments::cut(bytes.into(), Cutting::Plain));
 }
 
@@ -97,6 +103,19 @@ impl Handler for App<'_> {
             }
             _ => reply.fail(ErrorCode::FAILED, "on purpose"),
         }
+    }
+
+    fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
+        assert!(
+            reply.takes_parts() || !pieces.is_whole(),
+            "parts went to a server that lacks them"
+        );
+        self.backlog.in_parts += usize::from(pieces.is_whole());
+        let encoding = pieces.encoding();
+        self.request(
+            Request { content: Content { bytes: &pieces.join().unwrap(), encoding }, ..request },
+            reply,
+        );
     }
 
     fn cancelled(&mut self, ticket: Ticket) {

@@ -24,7 +24,7 @@ fn an_idle_link_answers_in_one_round_trip_and_a_new_one_in_two() {
     world.round_trip(1, MAX_UNSEGMENTED, PATIENT).unwrap();
     assert!(world.latency(1) < micros(45));
     let client = &mut world.nodes[1];
-    let whole = [0; MAX_UNSEGMENTED + 1];
+    let whole = [0; crate::segment::MAX_MESSAGE + 1];
     let refused =
         client.endpoint.call(world.now, client.channel.unwrap(), &PATIENT, whole[..].into());
     assert_eq!(refused, Err(Refusal::TooLarge));

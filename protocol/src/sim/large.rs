@@ -4,7 +4,7 @@ use super::app::SLOW;
 use super::world::{PATIENT, World};
 use super::{millis, seconds};
 use crate::segment::MAX_MESSAGE;
-use crate::{Call, CallKind, Counter, ErrorCode, Failure, Settings, Stage};
+use crate::{Call, CallKind, Counter, ErrorCode, Failure, Features, OlderServers, Settings, Stage};
 
 const ONCE: Call = Call { retries: 0, ..PATIENT };
 
@@ -29,14 +29,41 @@ fn every_size_and_kind_comes_through_a_bad_network_once() {
     faults.duplication = 0.02;
     faults.reordering = 0.02;
     faults.corruption = 0.001;
-    for len in [65_281, 65_536, 1_000_000, MAX_MESSAGE] {
+    for (len, in_parts) in [65_281, 65_536, 1_000_000, MAX_MESSAGE]
+        .into_iter()
+        .zip([false; 4])
+        .chain([65_281, MAX_MESSAGE - 1].into_iter().zip([true; 2]))
+    {
+        world.in_parts = in_parts;
         world.call(1, len, PATIENT);
         world.call(1, len, Call { kind: CallKind::OneWay, priority: 9, ..PATIENT });
         world.call(1, len, Call { service: SLOW, ..PATIENT });
     }
     world.finish();
     world.assert_all_ran_once();
+    assert_eq!(world.nodes[0].backlog.in_parts, 6);
     assert_nothing_is_held(&mut world);
+}
+
+#[test]
+fn parts_become_segments_for_a_server_that_turns_out_to_lack_them() {
+    let mut world = World::new(1);
+    world.add_server(&Settings { features: Features::NONE, ..Settings::default() });
+    world.add_client(&Settings::default(), &[]);
+    let older = OlderServers::default();
+    world.relink(1, &[0], |settings| settings.older_servers = older.clone());
+    world.in_parts = true;
+    for kind in [CallKind::Request, CallKind::OneWay] {
+        world.call(1, 200_001, Call { kind, ..ONCE });
+    }
+    assert!(!older.any());
+    world.finish();
+    world.assert_all_ran_once();
+    assert!(older.any() && world.nodes[0].backlog.in_parts == 0);
+    assert_nothing_is_held(&mut world);
+    world.nodes[1].endpoint.shut_down();
+    world.run_for(millis(1));
+    assert!(!older.any());
 }
 
 #[test]

@@ -93,8 +93,16 @@ fn draw_call(world: &mut World) -> (usize, Call) {
         return (world.random.usize(8..24), call);
     }
     let most = pick(world, &[64, 64, 64, 1500, 1500, 1500, 9000, MAX_UNSEGMENTED]);
-    let segmented = world.random.u8(..) < 3;
-    (if segmented { MAX_UNSEGMENTED + 1 + 2 * most } else { world.random.usize(..=most) }, call)
+    let segmented = world.random.u8(..) < 4;
+    world.in_parts = world.random.bool();
+    (
+        if segmented {
+            MAX_UNSEGMENTED + world.random.usize(1..=2) + 2 * most
+        } else {
+            world.random.usize(..=most)
+        },
+        call,
+    )
 }
 
 fn disturb(world: &mut World, server: usize, client: usize) {

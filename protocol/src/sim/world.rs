@@ -54,6 +54,8 @@ pub struct World {
     pub audit: Audit,
     /// That of new calls. Endpoints only carry it, so the bytes need not match.
     pub encoding: Encoding,
+    /// Large calls go in parts, and not in segments.
+    pub in_parts: bool,
     pub random: fastrand::Rng,
     /// When each node next has work. A test may change any node, so each run begins by making it anew.
     agenda: BTreeSet<(Time, usize)>,
@@ -77,6 +79,7 @@ impl World {
             network: Network::new(random.u64(..)),
             audit: Audit::default(),
             encoding: Encoding::PLAIN,
+            in_parts: false,
             agenda: BTreeSet::new(),
             random,
         }
@@ -185,7 +188,7 @@ impl World {
         let channel = node.channel.unwrap();
         let bytes = audit::content(call.token, len);
         let content = Content { bytes: &bytes, encoding: self.encoding };
-        if len > crate::MAX_UNSEGMENTED {
+        if len > crate::MAX_UNSEGMENTED && !self.in_parts {
             let frame_size = node.endpoint.settings().frame_size;
             let cutting =
                 if call.retries == 0 { Cutting::Parity { frame_size } } else { Cutting::Plain };

@@ -13,8 +13,10 @@ impl Features {
     pub const ECN: Self = Self(2);
     /// Calls whose request or reply is a sequence of messages.
     pub const STREAMS: Self = Self(4);
+    /// Large messages need no hash.
+    pub const PARTS: Self = Self(8);
     /// All that this implementation has.
-    pub const ALL: Self = Self(7);
+    pub const ALL: Self = Self(15);
 
     /// Whether it includes all of `other`.
     #[inline]
@@ -26,6 +28,11 @@ impl Features {
     #[inline]
     pub fn and_if(self, is_wanted: bool, other: Self) -> Self {
         Self(self.0 | (u8::from(is_wanted) * other.0))
+    }
+
+    /// These, less `other`.
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
     }
 
     /// Those that are in both.

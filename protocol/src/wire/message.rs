@@ -29,6 +29,7 @@ const BATCH: u8 = 6;
 const SEGMENT: u8 = 7;
 const TIMED_BATCH: u8 = 8;
 const CHUNK: u8 = 9;
+const PART: u8 = 10;
 /// The bits of a message's type that are its [`Encoding`].
 const FLAGS: u8 = 0xf0;
 
@@ -159,8 +160,17 @@ pub enum Body<'a> {
     Response(Content<'a>),
     Error { code: ErrorCode, text: &'a [u8] },
     Advisory(Advisory<'a>),
-    Segment(SegmentOf, Content<'a>),
+    Segment(Division, SegmentOf, Content<'a>),
     Chunk { offset: u64, chunk: Chunk<'a> },
+}
+
+/// How a message that is too large for an envelope is divided.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Division {
+    /// Into segments, which carry its hash and may have parity.
+    Segments,
+    /// Into parts, which carry just their place.
+    Parts,
 }
 
 /// What the message that a segment is part of would be, if it fitted an envelope.
@@ -173,7 +183,7 @@ pub enum SegmentOf {
 
 impl SegmentOf {
     #[cold]
-    fn parse(mut reader: Reader<'_>) -> Option<Body<'_>> {
+    fn parse(mut reader: Reader<'_>, division: Division) -> Option<Body<'_>> {
         let [kind, service, priority] = reader.array()?;
         let of = match kind & !FLAGS {
             kind @ (REQUEST | ONE_WAY) => {
@@ -182,7 +192,11 @@ impl SegmentOf {
             RESPONSE => Self::Response,
             _ => return None,
         };
-        Some(Body::Segment(of, Content { bytes: reader.0, encoding: Encoding(kind & FLAGS) }))
+        Some(Body::Segment(
+            division,
+            of,
+            Content { bytes: reader.0, encoding: Encoding(kind & FLAGS) },
+        ))
     }
 
     /// What comes before the protobuf in a batch entry of `entry_len` bytes.
@@ -190,7 +204,7 @@ impl SegmentOf {
         self,
         entry_len: usize,
         id: u64,
-        encoding: Encoding,
+        (division, encoding): (Division, Encoding),
     ) -> [u8; SEGMENT_HEADER_LEN] {
         let mut bytes = [0; SEGMENT_HEADER_LEN];
         let fields = match self {
@@ -199,7 +213,8 @@ impl SegmentOf {
             }
             Self::Response => [RESPONSE, 0, 0],
         };
-        Writer::new(&mut bytes).put(&entry_header(entry_len, SEGMENT, id)).put(&fields);
+        let kind = if division == Division::Parts { PART } else { SEGMENT };
+        Writer::new(&mut bytes).put(&entry_header(entry_len, kind, id)).put(&fields);
         bytes[ENTRY_HEADER_LEN] |= encoding.0;
         bytes
     }
@@ -224,7 +239,8 @@ impl<'a> Message<'a> {
                 Body::Error { code: ErrorCode(reader.u8()?), text: reader.0 }
             }
             ADVISORY if encoding == Encoding::PLAIN => Body::Advisory(Advisory::parse(reader)?),
-            SEGMENT if encoding == Encoding::PLAIN => SegmentOf::parse(reader)?,
+            SEGMENT if encoding == Encoding::PLAIN => SegmentOf::parse(reader, Division::Segments)?,
+            PART if encoding == Encoding::PLAIN => SegmentOf::parse(reader, Division::Parts)?,
             CHUNK => {
                 let (offset, chunk) = Chunk::parse(reader, encoding)?;
                 Body::Chunk { offset, chunk }
@@ -243,7 +259,7 @@ impl<'a> Message<'a> {
                 Body::Response(content) => content.bytes.len(),
                 Body::Error { text, .. } => 1 + text.len(),
                 Body::Advisory(advisory) => advisory.len(),
-                Body::Segment(_, content) => 3 + content.bytes.len(),
+                Body::Segment(.., content) => 3 + content.bytes.len(),
                 Body::Chunk { chunk, .. } => chunk::FIELDS_LEN + chunk.content.bytes.len(),
             }
     }
@@ -264,8 +280,10 @@ impl<'a> Message<'a> {
                 writer.put(&header(ERROR)).put(&[code.0]).put(text);
             }
             Body::Advisory(advisory) => advisory.write(writer.put(&header(ADVISORY))),
-            Body::Segment(of, Content { bytes, encoding }) => {
-                writer.put(&of.header(self.entry_len(), self.id, *encoding)).put(bytes);
+            Body::Segment(division, of, Content { bytes, encoding }) => {
+                writer
+                    .put(&of.header(self.entry_len(), self.id, (*division, *encoding)))
+                    .put(bytes);
             }
             Body::Chunk { offset, chunk } => {
                 chunk.write(*offset, writer.put(&header(CHUNK | chunk.content.encoding.0)));

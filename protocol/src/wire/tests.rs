@@ -8,7 +8,9 @@ use super::chunk::{Boundary, Chunk};
 use super::features::Features;
 use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
 use super::hello::{ClientHello, KeyExchange, Notice, ServerHello};
-use super::message::{Body, Content, ErrorCode, Message, Messages, write_batch_header};
+use super::message::{
+    Body, Content, Division, ErrorCode, Message, Messages, SegmentOf, write_batch_header,
+};
 use super::record::{RecordWriter, Records, Step};
 use super::timeouts::{self, Deadlines, Timeout};
 use super::{Route, Writer, route};
@@ -50,6 +52,11 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
             let chunk = Chunk { content, boundary: boundaries[b as usize % 4] };
             Body::Chunk { offset: u64::from(c) << 20, chunk }
         }
+        14 => Body::Segment(
+            [Division::Segments, Division::Parts][b as usize % 2],
+            SegmentOf::Response,
+            content,
+        ),
         13 => {
             let content = Content { encoding: content.encoding.opening_stream(b % 2 == 1), bytes };
             Body::Request { one_way: false, service: b as u8, priority: c as u8, content }
@@ -75,7 +82,7 @@ proptest! {
     }
 
     #[test]
-    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..15u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
+    fn messages_survive_alone_and_in_a_batch(settled: u64, parts in vec((any::<u64>(), 0..16u8, any::<[u32; 3]>(), bytes(100)), 1..10)) {
         let messages: Vec<_> =
             parts.iter().map(|(id, kind, numbers, bytes)| Message { id: *id, body: body(*kind, *numbers, bytes) }).collect();
         let mut batch = vec![0; 9 + messages.iter().map(Message::entry_len).sum::<usize>()];

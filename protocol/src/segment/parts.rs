@@ -1,0 +1,100 @@
+//! Parts: the plain way to divide a large message. Its session has authenticated each one, so they
+//! need no hash, and each is copied once to its place.
+
+use super::cut::LARGEST_SHARD;
+use super::{MAX_MESSAGE, MAX_SEGMENTED, SegmentBuffer, Segments};
+use crate::buffer::{self, Pool};
+use crate::wire::message::Division;
+use crate::{Content, MAX_UNSEGMENTED};
+
+/// The length of every part but a message's last.
+const PART_LEN: usize = LARGEST_SHARD;
+/// The message's length and the part's index.
+const HEADER_LEN: usize = 5;
+const _: () = assert!(MAX_SEGMENTED / PART_LEN < 255);
+
+/// One part.
+pub(crate) struct Part<'a> {
+    /// That of the whole message.
+    pub len: usize,
+    pub index: u8,
+    pub bytes: &'a [u8],
+}
+
+impl<'a> Part<'a> {
+    pub fn parse(bytes: &'a [u8]) -> Option<Self> {
+        let (&[len @ .., index], bytes) = bytes.split_first_chunk::<HEADER_LEN>()?;
+        let part = Self { len: u32::from_be_bytes(len) as usize, index, bytes };
+        let rest = part.len.checked_sub(part.start()).filter(|&rest| rest > 0)?;
+        (part.len > MAX_UNSEGMENTED && bytes.len() == rest.min(PART_LEN)).then_some(part)
+    }
+
+    fn start(&self) -> usize {
+        usize::from(self.index) * PART_LEN
+    }
+
+    /// How many its message has.
+    pub(super) fn count(&self) -> u8 {
+        self.len.div_ceil(PART_LEN) as u8
+    }
+
+    /// Copies it to its place. Parts that come in order leave nothing to fill with zeros first.
+    pub fn put_in(&self, whole: &mut Vec<u8>) {
+        whole.reserve_exact(self.len.saturating_sub(whole.len()));
+        if whole.len() <= self.start() {
+            whole.resize(self.start(), 0);
+            whole.extend_from_slice(self.bytes);
+        } else {
+            whole[self.start()..][..self.bytes.len()].copy_from_slice(self.bytes);
+        }
+    }
+}
+
+/// Whether `content` is within the limit on a message.
+pub(crate) fn is_within_limit(len: usize, Content { encoding, .. }: Content<'_>) -> bool {
+    len <= if encoding.has_metadata() { MAX_SEGMENTED } else { MAX_MESSAGE }
+}
+
+impl Segments {
+    /// `content` must be longer than [`MAX_UNSEGMENTED`], and within the limit.
+    pub(crate) fn parts(Content { bytes: whole, encoding }: Content<'_>, pool: &mut Pool) -> Self {
+        let part = |(index, bytes): (u8, &[u8])| {
+            SegmentBuffer::new(HEADER_LEN + bytes.len(), pool, |place| {
+                place[..4].copy_from_slice(&(whole.len() as u32).to_be_bytes());
+                place[4] = index;
+                buffer::copy(&mut place[HEADER_LEN..], bytes);
+            })
+        };
+        Self {
+            buffers: (0..).zip(whole.chunks(PART_LEN)).map(part).collect(),
+            parity: 0,
+            encoding,
+            division: Division::Parts,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(32))]
+        #[test]
+        fn parts_in_any_order_give_the_message_and_no_other_length_passes(len in prop_oneof![65_281..400_000usize, Just(2 * PART_LEN)], seed: u64) {
+            let mut random = fastrand::Rng::with_seed(seed);
+            let content = Vec::from_iter((0..len).map(|_| random.u8(..)));
+            let parts = Segments::parts(content[..].into(), &mut Pool::default());
+            let mut encoded = Vec::from_iter(parts.encoded());
+            random.shuffle(&mut encoded);
+            let mut whole = Vec::new();
+            for bytes in encoded {
+                prop_assert!(Part::parse(&bytes[..bytes.len() - 1]).is_none() && Part::parse(&[bytes, &[0]].concat()).is_none());
+                Part::parse(bytes).unwrap().put_in(&mut whole);
+            }
+            prop_assert!(whole == content);
+        }
+    }
+}
