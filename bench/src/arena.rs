@@ -46,6 +46,7 @@ impl Arena {
             Lan::v4(SERVER)
         );
         std::fs::write(directory.path().join("out.toml"), outbound)?;
+        std::fs::write(directory.path().join("gcm.toml"), "transport.ciphers = ['aes-256-gcm']")?;
         peers::write_certificate(directory.path())?;
         peers::write_proxy_settings(directory.path(), Lan::v4(SERVER))?;
         Ok(Self { cpus, offloads_on, offloads_off, lossy, seconds, directory })
@@ -143,8 +144,10 @@ impl Arena {
                 self.start_proxy(lan, CLIENT, "haproxy-client.cfg")?,
                 peer()?,
             ],
-            Contestant::Xdp => vec![self.serve_wsmp(lan, "--io xdp")?],
-            Contestant::Socket => vec![self.serve_wsmp(lan, "--io socket")?],
+            Contestant::Xdp | Contestant::OwnPortsToXdp => vec![self.serve_wsmp(lan, "--io xdp")?],
+            Contestant::Socket | Contestant::SocketGcm | Contestant::OwnPortsToSocket => {
+                vec![self.serve_wsmp(lan, "--io socket")?]
+            }
             Contestant::Daemons => {
                 let application = application()?;
                 let server = self.start_node(lan, SERVER, "app.toml", "")?;
@@ -173,19 +176,24 @@ impl Arena {
             _ => &self.offloads_on,
         };
         let rate = case.rate.map_or(String::new(), |rate| format!("--rate {rate}"));
+        let sessions = if case.group == "fan-in" { case.in_flight } else { 1 };
         let load = format!(
-            "{} --size {} --inflight {} {rate}",
+            "{} --size {} --inflight {} --sessions {sessions} {rate}",
             Lan::v4(SERVER),
             case.size,
             case.in_flight
         );
         let job = format!("{load} --seconds {}", self.seconds);
         let mut client = match contestant {
-            Contestant::Xdp | Contestant::Socket => {
+            Contestant::Xdp | Contestant::Socket | Contestant::SocketGcm => {
                 let times =
                     format!("--warm-up 100ms --duration {}ms", (self.seconds * 1000.0) as u64);
-                let placement =
-                    format!("--cpus {} --io {}", self.cpus[CLIENT], contestant.argument());
+                let placement = match contestant {
+                    Contestant::SocketGcm => {
+                        format!("--cpus {} --io socket --config gcm.toml", self.cpus[CLIENT])
+                    }
+                    _ => format!("--cpus {} --io {}", self.cpus[CLIENT], contestant.argument()),
+                };
                 self.wsmp(lan, CLIENT, &format!("bench {load} {times} {placement} --json"))?
             }
             _ => {
@@ -226,7 +234,9 @@ impl Arena {
             std::env::current_exe()?,
             &arguments,
         );
-        Ok(serde_json::from_str(&run(&mut command)?)?)
+        let mut figures: BTreeMap<_, _> = serde_json::from_str(&run(&mut command)?)?;
+        figures.extend(crate::memory::two_workers(self.cpus, self.seconds / 2.0)?);
+        Ok(figures)
     }
 }
 

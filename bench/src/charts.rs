@@ -6,7 +6,7 @@ use anyhow::Result;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::plan::{Case, PROTOCOLS, SHAPES};
+use crate::plan::{Case, PROTOCOLS, SHAPES, SIZE_CONTESTANTS, SIZE_SHAPES};
 use crate::results::Results;
 use crate::tables::{P50, P99, RATE, short};
 
@@ -24,6 +24,9 @@ pub fn draw(results: &Results, directory: &Path) -> Result<()> {
     let measured = |group: &str| results.series.iter().any(|series| series.case.group == group);
     if measured("on") && measured("loss") {
         overview(results, &directory.join("overview.svg"))?;
+    }
+    if measured("sizes") {
+        sizes(results, &directory.join("sizes.svg"))?;
     }
     if measured("curve") {
         curve(results, &directory.join("latency.svg"))?;
@@ -129,5 +132,44 @@ fn curve(results: &Results, path: &Path) -> Result<()> {
                 .draw()?;
         }
     }
+    Ok(root.present()?)
+}
+
+fn sizes(results: &Results, path: &Path) -> Result<()> {
+    let root = SVGBackend::new(path, (960, 400)).into_drawing_area();
+    root.fill(&WHITE)?;
+    let lines = SIZE_CONTESTANTS.map(|contestant| {
+        let point = |shape @ (size, _): (usize, usize)| {
+            let rate = results.rounds(&Case::new("sizes", shape), contestant, RATE)?.median();
+            Some((size as f64, rate * size as f64 / 1e6))
+        };
+        Vec::from_iter(SIZE_SHAPES.into_iter().filter_map(point))
+    });
+    let highest = lines.iter().flatten().map(|point| point.1).fold(0.0, f64::max);
+    let mut chart = ChartBuilder::on(&root)
+        .caption("Throughput by the size of a call", (FONT, 19))
+        .margin(14)
+        .x_label_area_size(42)
+        .y_label_area_size(60)
+        .build_cartesian_2d((9e2..1e7).log_scale(), 0.0..1.35 * highest)?;
+    let mut mesh = chart.configure_mesh();
+    mesh.x_desc("bytes").y_desc("MB/s each way").label_style((FONT, 15)).light_line_style(WHITE);
+    mesh.x_label_formatter(&|&size| short(size))
+        .y_label_formatter(&|rate| format!("{rate:.0}"))
+        .draw()?;
+    for ((contestant, points), colour) in
+        SIZE_CONTESTANTS.into_iter().zip(lines).zip([0, 1, 3, 4].map(|place| COLOURS[place]))
+    {
+        let line = chart
+            .draw_series(LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3))?;
+        line.label(contestant.label())
+            .legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(3)));
+    }
+    chart
+        .configure_series_labels()
+        .position(SeriesLabelPosition::UpperRight)
+        .label_font((FONT, 15))
+        .background_style(WHITE)
+        .draw()?;
     Ok(root.present()?)
 }

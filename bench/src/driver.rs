@@ -3,12 +3,14 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
 use std::rc::Rc;
 use std::task::{Poll, Waker};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use hdrhistogram::Histogram;
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use tokio::task::{spawn_local, yield_now};
 
 use crate::results::Sample;
@@ -25,6 +27,9 @@ pub struct Job {
     pub size: usize,
     #[arg(long = "inflight")]
     pub in_flight: usize,
+    /// Each has one call open, if there is more than one
+    #[arg(long, default_value_t = 1)]
+    pub sessions: usize,
     #[arg(long)]
     pub rate: Option<f64>,
     #[arg(long)]
@@ -222,14 +227,22 @@ pub async fn drive_tasks(
     job: &Job,
     call: impl AsyncFnMut() -> Result<()> + Clone + 'static,
 ) -> Result<Sample> {
+    drive_connections(job, vec![call]).await
+}
+
+/// The same, with the tasks dealt out to `calls`.
+pub async fn drive_connections(
+    job: &Job,
+    calls: Vec<impl AsyncFnMut() -> Result<()> + Clone + 'static>,
+) -> Result<Sample> {
     let meter = Rc::new(RefCell::new(Meter::new(job)?));
     // One task at a time watches the clock for the next request that is due.
     let end = meter.borrow().end;
     let watch = Rc::new(tokio::sync::Mutex::new(()));
-    let task = |_| {
+    let task = |index: usize| {
         let meter = meter.clone();
         let watch = watch.clone();
-        let mut call = call.clone();
+        let mut call = calls[index % calls.len()].clone();
         let paced = job.rate.is_some();
         spawn_local(async move {
             let mut now = Instant::now();
@@ -255,4 +268,43 @@ pub async fn drive_tasks(
         task.await??;
     }
     meter.borrow().sample()
+}
+
+/// Descriptors, each under its place in a list.
+pub struct Readiness(Epoll, Vec<EpollEvent>);
+
+impl Readiness {
+    pub fn of(descriptors: impl Iterator<Item = impl AsFd>) -> Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::empty())?;
+        (0..).zip(descriptors).try_for_each(|(place, descriptor)| {
+            epoll.add(descriptor, EpollEvent::new(EpollFlags::EPOLLIN, place))
+        })?;
+        Ok(Self(epoll, vec![EpollEvent::empty(); 64]))
+    }
+
+    /// The places of some that are readable. It does not wait.
+    pub fn poll(&mut self) -> Result<impl Iterator<Item = usize>> {
+        let count = self.0.wait(&mut self.1, 0u8)?;
+        Ok(self.1[..count].iter().map(|event| event.data() as usize))
+    }
+}
+
+/// Keeps one request open on each of `peers`.
+pub fn drive_each(job: &Job, mut peers: Vec<impl Pipeline + AsFd>) -> Result<Sample> {
+    let mut readiness = Readiness::of(peers.iter())?;
+    let mut meter = Meter::new(job)?;
+    let mut now = Instant::now();
+    let mut started = vec![now; peers.len()];
+    peers.iter_mut().try_for_each(|peer| peer.send(1).map(drop))?;
+    while now < meter.end {
+        for place in readiness.poll()? {
+            if peers[place].receive()? > 0 {
+                now = Instant::now();
+                meter.record(std::mem::replace(&mut started[place], now), now, 1);
+                peers[place].send(1)?;
+            }
+        }
+        now = Instant::now();
+    }
+    meter.sample()
 }

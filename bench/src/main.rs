@@ -17,6 +17,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use clap::Parser;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::plan::Contestant;
 use crate::results::Results;
@@ -26,7 +27,7 @@ enum Command {
     /// Measure, and write JSON, tables and charts
     #[command(bin_name = "cargo xtask bench")]
     Run {
-        /// Only these groups: apps, grpc, sparse, busy, on, off, loss, sharing, curve, memory, idle [default: all]
+        /// Only these groups: apps, grpc, sizes, fan-in, sparse, busy, on, off, loss, sharing, curve, memory, idle [default: all]
         #[arg(long, value_delimiter = ',')]
         only: Vec<String>,
         /// How often each measurement is repeated, interleaved with the others
@@ -72,6 +73,8 @@ enum Command {
 }
 
 fn main() -> Result<()> {
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most, most)?;
     match Command::parse() {
         Command::Run { only, rounds, seconds, out } => {
             if let Some(unknown) = only.iter().find(|name| !plan::GROUPS.contains(&name.as_str())) {

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::hint::black_box;
 use std::net::SocketAddr;
+use std::sync::Barrier;
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
@@ -93,6 +94,39 @@ pub fn measure(seconds: f64, filter: &str) -> BTreeMap<String, f64> {
         figures.insert(X25519.to_owned(), bare_x25519(span / 4));
     }
     figures
+}
+
+/// The cases that are also run on two workers at once.
+pub const TWOFOLD: [Shape; 3] =
+    [Shape::one(64, 256), Shape::one(64_000, 16), Shape::many(10_000, 1)];
+
+pub fn rate_name(shape: Shape, workers: usize) -> String {
+    format!("{}, rate of {workers}", shape.name())
+}
+
+/// The requests per second of one worker, and of two in one process, each on its own of `cpus`.
+pub fn two_workers(cpus: [usize; 2], seconds: f64) -> std::io::Result<Vec<(String, f64)>> {
+    let together = |shape, cpus: &[usize]| -> std::io::Result<_> {
+        let connected = Barrier::new(cpus.len());
+        let work = |cpu| {
+            let pinned = wsmp_datapath::cpus::pin_to(&[cpu]).map_err(std::io::Error::from);
+            let ends = Ends::connect(shape).0;
+            connected.wait();
+            pinned.map(|()| 1e9 / ends.serve(Duration::from_secs_f64(seconds)).0)
+        };
+        let rate = std::thread::scope(|scope| {
+            let workers = Vec::from_iter(cpus.iter().map(|&cpu| scope.spawn(move || work(cpu))));
+            workers
+                .into_iter()
+                .map(|worker| worker.join().expect("it does not panic"))
+                .sum::<std::io::Result<f64>>()
+        });
+        Ok((rate_name(shape, cpus.len()), rate?))
+    };
+    TWOFOLD
+        .into_iter()
+        .flat_map(|shape| [1, 2].map(|count| together(shape, &cpus[..count])))
+        .collect()
 }
 
 /// The most handshakes under way at once; more would only meet the server's cookie.

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-pub const GROUPS: [&str; 11] =
-    ["apps", "grpc", "sparse", "busy", "on", "off", "loss", "sharing", "curve", "memory", "idle"];
+pub const GROUPS: [&str; 13] = [
+    "apps", "grpc", "sizes", "fan-in", "sparse", "busy", "on", "off", "loss", "sharing", "curve",
+    "memory", "idle",
+];
 /// Bytes, and requests in flight.
 pub const SHAPES: [(usize, usize); 5] = [(64, 1), (64, 256), (1024, 256), (8192, 64), (64_000, 16)];
 /// The same, for the library and the daemons.
@@ -11,6 +13,20 @@ pub const APP_SHAPES: [(usize, usize); 5] =
     [(64, 1), (64, 256), (1024, 256), (70_000, 16), (1_000_000, 4)];
 /// The same, for gRPC.
 pub const GRPC_SHAPES: [(usize, usize); 3] = [(64, 1), (64, 64), (64, 256)];
+/// From small to the largest, with each side of the step from one envelope to several.
+pub const SIZE_SHAPES: [(usize, usize); 8] = [
+    (1024, 256),
+    (8192, 64),
+    (64_000, 16),
+    (70_000, 16),
+    (256 << 10, 8),
+    (1_000_000, 4),
+    (3 << 20, 2),
+    (8 << 20, 2),
+];
+pub const SIZE_CONTESTANTS: [Contestant; 4] = [Library, Socket, Http2, Tls];
+/// As many sessions or connections as calls.
+pub const FAN_IN: (usize, usize) = (64, 1000);
 /// Offered requests per second, for the latency curve.
 const RATES: [u64; 6] = [10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000];
 
@@ -36,6 +52,9 @@ pub enum Contestant {
     Tonic,
     GrpcNodes,
     GrpcProxies,
+    SocketGcm,
+    OwnPortsToXdp,
+    OwnPortsToSocket,
 }
 
 use Contestant::*;
@@ -62,6 +81,9 @@ impl Contestant {
             TlsTasks => "pipelined TLS, in tasks",
             TaskFloor => "task floor",
             RelayFloor => "relay floor",
+            SocketGcm => "wsmp, socket, AES-GCM",
+            OwnPortsToXdp => "a socket each, to XDP",
+            OwnPortsToSocket => "a socket each, to a socket",
             Tonic => "wsmp-tonic",
             GrpcNodes => "gRPC through two nodes",
             GrpcProxies => "gRPC through two HAProxy",
@@ -107,13 +129,18 @@ impl Case {
         let size = match self.size {
             1_000_000 => "1 MB".to_owned(),
             size @ (64_000 | 70_000) => format!("{},000 B", size / 1000),
+            size if size % (1 << 20) == 0 => format!("{} MiB", size >> 20),
             size if size % 1024 == 0 => format!("{} KiB", size / 1024),
             size => format!("{size} B"),
         };
         format!(
             "{size} × {}{}",
             self.in_flight,
-            if self.group == "loss" { ", 1% loss" } else { "" }
+            match self.group.as_str() {
+                "loss" => ", 1% loss",
+                "fan-in" => ", fan-in",
+                _ => "",
+            }
         )
     }
 }
@@ -127,6 +154,7 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     for group in ["on", "off"] {
         for shape in SHAPES {
             add(Case::new(group, shape), &PROTOCOLS);
+            add(Case::new(group, shape), if group == "on" { &[SocketGcm] } else { &[] });
             // A floor sends one message in each packet.
             add(Case::new(group, shape), if shape.0 <= 1024 { &FLOORS } else { &[] });
         }
@@ -156,6 +184,11 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(one, &[Tonic, Grpc, GrpcNodes, GrpcProxies]);
     add(some, &[GrpcNodes, GrpcProxies]);
     add(many, &[Tonic, Grpc]);
+    SIZE_SHAPES.into_iter().for_each(|shape| add(Case::new("sizes", shape), &SIZE_CONTESTANTS));
+    add(
+        Case::new("fan-in", FAN_IN),
+        &[Xdp, Socket, OwnPortsToXdp, OwnPortsToSocket, Quic, Grpc, Tls],
+    );
     add(Case::sparse(), &[Library, LibraryTokio, Daemons]);
     add(Case::new("busy", (64, 1)), &[Library, LibraryTokio, Http2]);
     for rate in RATES {

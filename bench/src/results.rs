@@ -127,7 +127,7 @@ impl Rounds {
     }
 
     /// Ratios are taken within each round, which cancels the machine's drift.
-    pub fn with(&self, other: &Self, combine: fn(f64, f64) -> f64) -> Option<Self> {
+    pub fn with(&self, other: &Self, combine: impl Fn(f64, f64) -> f64) -> Option<Self> {
         Self::of(self.0.iter().zip(&other.0).map(|(&own, &other)| combine(own, other)))
     }
 

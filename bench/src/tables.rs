@@ -2,7 +2,7 @@
 
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES};
+use crate::plan::{APP_SHAPES, Case, FAN_IN, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES};
 use crate::results::{Results, Rounds, Sample, Series};
 
 type Field = fn(&Sample) -> f64;
@@ -153,7 +153,22 @@ fn in_memory(results: &Results) -> String {
         [Shape::one(64, 256), Shape::one(1024, 1), Shape::one(1024, 256), Shape::one(64_000, 16)];
     let estimate_head =
         ["case", "Gb/s of content each way, per core", "cores for 10 Gb/s", "25 Gb/s", "100 Gb/s"];
+    let twofold = |shape: Shape| {
+        let [one, two] = [1, 2].map(|workers| results.figure(&memory::rate_name(shape, workers)));
+        let (one, two) = one.zip(two)?;
+        Some(vec![
+            shape.name(),
+            short(one.median()),
+            short(two.median()),
+            with_spread(&two.over(&one)?),
+        ])
+    };
     table("The worker in memory", &head, memory::SHAPES.into_iter().filter_map(row))
+        + &table(
+            "Requests per second in memory",
+            &["case", "one worker", "two workers", "ratio"],
+            memory::TWOFOLD.into_iter().filter_map(twofold),
+        )
         + &table(
             "Cores needed: an estimate, not a measurement",
             &estimate_head,
@@ -162,7 +177,7 @@ fn in_memory(results: &Results) -> String {
 }
 
 pub fn all(results: &Results) -> String {
-    let everyone = [&PROTOCOLS[..], &FLOORS].concat();
+    let everyone = [&PROTOCOLS[..2], &[SocketGcm], &PROTOCOLS[2..], &FLOORS].concat();
     let loss = [Case::new("loss", (1024, 32))];
     let [on, off] = ["on", "off"].map(|group| SHAPES.map(|shape| Case::new(group, shape)));
     let apps = APP_SHAPES.map(|shape| Case::new("apps", shape));
@@ -197,7 +212,7 @@ pub fn all(results: &Results) -> String {
             results,
             "`wsmp bench`: times as fast as",
             &engine,
-            &[Xdp, Socket],
+            &[Xdp, Socket, SocketGcm],
             &[Quic, Grpc, Tls],
         ),
         medians(results, "Requests per second", &engine, &everyone, RATE),
@@ -215,6 +230,12 @@ pub fn all(results: &Results) -> String {
             &on,
             &everyone,
             |sample| sample.cpu_us,
+        ),
+        details(
+            results,
+            "Fan-in: 1,000 sessions with one 64 B call each",
+            &Case::new("fan-in", FAN_IN),
+            &timing,
         ),
         crate::sharing::tabulate(results),
         in_memory(results),

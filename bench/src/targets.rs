@@ -3,7 +3,7 @@
 use crate::idle;
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, GRPC_SHAPES, SHAPES};
+use crate::plan::{APP_SHAPES, Case, FAN_IN, GRPC_SHAPES, SHAPES, SIZE_SHAPES};
 use crate::results::{Results, Rounds};
 use crate::tables::{P99, RATE, speed, table, with_spread};
 
@@ -61,14 +61,29 @@ fn speeds(results: &Results) -> Vec<Target> {
     targets
 }
 
+/// The least ratio of one size's bytes per second to those of the size before.
+fn worst_step(results: &Results) -> Option<Rounds> {
+    let step = |pair: &[(usize, usize)]| {
+        let [smaller, larger] = [pair[0], pair[1]]
+            .map(|shape| results.rounds(&Case::new("sizes", shape), Library, RATE));
+        let growth = pair[1].0 as f64 / pair[0].0 as f64;
+        larger?.with(&smaller?, |larger, smaller| growth * larger / smaller)
+    };
+    SIZE_SHAPES
+        .windows(2)
+        .filter_map(step)
+        .min_by(|one, other| one.median().total_cmp(&other.median()))
+}
+
 fn others(results: &Results) -> Vec<Target> {
     let loss = Case::new("loss", (1024, 32));
-    let to_best_peer = |field, best: fn(f64, f64) -> f64| {
+    let fan_in = Case::new("fan-in", FAN_IN);
+    let to_best_peer = |(case, own), field, best: fn(f64, f64) -> f64| {
         let mut peers =
-            [Quic, Grpc, Tls].into_iter().filter_map(|peer| results.rounds(&loss, peer, field));
+            [Quic, Grpc, Tls].into_iter().filter_map(|peer| results.rounds(case, peer, field));
         let first = peers.next()?;
         results
-            .rounds(&loss, Socket, field)?
+            .rounds(case, own, field)?
             .over(&peers.try_fold(first, |one, other| one.with(&other, best))?)
     };
     let ratio = |above: &str, below: &str| results.figure(above)?.over(&results.figure(below)?);
@@ -82,8 +97,31 @@ fn others(results: &Results) -> Vec<Target> {
         ("1,000 calls a second: percent of a core, library", AtMost(10.0), sparse(Library)),
         ("The same under tokio", AtMost(10.0), sparse(LibraryTokio)),
         ("The same for the daemons", AtMost(10.0), sparse(Daemons)),
-        ("1% loss: p99 on sockets ÷ the best peer's", AtMost(0.5), to_best_peer(P99, f64::min)),
-        ("1% loss: rate on sockets ÷ the best peer's", AtLeast(1.0), to_best_peer(RATE, f64::max)),
+        (
+            "1% loss: p99 on sockets ÷ the best peer's",
+            AtMost(0.5),
+            to_best_peer((&loss, Socket), P99, f64::min),
+        ),
+        (
+            "1% loss: rate on sockets ÷ the best peer's",
+            AtLeast(1.0),
+            to_best_peer((&loss, Socket), RATE, f64::max),
+        ),
+        (
+            "Fan-in: rate on XDP ÷ the best peer's",
+            AtLeast(2.0),
+            to_best_peer((&fan_in, Xdp), RATE, f64::max),
+        ),
+        (
+            "The same from a socket for each session",
+            AtLeast(2.0),
+            to_best_peer((&fan_in, OwnPortsToXdp), RATE, f64::max),
+        ),
+        (
+            "Library, 1 KiB to 8 MiB: the worst step in throughput",
+            AtLeast(0.8),
+            worst_step(results),
+        ),
         ("In memory, 1 KiB × 1: time ÷ two bare AES-GCM calls", AtMost(1.5), to_aes),
         ("In memory, 64 B: rate of 10,000 sessions ÷ 100", AtLeast(0.7), sessions),
         (

@@ -10,7 +10,7 @@ use wsmp_interop::{payload, server};
 use wsmp_tonic::HttpServices;
 
 use super::{BUFFER, CERTIFICATE, NAME, PRIVATE_KEY, ready};
-use crate::driver::{Job, drive_tasks};
+use crate::driver::{Job, drive_connections};
 use crate::results::Sample;
 
 const WINDOW: u32 = BUFFER as u32;
@@ -36,7 +36,7 @@ pub async fn serve(job: &Job, is_local: bool) -> Result<()> {
     Ok(server.serve_with_incoming(server::service(), incoming).await?)
 }
 
-pub async fn connect(job: &Job, is_local: bool) -> Result<Channel> {
+async fn connect(job: &Job, is_local: bool) -> Result<Channel> {
     let endpoint = if is_local {
         Channel::from_shared(format!("http://{LOCAL}"))?
     } else {
@@ -54,7 +54,11 @@ pub async fn connect(job: &Job, is_local: bool) -> Result<Channel> {
 }
 
 pub async fn load(job: &Job, is_local: bool) -> Result<Sample> {
-    drive(job, connect(job, is_local).await?).await
+    let mut channels = Vec::new();
+    for _ in 0..job.sessions {
+        channels.push(connect(job, is_local).await?);
+    }
+    drive(job, channels).await
 }
 
 pub async fn serve_on_wsmp() -> Result<()> {
@@ -66,18 +70,20 @@ pub async fn serve_on_wsmp() -> Result<()> {
 
 pub async fn load_on_wsmp(job: &Job) -> Result<Sample> {
     let config = wsmp::Config::load("wsmp.toml")?;
-    drive(job, wsmp_tonic::Channel::connect(&config, [job.address()], "app")?).await
+    drive(job, vec![wsmp_tonic::Channel::connect(&config, [job.address()], "app")?]).await
 }
 
-async fn drive(job: &Job, transport: impl Transport + 'static) -> Result<Sample> {
-    let mut client = TestServiceClient::new(transport);
+async fn drive(job: &Job, transports: Vec<impl Transport + 'static>) -> Result<Sample> {
     let size = job.size as i32;
-    let request =
-        SimpleRequest { response_size: size, payload: payload(size), ..Default::default() };
-    drive_tasks(job, async move || {
-        let reply = client.unary_call(request.clone()).await?.into_inner();
-        ensure!(reply.payload == request.payload, "a reply is wrong");
-        Ok(())
-    })
-    .await
+    let calling = |transport| {
+        let mut client = TestServiceClient::new(transport);
+        let request =
+            SimpleRequest { response_size: size, payload: payload(size), ..Default::default() };
+        async move || {
+            let reply = client.unary_call(request.clone()).await?.into_inner();
+            ensure!(reply.payload == request.payload, "a reply is wrong");
+            Ok(())
+        }
+    };
+    drive_connections(job, transports.into_iter().map(calling).collect()).await
 }

@@ -1,10 +1,12 @@
 //! wsmp's own library, with default settings: a `Client` that calls a `Server`.
 
+use std::os::fd::{AsFd, BorrowedFd};
+
 use anyhow::Result;
-use wsmp::{Client, Config, OwnedRequest, Reply, Request, Server};
+use wsmp::{Client, Config, LocalClient, OwnedRequest, Reply, Request, Server};
 
 use super::{check, ready};
-use crate::driver::{Job, block_on, drive_blocking, drive_tasks};
+use crate::driver::{Job, Pipeline, block_on, drive_blocking, drive_tasks};
 use crate::results::Sample;
 
 pub const INLINE: u8 = 1;
@@ -42,4 +44,45 @@ pub fn load_tasks(job: &Job, service: u8) -> Result<Sample> {
     // tokio's timers are too coarse to set the pace.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     drive_blocking(job, || runtime.block_on(call()))
+}
+
+/// A client with a socket of its own, and one call open.
+pub struct OwnPort(LocalClient, Vec<u8>);
+
+impl OwnPort {
+    pub fn connect_all(job: &Job) -> Result<Vec<Self>> {
+        let config = Config::load("wsmp.toml")?;
+        let connect = |_| {
+            let mut client =
+                Self(Client::builder(&config).connect_local([job.address()])?, job.content());
+            client.0.call(0, &client.1).submit(0)?;
+            while client.receive()? == 0 {}
+            Ok(client)
+        };
+        (0..job.sessions).map(connect).collect()
+    }
+}
+
+impl AsFd for OwnPort {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Pipeline for OwnPort {
+    const RELIABLE: bool = true;
+
+    fn send(&mut self, _: usize) -> Result<usize> {
+        self.0.call(0, &self.1).submit(0)?;
+        // A reply that is there already ends its call, and the next takes its place.
+        if self.receive()? > 0 { self.send(1) } else { Ok(1) }
+    }
+
+    fn receive(&mut self) -> Result<usize> {
+        let mut checked = Ok(());
+        let count = self.0.poll(|_, reply| {
+            checked = reply.map_err(Into::into).and_then(|reply| check(reply, &self.1))
+        });
+        checked.map(|()| count)
+    }
 }

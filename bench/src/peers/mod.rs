@@ -21,7 +21,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 pub use self::libranet::relay;
 pub use self::proxies::write_proxy_settings;
-use crate::driver::{Job, block_on, drive, drive_blocking, drive_pipeline_tasks};
+use crate::driver::{Job, block_on, drive, drive_blocking, drive_each, drive_pipeline_tasks};
 use crate::plan::Contestant;
 use crate::results::Sample;
 
@@ -57,6 +57,13 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
         Contestant::Grpc => job.block_on(grpc::load(job, false)),
         Contestant::Tonic => block_on(grpc::load_on_wsmp(job)),
         Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::load(job, true)),
+        Contestant::OwnPortsToXdp | Contestant::OwnPortsToSocket => {
+            drive_each(job, library::OwnPort::connect_all(job)?)
+        }
+        Contestant::Tls if job.sessions > 1 => drive_each(
+            job,
+            (0..job.sessions).map(|_| tls::Client::connect(job)).collect::<Result<_>>()?,
+        ),
         Contestant::Tls => drive(job, tls::Client::connect(job)?),
         Contestant::XdpFloor => drive(job, floor_xdp::Client::new(job)?),
         Contestant::MmsgFloor | Contestant::GsoFloor => {
@@ -78,7 +85,9 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
                 drive(job, client)
             }
         }
-        Contestant::Xdp | Contestant::Socket => bail!("that is `wsmp bench`"),
+        Contestant::Xdp | Contestant::Socket | Contestant::SocketGcm => {
+            bail!("that is `wsmp bench`")
+        }
     }
 }
 

@@ -1,15 +1,17 @@
-//! QUIC, by quinn: one connection, and a stream for each request.
+//! QUIC, by quinn: a stream for each request.
 
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, bail};
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
-use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig};
+use quinn::{
+    ClientConfig, Connection, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig,
+};
 
 use super::{BUFFER, NAME, check, client_tls, enlarge_buffers, ready, server_tls};
-use crate::driver::{Job, drive_tasks};
+use crate::driver::{Job, drive_connections};
 use crate::results::Sample;
 
 fn transport() -> Arc<TransportConfig> {
@@ -43,8 +45,15 @@ pub async fn serve(job: &Job) -> Result<()> {
     config.transport_config(transport());
     let endpoint = endpoint(job.address(), Some(config))?;
     ready();
-    let connection = endpoint.accept().await.context("the endpoint closed")?.await?;
-    while let Ok((mut send, mut receive)) = connection.accept_bi().await {
+    while let Some(incoming) = endpoint.accept().await {
+        tokio::spawn(async move { echo(incoming.await?).await });
+    }
+    bail!("the endpoint closed")
+}
+
+async fn echo(connection: Connection) -> Result<()> {
+    loop {
+        let (mut send, mut receive) = connection.accept_bi().await?;
         tokio::spawn(async move {
             while let Some(chunk) = receive.read_chunk(usize::MAX, true).await? {
                 send.write_chunk(chunk.bytes).await?;
@@ -52,21 +61,23 @@ pub async fn serve(job: &Job) -> Result<()> {
             anyhow::Ok(send.finish()?)
         });
     }
-    // Its CPU time is read after the client has gone.
-    std::future::pending().await
 }
 
 pub async fn load(job: &Job) -> Result<Sample> {
     let mut config = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client_tls()?)?));
     config.transport_config(transport());
-    let connection =
-        endpoint(([0; 4], 0).into(), None)?.connect_with(config, job.address(), NAME)?.await?;
-    let content = bytes::Bytes::from(job.content());
-    drive_tasks(job, async move || {
-        let (mut send, mut receive) = connection.open_bi().await?;
-        send.write_chunk(content.clone()).await?;
-        send.finish()?;
-        check(&receive.read_to_end(content.len()).await?, &content)
-    })
-    .await
+    let mut calls = Vec::new();
+    for _ in 0..job.sessions {
+        let connection = endpoint(([0; 4], 0).into(), None)?
+            .connect_with(config.clone(), job.address(), NAME)?
+            .await?;
+        let content = bytes::Bytes::from(job.content());
+        calls.push(async move || {
+            let (mut send, mut receive) = connection.open_bi().await?;
+            send.write_chunk(content.clone()).await?;
+            send.finish()?;
+            check(&receive.read_to_end(content.len()).await?, &content)
+        });
+    }
+    drive_connections(job, calls).await
 }

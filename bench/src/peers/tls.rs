@@ -3,13 +3,14 @@
 
 use std::io::{self, BufRead, Write};
 use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use rustls::{ClientConnection, Connection, ServerConnection};
 
 use super::{NAME, check, client_tls, enlarge_buffers, ready, server_tls};
-use crate::driver::{Job, Pipeline};
+use crate::driver::{Job, Pipeline, Readiness};
 
 /// One turn takes about this much, so that both ends work at once.
 const TURN_BYTES: usize = 64 << 10;
@@ -72,11 +73,18 @@ pub fn serve(job: &Job) -> Result<()> {
     let listener = TcpListener::bind(job.address())?;
     enlarge_buffers(&listener)?;
     ready();
-    let mut stream =
-        Stream::new(listener.accept()?.0, ServerConnection::new(Arc::new(server_tls()?))?.into())?;
+    let settings = Arc::new(server_tls()?);
+    let accept = |_| {
+        Ok((
+            Stream::new(listener.accept()?.0, ServerConnection::new(settings.clone())?.into())?,
+            Vec::new(),
+        ))
+    };
+    let mut streams = (0..job.sessions).map(accept).collect::<Result<Vec<_>>>()?;
+    let mut readiness = Readiness::of(streams.iter().map(|stream| &stream.0.socket))?;
     let mut raw = vec![0; 2 * TURN_BYTES];
-    let mut held = Vec::new();
-    let mut turn = || {
+    let mut turn = |place: usize| {
+        let (stream, held) = &mut streams[place];
         stream.read(&mut raw, |plaintext| Ok(held.write_all(plaintext)?))?;
         // A request is answered once it is whole.
         let whole = held.len() / job.size * job.size;
@@ -84,7 +92,11 @@ pub fn serve(job: &Job) -> Result<()> {
         held.drain(..whole);
         anyhow::Ok(())
     };
-    while turn().is_ok() {}
+    if job.sessions == 1 {
+        while turn(0).is_ok() {}
+    } else {
+        while readiness.poll()?.try_for_each(&mut turn).is_ok() {}
+    }
     // Its CPU time is read after the client has gone.
     loop {
         std::thread::park();
@@ -105,8 +117,15 @@ impl Client {
     pub fn connect(job: &Job) -> Result<Self> {
         let tls = ClientConnection::new(Arc::new(client_tls()?), NAME.try_into()?)?;
         let stream = Stream::new(TcpStream::connect(job.address())?, tls.into())?;
-        let requests = job.content().repeat(TURN_BYTES / job.size + 2);
-        Ok(Self { stream, size: job.size, requests, raw: vec![0; 2 * TURN_BYTES], partial: 0 })
+        let turn_bytes = if job.sessions == 1 { TURN_BYTES } else { 2 * job.size };
+        let requests = job.content().repeat(turn_bytes / job.size + 2);
+        Ok(Self { stream, size: job.size, requests, raw: vec![0; 2 * turn_bytes], partial: 0 })
+    }
+}
+
+impl AsFd for Client {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.stream.socket.as_fd()
     }
 }
 
@@ -114,7 +133,7 @@ impl Pipeline for Client {
     const RELIABLE: bool = true;
 
     fn send(&mut self, count: usize) -> Result<usize> {
-        let count = count.min(TURN_BYTES / self.size);
+        let count = count.min((TURN_BYTES / self.size).max(1));
         self.stream.write(&self.requests[..count * self.size])?;
         Ok(count)
     }
