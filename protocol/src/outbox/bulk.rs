@@ -15,7 +15,7 @@ use crate::{Call, CallKind, Content, Counter, Features, Map, Refusal};
 /// In place of a batch, for a call that has several.
 pub(super) const SEGMENTED: u32 = u32::MAX;
 
-/// This many large messages of one priority take turns. The receiver holds all of those at once.
+/// At most this many large messages of one priority take turns. The receiver holds all of those at once.
 const TAKING_TURNS: usize = 8;
 
 #[derive(Default)]
@@ -30,6 +30,7 @@ pub(super) struct Bulk {
 
 struct Unsent {
     priority: u8,
+    is_begun: bool,
     /// Never empty.
     segments: VecDeque<BatchId>,
 }
@@ -116,7 +117,10 @@ impl Outbox {
         let handles: Vec<_> = batches.into_iter().map(insert).collect();
         let queue = &mut self.bulk.get_or_insert_default().queue;
         let place = queue.partition_point(|other| other.priority >= priority);
-        queue.insert(place, Unsent { priority, segments: handles.iter().copied().collect() });
+        queue.insert(
+            place,
+            Unsent { priority, is_begun: false, segments: handles.iter().copied().collect() },
+        );
         handles
     }
 
@@ -149,8 +153,7 @@ impl Outbox {
             bulk.chunks.on_sent(segment);
         }
         if !message.segments.is_empty() {
-            let peers = bulk.queue.partition_point(|other| other.priority >= message.priority);
-            bulk.queue.insert(peers.min(TAKING_TURNS - 1), message);
+            bulk.requeue(message);
         }
         Some(segment)
     }
@@ -199,6 +202,27 @@ impl Outbox {
 }
 
 impl Bulk {
+    /// Puts a message behind the others that have begun. One more joins those only if it would finish
+    /// first. So a short message overtakes a long one, and like ones arrive one after another, each
+    /// in time to be worked on while the next travels.
+    fn requeue(&mut self, message: Unsent) {
+        let peers = self
+            .queue
+            .partition_point(|other| other.priority >= message.priority)
+            .min(TAKING_TURNS - 1);
+        let mut begun = self.queue.range(..peers).take_while(|other| other.is_begun).count();
+        let least = self
+            .queue
+            .range(..begun)
+            .fold(message.segments.len(), |least, other| least.min(other.segments.len()));
+        if let Some(place) = (begun..peers).find(|&place| self.queue[place].segments.len() < least)
+        {
+            (begun..place).rev().for_each(|before| self.queue.swap(before, before + 1));
+            begun += 1;
+        }
+        self.queue.insert(begun, Unsent { is_begun: true, ..message });
+    }
+
     pub fn has_queued(&self) -> bool {
         !self.queue.is_empty()
     }

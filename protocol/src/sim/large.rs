@@ -82,6 +82,10 @@ fn large_messages_take_turns() {
     let large = world.call(1, 100_000, PATIENT);
     world.finish();
     assert!(world.latency(large) * 4 < world.latency(largest));
+
+    let alike = [(); 4].map(|()| world.call(1, MAX_MESSAGE, PATIENT));
+    world.finish();
+    assert!(world.latency(alike[0]) * 2 < world.latency(alike[3]));
 }
 
 /// Loses the first `count` segments of a call that has no retries and eight of parity.
