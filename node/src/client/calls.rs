@@ -164,14 +164,12 @@ impl Calls {
                         &call,
                         Content { bytes: &bytes, encoding: options.encoding },
                     );
-                    (
-                        taken,
-                        if self.kept_bytes < MAX_KEPT_BYTES && bytes.len() <= MAX_UNSEGMENTED {
-                            bytes
-                        } else {
-                            Vec::new()
-                        },
-                    )
+                    if bytes.len() > MAX_UNSEGMENTED {
+                        endpoint.recycle(bytes);
+                        (taken, Vec::new())
+                    } else {
+                        (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
+                    }
                 }
                 Payload::Segments(segments) => {
                     (endpoint.call_segmented(now, client.channel, &call, *segments), Vec::new())

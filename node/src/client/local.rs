@@ -180,8 +180,13 @@ impl LocalClient {
         &mut self,
         each: impl FnMut(u64, Result<&[u8], Error>, Metadata<'_>),
     ) -> usize {
-        let mut handler =
-            Outcomes { each, servers: &self.defaults.servers, open: &mut self.open, ended: 0 };
+        let mut handler = Outcomes {
+            each,
+            servers: &self.defaults.servers,
+            open: &mut self.open,
+            ended: 0,
+            spent: None,
+        };
         self.submitted_at = None;
         let mut time = now();
         if self.transport.transmit(time, &mut handler) {
@@ -199,6 +204,9 @@ impl LocalClient {
             self.transport.transmit(time, &mut handler);
         } else {
             self.transport.endpoint().handle_timeout(time);
+            if let Some(buffer) = handler.spent.take() {
+                self.transport.endpoint().recycle(buffer);
+            }
         }
         self.worked |= handler.ended > 0;
         handler.ended
@@ -293,6 +301,7 @@ impl Drop for LocalClient {
             servers: "",
             open: &mut self.open,
             ended: 0,
+            spent: None,
         });
     }
 }
@@ -398,6 +407,8 @@ struct Outcomes<'a, F> {
     servers: &'a str,
     open: &'a mut usize,
     ended: usize,
+    /// The buffer of the last large reply.
+    spent: Option<Vec<u8>>,
 }
 
 impl<F: FnMut(u64, Result<&[u8], Error>, Metadata<'_>)> Handler for Outcomes<'_, F> {
@@ -421,7 +432,10 @@ impl<F: FnMut(u64, Result<&[u8], Error>, Metadata<'_>)> Handler for Outcomes<'_,
         *self.open -= 1;
         self.ended += 1;
         match encoding::join(pieces, MAX_MESSAGE) {
-            Ok(response) => (self.each)(token, Ok(response.content()), response.metadata()),
+            Ok(response) => {
+                (self.each)(token, Ok(response.content()), response.metadata());
+                self.spent = Some(response.into_content());
+            }
             Err(why) => (self.each)(token, Err(bad_reply(&why, self.servers)), Metadata::default()),
         }
     }

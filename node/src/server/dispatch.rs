@@ -85,6 +85,8 @@ pub struct Dispatcher {
     activity: Activity,
     answers: Arc<Answers>,
     streams: Streams,
+    /// The buffers of this turn's large requests.
+    spent: Vec<Vec<u8>>,
     counters: ServiceCounters,
 }
 
@@ -100,6 +102,7 @@ impl Dispatcher {
             activity: Activity::default(),
             answers,
             streams,
+            spent: Vec::new(),
             counters: ServiceCounters::default(),
         };
         dispatcher.replace(services);
@@ -287,6 +290,7 @@ impl Dispatcher {
                 &Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why),
             ),
         }
+        self.spent.push(bytes);
     }
 
     #[cold]
@@ -402,6 +406,9 @@ impl Application for Dispatcher {
     #[inline]
     fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
         self.streams.turn(now, woken, endpoint);
+        while let Some(buffer) = self.spent.pop() {
+            endpoint.recycle(buffer);
+        }
         if std::mem::take(&mut self.names_changed) {
             let entries = self.entries.iter().flatten();
             endpoint.set_service_names(

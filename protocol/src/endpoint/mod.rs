@@ -145,6 +145,11 @@ impl Endpoint {
         Some(StreamId { session: origin.session, id: origin.id })
     }
 
+    /// Takes the buffer of a large message that is done with, for the parts of a later one.
+    pub fn recycle(&mut self, buffer: Vec<u8>) {
+        self.context.resources.segments.recycle(buffer);
+    }
+
     /// Our end of a stream, until it has ended.
     pub fn stream(&mut self, StreamId { session, id }: StreamId) -> Option<Stream<'_>> {
         let Context { sessions, resources, .. } = &mut self.context;

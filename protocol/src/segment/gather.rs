@@ -14,6 +14,10 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The most unfinished messages at one endpoint.
 const MAX_MESSAGES: usize = 4096;
 
+/// The most spare buffers for parts, and the most bytes of them.
+const MAX_SPARES: usize = 32;
+const MAX_SPARE_BYTES: usize = 32 << 20;
+
 /// A session and a message id. The hash is no part of it, so the same bytes can be sent twice.
 pub(crate) type Name = (SessionId, u64);
 
@@ -56,11 +60,11 @@ pub(crate) enum Gathered {
     Refused(Counter),
 }
 
-pub(crate) struct Gatherer(pub Reassembler<Name, Peer, MessageInfo>);
+pub(crate) struct Gatherer(pub Reassembler<Name, Peer, MessageInfo>, Vec<Vec<u8>>);
 
 impl Default for Gatherer {
     fn default() -> Self {
-        Self(Reassembler::new(TIMEOUT))
+        Self(Reassembler::new(TIMEOUT), Vec::new())
     }
 }
 
@@ -119,10 +123,27 @@ impl Gatherer {
             return Gathered::Duplicate;
         }
         assembly.about.missing.remove(part.index);
-        part.put_in(assembly.pieces.entry(0).or_default());
+        let spares = &mut self.1;
+        part.put_in(assembly.pieces.entry(0).or_insert_with(|| {
+            let fitting = spares
+                .iter()
+                .rposition(|spare| (part.len..=2 * part.len).contains(&spare.capacity()));
+            fitting.map(|place| spares.remove(place)).unwrap_or_default()
+        }));
         assembly.len += part.bytes.len();
         assembly.expires = now + TIMEOUT;
         if assembly.about.missing.is_empty() { self.take(name) } else { Gathered::Waiting }
+    }
+
+    /// Keeps a buffer for a later message. The allocator would give its pages back, and fault them in again.
+    pub fn recycle(&mut self, mut buffer: Vec<u8>) {
+        buffer.clear();
+        self.1.push(buffer);
+        while self.1.len() > MAX_SPARES
+            || self.1.iter().map(Vec::capacity).sum::<usize>() > MAX_SPARE_BYTES
+        {
+            self.1.remove(0);
+        }
     }
 
     fn take(&mut self, name: Name) -> Gathered {
