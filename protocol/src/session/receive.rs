@@ -23,6 +23,8 @@ const REPLY_WAIT_NANOS: u64 = 50_000;
 pub(super) struct EnvelopeTotals {
     /// The sender keeps the envelope until we acknowledge it.
     elicits_ack: bool,
+    /// It holds a part or a segment of a message that is not whole yet.
+    pub awaits_more: bool,
     pong: bool,
     /// Requests that the peer's rate limit allows, once looked up.
     allowance: Option<u64>,
@@ -177,7 +179,9 @@ impl Session {
         if totals.elicits_ack {
             let delay = match &self.role {
                 Role::Client(_) => self.liveness.ack_delay(),
-                Role::Server(server) if !server.awaited.is_empty() => REPLY_WAIT_NANOS,
+                Role::Server(server) if totals.awaits_more || !server.awaited.is_empty() => {
+                    REPLY_WAIT_NANOS
+                }
                 _ => 0,
             };
             self.inbound.owe_ack(now, plaintext.len(), delay, resources.settings.window);

@@ -39,7 +39,7 @@ impl Session {
             gathered = resources.segments.add(now, name, segment, &resources.settings.limits);
         }
         match (gathered, of) {
-            (Gathered::Waiting, _) => {}
+            (Gathered::Waiting, _) => totals.awaits_more = true,
             (Gathered::Duplicate, _) => resources.counters.count(Counter::SurplusSegments),
             (Gathered::Refused(reason), _) => {
                 resources.segments.0.remove(&name.0);
