@@ -13,6 +13,7 @@ pub(crate) mod watchdog;
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use nix::poll::PollFlags;
 use wsmp_protocol::{Path, Sink, Time};
@@ -21,8 +22,11 @@ use self::hops::Resolver;
 pub use self::queues::Queues;
 use crate::{Backend, Handoff, IoCounter, IoCounters};
 
-/// While nothing comes through the socket, only one turn in this many pays for a look at it.
-const SOCKET_POLL_TURNS: u32 = 64;
+/// While nothing comes through the socket, it is looked at this often. A look takes as long as the
+/// whole of a small request, which would have to wait for it.
+const SOCKET_POLL_GAP: Duration = Duration::from_micros(100);
+/// After something has, it is looked at in every turn for this long.
+const SOCKET_ACTIVE: Duration = Duration::from_millis(1);
 
 /// One queue's receive and transmit rings, and the memory behind them.
 pub trait Rings {
@@ -63,9 +67,9 @@ pub struct RingBackend<R, N, S> {
     socket: S,
     /// Another port that the rings receive for, and where its datagrams go.
     side: Option<(u16, Arc<Handoff>)>,
-    /// Turns until the socket is looked at, and until that stops being every turn.
-    socket_wait: u32,
-    socket_active: u32,
+    /// When the socket is looked at next, and until when that is in every turn.
+    socket_at: Time,
+    socket_active_until: Time,
     now: Time,
     counters: IoCounters,
 }
@@ -77,8 +81,8 @@ impl<R: Rings, N: Resolver, S: Backend> RingBackend<R, N, S> {
             queues: None,
             side,
             socket,
-            socket_wait: 0,
-            socket_active: 0,
+            socket_at: Time::default(),
+            socket_active_until: Time::default(),
             now: Time::default(),
             counters: IoCounters::default(),
         }
@@ -149,13 +153,13 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
             self.counters.add(IoCounter::RingReceived, count as u64);
             received |= count > 0;
         }
-        self.socket_wait = self.socket_wait.saturating_sub(1);
-        if self.socket_wait == 0 {
-            let through_socket = self.socket.receive(now, each);
-            self.socket_active =
-                if through_socket { 1024 } else { self.socket_active.saturating_sub(1) };
-            self.socket_wait = if self.socket_active > 0 { 0 } else { SOCKET_POLL_TURNS };
-            received |= through_socket;
+        if now >= self.socket_at {
+            if self.socket.receive(now, each) {
+                self.socket_active_until = now + SOCKET_ACTIVE;
+                received = true;
+            }
+            self.socket_at =
+                if now < self.socket_active_until { now } else { now + SOCKET_POLL_GAP };
         }
         received
     }
@@ -179,7 +183,7 @@ impl<R: Rings, N: Resolver, S: Backend> Backend for RingBackend<R, N, S> {
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {
         // The socket may be what ends the sleep.
-        self.socket_wait = 0;
+        self.socket_at = Time::default();
         self.socket.watch(each);
         let rings = self.queues.iter().flat_map(Queues::descriptors);
         rings.for_each(|descriptor| each(descriptor, PollFlags::POLLIN));
