@@ -65,6 +65,11 @@ impl Cancelled {
     pub fn new(answers: Arc<Answers>, ticket: Option<Ticket>) -> Self {
         Self { answers, ticket, number: None }
     }
+
+    #[cfg(feature = "tokio")]
+    pub fn answers(&self) -> &Answers {
+        &self.answers
+    }
 }
 
 impl Future for Cancelled {

@@ -169,6 +169,10 @@ impl Responder {
 
     /// A future, for any runtime, that is ready once [`is_cancelled`](Self::is_cancelled) is true.
     pub fn cancelled(&self) -> impl Future<Output = ()> + Send + Unpin + use<> {
+        self.cancellation()
+    }
+
+    pub(super) fn cancellation(&self) -> Cancelled {
         Cancelled::new(self.answers.clone(), self.ticket)
     }
 
@@ -276,17 +280,6 @@ impl Responder {
     /// Answers with an error. The caller sees up to 512 bytes of `message`.
     pub fn fail(mut self, fault: Fault, message: &str) {
         self.post(|ticket| Answer::Error(ticket, fault.code(), message.to_owned()));
-    }
-
-    #[cfg(feature = "tokio")]
-    pub(super) fn answers(&self) -> &Arc<Answers> {
-        &self.answers
-    }
-
-    #[cfg(feature = "tokio")]
-    pub(super) fn shed(self) {
-        self.answers.count(ServiceCounter::AsyncShed);
-        self.fail(Fault::Overloaded, "it waited too long for the service's runtime");
     }
 
     #[inline]

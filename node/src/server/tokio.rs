@@ -1,19 +1,18 @@
 //! Services that are async functions. Each request gets a task on a tokio runtime.
 
 use std::fmt;
-use std::panic::AssertUnwindSafe;
-use std::pin::pin;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::FutureExt;
-use futures_util::future::{Either, select};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 use wsmp_datapath::now;
 use wsmp_protocol::Time;
 
-use super::answers::Answers;
+use super::cancellations::Cancelled;
 use super::{Fault, OwnedRequest, Reply, Request, Responder, Service, ServiceCounter, Shedding};
 use crate::helpers::Permit;
 use crate::{Error, Response, StreamReceiver, StreamSender, error};
@@ -109,13 +108,18 @@ where
     each_in_a_task(Streaming(handler))
 }
 
-/// What a request's task does.
+/// An async function as a service.
 trait Handler: Send + Sync + 'static {
-    fn answer(
-        &self,
-        request: OwnedRequest,
-        responder: Responder,
-    ) -> impl Future<Output = ()> + Send;
+    type Answer: Future<Output = Result<Self::Content, ServiceError>> + Send + 'static;
+    type Content: Into<Response>;
+
+    fn start(&self, request: OwnedRequest, ending: &mut Option<Ending>) -> Self::Answer;
+}
+
+/// What takes a function's result.
+enum Ending {
+    Reply(Responder),
+    Stream(StreamSender),
 }
 
 struct Unary<F>(F);
@@ -126,18 +130,11 @@ where
     Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
     Content: Into<Response>,
 {
-    async fn answer(&self, request: OwnedRequest, responder: Responder) {
-        match run(
-            async { self.0(request).await.map(Into::into) },
-            responder.cancelled(),
-            responder.answers(),
-        )
-        .await
-        {
-            Some(Ok(response)) => responder.respond(response),
-            Some(Err(error)) => responder.fail(error.fault, &error.message),
-            None => {}
-        }
+    type Answer = Answer;
+    type Content = Content;
+
+    fn start(&self, request: OwnedRequest, _: &mut Option<Ending>) -> Answer {
+        self.0(request)
     }
 }
 
@@ -149,23 +146,77 @@ where
     Answer: Future<Output = Result<Content, ServiceError>> + Send + 'static,
     Content: Into<Response>,
 {
-    async fn answer(&self, request: OwnedRequest, responder: Responder) {
-        let cancelled = responder.cancelled();
-        let answers = responder.answers().clone();
+    type Answer = Answer;
+    type Content = Content;
+
+    fn start(&self, request: OwnedRequest, ending: &mut Option<Ending>) -> Answer {
+        let Some(Ending::Reply(responder)) = ending.take() else {
+            unreachable!("a task starts once")
+        };
         let (sender, receiver) = responder.stream();
         let lent = sender.lend();
-        match run(
-            async { self.0(request, lent, receiver).await.map(Into::into) },
-            cancelled,
-            &answers,
-        )
-        .await
-        {
-            Some(Ok(closing)) => sender.finish(closing),
-            Some(Err(error)) => sender.fail(error.fault, &error.message),
-            None => {}
+        *ending = Some(Ending::Stream(sender));
+        self.0(request, lent, receiver)
+    }
+}
+
+/// One request's task. tokio copies a task several times, so this is small and keeps the function's
+/// future in a box.
+struct Task<H: Handler> {
+    service: Arc<(H, Shedding)>,
+    arrived: Time,
+    request: Option<OwnedRequest>,
+    answer: Option<Pin<Box<H::Answer>>>,
+    ending: Option<Ending>,
+    cancelled: Cancelled,
+    _permit: Permit,
+}
+
+impl<H: Handler> Future for Task<H> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        let Self { service, arrived, request, answer, ending, cancelled, .. } = self.get_mut();
+        if let (Some(_), Some(Ending::Reply(responder))) = (&request, &ending) {
+            if service.1.refuses(now(), *arrived, responder.deadline(), Duration::ZERO) {
+                cancelled.answers().count(ServiceCounter::AsyncShed);
+                return end(
+                    ending,
+                    Err(ServiceError::new(
+                        Fault::Overloaded,
+                        "it waited too long for the service's runtime",
+                    )),
+                );
+            }
+            if responder.is_cancelled() {
+                return Poll::Ready(());
+            }
+        }
+        let step = || {
+            let start =
+                || Box::pin(service.0.start(request.take().expect("a task starts once"), ending));
+            answer.get_or_insert_with(start).as_mut().poll(context).map_ok(Into::into)
+        };
+        match catch_unwind(AssertUnwindSafe(step)) {
+            Ok(Poll::Ready(result)) => end(ending, result),
+            Ok(Poll::Pending) => Pin::new(cancelled).poll(context),
+            Err(_) => {
+                cancelled.answers().count(ServiceCounter::Panics);
+                end(ending, Err(ServiceError::new(Fault::Failed, "the handler panicked")))
+            }
         }
     }
+}
+
+fn end(ending: &mut Option<Ending>, result: Result<Response, ServiceError>) -> Poll<()> {
+    match (ending.take(), result) {
+        (Some(Ending::Reply(responder)), Ok(reply)) => responder.respond(reply),
+        (Some(Ending::Reply(responder)), Err(error)) => responder.fail(error.fault, &error.message),
+        (Some(Ending::Stream(sender)), Ok(closing)) => sender.finish(closing),
+        (Some(Ending::Stream(sender)), Err(error)) => sender.fail(error.fault, &error.message),
+        (None, _) => {}
+    }
+    Poll::Ready(())
 }
 
 fn each_in_a_task(handler: impl Handler) -> Result<Spawning, Error> {
@@ -176,32 +227,17 @@ fn each_in_a_task(handler: impl Handler) -> Result<Spawning, Error> {
     runtime.spawn(async move {
         while let Some((arrived, batch)) = received.recv().await {
             for (request, responder, permit) in batch {
-                let shared = shared.clone();
-                tokio::spawn(async move {
-                    let (handler, shedding) = &*shared;
-                    if shedding.refuses(now(), arrived, responder.deadline(), Duration::ZERO) {
-                        responder.shed();
-                    } else if !responder.is_cancelled() {
-                        handler.answer(request, responder).await;
-                    }
-                    drop(permit);
+                tokio::spawn(Task {
+                    service: shared.clone(),
+                    arrived,
+                    request: Some(request),
+                    answer: None,
+                    cancelled: responder.cancellation(),
+                    ending: Some(Ending::Reply(responder)),
+                    _permit: permit,
                 });
             }
         }
     });
     Ok(Spawning { batch: Vec::new(), batches })
-}
-
-/// Runs `handler`, and drops it if its request is cancelled meanwhile.
-async fn run(
-    handler: impl Future<Output = Result<Response, ServiceError>>,
-    cancelled: impl Future + Unpin,
-    answers: &Answers,
-) -> Option<Result<Response, ServiceError>> {
-    let handler = pin!(AssertUnwindSafe(handler).catch_unwind());
-    let Either::Left((ended, _)) = select(handler, cancelled).await else { return None };
-    Some(ended.unwrap_or_else(|_| {
-        answers.count(ServiceCounter::Panics);
-        Err(ServiceError::new(Fault::Failed, "the handler panicked"))
-    }))
 }
