@@ -109,7 +109,11 @@ impl<'a> Fields<'a> {
         metadata: Metadata<'a>,
         is_dropped: fn(&HeaderName) -> bool,
     ) -> Result<Self, Invalid> {
-        let mut fields = Self::default();
+        // A request gains a few headers on its way to the server.
+        let mut fields = Self {
+            headers: HeaderMap::with_capacity(if metadata.is_empty() { 0 } else { 6 }),
+            ..Self::default()
+        };
         for (text, value) in metadata.iter() {
             match text {
                 METHOD => fields.method = Some(value),

@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use http::response::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, Method, Request, Response};
-use wsmp_node::{Fault, Message, Metadata, StreamReceiver, StreamSender};
+use http::{HeaderMap, HeaderName, Method, Request, Response, StatusCode};
+use wsmp_node::{Error, Fault, Message, Metadata, StreamReceiver, StreamSender};
 
 use crate::head::{self, Fields, Invalid, STATUS, TRAILERS};
 use crate::sending::Source;
@@ -76,38 +77,59 @@ impl Unfinished {
 }
 
 /// Sends a response. Returns whether all of its body was read.
-pub async fn respond<B>(response: Response<B>, mut sender: StreamSender) -> bool
+pub fn respond<B>(response: Response<B>, sender: StreamSender) -> impl Future<Output = bool>
 where
     B: http_body::Body<Error: Into<BoxError>>,
 {
-    let (head, body) = response.into_parts();
+    // Not an async function, whose future would hold the response twice.
+    let (Parts { status, headers, .. }, body) = response.into_parts();
     let mut source = Source::new(body);
-    let first = Message::new(source.first(false).await).with_metadata(STATUS, head.status.as_str());
-    let first = first.and_then(|first| head::write(first, &head.headers));
-    let first = match source.trailers.as_ref().filter(|_| source.is_complete()) {
-        Some(trailers) => {
-            first.and_then(|first| head::write(first.with_metadata(TRAILERS, "")?, trailers))
-        }
-        None => first,
-    };
-    match first {
-        Ok(whole) if source.is_complete() => {
-            sender.finish(whole);
-            true
-        }
-        Ok(first) => match sender.send(first).await {
-            Ok(()) => source.send_rest(sender).await,
+    async move {
+        let content = source.first(false).await;
+        let first = message_of(
+            status,
+            &headers,
+            content,
+            source.trailers.as_ref().filter(|_| source.is_complete()),
+        );
+        match first {
+            Ok(whole) if source.is_complete() => {
+                sender.finish(whole);
+                true
+            }
+            Ok(first) => Box::pin(stream(first, source, sender)).await,
             Err(error) => {
-                sender.fail(Fault::Failed, &format!("the response needs a stream, and {error}"));
+                sender.fail(
+                    Fault::Failed,
+                    &format!("the response's headers cannot be passed on: {error}"),
+                );
                 false
             }
-        },
-        Err(error) => {
-            sender.fail(
-                Fault::Failed,
-                &format!("the response's headers cannot be passed on: {error}"),
-            );
-            false
         }
     }
+}
+
+fn message_of(
+    status: StatusCode,
+    headers: &HeaderMap,
+    content: Vec<u8>,
+    trailers: Option<&HeaderMap>,
+) -> Result<Message, Error> {
+    let message =
+        head::write(Message::new(content).with_metadata(STATUS, status.as_str())?, headers)?;
+    match trailers {
+        Some(trailers) => head::write(message.with_metadata(TRAILERS, "")?, trailers),
+        None => Ok(message),
+    }
+}
+
+async fn stream<B>(first: Message, source: Source<B>, mut sender: StreamSender) -> bool
+where
+    B: http_body::Body<Error: Into<BoxError>>,
+{
+    if let Err(error) = sender.send(first).await {
+        sender.fail(Fault::Failed, &format!("the response needs a stream, and {error}"));
+        return false;
+    }
+    source.send_rest(sender).await
 }

@@ -54,17 +54,21 @@ impl HttpServices for ServerBuilder {
     {
         self.stream_service(id, access, move |call, sender, receiver| {
             let mut service = service.clone();
+            let request = request_of(call, receiver).map(Box::new);
             async move {
-                let request = request_of(call, receiver)
-                    .map_err(|problem| ServiceError::new(Fault::BadRequest, problem))?;
+                let request =
+                    request.map_err(|problem| ServiceError::new(Fault::BadRequest, problem))?;
                 poll_fn(|context| service.poll_ready(context))
                     .await
                     .map_err(|error| ServiceError::new(Fault::NotReady, error.into()))?;
-                let response = service
-                    .call(request)
-                    .await
-                    .map_err(|error| ServiceError::new(Fault::Failed, error.into()))?;
-                if wsmp_http::respond(response, sender).await {
+                let responding = {
+                    let response = service
+                        .call(*request)
+                        .await
+                        .map_err(|error| ServiceError::new(Fault::Failed, error.into()))?;
+                    wsmp_http::respond(response, sender)
+                };
+                if responding.await {
                     Ok(Message::default())
                 } else {
                     Err(ServiceError::new(Fault::Failed, "the response has broken off"))

@@ -115,7 +115,8 @@ pub(crate) async fn run(upstream: Arc<Upstream>, mut queue: RequestQueue) {
                         upstream: upstream.clone(),
                         place: Place::new(passage, vacate.clone()),
                     };
-                    tokio::spawn(exchange.run(prepared, queue.admission.end(request)));
+                    // tokio copies a task several times, and this one is large.
+                    tokio::spawn(Box::pin(exchange.run(prepared, queue.admission.end(request))));
                 }
                 Err(problem) => queue.admission.end(request).fail(Fault::BadRequest, &problem),
             }

@@ -74,13 +74,14 @@ async fn serve(
     let service = service_fn(|request| {
         let route = current().clone();
         let counters = counters.clone();
-        async move {
+        // tokio copies a task several times, and this one is large.
+        Box::pin(async move {
             let response = wsmp_http::call(request, |opening| open(&route, opening)).await;
             if response.headers().contains_key("wsmp-error") {
                 counters.count(GatewayCounter::OutboundFailed);
             }
             Ok::<_, Infallible>(response)
-        }
+        })
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     // A connection that we closed for being idle could race with a client's next request.

@@ -20,7 +20,9 @@ impl<'a> Metadata<'a> {
     /// Every pair, in the order in which they were added. Names are visible ASCII.
     pub fn iter(&self) -> impl Iterator<Item = (&'a str, &'a [u8])> + use<'a> {
         let mut reader = Reader(self.0);
-        std::iter::from_fn(move || pair(&mut reader))
+        std::iter::from_fn(move || {
+            Some((std::str::from_utf8(reader.short()?).ok()?, reader.long()?))
+        })
     }
 
     /// The first value under `name`, in any letter case.
@@ -46,18 +48,14 @@ fn is_name(name: &[u8]) -> bool {
     (1..=255).contains(&name.len()) && name.iter().all(u8::is_ascii_graphic)
 }
 
-fn pair<'a>(reader: &mut Reader<'a>) -> Option<(&'a str, &'a [u8])> {
-    let name = reader.short().filter(|name| is_name(name))?;
-    Some((std::str::from_utf8(name).ok()?, reader.long()?))
-}
-
 /// Splits bytes that begin with metadata into that and the content. `None` if it is not valid.
 pub fn split(bytes: &[u8]) -> Option<(Metadata<'_>, &[u8])> {
     let mut reader = Reader(bytes);
     let pairs = reader.long().filter(|pairs| pairs.len() <= MAX_METADATA)?;
     let mut unchecked = Reader(pairs);
     while !unchecked.0.is_empty() {
-        pair(&mut unchecked)?;
+        unchecked.short().filter(|name| is_name(name))?;
+        unchecked.long()?;
     }
     Some((Metadata(pairs), reader.0))
 }
