@@ -120,7 +120,10 @@ fn run(wanted: impl Fn(&str) -> bool, rounds: u32, seconds: f64) -> Result<Resul
         {
             for spinners in [false, true] {
                 // A spinner would hide what a sparse load costs.
-                if spinners && (contestant.polls() || case.group == "sparse") {
+                // A pinned worker does not sleep on the curve, and would lose whole time slices to one.
+                let is_pinned = matches!(contestant, Contestant::Xdp | Contestant::Socket)
+                    && case.group == "curve";
+                if spinners && (contestant.polls() || is_pinned || case.group == "sparse") {
                     continue;
                 }
                 let sample = arena.measure(&case, contestant, spinners).map_err(|error| {

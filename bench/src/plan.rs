@@ -52,6 +52,7 @@ pub enum Contestant {
     Tonic,
     GrpcNodes,
     GrpcProxies,
+    TonicFloor,
     SocketGcm,
     OwnPortsToXdp,
     OwnPortsToSocket,
@@ -85,6 +86,7 @@ impl Contestant {
             OwnPortsToXdp => "a socket each, to XDP",
             OwnPortsToSocket => "a socket each, to a socket",
             Tonic => "wsmp-tonic",
+            TonicFloor => "tonic floor",
             GrpcNodes => "gRPC through two nodes",
             GrpcProxies => "gRPC through two HAProxy",
         }
@@ -181,7 +183,7 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(large, &[Library, Http2]);
     add(huge, &[Library, Http2]);
     let [one, some, many] = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
-    add(one, &[Tonic, Grpc, GrpcNodes, GrpcProxies]);
+    add(one, &[Tonic, TonicFloor, Grpc, GrpcNodes, GrpcProxies]);
     add(some, &[GrpcNodes, GrpcProxies]);
     add(many, &[Tonic, Grpc]);
     SIZE_SHAPES.into_iter().for_each(|shape| add(Case::new("sizes", shape), &SIZE_CONTESTANTS));

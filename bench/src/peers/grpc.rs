@@ -73,6 +73,11 @@ pub async fn load_on_wsmp(job: &Job) -> Result<Sample> {
     drive(job, vec![wsmp_tonic::Channel::connect(&config, [job.address()], "app")?]).await
 }
 
+/// The generated client calls the generated server, with no transport between them.
+pub async fn load_in_place(job: &Job) -> Result<Sample> {
+    drive(job, vec![server::service()]).await
+}
+
 async fn drive(job: &Job, transports: Vec<impl Transport + 'static>) -> Result<Sample> {
     let size = job.size as i32;
     let calling = |transport| {
@@ -85,5 +90,10 @@ async fn drive(job: &Job, transports: Vec<impl Transport + 'static>) -> Result<S
             Ok(())
         }
     };
-    drive_connections(job, transports.into_iter().map(calling).collect()).await
+    let mut calls: Vec<_> = transports.into_iter().map(calling).collect();
+    // A proxy would otherwise open a connection for each of the first calls.
+    for call in &mut calls {
+        call().await?;
+    }
+    drive_connections(job, calls).await
 }

@@ -35,7 +35,7 @@ pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
     match contestant {
         Contestant::Quic => job.block_on(quic::serve(job)),
         Contestant::Grpc => job.block_on(grpc::serve(job, false)),
-        Contestant::Tonic => block_on(grpc::serve_on_wsmp()),
+        Contestant::Tonic | Contestant::TonicFloor => block_on(grpc::serve_on_wsmp()),
         Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::serve(job, true)),
         Contestant::Http2 => job.block_on(http2::serve(job)),
         Contestant::Library | Contestant::LibraryTokio | Contestant::AsyncService => {
@@ -55,6 +55,7 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
     match contestant {
         Contestant::Quic => job.block_on(quic::load(job)),
         Contestant::Grpc => job.block_on(grpc::load(job, false)),
+        Contestant::TonicFloor => block_on(grpc::load_in_place(job)),
         Contestant::Tonic => block_on(grpc::load_on_wsmp(job)),
         Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::load(job, true)),
         Contestant::OwnPortsToXdp | Contestant::OwnPortsToSocket => {
