@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use wsmp_datapath::Workers;
 pub use wsmp_datapath::{Activity, Waker, now};
+pub use wsmp_protocol::Time;
 use wsmp_protocol::segment::Pieces;
-use wsmp_protocol::{Content, Encoding, Endpoint, Metadata, Outcome, Time};
+use wsmp_protocol::{Content, Encoding, Endpoint, Metadata, Outcome};
 
 use crate::client::Calls;
 use crate::server::{AnswerBatches, Dispatcher};

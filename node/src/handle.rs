@@ -258,7 +258,8 @@ impl Node {
         }
     }
 
-    pub(crate) fn drain_timeout(&self) -> Duration {
+    /// That of its settings.
+    pub fn drain_timeout(&self) -> Duration {
         self.settings.drain_timeout
     }
 

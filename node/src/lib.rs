@@ -24,15 +24,16 @@ mod stream;
 mod worker;
 mod yx;
 
-pub use client::connect_local;
 pub use client::{
     CallContext, CallOptions, Client, ClientSetup, LocalCall, LocalClient, Pending, PendingResponse,
 };
+pub use client::{connect_local, wait_within};
 pub use cluster::{Broadcast, Cluster, Peer};
 pub use config::NodeConfig;
 pub use directory::ServiceInfo;
 pub use error::{Error, ErrorKind};
 pub use handle::{Node, SessionPage};
+pub use helpers::Permit;
 pub use response::Response;
 pub use serve::serve;
 pub use server::{Access, Fault, OwnedRequest, Reply, Request, Responder, Service, Services};

@@ -6,6 +6,7 @@
 //! none of this, and calls its endpoint directly.
 
 mod calls;
+mod connect;
 mod driver;
 mod local;
 mod members;
@@ -18,18 +19,18 @@ mod setup;
 mod tests;
 
 use std::borrow::Cow;
-use std::fmt;
 use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use wsmp_datapath::Workers;
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::wire::message::DIRECTORY_SERVICE;
 use wsmp_protocol::{
-    CallError, CallKind, ChannelSettings, Content, Encoding, Failure, MAX_UNSEGMENTED, Metadata,
-    MetadataBuf, Outcome,
+    CallError, CallKind, Content, Encoding, Failure, MAX_UNSEGMENTED, Metadata, MetadataBuf,
+    Outcome, Time,
 };
 
 pub(crate) use self::calls::Calls;
@@ -37,8 +38,9 @@ use self::driver::Driver;
 pub use self::local::{LocalCall, LocalClient, connect_local};
 pub(crate) use self::options::check;
 pub use self::options::{CallContext, CallOptions};
+use self::pending::Ended;
 pub(crate) use self::pending::block_on;
-pub use self::pending::{Pending, PendingResponse};
+pub use self::pending::{Pending, PendingResponse, wait_within};
 use self::queue::CallQueue;
 pub(crate) use self::queue::Payload;
 use self::relay::{Delivery, Ending, Sender};
@@ -47,7 +49,7 @@ use self::setup::Defaults;
 pub(crate) use self::setup::{parse, resolve_some};
 use crate::encoding::DecodeError;
 use crate::helpers::Permit;
-use crate::resolver::{Following, Resolver};
+use crate::resolver::Following;
 use crate::stream::{self, Pipe, PipeEnd};
 use crate::worker::Tasks;
 use crate::{
@@ -111,92 +113,7 @@ fn bad_reply(why: &DecodeError, servers: &str) -> Error {
     Error::of_call(&CallError::bad_reply(&why.to_string()), servers)
 }
 
-fn carry(
-    workers: &Workers<Tasks>,
-    worker: usize,
-    settings: ChannelSettings,
-    addresses: Vec<SocketAddr>,
-) -> Arc<CallQueue> {
-    let (queue, end) = CallQueue::new(workers.waker(worker).clone(), settings, addresses);
-    workers.post(worker, move |tasks, endpoint| tasks.calls.add(end, endpoint));
-    queue
-}
-
 impl Client {
-    /// A client with a socket of its own.
-    pub fn connect(
-        mut setup: ClientSetup,
-        addresses: impl IntoIterator<Item = impl fmt::Display>,
-    ) -> Result<Self, Error> {
-        let spin = setup.config.settings.spin;
-        let is_pinned = !setup.config.settings.cpus.is_empty();
-        if !is_pinned {
-            // A worker may share a core with its callers, who need that core to make the next call.
-            setup.config.settings.spin = Duration::ZERO;
-        }
-        let (datapath, resolver) = setup.open(addresses)?;
-        let addresses = resolver.addresses();
-        let mut defaults = Defaults::new(&setup.config.settings, &resolver);
-        if setup.members {
-            defaults.servers = format!("the cluster of {}", defaults.servers);
-        }
-        let keys = &setup.config.keys;
-        let mut channel = defaults.channel(&setup.config.settings, setup.sessions);
-        channel.addresses_are_up = setup.members;
-        let client = if is_pinned || datapath.has_xdp() {
-            let workers =
-                datapath.start(keys, |waker| Tasks::new([], waker)).map_err(error::of_datapath)?;
-            Self::new(
-                carry(&workers, 0, channel, addresses),
-                defaults,
-                Carrier::OwnWorker { _workers: Box::new(workers) },
-            )
-        } else {
-            let socket = datapath.sockets().map_err(error::system)?.remove(0);
-            let mut transport =
-                datapath.into_transports(keys).map_err(error::of_datapath)?.0.remove(0);
-            let (queue, end) = CallQueue::new(transport.waker().clone(), channel, addresses);
-            let mut calls = Calls::default();
-            calls.add(end, transport.endpoint());
-            let driver = Driver::start(transport, socket, calls, spin).map_err(error::system)?;
-            Self::new(queue, defaults, Carrier::Callers(driver))
-        };
-        if setup.members {
-            members::start(&client, resolver)?;
-        } else {
-            Self::follow(std::slice::from_ref(&client), resolver)?;
-        }
-        Ok(client)
-    }
-
-    /// A client on one of a node's workers.
-    pub(crate) fn carried_by(
-        workers: &Workers<Tasks>,
-        worker: usize,
-        settings: &wsmp_config::Config,
-        servers: &Resolver,
-    ) -> Self {
-        let defaults = Defaults::new(settings, servers);
-        let queue = carry(workers, worker, defaults.channel(settings, 1), servers.addresses());
-        Self::new(queue, defaults, Carrier::NodeWorker)
-    }
-
-    /// Has `clients` call whatever the names of `resolver` stand for, for as long as any of them lasts.
-    pub(crate) fn follow(clients: &[Self], resolver: Resolver) -> Result<(), Error> {
-        if !resolver.has_names() {
-            return Ok(());
-        }
-        let others: Vec<_> = clients.iter().map(|client| Arc::downgrade(&client.0)).collect();
-        let following = resolver.follow(move |addresses| {
-            for client in others.iter().filter_map(Weak::upgrade) {
-                Self(client).set_addresses(addresses.clone());
-            }
-        });
-        let following = Arc::new(following.map_err(error::system)?);
-        clients.iter().for_each(|client| _ = client.0.following.set(following.clone()));
-        Ok(())
-    }
-
     fn new(queue: Arc<CallQueue>, defaults: Defaults, carrier: Carrier) -> Self {
         Self(Arc::new(Shared {
             queue,
@@ -254,7 +171,19 @@ impl Client {
         Pending::new(self, receiver)
     }
 
-    /// The same for a call that opens a stream. It has a sender if it `is_continued`.
+    /// The same, and wakes nobody: its caller must [wait](wait_within) for it, or give it a [turn](Self::turn).
+    pub fn queue(
+        &self,
+        options: CallOptions,
+        metadata: Result<Metadata<'_>, Error>,
+        content: &[u8],
+    ) -> PendingResponse {
+        let (sender, receiver) = oneshot::channel();
+        self.prepare(options, metadata, content, (sender, None));
+        Pending::new(self, receiver).with_metadata()
+    }
+
+    /// Sends a call that opens a stream. It has a sender if it `is_continued`.
     pub fn open(
         &self,
         mut options: CallOptions,
@@ -300,11 +229,32 @@ impl Client {
         }
     }
 
-    fn wait_for(&self, call: &mut oneshot::Receiver<Delivery>) -> Option<Ending> {
+    fn wait_for(&self, call: &mut oneshot::Receiver<Delivery>) -> Ended {
+        self.wait_until(call, Time::NEVER).expect("only the call's end stops a wait with no limit")
+    }
+
+    fn wait_until(&self, call: &mut oneshot::Receiver<Delivery>, limit: Time) -> Option<Ended> {
         match &self.0.carrier {
-            Carrier::Callers(driver) => driver.wait(call),
-            _ => block_on(call).ok().map(|(outcome, _guard)| outcome),
+            Carrier::Callers(driver) => driver.wait(call, limit),
+            _ => loop {
+                let ended = pending::park(call, limit);
+                if ended.is_some() || wsmp_datapath::now() >= limit {
+                    return ended;
+                }
+            },
         }
+    }
+
+    /// For an event loop: sends what has been queued, and takes what has arrived. It does not wait.
+    pub fn turn(&self) {
+        if let Carrier::Callers(driver) = &self.0.carrier {
+            driver.turn();
+        }
+    }
+
+    /// What becomes readable when a [turn](Self::turn) has something to take. `None` if a worker does its I/O.
+    pub fn socket(&self) -> Option<BorrowedFd<'_>> {
+        if let Carrier::Callers(driver) = &self.0.carrier { Some(driver.socket()) } else { None }
     }
 
     fn set_addresses(&self, addresses: Vec<SocketAddr>) {
@@ -355,7 +305,7 @@ impl Client {
     }
 
     /// Closes its sessions and fails its open calls, although it may have clones.
-    pub(crate) fn close(&self) {
+    pub fn close(&self) {
         self.0.queue.abandon();
     }
 

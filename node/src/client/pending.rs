@@ -4,8 +4,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
+use std::time::Duration;
 
 use oneshot::{Receiver, TryRecvError};
+use wsmp_datapath::now;
+use wsmp_protocol::Time;
 
 use super::Client;
 use super::relay::{Delivery, Ending};
@@ -81,6 +84,17 @@ impl PendingResponse {
     }
 }
 
+/// Blocks this thread until `call` ends, or for about `limit`.
+pub fn wait_within(
+    PendingResponse(call): &mut PendingResponse,
+    limit: Duration,
+) -> Option<Result<Response, Error>> {
+    let receiver = call.receiver.as_mut().expect("a call was waited for after it ended");
+    let ended = call.client.wait_until(receiver, now() + limit)?;
+    call.receiver = None;
+    Some(call.client.finish_response(ended))
+}
+
 impl Future for PendingResponse {
     type Output = Result<Response, Error>;
 
@@ -118,9 +132,9 @@ pub(super) fn poll_take(call: &mut Receiver<Delivery>, waker: &Waker) -> Option<
 }
 
 /// The same, after parking this thread once.
-pub(super) fn park(call: &mut Receiver<Delivery>) -> Option<Ended> {
+pub(super) fn park(call: &mut Receiver<Delivery>, limit: Time) -> Option<Ended> {
     poll_take(call, &unparker()).or_else(|| {
-        thread::park();
+        thread::park_timeout(limit - now());
         try_take(call)
     })
 }

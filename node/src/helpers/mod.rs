@@ -5,7 +5,7 @@
 mod permit;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use crossbeam_channel::Sender;
 
@@ -19,9 +19,22 @@ type Job = Box<dyn FnOnce() + Send>;
 impl Permit {
     /// Has a helper run `job`. If none could be started, or the job panics, it is dropped.
     pub fn run(self, job: impl FnOnce(Self) + Send + 'static) {
-        static JOBS: LazyLock<Sender<Job>> = LazyLock::new(start);
-        let _ = JOBS.send(Box::new(move || job(self)));
+        static FIRST: OnceLock<Box<Pool>> = OnceLock::new();
+        let process = std::process::id();
+        let own = || Box::new(Pool { process, jobs: start(), child: OnceLock::new() });
+        let mut pool = FIRST.get_or_init(own);
+        while pool.process != process {
+            pool = pool.child.get_or_init(own);
+        }
+        let _ = pool.jobs.send(Box::new(move || job(self)));
     }
+}
+
+/// Threads do not survive a `fork`, so a child starts a pool of its own.
+struct Pool {
+    process: u32,
+    jobs: Sender<Job>,
+    child: OnceLock<Box<Pool>>,
 }
 
 fn start() -> Sender<Job> {

@@ -30,7 +30,6 @@ impl Permit {
 
     /// The same for a request that an async service will hold for as long as it likes. Those get only
     /// half of the limit, so that large messages, and their own replies, still find room.
-    #[cfg(feature = "tokio")]
     pub fn for_async(len: usize) -> Option<Self> {
         Self::within(len, MAX_BYTES / 2)
     }

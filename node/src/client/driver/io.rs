@@ -77,11 +77,13 @@ impl Io {
         self.policy.yield_core();
     }
 
-    /// Turns until `call` has ended.
-    pub fn drive(&mut self, call: &mut Receiver<Delivery>) -> Ended {
+    /// Turns until `call` has ended, or until `limit`.
+    pub fn drive(&mut self, call: &mut Receiver<Delivery>, limit: Time) -> Option<Ended> {
         let ended = loop {
-            let wait = self.turn(now());
-            if let Some(ended) = pending::try_take(call) {
+            let began = now();
+            let wait = self.turn(began);
+            let ended = pending::try_take(call);
+            if ended.is_some() || began >= limit {
                 break ended;
             }
             match wait {
@@ -89,8 +91,8 @@ impl Io {
                 Wait::Yield => self.yield_core(),
                 // Another thread may end it: a helper that joins its reply, for one.
                 Wait::Sleep => match pending::poll_take(call, &self.waker) {
-                    Some(ended) => break ended,
-                    None => self.transport.sleep(self.calls.deadline(), None),
+                    Some(ended) => break Some(ended),
+                    None => self.transport.sleep(self.calls.deadline().min(limit), None),
                 },
             }
         };

@@ -15,7 +15,7 @@ mod io;
 mod tokio;
 
 use std::collections::VecDeque;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::Duration;
@@ -60,7 +60,7 @@ struct State {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Holder {
     BlockingCaller,
-    #[cfg(feature = "tokio")]
+    /// A task, or an event loop.
     Task,
     Background,
 }
@@ -119,10 +119,24 @@ impl Driver {
         }
     }
 
-    /// Blocks until `call` has ended, and drives meanwhile unless another thread does.
-    pub fn wait(&self, call: &mut Receiver<Delivery>) -> Ended {
+    /// One turn for an event loop, unless another thread is driving.
+    pub fn turn(&self) {
+        let mut state = self.shared.lock();
+        if let Some(mut lease) = self.shared.lease(&mut state, Holder::Task) {
+            drop(state);
+            // What does not fit one receive keeps the socket readable.
+            lease.io().turn(now());
+        }
+    }
+
+    pub fn socket(&self) -> BorrowedFd<'_> {
+        self.shared.socket.as_fd()
+    }
+
+    /// Blocks until `call` has ended or until `limit`, and drives meanwhile unless another thread does.
+    pub fn wait(&self, call: &mut Receiver<Delivery>, limit: Time) -> Option<Ended> {
         if let Some(ended) = pending::try_take(call) {
-            return ended;
+            return Some(ended);
         }
         let shared = &*self.shared;
         let mut is_parked = false;
@@ -133,13 +147,14 @@ impl Driver {
                     state.leave_queue();
                 }
                 drop(state);
-                return lease.io().drive(call);
+                return lease.io().drive(call, limit);
             }
             if !std::mem::replace(&mut is_parked, true) {
                 state.parked.push_back(thread::current());
             }
             drop(state);
-            if let Some(ended) = pending::park(call) {
+            let ended = pending::park(call, limit);
+            if ended.is_some() || now() >= limit {
                 let mut state = shared.lock();
                 state.leave_queue();
                 // This thread may have been the one to drive next.
@@ -210,7 +225,6 @@ impl State {
             Holder::BlockingCaller if io.is_busy() => self.call_background(),
             Holder::BlockingCaller => self.stand_by(now),
             // It wakes for its own calls, but its runtime may stop at any time.
-            #[cfg(feature = "tokio")]
             Holder::Task => self.stand_by(now),
         }
     }
