@@ -90,7 +90,7 @@ fn mistakes_are_named() {
         ),
         ("[transport]\ndscp = 64".to_owned(), "wsmp.toml:2: `dscp` must be from 0 to 63"),
         ("[transport]\ndscp = { 256 = 1 }".to_owned(), "a table of those by priority"),
-        (service.to_owned(), "exactly one of `socket`, `tcp` and `http`"),
+        (service.to_owned(), "exactly one of `socket`, `tcp`, `http` and `grpc`"),
         (format!("{service}tcp = \"localhost\""), "must be host:port"),
         (format!("{service}http = \"https://a\""), "must begin with http://"),
         (

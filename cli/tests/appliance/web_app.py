@@ -16,7 +16,11 @@ BLOCK = bytes(range(250)) * 4000
 @app.route("/api/show/<path:_rest>", methods=["GET", "PUT", "DELETE"])
 def show(_rest):
     seen = {name.lower(): value for name, value in request.headers}
-    return {**seen, "line": f"{request.method} {request.environ['RAW_URI']}", "body": request.data.decode()}
+    return {
+        **seen,
+        "line": f"{request.method} {request.environ['RAW_URI']}",
+        "body": request.data.decode(),
+    }
 
 
 @app.get("/api/login")
