@@ -7,6 +7,7 @@ mod exchange;
 mod outbound;
 mod pool;
 mod post;
+mod unshut;
 mod url;
 
 use std::sync::Arc;

@@ -17,6 +17,7 @@ use socket2::{SockRef, Socket};
 use wsmp_http::Body;
 use wsmp_node::Fault;
 
+use super::unshut::Unshut;
 use super::{CONNECTION_WINDOW, MAX_HEADER_LIST, STREAM_WINDOW};
 use crate::dial::Dialer;
 
@@ -174,7 +175,8 @@ impl Pool {
         let new = |sender| Connection { sender, generation, is_reused: false };
         if let Version::Http1 = self.version {
             let socket = Arc::new(SockRef::from(&stream).try_clone()?);
-            let handshake = http1::Builder::new().max_headers(1024).handshake(TokioIo::new(stream));
+            let handshake =
+                http1::Builder::new().max_headers(1024).handshake(TokioIo::new(Unshut(stream)));
             let (sender, driver) = handshake.await.map_err(io::Error::other)?;
             tokio::spawn(driver);
             return Ok(new(Sender::Http1(sender, socket)));
