@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
 use crate::packages::{self, BASE, CURL, DNS, FAULTS, NETWORK, TSHARK, XDP};
-use crate::release;
 use crate::shell::{cargo, command, root, show, target};
+use crate::{python, release};
 
 /// Workspaces that are kept out of the default build.
 const APART: [&str; 2] = ["bench", "fuzz"];
@@ -21,6 +21,7 @@ pub fn test() -> Result<()> {
     let mut tests = cargo("test --locked --workspace");
     tests.env("WSMP_PYTHON", &python);
     show(tests.env("PROMTOOL", packages::promtool()?).env("WSMP_RELEASE_1", &release.binary))?;
+    python::test(&python)?;
     // Today's Python client, and then release 1's as it was, both against today's server.
     [root(), &release.source].into_iter().try_for_each(|source| {
         let mut tests = command(&python, "-m unittest discover -s conformance");
@@ -88,7 +89,9 @@ pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result<()> {
 pub fn bench(arguments: &[String]) -> Result<()> {
     packages::ensure(&[BASE, XDP, NETWORK, FAULTS])?;
     show(&mut cargo("build --locked --release -p wsmp-cli --bins --examples"))?;
+    show(&mut cargo("build --locked --release -p wsmp-python"))?;
     show(&mut cargo("build --locked --release --manifest-path bench/Cargo.toml"))?;
     let mut bench = command(target().join("release/wsmp-bench"), "run");
+    bench.env("WSMP_PYTHON", packages::python()?).env("PYTHONPATH", python::stage("release")?);
     show(bench.args(arguments).env("HAPROXY", packages::haproxy()?).current_dir(root()))
 }

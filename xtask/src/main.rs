@@ -5,6 +5,7 @@ mod checks;
 mod demo;
 mod package;
 mod packages;
+mod python;
 mod release;
 mod shell;
 mod vm;
@@ -24,7 +25,7 @@ enum Task {
     Lint,
     /// Run wsmp on Debian's kernels under QEMU: zero-copy, VLANs, bonds, netem and systemd
     VmTest(vm::Args),
-    /// Build a Debian package in target/package
+    /// Build a Debian package and a Python wheel in target/package
     Package(package::Args),
     /// Run the protocol simulator on more seeds than the tests do
     Sim {

@@ -1,4 +1,4 @@
-//! `cargo xtask package`: the Debian package, and a trial of both ways of installing.
+//! `cargo xtask package`: the Debian package and the Python wheel, and a trial of each way of installing.
 
 use std::path::{Path, PathBuf};
 
@@ -6,6 +6,7 @@ use anyhow::{Result, ensure};
 use wsmp_testbed::{INTERFACE, Lan, is_root, run};
 
 use crate::packages::{self, BASE, DEB, DEB_TRIAL, NETWORK, XDP};
+use crate::python;
 use crate::shell::{cargo, command, root, show, target};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -15,7 +16,7 @@ pub struct Args {
     /// Use the development profile, which builds much sooner
     #[arg(long)]
     debug: bool,
-    /// Then try it, and an install from git, in namespaces that leave this system as it is
+    /// Then try them, and installs from git, in namespaces that leave this system as it is
     #[arg(long)]
     check: bool,
 }
@@ -29,7 +30,13 @@ pub fn run_task(Args { debug, check }: Args) -> Result<()> {
     std::fs::create_dir_all(&folder)?;
     let deb = build(&binary, VERSION, &folder)?;
     println!("{}", deb.display());
-    if check { try_out(&binary, &deb, debug) } else { Ok(()) }
+    let wheel = python::wheel(&packages::python()?, &folder, debug)?;
+    println!("{}", wheel.display());
+    if check {
+        python::try_out(&wheel, &binary, debug)?;
+        try_out(&binary, &deb, debug)?;
+    }
+    Ok(())
 }
 
 fn build(binary: &Path, version: &str, folder: &Path) -> Result<PathBuf> {
