@@ -9,12 +9,12 @@ import struct
 import subprocess
 import tempfile
 import time
-import tomllib
 import unittest
 from pathlib import Path
 
 import envelopes as env
 import handshake as hs
+import tomllib
 from client import CallError, Client, Link, connect
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey

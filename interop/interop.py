@@ -88,7 +88,9 @@ def large(**fields: Any) -> Any:
 
 def asking(sizes: list[int], size: int = 0, **fields: Any) -> Any:
     parameters = [{"size": size, **fields} for size in sizes]
-    return messages.StreamingOutputCallRequest(response_parameters=parameters, payload=payload(size))
+    return messages.StreamingOutputCallRequest(
+        response_parameters=parameters, payload=payload(size)
+    )
 
 
 def sizes_of(replies: Iterator[Any]) -> list[int]:
@@ -175,7 +177,9 @@ class Cases:
             assert DETAILS in error.trailing_metadata()
 
     def special_status_message(self) -> None:
-        self.status_code_and_message("\t\ntest with whitespace\r\nand Unicode BMP ☺ and non-BMP 😈\t\n")
+        self.status_code_and_message(
+            "\t\ntest with whitespace\r\nand Unicode BMP ☺ and non-BMP 😈\t\n"
+        )
 
     def unimplemented_method(self) -> None:
         error = failure(lambda: self.stub.UnimplementedCall(messages.Empty()))
@@ -214,7 +218,10 @@ class Cases:
 def main(role: str, address: str) -> None:
     if role == "server":
         # It sends its clients away every so often, as servers behind a balancer do.
-        options = [("grpc.max_connection_age_ms", 300), ("grpc.max_connection_age_grace_ms", 600_000)]
+        options = [
+            ("grpc.max_connection_age_ms", 300),
+            ("grpc.max_connection_age_grace_ms", 600_000),
+        ]
         server = grpc.server(ThreadPoolExecutor(16), options=options)
         services.add_TestServiceServicer_to_server(Methods(), server)
         server.add_insecure_port(address)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
@@ -47,6 +47,7 @@ impl Arena {
         );
         std::fs::write(directory.path().join("out.toml"), outbound)?;
         std::fs::write(directory.path().join("gcm.toml"), "transport.ciphers = ['aes-256-gcm']")?;
+        std::fs::write(directory.path().join("peers.py"), include_str!("../python_peers.py"))?;
         peers::write_certificate(directory.path())?;
         peers::write_proxy_settings(directory.path(), Lan::v4(SERVER))?;
         Ok(Self { cpus, offloads_on, offloads_off, lossy, seconds, directory })
@@ -131,7 +132,8 @@ impl Arena {
         let application =
             || self.start_other(lan, SERVER, &sibling("examples/libranet_echo")?, "app.sock");
         let peer = || {
-            self.start_other(lan, SERVER, &own, &format!("serve {} {job}", contestant.argument()))
+            let (program, arguments) = peer_line("serve", contestant, job)?;
+            self.start_other(lan, SERVER, &program, &arguments)
         };
         Ok(match contestant {
             Contestant::GrpcNodes => vec![
@@ -197,8 +199,8 @@ impl Arena {
                 self.wsmp(lan, CLIENT, &format!("bench {load} {times} {placement} --json"))?
             }
             _ => {
-                let arguments = format!("load {} {job}", contestant.argument());
-                self.command(&lan.hosts[CLIENT], CLIENT, std::env::current_exe()?, &arguments)
+                let (program, arguments) = peer_line("load", contestant, &job)?;
+self.command(&lan.hosts[CLIENT], CLIENT, program, &arguments)
             }
         };
         let servers = self.start_servers(lan, contestant, &job)?;
@@ -238,6 +240,16 @@ impl Arena {
         figures.extend(crate::memory::two_workers(self.cpus, self.seconds / 2.0)?);
         Ok(figures)
     }
+}
+
+/// The program and the arguments that `serve` or `load` a contestant.
+fn peer_line(role: &str, contestant: Contestant, job: &str) -> Result<(PathBuf, String)> {
+    let arguments = format!("{role} {} {job}", contestant.argument());
+    if !matches!(contestant, Contestant::Python | Contestant::Grpcio) {
+        return Ok((std::env::current_exe()?, arguments));
+    }
+    let python = std::env::var_os("WSMP_PYTHON").unwrap_or("python3".into());
+    Ok((python.into(), format!("peers.py {arguments}")))
 }
 
 /// The time that a running process's threads have spent on a CPU.

@@ -27,7 +27,7 @@ enum Command {
     /// Measure, and write JSON, tables and charts
     #[command(bin_name = "cargo xtask bench")]
     Run {
-        /// Only these groups: apps, grpc, sizes, fan-in, sparse, busy, on, off, loss, sharing, curve, memory, idle [default: all]
+        /// Only these groups: apps, grpc, python, sizes, fan-in, sparse, busy, on, off, loss, sharing, curve, memory, idle [default: all]
         #[arg(long, value_delimiter = ',')]
         only: Vec<String>,
         /// How often each measurement is repeated, interleaved with the others

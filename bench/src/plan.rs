@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-pub const GROUPS: [&str; 13] = [
-    "apps", "grpc", "sizes", "fan-in", "sparse", "busy", "on", "off", "loss", "sharing", "curve",
+pub const GROUPS: [&str; 14] = [
+    "apps", "grpc", "python", "sizes", "fan-in", "sparse", "busy", "on", "off", "loss", "sharing", "curve",
     "memory", "idle",
 ];
 /// Bytes, and requests in flight.
@@ -13,6 +13,8 @@ pub const APP_SHAPES: [(usize, usize); 5] =
     [(64, 1), (64, 256), (1024, 256), (70_000, 16), (1_000_000, 4)];
 /// The same, for gRPC.
 pub const GRPC_SHAPES: [(usize, usize); 3] = [(64, 1), (64, 64), (64, 256)];
+/// The same, for Python.
+pub const PYTHON_SHAPES: [(usize, usize); 2] = [(64, 1), (64, 64)];
 /// From small to the largest, with each side of the step from one envelope to several.
 pub const SIZE_SHAPES: [(usize, usize); 8] = [
     (1024, 256),
@@ -56,6 +58,8 @@ pub enum Contestant {
     SocketGcm,
     OwnPortsToXdp,
     OwnPortsToSocket,
+    Python,
+    Grpcio,
 }
 
 use Contestant::*;
@@ -85,7 +89,9 @@ impl Contestant {
             SocketGcm => "wsmp, socket, AES-GCM",
             OwnPortsToXdp => "a socket each, to XDP",
             OwnPortsToSocket => "a socket each, to a socket",
-            Tonic => "wsmp-tonic",
+            Python => "Python package",
+ Grpcio => "grpcio",
+ Tonic => "wsmp-tonic",
             TonicFloor => "tonic floor",
             GrpcNodes => "gRPC through two nodes",
             GrpcProxies => "gRPC through two HAProxy",
@@ -186,6 +192,7 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(one, &[Tonic, TonicFloor, Grpc, GrpcNodes, GrpcProxies]);
     add(some, &[GrpcNodes, GrpcProxies]);
     add(many, &[Tonic, Grpc]);
+    PYTHON_SHAPES.into_iter().for_each(|shape| add(Case::new("python", shape), &[Python, Grpcio]));
     SIZE_SHAPES.into_iter().for_each(|shape| add(Case::new("sizes", shape), &SIZE_CONTESTANTS));
     add(
         Case::new("fan-in", FAN_IN),

@@ -2,7 +2,7 @@
 
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, FAN_IN, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES};
+use crate::plan::{APP_SHAPES, Case, FAN_IN, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES, PYTHON_SHAPES};
 use crate::results::{Results, Rounds, Sample, Series};
 
 type Field = fn(&Sample) -> f64;
@@ -183,6 +183,7 @@ pub fn all(results: &Results) -> String {
     let apps = APP_SHAPES.map(|shape| Case::new("apps", shape));
     let grpc = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
     let grpc_ways = [Tonic, Grpc, TonicFloor, GrpcNodes, GrpcProxies];
+    let python = PYTHON_SHAPES.map(|shape| Case::new("python", shape));
     let ways = [Library, LibraryTokio, AsyncService, Daemons];
     let timing = [("calls per second", RATE), ("p50, µs", P50), ("p99, µs", P99)];
     let costs: [(_, Field); 3] = [
@@ -206,6 +207,9 @@ pub fn all(results: &Results) -> String {
         speeds(results, "gRPC: times as fast as", &grpc, &[Tonic, GrpcNodes], &[Grpc, GrpcProxies]),
         medians(results, "gRPC calls per second", &grpc, &grpc_ways, RATE),
         medians(results, "gRPC's median latency, µs", &grpc[..1], &grpc_ways, P50),
+        speeds(results, "Python: times as fast as", &python, &[Python], &[Grpcio]),
+        details(results, "Python, one call at a time", &python[0], &timing),
+        details(results, "Python, 64 calls at a time", &python[1], &timing),
         details(results, "1,000 calls a second", &Case::sparse(), &costs),
         details(results, "Beside a busy thread", &Case::new("busy", (64, 1)), &timing),
         speeds(

@@ -89,6 +89,7 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
         Contestant::Xdp | Contestant::Socket | Contestant::SocketGcm => {
             bail!("that is `wsmp bench`")
         }
+        Contestant::Python | Contestant::Grpcio => bail!("that is python_peers.py"),
     }
 }
 
