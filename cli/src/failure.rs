@@ -1,7 +1,7 @@
 //! How a command fails: one message, and an exit code.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -62,11 +62,10 @@ impl Failure {
             true => character.escape_debug().to_string(),
             false => character.to_string(),
         };
-        let _ = writeln!(
-            io::stderr(),
-            "wsmp: {}",
+        crate::log::write(format!(
+            "wsmp: {}\n",
             self.message.chars().map(escape).collect::<String>()
-        );
+        ));
         ExitCode::from(self.code)
     }
 }

@@ -152,5 +152,7 @@ fn main() -> ExitCode {
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { directory } => manual::pages(&directory),
     };
-    result.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
+    let code = result.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS);
+    log::flush();
+    code
 }

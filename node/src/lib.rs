@@ -39,7 +39,7 @@ pub use serve::serve;
 pub use server::{Access, Fault, OwnedRequest, Reply, Request, Responder, Service, Services};
 pub use stats::{Counter, Stats, counters};
 pub use stream::{Message, StreamReceiver, StreamSender};
-pub use wsmp_protocol::{CallKind, Metadata, SessionInfo};
+pub use wsmp_protocol::{CallKind, Metadata, Metric, MetricKind, SessionInfo};
 pub use yx::{YxMonitor, YxSender};
 
 debug_by_name!(

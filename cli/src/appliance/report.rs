@@ -19,7 +19,7 @@ impl Appliance {
         let mut drops = BTreeMap::new();
         let mut help = BTreeMap::new();
         for &wsmp::Counter { name, help: meaning, is_drop, value, .. } in
-            stats.counters.iter().chain(&self.gateway.counters())
+            stats.counters.iter().chain(&self.gateway.counters()).chain(&crate::log::counters())
         {
             if is_drop { &mut drops } else { &mut counters }.insert(name.to_owned(), value);
             help.insert(name, meaning);

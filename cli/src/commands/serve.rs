@@ -32,7 +32,7 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     setup.settings.listen = args.listen.unwrap_or(setup.settings.listen);
     args.placement.apply(&mut setup.settings);
     let settings = setup.settings.clone();
-    crate::log::start(&settings);
+    crate::log::start(&settings)?;
     let (events, inbox) = mpsc::channel();
     forward_signals(events.clone())?;
 

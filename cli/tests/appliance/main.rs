@@ -20,6 +20,7 @@ mod keys;
 mod large;
 mod libranet;
 mod live;
+mod logging;
 mod loss;
 mod names;
 mod observing;

@@ -60,7 +60,7 @@ impl Acceptor {
         listener.close().into_iter().for_each(|socket| start(socket, None, &last));
     }
 
-    /// Hands a connection to a worker, and logs for it until it has ended: a log line can block.
+    /// Hands a connection to a worker, and logs for it until it has ended.
     async fn supervise(
         mut self,
         socket: Socket,
