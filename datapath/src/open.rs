@@ -6,7 +6,8 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use wsmp_config::Config;
-use wsmp_protocol::{Endpoint, Keyring};
+use wsmp_config::keys::random_secret;
+use wsmp_protocol::{Endpoint, Entropy, Keyring};
 
 use crate::handoff::Handoff;
 use crate::ring::RingBackend;
@@ -130,9 +131,9 @@ impl Datapath {
         let handoffs = self.sockets.iter().map(|_| Waker::new().map(Handoff::new));
         let handoffs = handoffs.collect::<io::Result<Arc<[_]>>>()?;
         let transport = |(index, socket)| {
-            let seed = wsmp_config::keys::random_secret()?;
+            let entropy = Entropy::new(random_secret()?, || random_secret().ok());
             let mut endpoint =
-                Endpoint::new(self.config.transport.clone(), keys.clone(), index as u8, seed);
+                Endpoint::new(self.config.transport.clone(), keys.clone(), index as u8, entropy);
             if self.listening {
                 endpoint.listen();
             }

@@ -38,6 +38,7 @@ pub use channel::{ChannelId, ChannelSettings, OlderServers};
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
 pub use crypto::cipher::Cipher;
+pub use crypto::entropy::Entropy;
 pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use names::{Aliases, MAX_ALIASES};

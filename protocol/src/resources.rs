@@ -8,7 +8,7 @@ use crate::names::Directory;
 use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::tables::{Peer, Rates, SECOND};
-use crate::{CallError, Counter, Counters, Key, Path, Secret, Settings, Time};
+use crate::{CallError, Counter, Counters, Key, Path, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
 const BLAMELESS_BYTES: usize = 4096;
@@ -63,11 +63,11 @@ pub(crate) struct Resources {
 }
 
 impl Resources {
-    pub fn new(settings: Settings, seed: Secret) -> Self {
+    pub fn new(settings: Settings, entropy: Entropy) -> Self {
         Self {
             settings,
             counters: Counters::default(),
-            entropy: Entropy::new(seed),
+            entropy,
             requests: Pool::default(),
             replies: Pool::default(),
             reassembly: Pool::default(),

@@ -28,8 +28,8 @@ use crate::wire::frame::Frame;
 use crate::wire::message::MAX_UNSEGMENTED;
 use crate::wire::record::{Records, Step};
 use crate::{
-    Call, ChannelId, ChannelSettings, Content, Counter, Failure, Handler, Keyring, Path, Prefetch,
-    Refusal, Reply, Secret, Settings, Sink, SocketAddr, Stream, StreamId, Ticket, Time,
+    Call, ChannelId, ChannelSettings, Content, Counter, Entropy, Failure, Handler, Keyring, Path,
+    Prefetch, Refusal, Reply, Settings, Sink, SocketAddr, Stream, StreamId, Ticket, Time,
 };
 
 /// The protocol's state for one worker.
@@ -42,10 +42,9 @@ pub struct Endpoint {
 
 /// The packet path.
 impl Endpoint {
-    /// An endpoint that accepts no sessions until [`Endpoint::listen`]. `seed` must be random and
-    /// used only here; `worker` goes into its session ids.
-    pub fn new(settings: Settings, keys: Keyring, worker: u8, seed: Secret) -> Self {
-        let mut resources = Resources::new(settings, seed);
+    /// An endpoint that accepts no sessions until [`Endpoint::listen`]. `worker` goes into its session ids.
+    pub fn new(settings: Settings, keys: Keyring, worker: u8, entropy: impl Into<Entropy>) -> Self {
+        let mut resources = Resources::new(settings, entropy.into());
         Self {
             acceptor: Acceptor::new(&mut resources.entropy),
             connector: Connector::default(),

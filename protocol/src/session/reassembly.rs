@@ -209,7 +209,7 @@ mod tests {
     use crate::{Secret, SessionId, Settings};
 
     fn resources() -> Resources {
-        Resources::new(Settings::default(), Secret::new([0; 32]))
+        Resources::new(Settings::default(), Secret::new([0; 32]).into())
     }
 
     fn frame(sequence: u32, frame_count: u8, index: u8, slice: &mut [u8]) -> Frame<'_> {
