@@ -94,6 +94,7 @@ impl<B: Backend> Transport<B> {
     pub fn receive(&mut self, now: Time, handler: &mut impl Handler) -> Input {
         self.read_wall_clock(now);
         let Self { endpoint, backend, router, counters, prefixes, .. } = self;
+        endpoint.begin_turn(now);
         if endpoint.is_crowded() {
             backend.peek(|datagram| endpoint.expect(datagram));
             endpoint.prefetch::<Processor>();
@@ -130,6 +131,7 @@ impl<B: Backend> Transport<B> {
         self.read_wall_clock(now);
         self.endpoint.transmit(now, &mut self.backend, handler);
         self.blocked = !self.backend.flush();
+        self.endpoint.end_turn(crate::now, handler);
         true
     }
 

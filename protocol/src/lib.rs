@@ -15,6 +15,7 @@ mod endpoint;
 mod handshake;
 mod keys;
 mod names;
+mod observe;
 mod outbox;
 mod prefetch;
 mod reply;
@@ -42,6 +43,7 @@ pub use crypto::entropy::Entropy;
 pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
 pub use names::{Aliases, MAX_ALIASES};
+pub use observe::{CallReport, Class, Report, Tally, Traceparent};
 pub use prefetch::Prefetch;
 pub use reply::{Reply, Request};
 pub use resources::Usage;
@@ -116,6 +118,9 @@ pub trait Handler {
     /// Nobody waits for the answer to a deferred request any more. It counts as running until it
     /// is resumed all the same.
     fn cancelled(&mut self, _: Ticket) {}
+
+    /// Something for the log. See [`Endpoint::report_calls`].
+    fn report(&mut self, _: Report) {}
 
     /// News of a stream. A client is given the closing chunk here, and then an outcome with no content.
     fn stream(&mut self, _: StreamOwner, _: StreamId, _: StreamEvent<'_>) {}

@@ -4,11 +4,14 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use crate::observe::Ended;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::{Segments, is_within_limit};
 use crate::wire::message::{self, Body, ENTRY_HEADER_LEN, MAX_UNSEGMENTED, Message, SegmentOf};
-use crate::{Content, Counter, Encoding, ErrorCode, Features, Key, SessionId, Ticket, Time};
+use crate::{
+    Content, Counter, Encoding, ErrorCode, Features, Key, Metadata, SessionId, Ticket, Time,
+};
 
 /// Longer error texts are cut.
 pub(crate) const MAX_ERROR_TEXT: usize = 512;
@@ -42,7 +45,10 @@ pub struct Request<'a> {
 pub(crate) struct Origin {
     pub session: SessionId,
     pub id: u64,
+    /// When the turn began in which it became whole.
+    pub arrived: Time,
     pub deadline: Time,
+    pub service: u8,
     pub priority: u8,
     pub one_way: bool,
     /// Those of its session.
@@ -83,6 +89,14 @@ impl<'a> Reply<'a> {
         self.origin.encoding
     }
 
+    /// Has any report of the request name the trace that its `metadata` says it belongs to.
+    #[inline(always)]
+    pub fn trace(&mut self, metadata: Metadata<'_>) {
+        if !metadata.is_empty() {
+            self.resources.observer.served.trace((&self.origin).into(), metadata);
+        }
+    }
+
     /// Answers with `content`.
     #[inline(always)]
     pub fn send(mut self, content: Content<'_>) {
@@ -106,7 +120,7 @@ impl<'a> Reply<'a> {
                 content.fill(0);
                 write(content);
             });
-            self.answered = true;
+            self.succeed();
         }
     }
 
@@ -141,7 +155,7 @@ impl<'a> Reply<'a> {
                 segments,
                 self.resources,
             );
-            self.answered = true;
+            self.succeed();
         }
     }
 
@@ -194,18 +208,20 @@ impl<'a> Reply<'a> {
         fn push(
             outbox: &mut Outbox,
             resources: &mut Resources,
-            (id, priority): (u64, u8),
+            (id, priority, ended): (u64, u8, Ended),
             code: ErrorCode,
             text: &str,
         ) {
             let text = &text.as_bytes()[..text.floor_char_boundary(MAX_ERROR_TEXT)];
+            resources.observer.served.on_error(ended, code, text);
             outbox.push(&Message { id, body: Body::Error { code, text } }, priority, resources);
         }
         // An older caller would take this code for "executed".
         let is_unknown =
             code == ErrorCode::NOT_READY && !self.origin.features.has(Features::CALL_CONTEXT);
         let code = if is_unknown { ErrorCode::UNAVAILABLE } else { code };
-        push(self.outbox, self.resources, (self.origin.id, self.origin.priority), code, text);
+        let request = (self.origin.id, self.origin.priority, (&self.origin).into());
+        push(self.outbox, self.resources, request, code, text);
         self.answered = true;
     }
 
@@ -216,6 +232,12 @@ impl<'a> Reply<'a> {
             self.origin.priority,
             self.resources,
         );
+        self.succeed();
+    }
+
+    #[inline(always)]
+    fn succeed(&mut self) {
+        self.resources.observer.served.on_reply(&self.origin);
         self.answered = true;
     }
 }

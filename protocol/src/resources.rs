@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::buffer::Pool;
 use crate::crypto::entropy::Entropy;
 use crate::names::Directory;
+use crate::observe::Observer;
 use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::tables::{Peer, Rates, SECOND};
@@ -39,6 +40,7 @@ pub struct Usage {
 pub(crate) struct Resources {
     pub settings: Settings,
     pub counters: Counters,
+    pub observer: Observer,
     pub entropy: Entropy,
     pub requests: Pool,
     pub replies: Pool,
@@ -67,6 +69,7 @@ impl Resources {
         Self {
             settings,
             counters: Counters::default(),
+            observer: Observer::default(),
             entropy,
             requests: Pool::default(),
             replies: Pool::default(),
@@ -89,6 +92,11 @@ impl Resources {
     pub fn fail(&mut self, token: u64, error: CallError<'static>) {
         self.counters.count(Counter::CallsFailed);
         self.failures.push_back((token, error, Vec::new()));
+    }
+
+    /// Nobody waits for the running request in `slot` any more.
+    pub fn cancel_running(&mut self, slot: usize, is_stream: bool) {
+        self.observer.served.on_cancelled(self.running.cancel(slot), is_stream);
     }
 
     /// Nanoseconds since 1970.

@@ -125,14 +125,15 @@ impl Running {
     }
 
     /// Ends a request that its stream has answered.
-    pub fn end(&mut self, slot: usize) {
-        self.entries.remove(slot);
+    pub fn end(&mut self, slot: usize) -> Origin {
+        self.entries.remove(slot).origin
     }
 
-    pub fn cancel(&mut self, slot: usize) {
+    pub fn cancel(&mut self, slot: usize) -> &Origin {
         let entry = &mut self.entries[slot];
         entry.cancelled = true;
         self.cancelled.push(entry.ticket(slot));
+        &entry.origin
     }
 
     /// When [`Running::expired`] may have something.

@@ -29,6 +29,8 @@ pub struct ChannelId(pub(crate) usize);
 /// How a channel behaves.
 #[derive(Clone, Debug)]
 pub struct ChannelSettings {
+    /// With one, its calls are counted and reported under it.
+    pub label: Option<Arc<str>>,
     /// The least number of links. It has one for each address if that is more.
     pub links: usize,
     /// Its addresses are known to be up, so one without a session is as good as any.
@@ -54,6 +56,7 @@ pub struct ChannelSettings {
 impl Default for ChannelSettings {
     fn default() -> Self {
         Self {
+            label: None,
             links: 1,
             addresses_are_up: false,
             key: None,

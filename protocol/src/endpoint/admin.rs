@@ -1,12 +1,13 @@
 //! Looking at an endpoint, and changing it while it runs.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use super::Endpoint;
 use super::context::Context;
 use crate::session::Session;
 use crate::wire::message::SegmentOf;
-use crate::{Counter, Counters, Keyring, SessionId, SessionInfo, Settings, Time, Usage};
+use crate::{Counter, Counters, Keyring, SessionId, SessionInfo, Settings, Tally, Time, Usage};
 
 impl Endpoint {
     /// Starts to accept sessions.
@@ -23,6 +24,21 @@ impl Endpoint {
     /// Everything counted so far.
     pub fn counters(&self) -> &Counters {
         &self.context.resources.counters
+    }
+
+    /// The requests for `service` that have ended.
+    pub fn served(&self, service: u8) -> Tally {
+        self.context.resources.observer.served.tally(service)
+    }
+
+    /// The calls that have ended, for each channel that has a label and each of its servers.
+    pub fn called(&self) -> impl Iterator<Item = (&str, Option<SocketAddr>, &Tally)> {
+        self.context.resources.observer.called.tallies()
+    }
+
+    /// Has some of the calls that fail, or take at least `slow`, [reported](crate::Handler::report).
+    pub fn report_calls(&mut self, slow: Duration) {
+        self.context.resources.observer.report_from(slow);
     }
 
     /// How much of each limit is in use.
@@ -80,6 +96,8 @@ impl Endpoint {
     /// Replaces the names by which clients can call services, each with its id.
     pub fn set_service_names(&mut self, names: impl IntoIterator<Item = (Box<str>, u8)>) {
         let Context { sessions, resources, .. } = &mut self.context;
+        let names = Vec::from_iter(names);
+        resources.observer.served.rename(&names);
         resources.directory = names.into_iter().collect();
         sessions.change_each(|session| {
             session.refresh_names(resources);

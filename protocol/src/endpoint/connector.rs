@@ -136,7 +136,7 @@ impl Connector {
         context: &mut Context,
     ) {
         let link = &mut self.links[index];
-        link.waiting.cancel(now, &mut context.resources, &mut cancelled);
+        link.waiting.cancel(now, None, &mut context.resources, &mut cancelled);
         for slot in link.sessions() {
             context.sessions.touch(slot).cancel_calls(now, &mut context.resources, &mut cancelled);
         }

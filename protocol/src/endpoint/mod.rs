@@ -9,6 +9,7 @@
 
 mod acceptor;
 mod admin;
+mod calling;
 mod channels;
 mod connector;
 mod context;
@@ -50,6 +51,27 @@ impl Endpoint {
             connector: Connector::default(),
             channels: Channels::default(),
             context: Context::new(resources, keys, worker),
+        }
+    }
+
+    /// Says when a turn begins. The durations of calls count from one turn to another.
+    #[inline]
+    pub fn begin_turn(&mut self, now: Time) {
+        self.context.resources.observer.set_time(now);
+    }
+
+    /// Follows a [transmit](Self::transmit) whose packets have left, and gives `handler` the turn's
+    /// reports. It reads `clock` only if the turn has both taken and answered a request.
+    #[inline]
+    pub fn end_turn(&mut self, clock: impl FnOnce() -> Time, handler: &mut impl Handler) {
+        let Context { sessions, resources, keys, .. } = &mut self.context;
+        if resources.observer.end_turn(clock) {
+            let sessions = &*sessions;
+            resources.observer.name_callers(|id| {
+                let session = &sessions[sessions.find(id)?];
+                Some((session.path.remote, &*session.key))
+            });
+            resources.observer.report(keys, handler);
         }
     }
 
@@ -100,6 +122,9 @@ impl Endpoint {
                 (Some(id), None) => connector.handle_answer(now, id, &records, context),
             },
         };
+        if handled == Err(Counter::UnknownKey) {
+            context.resources.observer.on_unknown_key(now, path.remote);
+        }
         if let Err(reason) = handled {
             context.count(reason);
         }
@@ -214,7 +239,9 @@ impl Endpoint {
         }
         self.acceptor.transmit(now, &mut self.context, sink);
         while let Some((token, error, text)) = self.context.resources.failures.pop_front() {
-            handler.outcome(token, Err(&error.with_text(&text)));
+            let error = error.with_text(&text);
+            self.context.resources.observer.called.on_error(token, &error);
+            handler.outcome(token, Err(&error));
         }
         while let Some(ticket) = self.context.resources.running.cancelled.pop() {
             handler.cancelled(ticket);
@@ -266,94 +293,5 @@ impl Endpoint {
                 outbox.discard(Failure::Closed, None, &mut context.resources);
             }
         }
-    }
-}
-
-/// Calling.
-impl Endpoint {
-    /// Adds a channel to `addresses`. It makes sessions when calls need them.
-    pub fn add_channel(
-        &mut self,
-        settings: ChannelSettings,
-        addresses: Vec<SocketAddr>,
-    ) -> ChannelId {
-        self.channels.add(Target { settings, addresses }, &mut self.connector, &mut self.context)
-    }
-
-    /// Has the channel's new calls go to `addresses`. Its open calls end where they are. While it
-    /// has no address, calls wait for one.
-    pub fn set_addresses(&mut self, channel: ChannelId, addresses: Vec<SocketAddr>) {
-        self.channels.set_addresses(channel, addresses, &mut self.connector, &mut self.context);
-    }
-
-    /// How many links the channel has.
-    pub fn links(&self, channel: ChannelId) -> usize {
-        self.channels.links(channel).len()
-    }
-
-    /// Fails the channel's calls and closes its sessions. The id may then be given to a new channel.
-    pub fn remove_channel(&mut self, channel: ChannelId) {
-        self.channels.remove(channel, &mut self.connector, &mut self.context);
-    }
-
-    /// Makes a call. Unless it is refused, the handler gets exactly one outcome for it.
-    ///
-    /// Large content goes in parts. If its server turns out to lack those, it is cut into segments
-    /// here, which takes milliseconds. [`OlderServers`](crate::OlderServers) tells when to expect that.
-    #[inline]
-    pub fn call(
-        &mut self,
-        now: Time,
-        channel: ChannelId,
-        call: &Call,
-        content: Content<'_>,
-    ) -> Result<(), Refusal> {
-        if content.bytes.len() > MAX_UNSEGMENTED {
-            if !is_within_limit(content.bytes.len(), content) {
-                return Err(Refusal::TooLarge);
-            }
-            let (outbox, resources) = self.outbox_for(now, channel, call)?;
-            return outbox.call_in_parts(call, content, resources);
-        }
-        let (outbox, resources) = self.outbox_for(now, channel, call)?;
-        outbox.call(call, content, resources)
-    }
-
-    /// The same for a request or one-way message that has been cut into segments.
-    pub fn call_segmented(
-        &mut self,
-        now: Time,
-        channel: ChannelId,
-        call: &Call,
-        segments: Segments,
-    ) -> Result<(), Refusal> {
-        let (outbox, resources) = self.outbox_for(now, channel, call)?;
-        outbox.call_segmented(call, segments, resources)
-    }
-
-    #[inline(always)]
-    fn outbox_for(
-        &mut self,
-        now: Time,
-        channel: ChannelId,
-        call: &Call,
-    ) -> Result<(&mut Outbox, &mut Resources), Refusal> {
-        let Context { sessions, resources, .. } = &mut self.context;
-        let link = self.channels.route(now, channel, call, &mut self.connector, sessions);
-        Ok((self.connector.outbox(link.ok_or(Refusal::Closed)?, sessions), resources))
-    }
-
-    /// Ends, with no outcome, each call of `channel` for whose token `cancelled` returns true.
-    /// It is also asked about the calls of any channel that have failed and have not been reported yet.
-    pub fn cancel_calls(
-        &mut self,
-        now: Time,
-        channel: ChannelId,
-        mut cancelled: impl FnMut(u64) -> bool,
-    ) {
-        for &link in self.channels.links(channel) {
-            self.connector.cancel(now, link, &mut cancelled, &mut self.context);
-        }
-        self.context.resources.failures.retain(|failure| !cancelled(failure.0));
     }
 }

@@ -53,10 +53,14 @@ impl Outbox {
     pub fn cancel(
         &mut self,
         now: Time,
+        server: Option<SocketAddr>,
         resources: &mut Resources,
         mut cancelled: impl FnMut(u64) -> bool,
     ) -> Vec<Pending> {
         let cancelled = self.take_calls(now, |call| cancelled(call.token));
+        cancelled
+            .iter()
+            .for_each(|call| resources.observer.called.on_cancelled(call.token, server));
         self.forget_all(cancelled, resources)
     }
 

@@ -37,6 +37,7 @@ impl Session {
             self.end_stream(id, resources);
         }
         self.note_answer();
+        resources.observer.called.on_reply(call.token, &self.path.remote);
         self.client()?.health.on_success(now, id, call.service);
         Some(call.token)
     }
@@ -78,6 +79,7 @@ impl Session {
             server: Some(self.path.remote),
             may_have_run: !code.is_refusal() || call.sent_earlier,
         };
+        resources.observer.called.on_error(call.token, &error);
         handler.outcome(call.token, Err(&error));
     }
 

@@ -15,7 +15,7 @@ impl Session {
         resources: &mut Resources,
         cancelled: impl FnMut(u64) -> bool,
     ) {
-        for call in self.outbox.cancel(now, resources, cancelled) {
+        for call in self.outbox.cancel(now, Some(self.path.remote), resources, cancelled) {
             self.withdraw(&call, resources);
         }
     }
@@ -59,9 +59,9 @@ impl Session {
         if let Role::Server(serving) = &mut self.role
             && let Some(slot) = serving.awaited.remove(&id)
         {
-            resources.running.cancel(slot);
             resources.counters.count(reason);
-            self.end_stream(id, resources);
+            let is_stream = self.end_stream(id, resources);
+            resources.cancel_running(slot, is_stream);
         }
     }
 

@@ -284,6 +284,7 @@ impl Session {
         let Role::Server(serving) = &mut self.role else { return None };
         serving.awaited.remove(&origin.id);
         if resources.overrun_by(self.outbox.bytes()) {
+            resources.observer.served.on_cancelled(&origin, has_chunks);
             self.ending = Some(Counter::SessionsOverrun);
             return None;
         }
@@ -339,8 +340,14 @@ impl Session {
         }
         if let Role::Server(serving) = &self.role {
             resources.counters.add(Counter::RequestsCancelled, serving.awaited.len() as u64);
-            serving.awaited.values().for_each(|&slot| resources.running.cancel(slot));
+            for &slot in serving.awaited.values() {
+                let is_stream = resources.running.ticket(slot).encoding().opens_stream();
+                resources.cancel_running(slot, is_stream);
+            }
         }
+        resources
+            .observer
+            .name_callers(|id| (id == self.id).then_some((self.path.remote, &*self.key)));
         (self.role, self.outbox)
     }
 

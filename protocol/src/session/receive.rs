@@ -99,7 +99,9 @@ impl Session {
                     let origin = Origin {
                         session: self.id,
                         id,
+                        arrived: now,
                         deadline,
+                        service,
                         priority,
                         one_way,
                         features: self.features,
@@ -108,7 +110,7 @@ impl Session {
                     self.on_request(
                         now,
                         origin,
-                        (service, content),
+                        content,
                         &mut totals,
                         resources,
                         #[inline(always)]
@@ -198,8 +200,8 @@ impl Session {
     pub(super) fn on_request(
         &mut self,
         now: Time,
-        origin: Origin,
-        (service, content): (u8, Content<'_>),
+        mut origin: Origin,
+        content: Content<'_>,
         totals: &mut EnvelopeTotals,
         resources: &mut Resources,
         serve: impl FnOnce(Request<'_>, Reply<'_>),
@@ -217,12 +219,14 @@ impl Session {
             serving.asked_about = Some(origin.id).filter(|id| serving.awaited.contains_key(id));
             return resources.counters.count(Counter::DuplicateRequest);
         }
+        let service = origin.service;
         let (service, unknown_name) =
             match names::place(service).map(|place| serving.aliases.resolve(place)) {
                 None => (service, None),
                 Some(Ok(id)) => (id, None),
                 Some(Err(name)) => (service, Some(name)),
             };
+        origin.service = service;
         let allowance = *totals
             .allowance
             .get_or_insert_with(|| resources.request_allowance(now, &self.path, &self.key));

@@ -7,7 +7,7 @@ use crate::reply::Origin;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::{Division, SegmentOf};
-use crate::{CallError, Content, Counter, Encoding, ErrorCode, Handler, Reply, Time};
+use crate::{CallError, Content, Counter, Encoding, ErrorCode, Handler, Reply, Time, names};
 
 impl Session {
     #[inline(never)]
@@ -54,7 +54,9 @@ impl Session {
                 let origin = Origin {
                     session: self.id,
                     id,
+                    arrived: now,
                     deadline,
+                    service,
                     priority,
                     one_way,
                     features: self.features,
@@ -63,7 +65,7 @@ impl Session {
                 self.on_request(
                     now,
                     origin,
-                    (service, Content::default()),
+                    Content::default(),
                     totals,
                     resources,
                     |request, reply| {
@@ -104,12 +106,16 @@ impl Session {
             (Role::Server(_), _) if resources.overrun_by(self.outbox.bytes()) => {
                 self.ending = Some(Counter::SessionsOverrun);
             }
-            (Role::Server(serving), SegmentOf::Request { one_way, priority, .. }) => {
+            (Role::Server(serving), SegmentOf::Request { one_way, service, priority }) => {
                 if serving.dedup.insert(id) {
                     let origin = Origin {
                         session: self.id,
                         id,
+                        arrived: resources.observer.served.now,
                         deadline: Time::NEVER,
+                        service: names::place(service)
+                            .and_then(|place| serving.aliases.resolve(place).ok())
+                            .unwrap_or(service),
                         priority,
                         one_way,
                         features: self.features,

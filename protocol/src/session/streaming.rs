@@ -52,7 +52,8 @@ impl Stream<'_> {
             && chunk.boundary.is_last()
         {
             streams.remove(*id, resources);
-            serving.awaited.remove(id).into_iter().for_each(|slot| resources.running.end(slot));
+            let origin = serving.awaited.remove(id).map(|slot| resources.running.end(slot));
+            origin.iter().for_each(|origin| observe_end(origin, (offset, chunk), resources));
             if offset == 0 {
                 message.body = match chunk.boundary {
                     Boundary::Close => Body::Response(chunk.content),
@@ -76,6 +77,19 @@ impl Stream<'_> {
         {
             self.session.give_credit(self.id, credit, self.resources);
         }
+    }
+}
+
+/// Counts a request that its stream's last chunk has answered.
+fn observe_end(origin: &Origin, (offset, chunk): (u64, Chunk<'_>), resources: &mut Resources) {
+    let served = &mut resources.observer.served;
+    if chunk.boundary == Boundary::Failure {
+        let (code, text) = error_of(chunk.content.bytes);
+        served.on_error(origin.into(), code, text);
+    } else if offset == 0 && !origin.encoding.is_continued() {
+        served.on_reply(origin);
+    } else {
+        served.on_stream_closed(origin.into());
     }
 }
 
@@ -156,7 +170,9 @@ impl Session {
             && let Some(priority) = self.outbox.bind(id, resources)
         {
             // How long a stream lasts says nothing of its server's speed.
-            client.health.on_success(now, id, self.outbox.pending(id)?.service);
+            let call = self.outbox.pending(id)?;
+            client.health.on_success(now, id, call.service);
+            resources.observer.called.on_stream_begun(call.token);
             self.streams.get_or_insert_default().insert(
                 id,
                 (priority, 0),
@@ -216,19 +232,20 @@ impl Session {
             Arrival::Invalid => self.end(Counter::SessionsBadStream),
         }
         let Some(ending) = ending else { return };
-        let Some(token) = self.take_reply(now, id, resources) else { return };
-        match ending {
-            Ok(()) => handler.outcome(token, Ok(Content::default())),
-            Err(bytes) => {
-                let (code, text) = error_of(&bytes);
-                let code = if code.is_refusal() { ErrorCode::FAILED } else { code };
-                let error = CallError {
-                    failure: Failure::Remote(code, text),
-                    server: Some(self.path.remote),
-                    may_have_run: true,
-                };
-                handler.outcome(token, Err(&error));
+        let error = ending.as_ref().err().map(|bytes| {
+            let (code, text) = error_of(bytes);
+            let code = if code.is_refusal() { ErrorCode::FAILED } else { code };
+            CallError {
+                failure: Failure::Remote(code, text),
+                server: Some(self.path.remote),
+                may_have_run: true,
             }
+        });
+        if let (StreamOwner::Call(token), Some(error)) = (owner, &error) {
+            resources.observer.called.on_error(token, error);
+        }
+        if let Some(token) = self.take_reply(now, id, resources) {
+            handler.outcome(token, error.as_ref().map_or(Ok(Content::default()), Err));
         }
     }
 

@@ -1,0 +1,174 @@
+//! The requests that an endpoint has served, by service.
+
+use super::report::{CallReport, End, Record, Traceparent};
+use super::{Class, Tally};
+use crate::reply::Origin;
+use crate::wire::message::CLUSTER_SERVICE;
+use crate::{CallError, ErrorCode, Failure, Map, Metadata, SessionId, Time};
+
+/// What is needed of a request once it has ended.
+#[derive(Clone, Copy)]
+pub(crate) struct Ended {
+    session: SessionId,
+    id: u64,
+    arrived: Time,
+    service: u8,
+}
+
+impl From<&Origin> for Ended {
+    #[inline(always)]
+    fn from(&Origin { session, id, arrived, service, .. }: &Origin) -> Self {
+        Self { session, id, arrived, service }
+    }
+}
+
+pub(crate) struct Served {
+    /// When this turn began.
+    pub now: Time,
+    pub(super) slow: Option<u64>,
+    /// By id, each with its name.
+    records: Map<u8, (Option<Box<str>>, Record)>,
+    /// By id: the requests that came in this turn and have their reply. One look at the clock, when
+    /// the replies have left, times them all.
+    untimed: Box<[u32; 256]>,
+    /// The first of those for each service.
+    first_untimed: Vec<Ended>,
+    /// Those of the requests that are running.
+    traces: Map<(SessionId, u64), Traceparent>,
+    /// This turn's, each with the session that knows its caller.
+    pub(super) reports: Vec<(SessionId, Box<CallReport>)>,
+}
+
+impl Default for Served {
+    fn default() -> Self {
+        Self {
+            now: Time::default(),
+            slow: None,
+            records: Map::default(),
+            untimed: Box::new([0; 256]),
+            first_untimed: Vec::new(),
+            traces: Map::default(),
+            reports: Vec::new(),
+        }
+    }
+}
+
+impl Served {
+    #[inline(never)]
+    pub fn trace(&mut self, request: Ended, metadata: Metadata<'_>) {
+        self.traces
+            .extend(Traceparent::of(metadata).map(|trace| ((request.session, request.id), trace)));
+    }
+
+    #[inline(always)]
+    pub fn on_reply(&mut self, origin: &Origin) {
+        let untimed = &mut self.untimed[usize::from(origin.service)];
+        if origin.arrived == self.now && *untimed > 0 && self.traces.is_empty() {
+            *untimed = untimed.saturating_add(1);
+        } else {
+            self.on_other_reply(origin.into());
+        }
+    }
+
+    #[inline(never)]
+    fn on_other_reply(&mut self, request: Ended) {
+        if request.arrived != self.now {
+            return self.end(request, Class::Ok, None, false);
+        }
+        let untimed = &mut self.untimed[usize::from(request.service)];
+        *untimed = untimed.saturating_add(1);
+        if *untimed == 1 {
+            self.first_untimed.push(request);
+        } else {
+            self.traces.remove(&(request.session, request.id));
+        }
+    }
+
+    #[cold]
+    pub fn on_error(&mut self, request: Ended, code: ErrorCode, text: &[u8]) {
+        let error =
+            CallError { failure: Failure::Remote(code, text), server: None, may_have_run: false };
+        self.end(request, Class::of(&error.failure), Some(&error), false);
+    }
+
+    pub fn on_stream_closed(&mut self, request: Ended) {
+        self.end(request, Class::Ok, None, true);
+    }
+
+    /// A caller whose time runs out cancels its call, a moment before the deadline that we have.
+    pub fn on_cancelled(&mut self, origin: &Origin, is_stream: bool) {
+        let margin = origin.deadline.nanos_since(origin.arrived) / 16;
+        let is_late =
+            origin.deadline != Time::NEVER && origin.deadline.nanos_since(self.now) <= margin;
+        self.end(
+            origin.into(),
+            if is_late { Class::Timeout } else { Class::Cancelled },
+            None,
+            is_stream,
+        );
+    }
+
+    #[inline]
+    fn end(
+        &mut self,
+        request: Ended,
+        class: Class,
+        error: Option<&CallError<'_>>,
+        is_stream: bool,
+    ) {
+        self.add(
+            request,
+            End { class, nanos: self.now.nanos_since(request.arrived), error, is_stream },
+            1,
+        );
+    }
+
+    #[inline]
+    fn add(&mut self, Ended { session, id, service, .. }: Ended, end: End<'_>, count: u64) {
+        let trace = if self.traces.is_empty() { None } else { self.traces.remove(&(session, id)) };
+        // A cluster logs for itself. The ids beyond its own stand for names that we do not have.
+        let slow = self.slow.filter(|_| service != CLUSTER_SERVICE);
+        let (name, record) = self.records.entry(service.min(CLUSTER_SERVICE + 1)).or_default();
+        if let Some(mut report) = record.add(self.now, end, count, slow) {
+            let unnamed =
+                if service < CLUSTER_SERVICE { service.to_string() } else { "-".to_owned() };
+            report.service = name.as_deref().map_or(unnamed, str::to_owned);
+            report.trace = trace;
+            self.reports.push((session, report));
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_untimed(&self) -> bool {
+        !self.first_untimed.is_empty()
+    }
+
+    /// This turn's replies have left by `now`.
+    pub(super) fn time_replies(&mut self, now: Time) {
+        while let Some(first) = self.first_untimed.pop() {
+            let count = std::mem::take(&mut self.untimed[usize::from(first.service)]);
+            let end = End {
+                class: Class::Ok,
+                nanos: now.nanos_since(first.arrived),
+                error: None,
+                is_stream: false,
+            };
+            self.add(first, end, count.into());
+        }
+    }
+
+    /// A service that has a name keeps its figures, whatever its new id is.
+    pub fn rename(&mut self, names: &[(Box<str>, u8)]) {
+        let named = self.records.extract_if(|_, (name, _)| name.is_some());
+        let mut old: Map<_, _> = named.map(|(_, record)| record).collect();
+        for (name, id) in names {
+            let name = Some(name.clone());
+            let record = old.remove(&name).unwrap_or_default();
+            self.records.insert(*id, (name, record));
+        }
+    }
+
+    pub fn tally(&self, service: u8) -> Tally {
+        self.records.get(&service).map(|(_, record)| record.tally.clone()).unwrap_or_default()
+    }
+}
