@@ -56,6 +56,7 @@ fn one() -> usize {
 #[serde(deny_unknown_fields)]
 #[expect(missing_docs, reason = "docs/applications.md describes each setting")]
 pub struct Outbound {
+    name: Option<String>,
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
     http: Option<String>,
@@ -252,12 +253,25 @@ impl Outbound {
             .expect("validation requires one of the three")
     }
 
+    /// What its figures and log lines call it: its `name`, or else its address.
+    pub fn label(&self) -> String {
+        let plain = |character: char| {
+            if character.is_ascii_alphanumeric() || "-_./:[]".contains(character) {
+                character
+            } else {
+                '_'
+            }
+        };
+        self.name.clone().unwrap_or_else(|| self.address().to_string().chars().map(plain).collect())
+    }
+
     /// Whether its applications speak HTTP or gRPC.
     pub fn is_http(&self) -> bool {
         self.http.is_some()
     }
 
     pub(crate) fn validate(&self, config: &Config) -> Result<(), Problem> {
+        self.name.as_deref().map_or(Ok(()), check_name)?;
         check_port("tcp", self.tcp.as_ref())?;
         check_port("http", self.http.as_ref())?;
         let problem = match self.to {

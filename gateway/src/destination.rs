@@ -40,18 +40,18 @@ impl Destination {
         if let Self::Nodes(client) = self { Some(client) } else { None }
     }
 
-    /// `to`, as each worker reaches it. A single one serves them all.
+    /// That of `outbound`, as each worker reaches it. A single one serves them all.
     pub fn on_each_worker(
-        to: &wsmp_config::Destination,
+        outbound: &wsmp_config::Outbound,
         settings: &wsmp_config::Config,
         node: &Node,
         runtime: &Handle,
     ) -> Result<Vec<Self>, Error> {
         const TABLE: &str = "validation requires its table";
-        let one_way = match to {
+        let one_way = match &outbound.to {
             wsmp_config::Destination::Nodes(addresses) => {
                 return Ok(node
-                    .client_on_each_worker(addresses, settings)?
+                    .client_on_each_worker(&outbound.label(), addresses, settings)?
                     .into_iter()
                     .map(Self::Nodes)
                     .collect());

@@ -60,7 +60,7 @@ impl Outbounds {
                 strict: outbound.strict,
             };
             let destinations = (!is_same)
-                .then(|| Destination::on_each_worker(&outbound.to, config, node, runtime))
+                .then(|| Destination::on_each_worker(outbound, config, node, runtime))
                 .transpose()?;
             let listener = old.is_none().then(|| Listener::bind(&outbound.address()));
             Ok(Prepared {

@@ -19,7 +19,7 @@ use crate::resolver::Resolver;
 use crate::server::ServiceCounter;
 use crate::worker::Tasks;
 use crate::yx::Listener;
-use crate::{Access, Cluster, Error, NodeConfig, Services, Stats, YxSender, error};
+use crate::{Access, CallStats, Cluster, Error, NodeConfig, Services, Stats, YxSender, error};
 
 /// A draining node that has been asked nothing for this long takes its clients to have left.
 const QUIET: Duration = Duration::from_millis(20);
@@ -129,19 +129,23 @@ impl Node {
         let mut resolver = self.resolver(addresses)?;
         client::resolve_some(&mut resolver)?;
         let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
-        let client = Client::carried_by(&self.workers, worker, &self.settings, &resolver);
+        let label = Some(resolver.to_string().into());
+        let client = Client::carried_by(&self.workers, worker, &self.settings, (&resolver, label));
         Client::follow(std::slice::from_ref(&client), resolver).map(|()| client)
     }
 
     /// A client with `settings` on every worker, in order. Each makes its sessions only when it is
-    /// used, and its names need not resolve yet.
+    /// used, and its names need not resolve yet. Their calls are counted under `label`.
     pub fn client_on_each_worker(
         &self,
+        label: &str,
         addresses: &[String],
         settings: &wsmp_config::Config,
     ) -> Result<Vec<Client>, Error> {
         let resolver = self.resolver(addresses)?;
-        let client = |worker| Client::carried_by(&self.workers, worker, settings, &resolver);
+        let client = |worker| {
+            Client::carried_by(&self.workers, worker, settings, (&resolver, Some(label.into())))
+        };
         let clients: Vec<_> = (0..self.workers.count()).map(client).collect();
         Client::follow(&clients, resolver).map(|()| clients)
     }
@@ -169,12 +173,17 @@ impl Node {
         let workers = self.workers.each_with_counters(|tasks, endpoint| {
             let mut usage = endpoint.usage();
             usage.running += tasks.services.open_callerless();
-            (usage, tasks.services.counters(), endpoint.counters().clone())
+            let called = endpoint.called().map(|(label, server, tally)| {
+                CallStats::new(label.to_owned(), server, tally.clone())
+            });
+            let calls = (tasks.services.calls(endpoint), Vec::from_iter(called));
+            (usage, tasks.services.counters(), endpoint.counters().clone(), calls)
         });
-        for ((usage, services, protocol), io) in workers {
+        for ((usage, services, protocol, (served, called)), io) in workers {
             let mut own = Stats::default();
             for stats in [&mut own, &mut stats] {
                 stats.add_usage(usage);
+                stats.add_calls(&served, &called);
                 stats.add_counters(services.iter().chain(protocol.iter()).chain(io.iter()));
             }
             stats.workers.push(own);

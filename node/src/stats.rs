@@ -1,6 +1,9 @@
 //! A server's figures.
 
-use wsmp_protocol::{Metric, MetricKind, Usage};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use wsmp_protocol::{Metric, MetricKind, Tally, Usage};
 
 /// One of a server's counters, summed over its workers.
 #[derive(Clone, Copy, Debug)]
@@ -21,6 +24,55 @@ pub fn counters(counts: impl IntoIterator<Item = (Metric, u64)>) -> Vec<Counter>
     let mut stats = Stats::default();
     stats.add_counters(counts);
     stats.counters
+}
+
+/// The calls that have ended at one service, or from one outbound to one server.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CallStats {
+    /// A service's name, or else its id. For a client, the addresses that it was given.
+    pub name: String,
+    /// The server that was called. `None` for a service, and for the calls that reached no server.
+    pub server: Option<SocketAddr>,
+    tally: Tally,
+}
+
+impl CallStats {
+    pub(crate) fn new(name: String, server: Option<SocketAddr>, tally: Tally) -> Self {
+        Self { name, server, tally }
+    }
+
+    /// How many have ended in each way: `ok`, `failed`, `invalid`, `forbidden`, `overloaded`,
+    /// `unavailable`, `timeout` and `cancelled`.
+    pub fn outcomes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.tally.outcomes()
+    }
+
+    /// The count of one of those; zero if there is none.
+    pub fn outcome(&self, name: &str) -> u64 {
+        self.outcomes().find(|outcome| outcome.0 == name).map_or(0, |outcome| outcome.1)
+    }
+
+    /// A histogram: rising bounds, each with how many calls took longer than the one before and no
+    /// longer than itself. The last is [`Duration::MAX`].
+    pub fn durations(&self) -> impl Iterator<Item = (Duration, u64)> {
+        self.tally.buckets()
+    }
+
+    /// The sum of the durations.
+    pub fn total_time(&self) -> Duration {
+        self.tally.total_time()
+    }
+}
+
+/// Adds `more` to `sorted`, which stays in order of name and server.
+fn merge(sorted: &mut Vec<CallStats>, more: &[CallStats]) {
+    for new in more {
+        match sorted.binary_search_by_key(&(&new.name, new.server), |old| (&old.name, old.server)) {
+            Ok(place) => sorted[place].tally.merge(&new.tally),
+            Err(place) => sorted.insert(place, new.clone()),
+        }
+    }
 }
 
 /// A server's figures at one moment.
@@ -45,6 +97,10 @@ pub struct Stats {
     pub reply_bytes: usize,
     /// Bytes of this node's own unanswered requests.
     pub request_bytes: usize,
+    /// Each service's requests and one-way messages. Broadcasts and YX messages are not among them.
+    pub services: Vec<CallStats>,
+    /// The calls of each client that the server carries, by the server that they went to.
+    pub outbounds: Vec<CallStats>,
     /// Each worker's part. These have no `workers` of their own, and only the workers' counters.
     pub workers: Vec<Stats>,
     /// Every counter.
@@ -55,6 +111,11 @@ impl Stats {
     /// The value of the counter with this name; zero if there is none.
     pub fn counter(&self, name: &str) -> u64 {
         self.counters.iter().find(|counter| counter.name == name).map_or(0, |counter| counter.value)
+    }
+
+    pub(crate) fn add_calls(&mut self, services: &[CallStats], outbounds: &[CallStats]) {
+        merge(&mut self.services, services);
+        merge(&mut self.outbounds, outbounds);
     }
 
     pub(crate) fn add_usage(&mut self, usage: Usage) {

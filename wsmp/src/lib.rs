@@ -78,9 +78,9 @@ pub use wsmp_node::YxSender;
 #[cfg(feature = "tokio")]
 pub use wsmp_node::server::ServiceError;
 pub use wsmp_node::{
-    Access, Broadcast, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Message, Metadata,
-    OwnedRequest, Peer, Pending, PendingResponse, Reply, Request, Responder, Response, Service,
-    ServiceInfo, Stats, StreamReceiver, StreamSender,
+    Access, Broadcast, CallStats, Cluster, Counter, Error, ErrorKind, Fault, LocalCall, Message,
+    Metadata, OwnedRequest, Peer, Pending, PendingResponse, Reply, Request, Responder, Response,
+    Service, ServiceInfo, Stats, StreamReceiver, StreamSender,
 };
 
 wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder);

@@ -71,15 +71,16 @@ impl Client {
         Ok(client)
     }
 
-    /// A client on one of a node's workers.
+    /// A client on one of a node's workers. With a label, its calls are counted.
     pub(crate) fn carried_by(
         workers: &Workers<Tasks>,
         worker: usize,
         settings: &wsmp_config::Config,
-        servers: &Resolver,
+        (servers, label): (&Resolver, Option<Arc<str>>),
     ) -> Self {
         let defaults = Defaults::new(settings, servers);
-        let queue = carry(workers, worker, defaults.channel(settings, 1), servers.addresses());
+        let channel = ChannelSettings { label, ..defaults.channel(settings, 1) };
+        let queue = carry(workers, worker, channel, servers.addresses());
         Self::new(queue, defaults, Carrier::NodeWorker)
     }
 

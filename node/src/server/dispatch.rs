@@ -13,54 +13,15 @@ use wsmp_protocol::{
 use super::answers::Answers;
 use super::queued::{Joined, QueuedRequest, Refusal};
 use super::reply::Disposition;
-use super::{Reply, Request, Service};
+use super::{Entry, Reply, Request, ServiceCounter, ServiceCounters};
 use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
 use crate::stream::Streams;
-use crate::{Response, directory, encoding};
+use crate::{CallStats, Response, directory, encoding};
 use wsmp_datapath::{Activity, Application, Waker};
-
-wsmp_protocol::counters! {
-    ServiceCounter, ServiceCounters;
-    Event Requests "requests" "Requests and one-way messages given to a service.",
-    Event LargeRequests "large_requests" "Requests and one-way messages that came in parts or segments.",
-    Drop UnknownService "unknown_service" "Requests for a service id that this node does not have.",
-    Drop Forbidden "forbidden" "Requests under a key that the service does not allow.",
-    Drop BadCompression "bad_compression" "Compressed requests that were not allowed, not valid or too large.",
-    Drop StreamsRefused "streams_refused" "Streams from callers to a service that takes none.",
-    Drop BadMetadata "bad_metadata" "Requests whose metadata was not valid.",
-    Drop LargeInvalid "large_invalid" "Large requests that failed their hash, did not decode or were too large.",
-    Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
-    Drop AsyncShed "async_shed" "Requests refused because too many were at async services, or waited too long there.",
-    Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
-    Drop Panics "handler_panics" "Panics in a service.",
-}
 
 /// A cluster's message may be this much larger than any other.
 const BROADCAST_HEADER: usize = 256;
-
-/// One worker's copy of a service, with its rules.
-pub struct Entry {
-    /// Its id, at most 128.
-    pub id: u8,
-    /// The name by which it can be called too.
-    pub name: Option<Arc<str>>,
-    /// The service.
-    pub service: Box<dyn Service>,
-    /// The names of the keys that may use it; `None` for all.
-    pub allow: Option<Vec<String>>,
-    /// Whether it takes compressed requests and compresses its replies.
-    pub compress: bool,
-    /// Whether it reads what callers send after their request.
-    pub streams: bool,
-}
-
-impl Entry {
-    #[inline(always)]
-    fn allows(&self, key_name: &str) -> bool {
-        self.allow.as_ref().is_none_or(|names| names.iter().any(|name| name == key_name))
-    }
-}
 
 fn no_permit() -> Box<Refusal> {
     Refusal::new(ServiceCounter::HelpersFull, ErrorCode::OVERLOADED, helpers::FULL)
@@ -147,6 +108,14 @@ impl Dispatcher {
         counters
     }
 
+    /// The figures that `endpoint` has of each of its services.
+    pub(crate) fn calls(&self, endpoint: &Endpoint) -> Vec<CallStats> {
+        let own = self.entries.iter().flatten().filter(|(entry, _)| entry.id != CLUSTER_SERVICE);
+        let name =
+            |entry: &Entry| entry.name.as_deref().map_or(entry.id.to_string(), str::to_owned);
+        own.map(|(entry, _)| CallStats::new(name(entry), None, endpoint.served(entry.id))).collect()
+    }
+
     /// How many messages without a caller its services have put off, and still hold.
     pub fn open_callerless(&self) -> usize {
         self.answers.callerless.open()
@@ -201,8 +170,11 @@ impl Dispatcher {
         &mut self,
         id: u8,
         request: Request<'_>,
-        reply: Option<wsmp_protocol::Reply<'_>>,
+        mut reply: Option<wsmp_protocol::Reply<'_>>,
     ) -> Disposition {
+        if let Some(reply) = &mut reply {
+            reply.trace(request.metadata);
+        }
         let mut disposition = Disposition::Failed;
         let Some((entry, called)) = &mut self.entries[usize::from(id)] else {
             return disposition;

@@ -2,6 +2,7 @@
 
 mod answers;
 mod cancellations;
+mod counters;
 mod dispatch;
 mod queued;
 mod reply;
@@ -13,11 +14,12 @@ mod tokio;
 pub(crate) mod trial;
 
 pub(crate) use self::answers::AnswerBatches;
-pub use self::dispatch::{Dispatcher, Entry, ServiceCounter, ServiceCounters};
+pub use self::counters::{ServiceCounter, ServiceCounters};
+pub use self::dispatch::Dispatcher;
 pub(crate) use self::queued::QueuedRequest;
 pub use self::reply::{Fault, Reply, Responder};
 pub use self::request::{OwnedRequest, Request};
-pub use self::services::{Access, Services};
+pub use self::services::{Access, Entry, Services};
 pub use self::shedding::Shedding;
 #[cfg(feature = "tokio")]
 pub use self::tokio::{ServiceError, spawning, streaming};

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
-use super::dispatch::Entry;
 use super::{Service, echo};
 use crate::{Error, error};
 
@@ -47,6 +46,29 @@ impl Access {
     pub fn streams(mut self, streams: bool) -> Self {
         self.streams = streams;
         self
+    }
+}
+
+/// One worker's copy of a service, with its rules.
+pub struct Entry {
+    /// Its id, at most 128.
+    pub id: u8,
+    /// The name by which it can be called too.
+    pub name: Option<Arc<str>>,
+    /// The service.
+    pub service: Box<dyn Service>,
+    /// The names of the keys that may use it; `None` for all.
+    pub allow: Option<Vec<String>>,
+    /// Whether it takes compressed requests and compresses its replies.
+    pub compress: bool,
+    /// Whether it reads what callers send after their request.
+    pub streams: bool,
+}
+
+impl Entry {
+    #[inline(always)]
+    pub(super) fn allows(&self, key_name: &str) -> bool {
+        self.allow.as_ref().is_none_or(|names| names.iter().any(|name| name == key_name))
     }
 }
 
