@@ -145,6 +145,8 @@ pub struct Config {
     pub log_format: LogFormat,
     #[serde(deserialize_with = "log_level")]
     pub log_level: String,
+    #[serde(deserialize_with = "duration")]
+    pub slow_call: Duration,
     #[serde(deserialize_with = "prefix_list")]
     pub(crate) allow_from: Vec<Prefix>,
     #[serde(deserialize_with = "prefix_list")]
@@ -297,6 +299,7 @@ impl Default for Config {
             metrics: None,
             log_format: LogFormat::Text,
             log_level: "info".to_owned(),
+            slow_call: Duration::from_secs(1),
             allow_from: Vec::new(),
             deny_from: Vec::new(),
             hellos_per_source: 50_000,

@@ -81,6 +81,8 @@ impl Node {
         let reason = datapath.reason().to_owned();
         let workers = datapath.start(&keys, |waker| Tasks::new(services.entries(), waker));
         let workers = Arc::new(workers.map_err(error::of_datapath)?);
+        let slow = settings.slow_call;
+        workers.each(move |_, endpoint| endpoint.report_calls(slow));
         tracing::info!(address = %workers.address, io = %workers.mode().io(), workers = workers.count(), reason, "listening");
         let yx = settings.yx.as_ref().map(|yx| Listener::start(yx, &settings, workers.clone()));
         let yx = yx.transpose()?;
@@ -248,8 +250,10 @@ impl Node {
         let replace = |(index, entries): (_, Vec<_>)| {
             let keys = config.keys.clone();
             let transport = settings.transport.clone();
+            let slow = settings.slow_call;
             self.workers.ask(index, move |tasks, endpoint| {
                 endpoint.set_settings(transport);
+                endpoint.report_calls(slow);
                 endpoint.set_keys(keys);
                 tasks.services.replace(entries)
             })

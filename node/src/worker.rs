@@ -7,7 +7,8 @@ use std::time::Duration;
 use wsmp_datapath::{Activity, Application, Waker};
 use wsmp_protocol::segment::Pieces;
 use wsmp_protocol::{
-    Endpoint, Handler, Outcome, Reply, Request, StreamEvent, StreamId, StreamOwner, Ticket, Time,
+    Endpoint, Handler, Outcome, Reply, Report, Request, StreamEvent, StreamId, StreamOwner, Ticket,
+    Time,
 };
 
 use crate::bridge::{BRIDGE_TOKEN, Bridge, Turn};
@@ -51,6 +52,10 @@ impl Handler for Tasks {
         } else if let Some(bridge) = &mut self.bridge {
             bridge.outcome((token ^ BRIDGE_TOKEN) as usize, outcome);
         }
+    }
+
+    fn report(&mut self, report: Report) {
+        self.services.report(report);
     }
 
     fn cancelled(&mut self, ticket: Ticket) {

@@ -13,5 +13,6 @@ wsmp_protocol::counters! {
     Drop HelpersFull "large_shed" "Large requests refused because too many were waiting to be joined.",
     Drop AsyncShed "async_shed" "Requests refused because too many were at async services, or waited too long there.",
     Drop Undelivered "undelivered" "Broadcasts and YX messages that their service did not take.",
+    Drop Unlogged "reports_dropped" "Failed or slow calls that were not logged, because the log was behind.",
     Drop Panics "handler_panics" "Panics in a service.",
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::wire::message::{CLUSTER_SERVICE, DIRECTORY_SERVICE};
 use wsmp_protocol::{
-    Content, Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome,
+    Content, Encoding, Endpoint, ErrorCode, Handler, MAX_UNSEGMENTED, Metadata, Outcome, Report,
     StreamEvent, StreamId, StreamOwner, Ticket, Time,
 };
 
@@ -17,7 +17,7 @@ use super::{Entry, Reply, Request, ServiceCounter, ServiceCounters};
 use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
 use crate::stream::Streams;
-use crate::{CallStats, Response, directory, encoding};
+use crate::{CallStats, Response, directory, encoding, reports};
 use wsmp_datapath::{Activity, Application, Waker};
 
 /// A cluster's message may be this much larger than any other.
@@ -358,6 +358,10 @@ impl Handler for Dispatcher {
                 },
             ));
         });
+    }
+
+    fn report(&mut self, report: Report) {
+        self.counters.add(ServiceCounter::Unlogged, (!reports::log(report)).into());
     }
 
     fn cancelled(&mut self, ticket: Ticket) {

@@ -1,0 +1,71 @@
+//! Logging the workers' reports, on a thread that may block.
+
+use std::sync::LazyLock;
+use std::sync::mpsc::{self, SyncSender};
+
+use wsmp_datapath::{cpus, privileges};
+use wsmp_protocol::{CallReport, Class, Report, Traceparent};
+
+use crate::{Error, error};
+
+const MAX_WAITING: usize = 1024;
+
+/// The thread starts with the first report.
+static QUEUE: LazyLock<SyncSender<Report>> = LazyLock::new(|| {
+    let (queue, reports) = mpsc::sync_channel(MAX_WAITING);
+    let spare = cpus::spare();
+    // Without a thread, every report is counted as dropped.
+    let _ = std::thread::Builder::new().name("wsmp-reports".to_owned()).spawn(move || {
+        let _ = cpus::pin_to(&spare);
+        privileges::keep_only(&[]);
+        reports.into_iter().for_each(write);
+    });
+    queue
+});
+
+/// Returns `false` if it had to be dropped.
+pub(crate) fn log(report: Report) -> bool {
+    !tracing::enabled!(tracing::Level::WARN) || QUEUE.try_send(report).is_ok()
+}
+
+fn write(report: Report) {
+    let call = match report {
+        Report::Call(call) => call,
+        Report::UnknownKey { from } => {
+            return tracing::warn!(%from, "a handshake came under a key that this node does not hold");
+        }
+    };
+    let what = match (&call.outbound, call.class) {
+        (None, Class::Ok) => "a request was slow",
+        (None, _) => "a request failed",
+        (Some(_), Class::Ok) => "a call was slow",
+        (Some(_), _) => "a call failed",
+    };
+    tracing::warn!(
+        service = call.service,
+        outbound = call.outbound.as_deref(),
+        peer = call.peer.map(tracing::field::display),
+        key = call.key,
+        outcome = call.class.name(),
+        seconds = call.duration.as_micros() as f64 / 1e6,
+        cause = cause(&call),
+        traceparent = call.trace.as_ref().map(Traceparent::as_str),
+        skipped = (call.skipped > 0).then_some(call.skipped),
+        "{what}"
+    );
+}
+
+fn cause(call: &CallReport) -> Option<String> {
+    Some(match (&call.error, &call.outbound) {
+        (Some((error, text)), Some(_)) => {
+            Error::of_call(&error.with_text(text), "its servers").to_string()
+        }
+        (Some((_, text)), None) if text.is_empty() => {
+            "it was refused at one of the node's limits".to_owned()
+        }
+        (Some((_, text)), None) => error::printable(text),
+        (None, _) if call.class == Class::Ok => return None,
+        (None, _) if call.class == Class::Timeout => "its caller's deadline passed".to_owned(),
+        (None, _) => "its caller cancelled it, or has gone".to_owned(),
+    })
+}
