@@ -15,7 +15,7 @@ wsmp_protocol::counters! {
     Drop LateReplies "gateway_late_replies" "Answers from an application to requests that had already ended.",
     Drop BadMessages "gateway_bad_messages" "Messages from an application that were unparsable or unsupported.",
     Drop Oversized "gateway_oversized" "Connections closed for a frame over the size limit.",
-    Drop ApplicationErrors "gateway_application_errors" "LibraNet Error messages and HTTP error statuses from applications.",
+    Drop ApplicationErrors "gateway_application_errors" "LibraNet Error messages from applications.",
     Drop OutboundFailed "gateway_outbound_failed" "Calls made through an outbound socket that failed.",
 }
 

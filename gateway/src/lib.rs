@@ -18,7 +18,7 @@ mod queue;
 mod workers;
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -58,6 +58,7 @@ struct Bridge {
     entrance: queue::QueueService,
     /// For an HTTP upstream, which has no lasting connection to judge by.
     probe: Option<dial::Dialer>,
+    upstream: Option<Arc<http::Upstream>>,
 }
 
 /// The bridges' thread. Dropping this ends them, and fails whatever they still hold.
@@ -136,6 +137,7 @@ impl Gateway {
     fn start_bridge(&self, service: &Service) -> Result<Bridge, Error> {
         let (entrance, queues) = queue::new(service, &self.counters, &self.workers);
         let mut probe = None;
+        let mut upstream = None;
         match service.upstream() {
             Upstream::LibraNet(address) => {
                 let connector =
@@ -155,13 +157,12 @@ impl Gateway {
                 let dialer = dial::Dialer::new(url.server.clone()).map_err(error::system)?;
                 probe = Some(dialer.clone());
                 let queue = queues.into_iter().next().expect("validation allows HTTP one queue");
-                self.runtime.spawn(http::run(
-                    http::Upstream::new(service, url, dialer, &self.counters),
-                    queue,
-                ));
+                let upstream =
+                    upstream.insert(http::Upstream::new(service, url, dialer, &self.counters));
+                self.runtime.spawn(http::run(upstream.clone(), queue));
             }
         }
-        Ok(Bridge { settings: service.clone(), entrance, probe })
+        Ok(Bridge { settings: service.clone(), entrance, probe, upstream })
     }
 
     /// Has the workers of `node`, which was started with these bridges, serve their sockets.
@@ -218,6 +219,17 @@ impl Gateway {
             ))
         });
         Some(outcome.recv_timeout(2 * PROBE_TIMEOUT).unwrap_or(false))
+    }
+
+    /// The responses of the HTTP or gRPC server behind the service with this name, by their class.
+    pub fn http_responses(&self, service: &str) -> Vec<(&'static str, u64)> {
+        let bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
+        let bridge = bridges.iter().find(|bridge| bridge.settings.name == service);
+        bridge
+            .into_iter()
+            .flat_map(|bridge| &bridge.upstream)
+            .flat_map(|upstream| upstream.responses())
+            .collect()
     }
 
     /// Everything counted so far.

@@ -101,16 +101,16 @@ impl Exchange {
             (fault, format!("the application of service `{}` {did}", upstream.name))
         };
         // Until the stream has begun, the caller can still take its request to another server.
-        let connection = match timeout(CONNECT_TIMEOUT, upstream.pool.take())
-            .await
-            .unwrap_or_else(|late| Err(late.into()))
-        {
-            Ok(connection) => connection,
-            Err(cause) => {
-                let (fault, text) = fail(Failure::Unsent(cause));
-                return responder.fail(fault, &text);
-            }
-        };
+        let connection =
+            match timeout(CONNECT_TIMEOUT, upstream.pool.take()).await.unwrap_or_else(|late| {
+                Err(late.into()).inspect_err(|error| upstream.pool.log_failure(error))
+            }) {
+                Ok(connection) => connection,
+                Err(cause) => {
+                    let (fault, text) = fail(Failure::Unsent(cause));
+                    return responder.fail(fault, &text);
+                }
+            };
         let (sender, receiver) = responder.stream();
         let is_continued = receiver.closing().is_none();
         let mut request = match request.with_body(content, receiver) {
@@ -129,6 +129,7 @@ impl Exchange {
         }
         match self.await_head(connection, request, limit).await {
             Some(Ok((mut response, connection))) if !response.status().is_informational() => {
+                upstream.count_response(response.status());
                 upstream.url.relativise(response.headers_mut());
                 if wsmp_http::respond(response, sender).await {
                     upstream.pool.keep(connection);

@@ -11,10 +11,12 @@ mod unshut;
 mod url;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use hyper::StatusCode;
 use hyper::header::HeaderValue;
 use tokio::sync::mpsc;
 use wsmp_config::Service;
@@ -49,6 +51,8 @@ pub(crate) struct Upstream {
     content_type: HeaderValue,
     stated_timeout: Option<Duration>,
     counters: SharedCounters,
+    /// Its responses, by the first digit of their status from 2 to 5.
+    responses: [AtomicU64; 4],
 }
 
 impl Upstream {
@@ -61,12 +65,23 @@ impl Upstream {
         let content_type = service.content_type.as_deref().unwrap_or("application/octet-stream");
         Arc::new(Self {
             name: service.name.clone(),
-            pool: Pool::new(dialer, url.version),
+            pool: Pool::new(dialer, (service.name.clone(), url.server.to_string()), url.version),
             url,
             content_type: content_type.try_into().expect("validation has checked it"),
             stated_timeout: service.stated_timeout,
             counters: counters.clone(),
+            responses: Default::default(),
         })
+    }
+
+    fn count_response(&self, status: StatusCode) {
+        self.responses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2]
+            .fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub fn responses(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let counts = self.responses.iter().map(|count| count.load(Ordering::Relaxed));
+        ["2xx", "3xx", "4xx", "5xx"].into_iter().zip(counts)
     }
 }
 

@@ -22,6 +22,7 @@ use super::{CONNECTION_WINDOW, MAX_HEADER_LIST, STREAM_WINDOW};
 use crate::dial::Dialer;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(90);
+const LOG_GAP: Duration = Duration::from_secs(10);
 /// The most HTTP/1.1 connections that are kept unused.
 const MAX_IDLE: usize = 256;
 /// The most streams on one HTTP/2 connection. Servers are advised to allow as many (RFC 9113 §6.5.2).
@@ -95,6 +96,8 @@ impl HangUp {
 
 pub(super) struct Pool {
     dialer: Dialer,
+    /// The service's name and its server's address, for the log.
+    names: (String, String),
     version: Version,
     state: Mutex<State>,
     /// Held while an HTTP/2 connection is made, so that those who need it wait for that one.
@@ -107,17 +110,24 @@ struct State {
     /// How often the addresses have changed. Older connections are replaced, so that new addresses get their share.
     generation: u64,
     changes: Dialer,
+    /// When a failure to connect may next be logged.
+    next_log: Instant,
 }
 
 impl Pool {
-    pub fn new(dialer: Dialer, version: Version) -> Self {
-        let state = Mutex::new(State { kept: Vec::new(), generation: 0, changes: dialer.clone() });
-        Self { dialer, version, state, connecting: Default::default() }
+    pub fn new(dialer: Dialer, names: (String, String), version: Version) -> Self {
+        let state = Mutex::new(State {
+            kept: Vec::new(),
+            generation: 0,
+            changes: dialer.clone(),
+            next_log: Instant::now(),
+        });
+        Self { dialer, names, version, state, connecting: Default::default() }
     }
 
     fn state(&self, now: Instant) -> MutexGuard<'_, State> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let State { kept, generation, changes } = &mut *state;
+        let State { kept, generation, changes, .. } = &mut *state;
         *generation += u64::from(changes.take_change());
         kept.retain(|(connection, used)| {
             connection.generation == *generation
@@ -169,8 +179,20 @@ impl Pool {
         })
     }
 
+    /// Says that no connection can be made, unless that was said lately.
+    pub fn log_failure(&self, error: &io::Error) {
+        let now = Instant::now();
+        let mut state = self.state(now);
+        if now >= state.next_log {
+            state.next_log = now + LOG_GAP;
+            let (service, address) = &self.names;
+            tracing::warn!(service, address, %error, "cannot connect to the application");
+        }
+    }
+
     async fn connect(&self) -> io::Result<Connection> {
-        let (stream, _) = self.dialer.connect().await?;
+        let (stream, _) =
+            self.dialer.connect().await.inspect_err(|error| self.log_failure(error))?;
         let generation = self.state(Instant::now()).generation;
         let new = |sender| Connection { sender, generation, is_reused: false };
         if let Version::Http1 = self.version {

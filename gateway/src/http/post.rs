@@ -109,10 +109,7 @@ impl Post {
                 admission.on_answer(now(), passage);
                 match reply_of(response, wants_headers) {
                     Ok(reply) => admission.end(request).respond(reply),
-                    Err(problem) => {
-                        admission.counters.count(GatewayCounter::ApplicationErrors);
-                        admission.end(request).fail(Fault::Failed, &problem);
-                    }
+                    Err(problem) => admission.end(request).fail(Fault::Failed, &problem),
                 }
             }
             Ended::Answered(Err(failure)) => {
@@ -135,6 +132,7 @@ async fn fetch(upstream: Arc<Upstream>, post: Request<Body>, hang_up: Arc<HangUp
     let connection = pool.take().await.map_err(Failure::Unsent)?;
     let (response, connection) = pool.send(connection, post, &hang_up).await?;
     let (head, body) = response.into_parts();
+    upstream.count_response(head.status);
     let limit = if head.status.is_success() { MAX_MESSAGE } else { EXCERPT_BYTES };
     let mut bytes = Vec::new();
     match read(body, limit, &mut bytes).await {
