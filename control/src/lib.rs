@@ -2,11 +2,14 @@
 
 #![forbid(unsafe_code)]
 
+mod calls;
+mod exposition;
 mod messages;
 mod metrics;
 mod socket;
 mod socket_file;
 
+pub use calls::Calls;
 pub use messages::{Command, Peer, Reloaded, Session, SessionPage, Status, WorkerStatus};
 pub use metrics::MetricsEndpoint;
 pub use socket::{Control, Refusal, ask, is_running};

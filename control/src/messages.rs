@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::Calls;
+
 /// What a node can be asked.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -61,6 +63,12 @@ pub struct Status {
     pub xdp_redirected: u64,
     /// Each worker's part.
     pub workers: Vec<WorkerStatus>,
+    /// Each service's requests. A node of release 1 does not say.
+    #[serde(default)]
+    pub services: Vec<Calls>,
+    /// Each outbound's calls, by server.
+    #[serde(default)]
+    pub outbounds: Vec<Calls>,
     /// How much of each limit is in use.
     pub usage: BTreeMap<String, usize>,
     /// Counts of ordinary activity.

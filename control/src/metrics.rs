@@ -1,7 +1,6 @@
 //! `/metrics` for Prometheus, and `/healthz` and `/readyz` for probes.
 
 use std::convert::Infallible;
-use std::fmt;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -11,13 +10,10 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use hyper::{Method, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
-use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{DescriptorEncoder, text};
-use prometheus_client::metrics::MetricType;
-use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 
 use crate::Status;
+use crate::exposition::exposition;
 
 /// Further connections wait to be accepted. Each gets one answer, within the time limit.
 const MAX_CONNECTIONS: usize = 64;
@@ -135,73 +131,4 @@ fn unready_service(
         )),
         None => Some((StatusCode::NOT_FOUND, "there is no such service\n".to_owned())),
     })
-}
-
-fn exposition(status: Status) -> String {
-    let mut registry = Registry::with_prefix("wsmp");
-    let mut body = String::new();
-    registry.register_collector(Box::new(status));
-    text::encode_registry(&mut body, &registry).expect("writing to a string cannot fail");
-    body
-}
-
-/// Every name and label here is the program's own; none comes from a file or a peer.
-impl Collector for Status {
-    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
-        let mut gauge = |name: &str, help, value: usize| {
-            out.encode_descriptor(name, help, None, MetricType::Gauge)?
-                .encode_gauge(&(value as i64))
-        };
-        gauge("sessions", "Established sessions, incoming and outgoing.", self.sessions)?;
-        gauge("xdp", "1 while the back end is AF_XDP.", (self.io == "xdp").into())?;
-        gauge(
-            "draining",
-            "1 while the node finishes its work in order to exit.",
-            self.draining.into(),
-        )?;
-        gauge("uptime_seconds", "The time since the node started.", self.uptime_seconds as usize)?;
-        self.usage.iter().try_for_each(|(name, &value)| {
-            gauge(name, "In use against the limit of this name, over all workers.", value)
-        })?;
-
-        let mut counter = |name: &str, help: &str, label, values: Vec<(String, f64)>| {
-            // The crate would name a counter's samples and its help differently, as OpenMetrics
-            // does and the text format does not. So the suffix is ours and the value a plain one.
-            let name = format!("{name}_total");
-            let mut metric = out.encode_descriptor(&name, help, None, MetricType::Counter)?;
-            values.into_iter().try_for_each(|(key, value)| match label {
-                "" => metric.encode_gauge(&value),
-                _ => metric.encode_family(&[(label, key)])?.encode_gauge(&value),
-            })
-        };
-        for (name, &value) in &self.counters {
-            let help = self.help.get(name.as_str()).copied().unwrap_or_default();
-            let value = value as f64;
-            let (name, help, value) = match name.as_str() {
-                "round_trip_nanos" => {
-                    ("round_trip_seconds", "The sum of the round trips measured.", value / 1e9)
-                }
-                name => (name, help, value),
-            };
-            counter(name, help, "", vec![(String::new(), value)])?;
-        }
-        let drops = self.drops.iter().map(|(reason, &value)| (reason.clone(), value as f64));
-        counter(
-            "drops",
-            "Packets, messages and sessions discarded or refused.",
-            "reason",
-            drops.collect(),
-        )?;
-        let workers = self
-            .workers
-            .iter()
-            .enumerate()
-            .map(|(index, worker)| (index.to_string(), worker.requests as f64));
-        counter(
-            "worker_requests",
-            "Requests that each worker gave to a service.",
-            "worker",
-            workers.collect(),
-        )
-    }
 }

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use wsmp::Stats;
-use wsmp_control::{Peer, Session, SessionPage, Status, WorkerStatus};
+use wsmp::{CallStats, Stats};
+use wsmp_control::{Calls, Peer, Session, SessionPage, Status, WorkerStatus};
 use wsmp_node::SessionInfo;
 
 use super::Appliance;
@@ -47,6 +47,12 @@ impl Appliance {
             requests: stats.counter("requests"),
             xdp_redirected: stats.counter("xdp_redirected"),
             workers: stats.workers.iter().map(worker_status).collect(),
+            services: stats
+                .services
+                .iter()
+                .map(|stats| calls(stats, self.gateway.http_responses(&stats.name)))
+                .collect(),
+            outbounds: stats.outbounds.iter().map(|stats| calls(stats, Vec::new())).collect(),
             usage: usage.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
             counters,
             drops,
@@ -57,6 +63,21 @@ impl Appliance {
 
 pub(super) fn sessions(page: &wsmp_node::SessionPage) -> SessionPage {
     SessionPage { sessions: page.sessions.iter().map(session).collect(), next: page.next }
+}
+
+fn calls(stats: &CallStats, http_responses: Vec<(&str, u64)>) -> Calls {
+    let owned = |(name, count): (&str, u64)| (name.to_owned(), count);
+    let bucket = |(bound, count): (Duration, _)| {
+        ((bound < Duration::MAX).then_some(bound.as_secs_f64()), count)
+    };
+    Calls {
+        name: stats.name.clone(),
+        server: stats.server,
+        outcomes: stats.outcomes().map(owned).collect(),
+        seconds: stats.total_time().as_secs_f64(),
+        durations: stats.durations().map(bucket).collect(),
+        http_responses: http_responses.into_iter().map(owned).collect(),
+    }
 }
 
 fn worker_status(stats: &Stats) -> WorkerStatus {

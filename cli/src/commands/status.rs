@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::path::Path;
 
-use wsmp_control::{Command, Status};
+use wsmp_control::{Calls, Command, Status};
 
 use crate::failure::Outcome;
-use crate::output::Format;
+use crate::output::{self, Format};
 
 pub fn run(config: Option<&Path>, format: Format) -> Outcome {
     let status = crate::setup::Remote::find(config)?.ask(&Command::Status)?;
@@ -34,11 +34,48 @@ fn describe(status: &Status) -> String {
     );
     [
         summary,
+        calls("SERVICE", &status.services),
+        calls("OUTBOUND", &status.outbounds),
         section("in use", &status.usage),
         section("counters", &status.counters),
         section("drops", &status.drops),
     ]
+    .into_iter()
+    .filter(|part| !part.is_empty())
+    .collect::<Vec<_>>()
     .join("\n")
+}
+
+/// A service's name, or an outbound's with its server.
+pub fn subject(calls: &Calls) -> String {
+    calls.server.map_or(calls.name.clone(), |server| format!("{} → {server}", calls.name))
+}
+
+pub fn time(seconds: Option<f64>) -> String {
+    match seconds {
+        None => "-".to_owned(),
+        Some(f64::INFINITY) => "over 60 s".to_owned(),
+        Some(seconds @ 1.0..) => format!("{seconds:.1} s"),
+        Some(seconds @ 0.001..) => format!("{:.1} ms", seconds * 1e3),
+        Some(seconds) => format!("{:.0} µs", seconds * 1e6),
+    }
+}
+
+fn calls(title: &str, all: &[Calls]) -> String {
+    let row = |calls: &Calls| {
+        let counts =
+            calls.outcomes.iter().chain(&calls.http_responses).filter(|count| *count.1 > 0);
+        let counts: Vec<_> = counts.map(|(name, count)| format!("{count} {name}")).collect();
+        [
+            subject(calls),
+            calls.count().to_string(),
+            time(calls.mean()),
+            time(calls.quantile(0.99)),
+            counts.join(", "),
+        ]
+    };
+    let head = [title, "CALLS", "MEAN", "99% WITHIN", "OUTCOMES"];
+    if all.is_empty() { String::new() } else { output::table(head, all.iter().map(row)) }
 }
 
 /// Only what is not zero; the JSON has everything.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -13,8 +14,9 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Row, Sparkline, Table};
 use serde::Serialize;
-use wsmp_control::{Command, Status, WorkerStatus};
+use wsmp_control::{Calls, Command, Status, WorkerStatus};
 
+use super::status;
 use crate::failure::{Failure, Outcome};
 use crate::output::Format;
 use crate::setup::{self, Remote, positive_duration};
@@ -46,11 +48,39 @@ struct Rates {
     drops_per_second: f64,
 }
 
+#[derive(Serialize)]
+struct CallRates {
+    name: String,
+    server: Option<SocketAddr>,
+    calls_per_second: f64,
+    errors_per_second: f64,
+    mean_seconds: Option<f64>,
+    /// The bound of its bucket. JSON has null for the last one.
+    p99_seconds: Option<f64>,
+    #[serde(skip)]
+    subject: String,
+}
+
+fn call_rates(before: &[Calls], after: &[Calls], seconds: f64) -> Vec<CallRates> {
+    let rates = |calls: Calls| CallRates {
+        calls_per_second: calls.count() as f64 / seconds,
+        errors_per_second: calls.errors() as f64 / seconds,
+        mean_seconds: calls.mean(),
+        p99_seconds: calls.quantile(0.99),
+        subject: status::subject(&calls),
+        server: calls.server,
+        name: calls.name,
+    };
+    after.iter().map(|calls| rates(calls.since(before))).collect()
+}
+
 /// What happened between two looks at the node.
 #[derive(Serialize)]
 struct Sample {
     total: Rates,
     workers: Vec<Rates>,
+    services: Vec<CallRates>,
+    outbounds: Vec<CallRates>,
     drops_per_second: BTreeMap<String, f64>,
 }
 
@@ -102,7 +132,13 @@ impl Watch {
             .chunks(1)
             .zip(after.workers.chunks(1))
             .map(|(before, after)| rates(before, after, seconds));
-        Ok(Sample { total, workers: workers.collect(), drops_per_second })
+        Ok(Sample {
+            total,
+            workers: workers.collect(),
+            services: call_rates(&before.services, &after.services, seconds),
+            outbounds: call_rates(&before.outbounds, &after.outbounds, seconds),
+            drops_per_second,
+        })
     }
 }
 
@@ -159,16 +195,40 @@ fn row<const N: usize>(cells: [String; N]) -> Row<'static> {
     }))
 }
 
+/// The worst come first, since not all may fit.
+fn call_table(sample: &Sample) -> Table<'static> {
+    let mut all: Vec<_> = sample.services.iter().chain(&sample.outbounds).collect();
+    all.sort_by(|one, other| {
+        let worth = |rates: &CallRates| (rates.errors_per_second, rates.mean_seconds);
+        worth(other).partial_cmp(&worth(one)).unwrap_or(std::cmp::Ordering::Equal)
+    });
+    let line = |rates: &CallRates| {
+        row([
+            rates.subject.clone(),
+            scaled(rates.calls_per_second),
+            scaled(rates.errors_per_second),
+            status::time(rates.mean_seconds),
+            status::time(rates.p99_seconds),
+        ])
+    };
+    let head = row(
+        ["service or outbound", "calls/s", "errors/s", "mean", "99% within"].map(str::to_owned)
+    );
+    let widths = [Constraint::Fill(1)].into_iter().chain([Constraint::Length(10); 4]);
+    Table::new(all.into_iter().map(line), widths).header(head).block(Block::bordered())
+}
+
 fn draw(frame: &mut Frame<'_>, status: &Status, sample: &Sample, history: &[u64]) {
     let heights = [
         Constraint::Length(1),
         Constraint::Length(6),
         Constraint::Max(sample.workers.len() as u16 + 4),
+        Constraint::Max((sample.services.len() + sample.outbounds.len()).min(100) as u16 + 3),
         Constraint::Min(4),
     ];
-    let [title, chart, workers, drops] = Layout::vertical(heights).areas(frame.area());
+    let [title, chart, workers, calls, drops] = Layout::vertical(heights).areas(frame.area());
     frame.render_widget(
-        Line::from(format!("{}    q quits", super::status::headline(status))).bold(),
+        Line::from(format!("{}    q quits", status::headline(status))).bold(),
         title,
     );
 
@@ -222,6 +282,8 @@ fn draw(frame: &mut Frame<'_>, status: &Status, sample: &Sample, history: &[u64]
             .flex(ratatui::layout::Flex::SpaceBetween),
         workers,
     );
+
+    frame.render_widget(call_table(sample), calls);
 
     let mut reasons: Vec<_> = sample.drops_per_second.iter().collect();
     reasons.sort_by(|one, other| other.1.total_cmp(one.1));

@@ -1,0 +1,137 @@
+//! A node's status in Prometheus's text format.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet, text};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::registry::Registry;
+
+use crate::{Calls, Status};
+
+pub(crate) fn exposition(status: Status) -> String {
+    let mut registry = Registry::with_prefix("wsmp");
+    let mut body = String::new();
+    registry.register_collector(Box::new(status));
+    text::encode_registry(&mut body, &registry).expect("writing to a string cannot fail");
+    body
+}
+
+/// No label needs escaping. Those from the file are names that it has checked, and none comes from a peer.
+impl Collector for Status {
+    fn encode(&self, mut out: DescriptorEncoder<'_>) -> fmt::Result {
+        encode_calls(&mut out, "service", &self.services, |calls| {
+            vec![("service", calls.name.clone())]
+        })?;
+        encode_calls(&mut out, "outbound", &self.outbounds, |calls| {
+            let server = calls.server.map_or("none".to_owned(), |server| server.to_string());
+            vec![("outbound", calls.name.clone()), ("server", server)]
+        })?;
+        let mut gauge = |name: &str, help, value: usize| {
+            out.encode_descriptor(name, help, None, MetricType::Gauge)?
+                .encode_gauge(&(value as i64))
+        };
+        gauge("sessions", "Established sessions, incoming and outgoing.", self.sessions)?;
+        gauge("xdp", "1 while the back end is AF_XDP.", (self.io == "xdp").into())?;
+        gauge(
+            "draining",
+            "1 while the node finishes its work in order to exit.",
+            self.draining.into(),
+        )?;
+        gauge("uptime_seconds", "The time since the node started.", self.uptime_seconds as usize)?;
+        self.usage.iter().try_for_each(|(name, &value)| {
+            gauge(name, "In use against the limit of this name, over all workers.", value)
+        })?;
+
+        let mut counter = |name: &str, help: &str, label, values: Vec<(String, f64)>| {
+            // The crate would name a counter's samples and its help differently, as OpenMetrics
+            // does and the text format does not. So the suffix is ours and the value a plain one.
+            let name = format!("{name}_total");
+            let mut metric = out.encode_descriptor(&name, help, None, MetricType::Counter)?;
+            values.into_iter().try_for_each(|(key, value)| match label {
+                "" => metric.encode_gauge(&value),
+                _ => metric.encode_family(&[(label, key)])?.encode_gauge(&value),
+            })
+        };
+        for (name, &value) in &self.counters {
+            let help = self.help.get(name.as_str()).copied().unwrap_or_default();
+            let value = value as f64;
+            let (name, help, value) = match name.as_str() {
+                "round_trip_nanos" => {
+                    ("round_trip_seconds", "The sum of the round trips measured.", value / 1e9)
+                }
+                name => (name, help, value),
+            };
+            counter(name, help, "", vec![(String::new(), value)])?;
+        }
+        let drops = self.drops.iter().map(|(reason, &value)| (reason.clone(), value as f64));
+        counter(
+            "drops",
+            "Packets, messages and sessions discarded or refused.",
+            "reason",
+            drops.collect(),
+        )?;
+        let workers = self
+            .workers
+            .iter()
+            .enumerate()
+            .map(|(index, worker)| (index.to_string(), worker.requests as f64));
+        counter(
+            "worker_requests",
+            "Requests that each worker gave to a service.",
+            "worker",
+            workers.collect(),
+        )
+    }
+}
+
+type Labels = Vec<(&'static str, String)>;
+
+/// The metrics that begin with `kind`, for services or for outbounds.
+fn encode_calls(
+    out: &mut DescriptorEncoder<'_>,
+    kind: &str,
+    all: &[Calls],
+    labels: fn(&Calls) -> Labels,
+) -> fmt::Result {
+    let mut counter = |name: &str, help, label, counts: fn(&Calls) -> &BTreeMap<String, u64>| {
+        if all.iter().all(|calls| counts(calls).is_empty()) {
+            return Ok(());
+        }
+        let name = format!("{kind}_{name}_total");
+        let mut metric = out.encode_descriptor(&name, help, None, MetricType::Counter)?;
+        all.iter().try_for_each(|calls| {
+            counts(calls).iter().try_for_each(|(key, &count)| {
+                let labels = [labels(calls), vec![(label, key.clone())]].concat();
+                metric.encode_family(&labels)?.encode_gauge(&(count as f64))
+            })
+        })
+    };
+    counter("requests", "Requests and one-way messages that have ended.", "outcome", |calls| {
+        &calls.outcomes
+    })?;
+    counter("http_responses", "Responses of a service's HTTP or gRPC server.", "class", |calls| {
+        &calls.http_responses
+    })?;
+    let name = format!("{kind}_duration_seconds");
+    let mut metric = out.encode_descriptor(
+        &name,
+        "How long requests and one-way messages took.",
+        None,
+        MetricType::Histogram,
+    )?;
+    all.iter().try_for_each(|calls| {
+        let buckets: Vec<_> = calls
+            .durations
+            .iter()
+            .map(|&(bound, count)| (bound.unwrap_or(f64::INFINITY), count))
+            .collect();
+        metric.encode_family(&labels(calls))?.encode_histogram::<NoLabelSet>(
+            calls.seconds,
+            calls.count(),
+            &buckets,
+            None,
+        )
+    })
+}
