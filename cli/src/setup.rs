@@ -92,9 +92,9 @@ impl Target {
         let name = self.key.as_deref().or(setup.settings.client.key.as_deref());
         if setup.secrets.keyring().outgoing(name).is_none() {
             let file = setup.settings.key_file.display();
-            let name = name.map_or(String::new(), |name| format!(" {name:?}"));
+            let name = name.or(setup.secrets.store.first_name()).unwrap_or_default();
             return Err(Failure::usage(format_args!(
-                "{file} has no key{name} that is valid; see `wsmp keys list`"
+                "{file} has no key {name:?} that is valid; see `wsmp keys list`, and name another with `--key` or `client.key`"
             )));
         }
         let client = &mut setup.settings.client;

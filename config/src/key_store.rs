@@ -4,7 +4,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use wsmp_protocol::{Key, Secret};
+use wsmp_protocol::{Identity, Key, Keyring, Secret};
 
 use crate::{KeyError, keys, validate};
 
@@ -56,11 +56,12 @@ impl KeyStore {
         })
     }
 
-    pub(crate) fn valid_at(&self, now: SystemTime) -> impl Iterator<Item = Key> {
-        self.0
-            .iter()
-            .filter(move |key| key.is_valid(now))
-            .filter_map(|key| Some(Key::new(&key.name, key.secret.as_ref()?)))
+    /// The keys that are valid now. Calls that name no key use the first name in the file, or fail.
+    pub fn keyring(&self, identity: Option<Identity>) -> Keyring {
+        let now = SystemTime::now();
+        let valid = self.0.iter().filter(|key| key.is_valid(now));
+        let keys = valid.filter_map(|key| Some(Key::new(&key.name, key.secret.as_ref()?)));
+        Keyring::new(keys, identity).with_default_name(self.first_name())
     }
 
     /// When the next valid key expires.

@@ -75,7 +75,7 @@ pub struct Secrets {
 impl Secrets {
     /// The keys that are valid now.
     pub fn keyring(&self) -> Keyring {
-        Keyring::new(self.store.valid_at(SystemTime::now()), self.identity.clone())
+        self.store.keyring(self.identity.clone())
     }
 }
 

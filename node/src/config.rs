@@ -10,14 +10,11 @@ pub struct NodeConfig {
     pub settings: wsmp_config::Config,
     /// The keys.
     pub keys: Keyring,
-    /// The name of the key file's first key, even if that is no longer valid.
-    pub first_key: Option<String>,
 }
 
 impl NodeConfig {
     /// From files that have been read.
     pub fn new(settings: &wsmp_config::Config, secrets: &Secrets) -> Self {
-        let first_key = secrets.store.first_name().map(str::to_owned);
-        Self { settings: settings.clone(), keys: secrets.keyring(), first_key }
+        Self { settings: settings.clone(), keys: secrets.keyring() }
     }
 }

@@ -249,7 +249,10 @@ fn describe(obstacle: Obstacle, server: &str) -> String {
         Obstacle::NoCipher => format!(
             "{server} accepts none of our ciphers; compare `transport.ciphers` at both ends"
         ),
-        Obstacle::NoKey => "the key for outgoing calls is not among this node's keys".to_owned(),
+        Obstacle::NoKey => {
+            "the key for outgoing calls has expired or been revoked; `client.key` can name another"
+                .to_owned()
+        }
         Obstacle::NoAddress => {
             format!("{server} does not resolve to an address that can be reached from here")
         }

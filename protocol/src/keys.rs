@@ -93,6 +93,7 @@ pub struct Keyring {
     keys: Vec<Arc<Key>>,
     by_id: Map<[u8; 8], Arc<Key>>,
     identity: Option<Identity>,
+    default_name: Option<String>,
 }
 
 impl Keyring {
@@ -100,11 +101,24 @@ impl Keyring {
     pub fn new(keys: impl IntoIterator<Item = Key>, identity: Option<Identity>) -> Self {
         let keys: Vec<_> = keys.into_iter().map(Arc::new).collect();
         let by_id = keys.iter().rev().map(|key| (key.id, key.clone())).collect();
-        Self { keys, by_id, identity }
+        Self { keys, by_id, identity, default_name: None }
     }
 
-    /// The key for outgoing sessions: the first with this name, or the very first.
+    /// Has outgoing sessions that name no key use this one, or else none at all. Without that,
+    /// losing the first key would have them act with the rights of the second.
+    #[must_use]
+    pub fn with_default_name(self, name: Option<&str>) -> Self {
+        Self { default_name: name.map(str::to_owned), ..self }
+    }
+
+    /// Whether it has no key.
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    /// The key for outgoing sessions: the first with this name, or with the default name, or the very first.
     pub fn outgoing(&self, name: Option<&str>) -> Option<&Arc<Key>> {
+        let name = name.or(self.default_name.as_deref());
         self.keys.iter().find(|key| name.is_none_or(|name| key.name == name))
     }
 

@@ -32,7 +32,7 @@ impl Config {
     /// The default settings and one key, named `default`. `secret` must be 32 random bytes.
     pub fn with_key(secret: [u8; 32]) -> Self {
         let keys = Keyring::new([Key::new("default", &Secret::new(secret))], None);
-        Self(NodeConfig { settings: wsmp_config::Config::default(), keys, first_key: None })
+        Self(NodeConfig { settings: wsmp_config::Config::default(), keys })
     }
 
     /// The default settings and a key that only this value and its clones hold, as for a test.
@@ -63,7 +63,7 @@ impl Config {
             return Err(error::config("a configuration needs at least one key"));
         }
         let keys = Keyring::new(checked, None);
-        Ok(Self(NodeConfig { settings: wsmp_config::Config::default(), keys, first_key: None }))
+        Ok(Self(NodeConfig { settings: wsmp_config::Config::default(), keys }))
     }
 
     /// Has a server prove an identity, which clients can

@@ -240,7 +240,7 @@ impl Appliance {
 }
 
 fn warn_if_keyless(secrets: &Secrets) {
-    if secrets.keyring().outgoing(None).is_none() {
+    if secrets.keyring().is_empty() {
         tracing::warn!("every key has expired or been revoked, so nobody can call this node");
     }
 }

@@ -60,10 +60,9 @@ pub(crate) struct Member {
 impl Member {
     /// `None` if `config` has no `[cluster]`. The node is bound to `bound`.
     pub fn of(config: &NodeConfig, bound: SocketAddr) -> Result<Option<Self>, Error> {
-        let NodeConfig { settings, keys, first_key } = config;
+        let NodeConfig { settings, keys, .. } = config;
         let Some(table) = &settings.cluster else { return Ok(None) };
-        // Never the first key that is valid: revoking one would let the next one's holders in.
-        let name = table.key.as_ref().or(settings.client.key.as_ref()).or(first_key.as_ref());
+        let name = table.key.as_ref().or(settings.client.key.as_ref());
         let gone = "the cluster's key has expired or been revoked; name another in `cluster.key`";
         let key = keys.outgoing(name.map(String::as_str)).ok_or_else(|| error::config(gone))?;
         let (settings, bootstrap) = table.settings(bound).map_err(error::config)?;
