@@ -65,7 +65,7 @@ impl Setup {
     }
 
     pub fn config(&self) -> wsmp::Config {
-        NodeConfig::new(&self.settings, &self.secrets).into()
+        NodeConfig::following(&self.settings, &self.secrets).into()
     }
 }
 

@@ -154,7 +154,7 @@ fn the_bridges() {
     std::thread::spawn(move || answer_http(&upstream));
 
     let settings = wsmp_config::Config::load(&path).unwrap();
-    let config = NodeConfig::new(&settings, &settings.load_secrets().unwrap());
+    let config = NodeConfig::new(settings.clone(), settings.load_secrets().unwrap().keyring());
     let gateway = Gateway::start(|| {}).unwrap();
     let node =
         gateway.set_services(&settings.services, |services| Node::start(config, services)).unwrap();

@@ -1,7 +1,14 @@
 //! What a node is started from.
 
+use std::path::Path;
+use std::sync::Arc;
+
+use wsmp_config::KeyStore;
 use wsmp_config::keys::Secrets;
 use wsmp_protocol::Keyring;
+
+use crate::key_file::{FollowingKeys, KeyFile};
+use crate::{Error, error};
 
 /// Settings, and the keys that are valid. Printing it shows no secret.
 #[derive(Clone, Debug)]
@@ -10,11 +17,47 @@ pub struct NodeConfig {
     pub settings: wsmp_config::Config,
     /// The keys.
     pub keys: Keyring,
+    /// Where newer keys come from, and the version that `keys` are of.
+    key_file: Option<(Arc<KeyFile>, u64)>,
 }
 
 impl NodeConfig {
-    /// From files that have been read.
-    pub fn new(settings: &wsmp_config::Config, secrets: &Secrets) -> Self {
-        Self { settings: settings.clone(), keys: secrets.keyring() }
+    /// With keys that stay as they are, until its user gives it others.
+    pub fn new(settings: wsmp_config::Config, keys: Keyring) -> Self {
+        Self { settings, keys, key_file: None }
+    }
+
+    /// From files that have been read. Whatever is made from it follows the key file.
+    pub fn following(settings: &wsmp_config::Config, secrets: &Secrets) -> Self {
+        let file = KeyFile::new(settings.key_file.clone(), secrets.store.clone());
+        Self {
+            settings: settings.clone(),
+            keys: secrets.keyring(),
+            key_file: Some((Arc::new(file), 0)),
+        }
+    }
+
+    /// The same, and reads the files.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let settings = wsmp_config::Config::load(path).map_err(error::config)?;
+        Ok(Self::following(&settings, &settings.load_secrets().map_err(error::config)?))
+    }
+
+    /// Takes the keys that are valid now, since it may have been read long ago.
+    pub(crate) fn refresh_keys(&mut self) {
+        if let Some((file, version)) = &mut self.key_file {
+            *version = file.read(|store| self.keys = store.keyring(self.keys.identity().cloned()));
+        }
+    }
+
+    /// Gives `update` the keys after each change, until the result is dropped. It must not block.
+    pub(crate) fn follow_keys(
+        &self,
+        update: impl Fn(Keyring) + Send + 'static,
+    ) -> Result<Option<FollowingKeys>, Error> {
+        let Some((file, version)) = &self.key_file else { return Ok(None) };
+        let identity = self.keys.identity().cloned();
+        let update = move |store: &KeyStore| update(store.keyring(identity.clone()));
+        file.follow(*version, Box::new(update)).map(Some).map_err(error::system)
     }
 }

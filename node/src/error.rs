@@ -162,6 +162,11 @@ impl Error {
     pub(crate) fn of_call(call: &CallError<'_>, servers: &str) -> Self {
         let server = call.server.map_or_else(|| servers.to_owned(), |server| server.to_string());
         let mut error = Self::of_failure(call.failure, &server);
+        if call.server.is_none() && call.failure == Failure::Timeout(Stage::Sending) {
+            error.message = format!(
+                "timed out: the session with {server} was lost, and no new one was answered; it is down, or our key has expired or been revoked there"
+            );
+        }
         if call.may_have_run && !error.kind.may_have_run() {
             const PREFACE: &str = "perhaps executed in a session that was lost, and then ";
             error.kind = ErrorKind::RetriesExhausted;

@@ -2,8 +2,8 @@
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use wsmp_config::keys::Secrets;
@@ -15,6 +15,7 @@ use wsmp_protocol::{Endpoint, SessionId, SessionInfo};
 use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
 use crate::cluster::{Driver, Member};
+use crate::key_file::FollowingKeys;
 use crate::resolver::Resolver;
 use crate::server::ServiceCounter;
 use crate::worker::Tasks;
@@ -30,7 +31,8 @@ const SESSIONS_PER_PAGE: usize = 256;
 ///
 /// Most of its methods wait for the workers, so a service must not call them.
 pub struct Node {
-    // These two need the workers to the last, and are dropped before them.
+    // These three need the workers to the last, and are dropped before them.
+    following: Mutex<Option<FollowingKeys>>,
     cluster: Option<Driver>,
     yx: Option<Listener>,
     workers: Arc<Workers<Tasks>>,
@@ -67,9 +69,23 @@ impl Unfinished {
     }
 }
 
+fn follow_keys(
+    config: &NodeConfig,
+    workers: &Arc<Workers<Tasks>>,
+) -> Result<Option<FollowingKeys>, Error> {
+    let workers = workers.clone();
+    config.follow_keys(move |keys| {
+        for index in 0..workers.count() {
+            let keys = keys.clone();
+            workers.post(index, move |_, endpoint| endpoint.set_keys(keys));
+        }
+    })
+}
+
 impl Node {
     /// Binds the port and starts the workers.
-    pub fn start(config: NodeConfig, mut services: Services) -> Result<Self, Error> {
+    pub fn start(mut config: NodeConfig, mut services: Services) -> Result<Self, Error> {
+        config.refresh_keys();
         config.settings.check().map_err(error::config)?;
         let datapath =
             Datapath::open(&config.settings, Role::Server).map_err(error::of_datapath)?;
@@ -77,9 +93,9 @@ impl Node {
         if let Some(member) = &member {
             services.insert(CLUSTER_SERVICE, Access::default(), member.cluster.service());
         }
-        let NodeConfig { settings, keys, .. } = config;
+        let settings = config.settings.clone();
         let reason = datapath.reason().to_owned();
-        let workers = datapath.start(&keys, |waker| Tasks::new(services.entries(), waker));
+        let workers = datapath.start(&config.keys, |waker| Tasks::new(services.entries(), waker));
         let workers = Arc::new(workers.map_err(error::of_datapath)?);
         let slow = settings.slow_call;
         workers.each(move |_, endpoint| endpoint.report_calls(slow));
@@ -88,7 +104,8 @@ impl Node {
         let yx = yx.transpose()?;
         let cluster = member.map(|member| Driver::start(member, &settings, workers.clone()));
         let cluster = cluster.transpose().map_err(error::system)?;
-        Ok(Self { cluster, yx, workers, settings, clients: AtomicUsize::new(0) })
+        let following = Mutex::new(follow_keys(&config, &workers)?);
+        Ok(Self { following, cluster, yx, workers, settings, clients: AtomicUsize::new(0) })
     }
 
     /// The address that it is bound to.
@@ -233,7 +250,9 @@ impl Node {
     }
 
     /// Takes `services`, and the keys, limits and source prefixes of `config`.
-    pub fn reload(&self, config: &NodeConfig, mut services: Services) -> Result<(), Error> {
+    pub fn reload(&self, mut config: NodeConfig, mut services: Services) -> Result<(), Error> {
+        let mut following = self.following.lock().unwrap_or_else(PoisonError::into_inner);
+        config.refresh_keys();
         let settings = &config.settings;
         settings.check().map_err(error::config)?;
         let routes = self.yx.as_ref().map(|yx| yx.routes(settings)).transpose()?;
@@ -242,6 +261,8 @@ impl Node {
             cluster.set_request_bytes(settings.transport.limits.request_bytes);
             services.insert(CLUSTER_SERVICE, Access::default(), cluster.service());
         }
+        // The old file must not have the last word.
+        *following = None;
         // Cloning and dropping services may take its time, so it happens here, and outside the pause.
         let entries: Vec<_> = (0..self.workers.count()).map(|_| services.entries()).collect();
         // Service ids may change hands, so no YX message is routed until every worker has the new ones.
@@ -261,6 +282,7 @@ impl Node {
         let old: Vec<_> = entries.into_iter().enumerate().map(replace).collect();
         drop(paused);
         drop(old);
+        *following = follow_keys(&config, &self.workers)?;
         Ok(())
     }
 

@@ -15,6 +15,7 @@ pub mod error;
 mod handle;
 mod helpers;
 pub mod host;
+mod key_file;
 mod reports;
 pub mod resolver;
 mod response;

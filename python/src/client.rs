@@ -65,7 +65,7 @@ impl Client {
         timeout: Option<f64>,
         retries: Option<u32>,
     ) -> PyResult<Self> {
-        let mut config = values::config(&path)?;
+        let mut config = wsmp_node::NodeConfig::load(&path).map_err(exception)?;
         let settings = &mut config.settings;
         // These describe a server.
         settings.io = Io::Socket;

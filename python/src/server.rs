@@ -104,7 +104,7 @@ impl Server {
         declarations: Vec<Declaration>,
         events: &Events,
     ) -> PyResult<Self> {
-        let mut config = values::config(&path)?;
+        let mut config = wsmp_node::NodeConfig::load(&path).map_err(exception)?;
         if let Some(listen) = listen {
             config.settings.listen = wsmp_config::values::address(listen)
                 .map_err(|problem| exception(error::config(problem)))?;

@@ -36,15 +36,6 @@ pub fn closed(why: &str) -> PyErr {
     raise("Closed", why, (false, None, None))
 }
 
-pub fn config(path: &Path) -> PyResult<NodeConfig> {
-    let load = || {
-        let settings = wsmp_config::Config::load(path).map_err(error::config)?;
-        let secrets = settings.load_secrets().map_err(error::config)?;
-        Ok(NodeConfig::new(&settings, &secrets))
-    };
-    load().map_err(exception)
-}
-
 /// The bytes of any bytes-like object.
 pub fn bytes<'a>(object: &'a Bound<'_, PyAny>) -> PyResult<Cow<'a, [u8]>> {
     if let Ok(bytes) = object.cast::<PyBytes>() {

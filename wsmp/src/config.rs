@@ -23,16 +23,17 @@ impl From<NodeConfig> for Config {
 impl Config {
     /// Reads a `wsmp.toml` and the key files that it names. Its `[[service]]` and `[[outbound]]`
     /// tables are the `wsmp` daemon's, and have no effect on a [`Server`](crate::Server).
+    ///
+    /// Servers and clients that are made from it follow the key file: a change takes effect within a
+    /// second, and a key stops working when it expires. One thread does that for all of them.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
-        let settings = wsmp_config::Config::load(path.as_ref()).map_err(error::config)?;
-        let secrets = settings.load_secrets().map_err(error::config)?;
-        Ok(Self(NodeConfig::new(&settings, &secrets)))
+        NodeConfig::load(path.as_ref()).map(Self)
     }
 
     /// The default settings and one key, named `default`. `secret` must be 32 random bytes.
     pub fn with_key(secret: [u8; 32]) -> Self {
         let keys = Keyring::new([Key::new("default", &Secret::new(secret))], None);
-        Self(NodeConfig { settings: wsmp_config::Config::default(), keys })
+        Self(NodeConfig::new(wsmp_config::Config::default(), keys))
     }
 
     /// The default settings and a key that only this value and its clones hold, as for a test.
@@ -63,7 +64,7 @@ impl Config {
             return Err(error::config("a configuration needs at least one key"));
         }
         let keys = Keyring::new(checked, None);
-        Ok(Self(NodeConfig { settings: wsmp_config::Config::default(), keys }))
+        Ok(Self(NodeConfig::new(wsmp_config::Config::default(), keys)))
     }
 
     /// Has a server prove an identity, which clients can

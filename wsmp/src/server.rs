@@ -109,7 +109,7 @@ impl Server {
     /// This waits for each worker, so a [`Service`](crate::Service) must not call it.
     pub fn reload(&self, new: ServerBuilder) -> Result<(), Error> {
         let (config, services) = new.finish()?;
-        self.0.reload(&config, services)
+        self.0.reload(config, services)
     }
 
     /// Leaves its cluster, stops taking YX messages, refuses new sessions and sends clients

@@ -79,7 +79,7 @@ impl Appliance {
         let Setup { path, settings, secrets, .. } = setup;
         let gateway = Gateway::start(prepare_gateway)?;
         let next_expiry = secrets.store.next_expiry(SystemTime::now());
-        let config = NodeConfig::new(&settings, &secrets);
+        let config = NodeConfig::new(settings.clone(), secrets.keyring());
         let node =
             gateway.set_services(&settings.services, |services| Node::start(config, services))?;
         gateway.attach(&node)?;
@@ -182,10 +182,10 @@ impl Appliance {
             Failure::usage(format_args!("{cause}, {problem}"))
         })?;
         let secrets = settings.load_secrets()?;
-        let config = NodeConfig::new(&settings, &secrets);
+        let config = NodeConfig::new(settings.clone(), secrets.keyring());
         self.gateway.set_outbounds(&settings, &self.node, || {
             self.gateway
-                .set_services(&settings.services, |services| self.node.reload(&config, services))
+                .set_services(&settings.services, |services| self.node.reload(config, services))
         })?;
         if settings.client != state.settings.client {
             self.node.set_cluster_client(settings.client.clone());

@@ -146,6 +146,9 @@ impl Calls {
         if let Some(addresses) = self.batch.addresses.take() {
             endpoint.set_addresses(client.channel, addresses);
         }
+        if let Some(keys) = self.batch.keys.take() {
+            endpoint.set_keys(*keys);
+        }
         self.picked_up |= !self.batch.calls.is_empty();
         for (options, payload, sender) in self.batch.calls.drain(..) {
             let pipe =

@@ -63,6 +63,11 @@ impl Client {
             let driver = Driver::start(transport, socket, calls, spin).map_err(error::system)?;
             Self::new(queue, defaults, Carrier::Callers(driver))
         };
+        let queue = client.0.queue.clone();
+        let _ = client
+            .0
+            .following_keys
+            .set(setup.config.follow_keys(move |keys| queue.set_keys(keys))?);
         if setup.members {
             members::start(&client, resolver)?;
         } else {

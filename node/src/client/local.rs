@@ -11,18 +11,20 @@ use wsmp_config::Io;
 use wsmp_datapath::{Activity, Attachment, IdlePolicy, NodeTransport, Wait, now};
 use wsmp_protocol::segment::{MAX_MESSAGE, Pieces};
 use wsmp_protocol::{
-    Call, CallKind, ChannelId, Content, Encoding, Handler, Metadata, Outcome, Reply, Request, Time,
+    Call, CallKind, ChannelId, Content, Encoding, Handler, Keyring, Metadata, Outcome, Reply,
+    Request, Time,
 };
 
 use super::{CallContext, CallOptions, ClientSetup, Defaults, bad_reply, decode_outcome};
+use crate::key_file::FollowingKeys;
 use crate::resolver::{Following, Resolver};
 use crate::{Error, Stats, encoding, error};
 
 /// How often a client whose descriptor does not show all of its input is polled while it is idle.
 const IDLE_POLL: Duration = Duration::from_millis(10);
 
-/// Holds the latest addresses until the client has taken them.
-type Latest = Arc<ArrayQueue<Vec<SocketAddr>>>;
+/// Holds the latest addresses, or keys, until the client has taken them.
+type Latest<T> = Arc<ArrayQueue<T>>;
 
 /// A client with no thread, for a program that has an event loop of its own.
 ///
@@ -30,7 +32,7 @@ type Latest = Arc<ArrayQueue<Vec<SocketAddr>>>;
 /// their replies. A call takes no lock, no atomic operation and, in the steady state, no allocation.
 /// Nothing happens between two polls, so poll again within [`timeout`](Self::timeout), even when no
 /// call is open. Large messages with parity, or for a server as old as release 1, are hashed on the calling
-/// thread, which takes milliseconds. If it is given a host name, one thread does look that up again and again.
+/// thread, which takes milliseconds. Threads beside it look host names up again, and follow the key file.
 pub struct LocalClient {
     // The program goes before the rings, so that packets reach the socket meanwhile.
     attachment: Arc<Attachment>,
@@ -40,7 +42,9 @@ pub struct LocalClient {
     has_other_input: bool,
     channel: ChannelId,
     /// New addresses, if it was given names.
-    names: Option<(Latest, Arc<Following>)>,
+    names: Option<(Latest<Vec<SocketAddr>>, Arc<Following>)>,
+    /// New keys, if its configuration came from a file.
+    keys: (Latest<Keyring>, Option<FollowingKeys>),
     defaults: Defaults,
     open: usize,
     /// When the first call since the last poll was submitted. Reading the clock for each would
@@ -73,7 +77,15 @@ pub fn connect_local(
     let client = |(index, (mut transport, socket)): (usize, (NodeTransport, _))| {
         let defaults = Defaults::new(settings, &resolver);
         let channel = defaults.channel(settings, (setup.sessions + index) / count);
-        LocalClient {
+        let keys = Arc::new(ArrayQueue::new(1));
+        let latest = keys.clone();
+        let waker = transport.waker().clone();
+        let following = setup.config.follow_keys(move |keys| {
+            latest.force_push(keys);
+            waker.wake();
+        })?;
+        Ok(LocalClient {
+            keys: (keys, following),
             channel: transport.endpoint().add_channel(channel, resolver.addresses()),
             names: None,
             attachment: attachment.clone(),
@@ -86,9 +98,14 @@ pub fn connect_local(
             policy: IdlePolicy::new(settings.spin, !settings.cpus.is_empty()),
             worked: false,
             received: false,
-        }
+        })
     };
-    let mut clients: Vec<_> = transports.into_iter().zip(sockets).enumerate().map(client).collect();
+    let mut clients = transports
+        .into_iter()
+        .zip(sockets)
+        .enumerate()
+        .map(client)
+        .collect::<Result<Vec<_>, Error>>()?;
     if resolver.has_names() {
         follow(&mut clients, resolver).map_err(error::system)?;
     }
@@ -194,10 +211,12 @@ impl LocalClient {
         }
         let input = self.transport.receive(time, &mut handler);
         self.received = input.received;
-        if input.woken
-            && let Some(addresses) = self.names.as_ref().and_then(|names| names.0.pop())
-        {
-            self.transport.endpoint().set_addresses(self.channel, addresses);
+        if input.woken {
+            let endpoint = self.transport.endpoint();
+            if let Some(addresses) = self.names.as_ref().and_then(|names| names.0.pop()) {
+                endpoint.set_addresses(self.channel, addresses);
+            }
+            self.keys.0.pop().into_iter().for_each(|keys| endpoint.set_keys(keys));
         }
         // After a reply the caller will submit more, and those calls can carry the acknowledgement.
         if handler.ended == 0 {

@@ -49,6 +49,7 @@ use self::setup::Defaults;
 pub(crate) use self::setup::{parse, resolve_some};
 use crate::encoding::DecodeError;
 use crate::helpers::Permit;
+use crate::key_file::FollowingKeys;
 use crate::resolver::Following;
 use crate::stream::{self, Pipe, PipeEnd};
 use crate::worker::Tasks;
@@ -71,6 +72,7 @@ struct Shared {
     reply_len: AtomicUsize,
     carrier: Carrier,
     following: OnceLock<Arc<Following>>,
+    following_keys: OnceLock<Option<FollowingKeys>>,
 }
 
 /// What does a client's I/O.
@@ -121,6 +123,7 @@ impl Client {
             reply_len: AtomicUsize::new(0),
             carrier,
             following: OnceLock::new(),
+            following_keys: OnceLock::new(),
         }))
     }
 

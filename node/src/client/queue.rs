@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 
 use wsmp_datapath::Waker;
-use wsmp_protocol::ChannelSettings;
 use wsmp_protocol::segment::Segments;
+use wsmp_protocol::{ChannelSettings, Keyring};
 
 use super::CallOptions;
 use super::relay::{self, Ending, Sender};
@@ -41,6 +41,8 @@ pub(super) struct Batch {
     pub pipes: VecDeque<PipeEnd>,
     /// Where calls go from now on.
     pub addresses: Option<Vec<SocketAddr>>,
+    /// New keys, for a client that has an endpoint of its own.
+    pub keys: Option<Box<Keyring>>,
 }
 
 /// The worker swaps the whole batch out, and never waits for the lock.
@@ -107,6 +109,14 @@ impl CallQueue {
     pub fn set_addresses(&self, addresses: Vec<SocketAddr>) {
         if let Some(batch) = &mut *self.lock() {
             batch.addresses = Some(addresses);
+        }
+        self.waker.wake();
+    }
+
+    /// They are taken before the next call, if no turn comes sooner.
+    pub fn set_keys(&self, keys: Keyring) {
+        if let Some(batch) = &mut *self.lock() {
+            batch.keys = Some(Box::new(keys));
         }
         self.waker.wake();
     }

@@ -35,6 +35,7 @@ impl ClientSetup {
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<(Datapath, Resolver), Error> {
         let addresses = parse(addresses)?;
+        self.config.refresh_keys();
         let NodeConfig { settings, keys, .. } = &mut self.config;
         if let Some(name) = settings.client.key.as_deref()
             && keys.outgoing(Some(name)).is_none()

@@ -144,7 +144,7 @@ fn open<'a>(
 ) -> Outcome<Vec<Load<'a>>> {
     let settings = &setup.settings;
     // `--timeout` has a wider range than the file's setting, so it does not go by way of that.
-    let mut config = NodeConfig::new(settings, &setup.secrets);
+    let mut config = NodeConfig::following(settings, &setup.secrets);
     let timeout = std::mem::replace(&mut config.settings.client.timeout, Duration::from_secs(1));
     let mut builder = Client::builder(&config.into()).io(settings.io).sessions(sessions);
     builder = builder.timeout(timeout);
