@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use wsmp_config::keys::Secrets;
+use wsmp_config::keys::{self, Secrets};
 pub use wsmp_config::values::positive_duration;
 use wsmp_config::{Config, Files, Io, ServerAddress, ServiceRef, values};
 use wsmp_control::Command;
@@ -84,6 +84,9 @@ pub struct Target {
     /// The name of the key to use [default: the first]
     #[arg(long, value_name = "NAME")]
     key: Option<String>,
+    /// Call only a server that proves this identity; give it once for each [default: those of the file]
+    #[arg(long = "server-identity", value_name = "HEX")]
+    server_identities: Vec<String>,
 }
 
 impl Target {
@@ -101,6 +104,12 @@ impl Target {
         client.timeout = self.timeout.unwrap_or(client.timeout);
         client.retries = self.retries.unwrap_or(client.retries);
         client.key = self.key.clone().or(client.key.take());
+        if !self.server_identities.is_empty() {
+            let identities =
+                self.server_identities.iter().map(|text| keys::parse_public_identity(text));
+            client.server_identities =
+                identities.collect::<Result<_, _>>().map_err(Failure::usage)?;
+        }
         Ok(setup)
     }
 }

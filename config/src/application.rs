@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
+use wsmp_protocol::PublicIdentity;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::validate::{DAY, MILLISECOND, Problem, check_name, within};
@@ -63,6 +64,8 @@ pub struct Outbound {
     pub to: Destination,
     #[serde(default, deserialize_with = "service")]
     pub service: Option<ServiceRef>,
+    #[serde(default, deserialize_with = "crate::schema::identities")]
+    pub server_identities: Vec<PublicIdentity>,
     #[serde(default)]
     pub strict: bool,
 }
@@ -284,6 +287,9 @@ impl Outbound {
             _ if self.is_http() && self.strict => "`strict` is for `socket` and `tcp`",
             Destination::Cluster | Destination::Yx if self.service.is_some() => {
                 "`service` needs a list of addresses in `to`"
+            }
+            Destination::Cluster | Destination::Yx if !self.server_identities.is_empty() => {
+                "`server_identities` needs a list of addresses in `to`"
             }
             Destination::Cluster if config.cluster.is_none() => {
                 "`to = \"cluster\"` needs a [cluster] table"

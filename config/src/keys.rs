@@ -26,7 +26,8 @@ pub(crate) fn format_secret(secret: &Secret) -> Zeroizing<String> {
     Zeroizing::new(hex::encode(secret.expose()))
 }
 
-pub(crate) fn parse_public_identity(text: &str) -> Result<PublicIdentity, ValueError> {
+/// Parses what `wsmp identity` prints.
+pub fn parse_public_identity(text: &str) -> Result<PublicIdentity, ValueError> {
     let identity = parse_secret(text).and_then(|bytes| PublicIdentity::from_bytes(bytes.expose()));
     identity.ok_or(ValueError::Identity)
 }

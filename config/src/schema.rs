@@ -81,7 +81,7 @@ readers! {
 /// Defines functions for `deserialize_with` that read a list with one of the above.
 macro_rules! list_readers {
     ($($name:ident: $type:ty = $reader:literal;)*) => {$(
-        fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<$type>, D::Error> {
+        pub(crate) fn $name<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<$type>, D::Error> {
             #[derive(Deserialize)]
             struct One(#[serde(deserialize_with = $reader)] $type);
             Ok(Vec::<One>::deserialize(input)?.into_iter().map(|one| one.0).collect())

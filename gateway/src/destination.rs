@@ -50,8 +50,12 @@ impl Destination {
         const TABLE: &str = "validation requires its table";
         let one_way = match &outbound.to {
             wsmp_config::Destination::Nodes(addresses) => {
+                let mut settings = settings.clone();
+                if !outbound.server_identities.is_empty() {
+                    settings.client.server_identities = outbound.server_identities.clone();
+                }
                 return Ok(node
-                    .client_on_each_worker(&outbound.label(), addresses, settings)?
+                    .client_on_each_worker(&outbound.label(), addresses, &settings)?
                     .into_iter()
                     .map(Self::Nodes)
                     .collect());

@@ -248,7 +248,7 @@ fn describe(obstacle: Obstacle, server: &str) -> String {
         }
         Obstacle::WrongIdentity => {
             format!(
-                "{server} holds the key but did not prove an identity listed in `client.server_identities`"
+                "{server} holds the key but did not prove an identity listed in `server_identities`"
             )
         }
         Obstacle::NoCipher => format!(

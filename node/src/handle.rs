@@ -10,7 +10,7 @@ use wsmp_config::keys::Secrets;
 use wsmp_config::{Io, values};
 use wsmp_datapath::{Datapath, Role, Workers, now, privileges};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Endpoint, SessionId, SessionInfo};
+use wsmp_protocol::{Endpoint, PublicIdentity, SessionId, SessionInfo};
 
 use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
@@ -140,16 +140,19 @@ impl Node {
             && self.yx.iter().all(Listener::is_healthy)
     }
 
-    /// A client that calls from its port, on one of its workers.
+    /// A client that calls from its port, on one of its workers. `identities` replace those of `[client]`.
     pub fn client(
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
+        identities: Option<Vec<PublicIdentity>>,
     ) -> Result<Client, Error> {
+        let mut settings = self.settings.clone();
+        settings.client.server_identities = identities.unwrap_or(settings.client.server_identities);
         let mut resolver = self.resolver(addresses)?;
         client::resolve_some(&mut resolver)?;
         let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();
         let label = Some(resolver.to_string().into());
-        let client = Client::carried_by(&self.workers, worker, &self.settings, (&resolver, label));
+        let client = Client::carried_by(&self.workers, worker, &settings, (&resolver, label));
         Client::follow(std::slice::from_ref(&client), resolver).map(|()| client)
     }
 

@@ -64,6 +64,7 @@ impl Client {
         key: Option<String>,
         timeout: Option<f64>,
         retries: Option<u32>,
+        identities: Option<Vec<String>>,
     ) -> PyResult<Self> {
         let mut config = wsmp_node::NodeConfig::load(&path).map_err(exception)?;
         let settings = &mut config.settings;
@@ -73,6 +74,15 @@ impl Client {
         settings.cpus.clear();
         settings.client.key = key.or(settings.client.key.take());
         settings.client.retries = retries.unwrap_or(settings.client.retries);
+        if let Some(identities) = identities {
+            let invalid = || exception(wsmp_node::error::config(wsmp_config::ValueError::Identity));
+            let parsed =
+                identities.iter().map(|text| wsmp_config::keys::parse_public_identity(text).ok());
+            settings.client.server_identities = parsed
+                .collect::<Option<Vec<_>>>()
+                .filter(|all| !all.is_empty())
+                .ok_or_else(invalid)?;
+        }
         let timeout = timeout.map(values::duration).transpose()?;
         let setup =
             ClientSetup { config, timeout, members: false, sessions: 1, waits_for_names: false };

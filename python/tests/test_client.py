@@ -111,6 +111,16 @@ def test_a_missing_file_or_key_is_named(config):
         wsmp.Client(config, "127.0.0.1", key="billing")
 
 
+def test_a_server_without_the_pinned_identity_is_not_called(config, peer):
+    # The public key of RFC 8032's first test vector.
+    pinned = ["d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a"]
+    client = wsmp.Client(config, peer.address, timeout=PATIENT, server_identities=pinned)
+    with client, pytest.raises(wsmp.RefusedError, match="identity"):
+        client.call(0)
+    with pytest.raises(wsmp.ConfigError, match="identity"):
+        wsmp.Client(config, peer.address, server_identities=[])
+
+
 def test_a_silent_server_has_run_nothing(config):
     with socket.socket(type=socket.SOCK_DGRAM) as silent:
         silent.bind(("127.0.0.1", 0))

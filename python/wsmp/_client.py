@@ -28,13 +28,15 @@ class _Base:
         key: str | None = None,
         timeout: float | None = None,
         retries: int | None = None,
+        server_identities: Iterable[str] | None = None,
     ) -> None:
         """A client of `addresses`, with the keys and the `[client]` table of a `wsmp.toml`.
 
         Each address is `host:port` or a bare host. The other arguments override that table.
         """
         listed = [addresses] if isinstance(addresses, str) else list(addresses)
-        self._arguments = (os.path.abspath(config), listed, key, timeout, retries)
+        pinned = None if server_identities is None else list(server_identities)
+        self._arguments = (os.path.abspath(config), listed, key, timeout, retries, pinned)
         self._is_closed = False
         self._connecting = threading.Lock()
         self._engine: _native.Client | None = _native.Client(*self._arguments)

@@ -21,6 +21,7 @@ class Client:
         key: str | None,
         timeout: float | None,
         retries: int | None,
+        identities: list[str] | None,
     ) -> Client: ...
     def queue(
         self, service: int | str, content: Content, one_way: bool, options: _Options

@@ -67,12 +67,7 @@ impl ClientBuilder {
         mut self,
         identities: impl IntoIterator<Item = [u8; 32]>,
     ) -> Result<Self, Error> {
-        let identities = identities.into_iter().map(|bytes| PublicIdentity::from_bytes(&bytes));
-        let identities =
-            identities.collect::<Option<Vec<_>>>().filter(|identities| !identities.is_empty());
-        let invalid =
-            || error::config("pinning takes one or more values of `Config::public_identity`");
-        self.0.config.settings.client.server_identities = identities.ok_or_else(invalid)?;
+        self.0.config.settings.client.server_identities = pinned(identities)?;
         Ok(self)
     }
 
@@ -206,4 +201,15 @@ impl Client {
     pub fn ping(&self) -> Call<'_> {
         Call::new(self, CallKind::Ping, 0, &[])
     }
+}
+
+pub(crate) fn pinned(
+    identities: impl IntoIterator<Item = [u8; 32]>,
+) -> Result<Vec<PublicIdentity>, Error> {
+    let identities = identities.into_iter().map(|bytes| PublicIdentity::from_bytes(&bytes));
+    let identities =
+        identities.collect::<Option<Vec<_>>>().filter(|identities| !identities.is_empty());
+    identities.ok_or_else(|| {
+        error::config("pinning takes one or more values of `Config::public_identity`")
+    })
 }

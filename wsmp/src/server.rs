@@ -96,7 +96,16 @@ impl Server {
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
     ) -> Result<Client, Error> {
-        self.0.client(addresses).map(Client)
+        self.0.client(addresses, None).map(Client)
+    }
+
+    /// The same, and it calls only servers that prove one of these [identities](Config::public_identity).
+    pub fn pinned_client(
+        &self,
+        addresses: impl IntoIterator<Item = impl fmt::Display>,
+        identities: impl IntoIterator<Item = [u8; 32]>,
+    ) -> Result<Client, Error> {
+        self.0.client(addresses, Some(crate::client::pinned(identities)?)).map(Client)
     }
 
     /// Its figures. This waits for each worker, so a [`Service`](crate::Service) must not call it.

@@ -81,3 +81,16 @@ fn clients_follow_a_rotation_and_never_turn_to_another_name() {
     })
     .unwrap();
 }
+
+#[test]
+fn a_server_s_own_client_can_pin_its_destination() {
+    let shared = Config::with_random_key().unwrap();
+    let [caller, target] = [1, 2].map(|seed| shared.clone().with_identity([seed; 32]));
+    let pinned = [target.public_identity().unwrap()];
+    let [caller, target] = [caller, target].map(|config| builder(&config).start().unwrap());
+    let call = |address| {
+        caller.pinned_client([address], pinned).unwrap().call(0, b"").timeout(PATIENT).wait()
+    };
+    call(target.address()).unwrap();
+    assert_eq!(call(caller.address()).unwrap_err().kind(), ErrorKind::Refused);
+}
