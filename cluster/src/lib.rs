@@ -42,6 +42,7 @@ wsmp_protocol::counters! {
     Event Downs "cluster_members_down" "Times that a member went down.",
     Drop Lapsed "cluster_subscriptions_lapsed" "Subscriptions ended by three missed heartbeats.",
     Drop BadMessages "cluster_bad_messages" "Cluster messages that are malformed, or not under the cluster's key.",
+    Drop OtherName "cluster_other_name" "Cluster messages from a node whose `cluster.name` differs.",
     Drop Full "cluster_full" "Members and subscribers turned away at the limit on members.",
     Drop Shed "cluster_shed" "Cluster messages refused because too many were waiting.",
     Drop Unsent "cluster_unsent" "Copies of broadcasts that a peer did not take, or that had no peer to go to.",
@@ -53,6 +54,8 @@ wsmp_protocol::counters! {
 pub struct Settings {
     /// The address at which the others reach it, and their name for it.
     pub advertise: SocketAddr,
+    /// The name that all members have; empty for none. It has the form of a zone.
+    pub name: String,
     /// Its zone; empty for none. See [`is_zone`].
     pub zone: String,
     /// How many peers it subscribes to.
@@ -108,13 +111,15 @@ pub enum Output {
 /// What the parts of a [`Cluster`] have produced.
 struct Effects {
     own: SocketAddr,
+    name: String,
     outputs: VecDeque<Output>,
     counters: ClusterCounters,
 }
 
 impl Effects {
     fn tell(&mut self, to: SocketAddr, body: Body<'_>) {
-        self.outputs.push_back(Output::Send(to, Message { from: self.own, body }.encode()));
+        self.outputs
+            .push_back(Output::Send(to, Message { from: self.own, body }.encode(&self.name)));
     }
 }
 
@@ -138,6 +143,7 @@ impl Cluster {
             random,
             effects: Effects {
                 own: settings.advertise,
+                name: settings.name.clone(),
                 outputs: Default::default(),
                 counters: Default::default(),
             },
@@ -150,12 +156,17 @@ impl Cluster {
         self.membership.set_bootstrap(now, peers);
     }
 
-    /// Takes a message from another node.
-    pub fn handle(&mut self, now: Time, bytes: &[u8]) {
+    /// Takes a message from another node. Returns `false` if that belongs to another cluster.
+    pub fn handle(&mut self, now: Time, bytes: &[u8]) -> bool {
         let effects = &mut self.effects;
-        let Some(Message { from, body }) = Message::decode(bytes) else {
-            return effects.counters.count(ClusterCounter::BadMessages);
+        let Some((Message { from, body }, name)) = Message::decode(bytes) else {
+            effects.counters.count(ClusterCounter::BadMessages);
+            return true;
         };
+        if name != effects.name {
+            effects.counters.count(ClusterCounter::OtherName);
+            return false;
+        }
         match body {
             // A bootstrap address can be a balancer's, and lead back here.
             _ if from == effects.own => {}
@@ -171,6 +182,7 @@ impl Cluster {
             Body::Broadcast(broadcast) => self.relay(from, broadcast),
         }
         self.follow_membership(now);
+        true
     }
 
     /// Begins a broadcast, and returns its message and the peers to send it to.
@@ -180,7 +192,10 @@ impl Cluster {
         self.is_new(id);
         self.effects.counters.count(ClusterCounter::Started);
         let body = Body::Broadcast(Broadcast { id, origin, service, content });
-        (self.subscriptions.first_hops(&self.membership), Message { from: origin, body }.encode())
+        (
+            self.subscriptions.first_hops(&self.membership),
+            Message { from: origin, body }.encode(&self.effects.name),
+        )
     }
 
     fn relay(&mut self, from: SocketAddr, broadcast: Broadcast<'_>) {
@@ -191,7 +206,8 @@ impl Cluster {
         self.effects.counters.count(ClusterCounter::Received);
         let mut peers = self.subscriptions.next_hops(&self.membership);
         peers.retain(|&peer| peer != from && peer != origin);
-        let message = Message { from: self.effects.own, body: Body::Broadcast(broadcast) }.encode();
+        let message = Message { from: self.effects.own, body: Body::Broadcast(broadcast) }
+            .encode(&self.effects.name);
         let deliver = Output::Deliver { service, origin, content: content.to_vec() };
         self.effects.outputs.extend([Output::Forward(peers, message), deliver]);
     }
@@ -271,6 +287,6 @@ impl Cluster {
     /// The answer to a [`QUERY`].
     pub fn answer_query(&self) -> Vec<u8> {
         let live = self.peers().into_iter().filter(|peer| peer.up);
-        message::write_addresses(&live.map(|peer| peer.address).collect::<Vec<_>>())
+        message::write(&live.map(|peer| peer.address).collect::<Vec<_>>(), &self.effects.name)
     }
 }

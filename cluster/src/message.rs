@@ -76,9 +76,9 @@ pub(crate) struct Broadcast<'a> {
 }
 
 impl<'a> Message<'a> {
-    /// Bytes after the message are for later versions, and are ignored.
-    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        postcard::from_bytes(bytes).ok().filter(|message: &Self| match &message.body {
+    /// A message, and the name of its sender's cluster.
+    pub fn decode(bytes: &'a [u8]) -> Option<(Self, &'a str)> {
+        read(bytes).filter(|(message, _): &(Self, _)| match &message.body {
             Body::Join(members) | Body::Members(members) => members.len() <= crate::MAX_MEMBERS + 1,
             Body::Broadcast(Broadcast { service, content, .. }) => {
                 *service <= wsmp_protocol::wire::message::MAX_SERVICE
@@ -88,18 +88,36 @@ impl<'a> Message<'a> {
         })
     }
 
-    pub fn encode(&self) -> Vec<u8> {
-        postcard::to_allocvec(self).expect("every field can be encoded")
+    pub fn encode(&self, cluster: &str) -> Vec<u8> {
+        write(self, cluster)
     }
 }
 
-pub(crate) fn write_addresses(addresses: &[SocketAddr]) -> Vec<u8> {
-    postcard::to_allocvec(addresses).expect("addresses can be encoded")
+/// A cluster without a name adds nothing, as in release 1.
+pub(crate) fn write(value: &impl Serialize, cluster: &str) -> Vec<u8> {
+    let bytes = if cluster.is_empty() {
+        postcard::to_allocvec(value)
+    } else {
+        postcard::to_allocvec(&(value, cluster))
+    };
+    bytes.expect("every field can be encoded")
 }
 
-/// Reads the answer to a [`QUERY`], which is never empty.
-pub fn read_addresses(answer: &[u8]) -> Option<Vec<SocketAddr>> {
-    postcard::from_bytes(answer).ok().filter(|addresses: &Vec<_>| !addresses.is_empty())
+/// Bytes after the name, or that are no name, are for later versions.
+fn read<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Option<(T, &'a str)> {
+    let (value, rest) = postcard::take_from_bytes(bytes).ok()?;
+    Some((
+        value,
+        postcard::from_bytes::<&str>(rest)
+            .ok()
+            .filter(|name| crate::is_zone(name))
+            .unwrap_or_default(),
+    ))
+}
+
+/// Reads the answer to a [`QUERY`]: addresses, of which there is at least one, and their cluster's name.
+pub fn read_addresses(answer: &[u8]) -> Option<(Vec<SocketAddr>, &str)> {
+    read(answer).filter(|(addresses, _): &(Vec<_>, _)| !addresses.is_empty())
 }
 
 #[cfg(test)]
@@ -132,7 +150,7 @@ mod tests {
             ),
         ];
         let line =
-            |(name, body)| format!("{name} = {}\n", hex::encode(Message { from, body }.encode()));
+            |(name, body)| format!("{name} = {}\n", hex::encode(Message { from, body }.encode("")));
         let lines = bodies.map(line).concat();
         assert!(include_str!("../../docs/cluster.md").contains(&lines), "{lines}");
     }
@@ -146,7 +164,7 @@ mod tests {
                 generation: 1,
                 zone: Zone(zone.to_owned()),
             });
-            Message::decode(&Message { from, body: Body::Join(vec![member]) }.encode()).is_some()
+            Message::decode(&Message { from, body: Body::Join(vec![member]) }.encode("")).is_some()
         };
         assert!(decodes("eu-1") && !decodes("\x1b[2J") && !decodes(&"a".repeat(33)));
     }

@@ -69,7 +69,13 @@ impl World {
         let advertise = address(node);
 
         let zone = String::new();
-        let settings = Settings { advertise, zone, subscriptions: 5, strategy: Strategy::Uniform };
+        let settings = Settings {
+            advertise,
+            name: String::new(),
+            zone,
+            subscriptions: 5,
+            strategy: Strategy::Uniform,
+        };
         let cluster = Cluster::new(self.now, &settings, generation, self.random.random());
         self.nodes[node].insert(cluster).set_bootstrap(self.now, vec![address(0)]);
         self.act(node, 0);
@@ -81,7 +87,7 @@ impl World {
 
     fn send(&mut self, from: usize, to: SocketAddr, bytes: &[u8], hops: u32) {
         let muted = self.mute == Some(from)
-            && matches!(Message::decode(bytes).unwrap().body, Body::Heartbeat);
+            && matches!(Message::decode(bytes).unwrap().0.body, Body::Heartbeat);
         let cut = (from < self.split_at) != (node_at(to) < self.split_at);
         self.copies += usize::from(hops > 0);
         if !(muted || cut || self.random.random_bool(self.loss)) {
@@ -121,7 +127,7 @@ impl World {
             }
             let Some(cluster) = &mut self.nodes[node] else { continue };
             match &event {
-                Event::Arrival(bytes, _) => cluster.handle(self.now, bytes),
+                Event::Arrival(bytes, _) => assert!(cluster.handle(self.now, bytes)),
                 Event::Timer => cluster.handle_timeout(self.now),
             }
             self.act(node, if let Event::Arrival(_, hops) = event { hops } else { 0 });
@@ -258,7 +264,8 @@ fn a_list_that_calls_a_member_down_is_believed_only_if_that_member_is_silent() {
         zone: message::Zone(String::new()),
     };
     let mut list = |members| {
-        cluster.handle(start, &Message { from: address(1), body: Body::Members(members) }.encode());
+        cluster
+            .handle(start, &Message { from: address(1), body: Body::Members(members) }.encode(""));
     };
     // So many that its own probes are unlikely to reach either of the two.
     list((1..1000).map(|node| foca::Member::alive(identity(node))).collect());
@@ -285,7 +292,7 @@ fn the_table_of_members_is_bounded() {
     };
     for nodes in [1..3000, 3000..6000] {
         let body = Body::Members(nodes.map(|node| foca::Member::alive(identity(node))).collect());
-        cluster.handle(world.now, &Message { from: address(1), body }.encode());
+        cluster.handle(world.now, &Message { from: address(1), body }.encode(""));
     }
     let header = foca::Header {
         src: identity(7000),
@@ -294,7 +301,8 @@ fn the_table_of_members_is_bounded() {
         message: foca::Message::Gossip,
     };
     let packet = postcard::to_allocvec(&header).unwrap();
-    cluster.handle(world.now, &Message { from: address(7000), body: Body::Swim(&packet) }.encode());
+    cluster
+        .handle(world.now, &Message { from: address(7000), body: Body::Swim(&packet) }.encode(""));
     assert_eq!(cluster.peers().len(), 1 + MAX_MEMBERS);
     assert_eq!(cluster.counters().get(ClusterCounter::Full) as usize, 5999 - MAX_MEMBERS + 1);
 }

@@ -27,6 +27,8 @@ pub struct Cluster {
     #[serde(default)]
     pub bootstrap: Vec<String>,
     #[serde(default)]
+    name: String,
+    #[serde(default)]
     zone: String,
     #[serde(default = "subscriptions")]
     subscriptions: usize,
@@ -45,6 +47,7 @@ impl Cluster {
         Self {
             advertise,
             bootstrap: Default::default(),
+            name: Default::default(),
             zone: Default::default(),
             subscriptions: subscriptions(),
             strategy: Default::default(),
@@ -60,11 +63,13 @@ impl Cluster {
                 "must be an address at which others reach this node",
             ));
         }
-        if !wsmp_cluster::is_zone(&self.zone) {
-            return Err(Problem::at(
-                "cluster.zone",
-                "may have up to 32 letters, digits, '-', '_' and '.'",
-            ));
+        for (setting, text) in [("cluster.name", &self.name), ("cluster.zone", &self.zone)] {
+            if !wsmp_cluster::is_zone(text) {
+                return Err(Problem::at(
+                    setting,
+                    "may have up to 32 letters, digits, '-', '_' and '.'",
+                ));
+            }
         }
         if self.zone.is_empty() && self.strategy != Strategy::Uniform {
             return Err(Problem::at("cluster.strategy", "needs a `zone`"));
@@ -85,6 +90,9 @@ impl Cluster {
         let zone = self.zone.clone();
         let subscriptions = self.subscriptions;
         let strategy = self.strategy;
-        Ok((Settings { advertise, zone, subscriptions, strategy }, bootstrap))
+        Ok((
+            Settings { advertise, name: self.name.clone(), zone, subscriptions, strategy },
+            bootstrap,
+        ))
     }
 }

@@ -184,3 +184,24 @@ fn a_node_under_another_valid_key_cannot_join() {
     alone.fails("cluster peers", 1, "add [cluster]");
     alone.fails(&format!("call {address} --members {PATIENT}"), 1, "in no cluster");
 }
+
+#[test]
+fn clusters_with_different_names_stay_apart_under_one_key() {
+    let key = Node::new();
+    let start = |name: &str, bootstrap: &str| {
+        let text =
+            format!("[cluster]\nadvertise = '127.0.0.1:0'\nbootstrap = [{bootstrap}]\n{name}");
+        let mut node = key.twin().configure(&text);
+        let address = node.serve_on_loopback();
+        (node, format!("'{address}'"))
+    };
+    let (blue, first) = start("name = 'blue'", "");
+    let strangers = ["name = 'green'", ""].map(|name| start(name, &first).0);
+    let _second = start("name = 'blue'", &first);
+    wait_for("the two to meet", || peers(&blue, "up").len() == 2).unwrap();
+    for stranger in &strangers {
+        wait_for("a refusal", || stranger.log().contains("another `cluster.name`")).unwrap();
+        assert_eq!(peers(stranger, "up").len(), 1);
+    }
+    assert!(blue.stat("drops/cluster_other_name") >= 2 && peers(&blue, "up").len() == 2);
+}

@@ -19,6 +19,8 @@ const MAX_ADDRESSES: usize = 32;
 struct Follower {
     seeds: Resolver,
     members: Vec<SocketAddr>,
+    /// Its cluster's, once a member has given one.
+    name: String,
     /// This client's own order of members, so that clients do not all begin with the same one.
     order: RandomState,
 }
@@ -30,7 +32,11 @@ impl Follower {
         let answer = client.start_prepared(options, Payload::Whole(QUERY.to_vec())).wait()?;
         let unreadable =
             || Error::new(ErrorKind::ReplyDropped, "the list of members cannot be read");
-        let mut members = read_addresses(&answer).ok_or_else(unreadable)?;
+        let (mut members, name) = read_addresses(&answer).ok_or_else(unreadable)?;
+        if !self.name.is_empty() && name != self.name {
+            return Err(Error::new(ErrorKind::Refused, "an address has passed to another cluster"));
+        }
+        self.name = name.to_owned();
         members.sort_by_key(|member| self.order.hash_one(member));
         members.truncate(MAX_ADDRESSES);
         self.adopt(client, members);
@@ -47,7 +53,8 @@ impl Follower {
 
 /// Asks `seeds` for the members now, and starts a thread that asks again until the client is gone.
 pub(crate) fn start(client: &Client, seeds: Resolver) -> Result<(), Error> {
-    let mut follower = Follower { seeds, members: Vec::new(), order: RandomState::new() };
+    let mut follower =
+        Follower { seeds, members: Vec::new(), name: String::new(), order: RandomState::new() };
     follower.refresh(client)?;
     let client = Arc::downgrade(&client.0);
     let follow = move || {

@@ -202,8 +202,12 @@ impl State {
                 responder.fail(Fault::Unavailable, LEFT)
             }
             Event::Message(bytes, responder, permit) => {
-                responder.send([]);
-                self.cluster.handle(now(), &bytes);
+                match self.cluster.handle(now(), &bytes) {
+                    true => responder.send([]),
+                    false => {
+                        responder.fail(Fault::Forbidden, "this node has another `cluster.name`")
+                    }
+                }
                 self.carry_out(Some(permit));
             }
             Event::Broadcast { .. } if self.left => {
