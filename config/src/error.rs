@@ -58,6 +58,10 @@ pub enum KeyError {
     Name(#[from] ValueError),
     #[error("{0}")]
     Malformed(&'static str),
+    #[error("a [[key]] has only `name`, `secret`, `expires` and `revoked`{}", .0.map_or(String::new(), |known| format!("; did you mean `{known}`?")))]
+    UnknownField(Option<&'static str>),
+    #[error("`{0}` must be text in quotes")]
+    Unquoted(&'static str),
     #[error(transparent)]
     NoRandomness(#[from] std::io::Error),
     #[error("it has no valid key {0:?}; `wsmp keys list` shows what it has")]

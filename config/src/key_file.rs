@@ -6,12 +6,14 @@ use std::io::Read;
 use std::path::Path;
 use std::time::SystemTime;
 
+use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
 use serde::Deserialize;
+use wsmp_protocol::Secret;
 use zeroize::Zeroizing;
 
 use crate::key_store::{KeyStore, StoredKey};
 use crate::keys::{format_secret, parse_secret, read_private};
-use crate::{Error, KeyError, text, validate};
+use crate::{Error, KeyError, explain, key_entry, text, validate};
 
 /// The key file's format.
 const VERSION: u32 = 1;
@@ -27,43 +29,14 @@ struct KeyFile {
     #[serde(rename = "version")]
     _version: u32,
     #[serde(default)]
-    key: Vec<toml::Spanned<Entry>>,
+    key: Vec<toml::Spanned<key_entry::Fields>>,
 }
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Entry {
-    name: String,
-    secret: Option<String>,
-    expires: Option<String>,
-    /// The fingerprint that a revoked key had.
-    revoked: Option<String>,
-}
-
-impl Entry {
-    fn check(self) -> Result<StoredKey, KeyError> {
-        let Self { name, secret, expires, revoked } = self;
-        validate::check_name(&name)?;
-        let time = |text: String| humantime::parse_rfc3339_weak(&text.trim().to_ascii_uppercase());
-        let expires = expires.map(time).transpose().map_err(|_| {
-            KeyError::Malformed("`expires` must be a UTC time such as \"2030-01-31T00:00:00Z\"")
-        })?;
-        match (secret.map(Zeroizing::new), revoked) {
-            (Some(secret), None) => Ok(StoredKey::new(
-                name,
-                parse_secret(&secret)
-                    .ok_or(KeyError::Malformed("`secret` must be 64 hex digits"))?,
-                expires,
-            )),
-            (None, Some(fingerprint)) => {
-                let mut id = [0; 8];
-                hex::decode_to_slice(fingerprint.trim(), &mut id)
-                    .map_err(|_| KeyError::Malformed("`revoked` must be 16 hex digits"))?;
-                Ok(StoredKey { name, id, secret: None, expires: None })
-            }
-            _ => Err(KeyError::Malformed("a key needs either `secret` or `revoked`")),
-        }
-    }
+fn parse_base64(text: &str) -> Option<Secret> {
+    let text = text.trim().trim_end_matches('=');
+    let bytes =
+        BASE64_STANDARD_NO_PAD.decode(text).or_else(|_| BASE64_URL_SAFE_NO_PAD.decode(text));
+    Some(Secret::new(Zeroizing::new(bytes.ok()?)[..].try_into().ok()?))
 }
 
 impl KeyStore {
@@ -72,19 +45,25 @@ impl KeyStore {
         Self::parse(path, &read_private(path)?)
     }
 
-    /// Reads what `wsmp keys export` prints or, given a `name` for it, a secret in hex alone.
+    /// Reads what `wsmp keys export` prints or, given a `name` for it, a secret alone, in hex or base64.
     pub fn read_export(
         origin: &Path,
         source: impl Read,
         name: Option<&str>,
     ) -> Result<Self, Error> {
         let text = text::decode(origin, source)?;
-        let mut store = match (parse_secret(&text), name) {
+        let mut store = match (parse_secret(&text).or_else(|| parse_base64(&text)), name) {
             (Some(secret), Some(name)) => Self(vec![StoredKey::new(name.to_owned(), secret, None)]),
             (Some(_), None) => {
                 return Err(Error::new(
                     origin,
                     "a secret on its own needs a name: `wsmp keys import NAME`",
+                ));
+            }
+            (None, _) if !text.trim().contains(char::is_whitespace) && !text.trim().is_empty() => {
+                return Err(Error::new(
+                    origin,
+                    "a secret on its own must be 32 bytes: 64 hex digits, or 44 characters of base64",
                 ));
             }
             (None, _) => Self::parse(origin, &text)?,
@@ -103,9 +82,11 @@ impl KeyStore {
     }
 
     fn parse(path: &Path, text: &str) -> Result<Self, Error> {
+        // No valid value has a no-break space, so each stands for a space.
+        let text = &Zeroizing::new(text.replace(explain::NO_BREAK_SPACES, " "))[..];
         // The parser's own message could quote a secret.
         let invalid = |error: toml::de::Error| {
-            let expected = "a key file holds `version = 1`, then a [[key]] with `name` and `secret` for each key";
+            let expected = "a key file holds `version = 1`, then a [[key]] with `name` and `secret`, in straight quotes, for each key";
             Error::new(path, expected).at(text, error.span().map(|span| span.start))
         };
         let Versioned { version } = toml::from_str(text).map_err(invalid)?;
@@ -119,20 +100,14 @@ impl KeyStore {
         let mut ids = std::collections::HashSet::new();
         for entry in toml::from_str::<KeyFile>(text).map_err(invalid)?.key {
             let start = entry.span().start;
-            let unique = |key: StoredKey| {
-                if ids.insert(key.id) {
-                    Ok(key)
-                } else {
-                    Err(KeyError::Malformed("this key is in the file twice"))
-                }
+            let at = |(offset, problem): (Option<usize>, KeyError)| {
+                Error::new(path, problem).at(text, offset.or(Some(start)))
             };
-            keys.push(
-                entry
-                    .into_inner()
-                    .check()
-                    .and_then(unique)
-                    .map_err(|problem| Error::new(path, problem).at(text, Some(start)))?,
-            );
+            let key = key_entry::read(entry.into_inner()).map_err(at)?;
+            if !ids.insert(key.id) {
+                return Err(at((None, KeyError::Malformed("this key is in the file twice"))));
+            }
+            keys.push(key);
         }
         if keys.is_empty() { Err(Error::new(path, "it holds no key")) } else { Ok(Self(keys)) }
     }

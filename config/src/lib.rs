@@ -8,6 +8,7 @@ mod cluster;
 mod error;
 mod explain;
 mod init;
+mod key_entry;
 mod key_file;
 mod key_store;
 pub mod keys;

@@ -47,8 +47,8 @@ impl Config {
             ));
         }
         let mut config: Self = toml::from_str(&text).map_err(|error| {
-            Error::new(path, explain::suggest(error.message()))
-                .at(&text, error.span().map(|span| span.start))
+            let (problem, offset) = explain::describe(&text, &error);
+            Error::new(path, problem).at(&text, offset)
         })?;
         config.transport.limits = std::mem::take(&mut config.limits);
         config.check().map_err(|problem| {

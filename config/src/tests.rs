@@ -176,11 +176,20 @@ fn key_file_errors_never_quote_a_secret() {
     let directory = tempfile::tempdir().unwrap();
     let config = Config::load(&init(directory.path()).unwrap()).unwrap();
     let secret = "ab".repeat(32);
+    let key = format!("version = 1\n[[key]]\nname = 'a'\nsecret = '{secret}'\n");
     let cases = [
         (format!("version = 1\n[[key]]\nname = \"a\"\nsecret = {secret}"), "keys.toml:4"),
         (format!("version = 1\n[[key]]\nname = \"a\"\nsecret = \"{secret}0\""), "64 hex digits"),
         (format!("version = 1\nkey = \"{secret}\""), "keys.toml:2"),
         (format!("version = 1\n{secret} = 1"), "keys.toml:2"),
+        (format!("version = 1\n[[key]]\nsecret = \"{secret}\""), ":2: this [[key]] needs a `name`"),
+        (
+            format!("{key}expire = 1"),
+            ":5: a [[key]] has only `name`, `secret`, `expires` and `revoked`; did you mean `expires`?",
+        ),
+        (format!("{key}{secret} = 1"), ":5: a [[key]] has only"),
+        (format!("{key}expires = 2030-01-31"), ":5: `expires` must be a date and a time"),
+        (format!("{key}expires = 5"), ":5: `expires` must be text"),
         ("version = 2".to_owned(), "format 2"),
         ("version = 1".to_owned(), "holds no key"),
     ];
@@ -191,4 +200,28 @@ fn key_file_errors_never_quote_a_secret() {
     }
     fs::set_permissions(&config.key_file, fs::Permissions::from_mode(0o644)).unwrap();
     assert!(config.load_secrets().err().unwrap().to_string().contains("chmod 600"));
+}
+
+#[test]
+fn a_key_is_taken_in_every_form_that_has_one_meaning() {
+    let read = |text: &str, name| KeyStore::read_export("input".as_ref(), text.as_bytes(), name);
+    let secret = "fb".repeat(32);
+    for expires in [
+        "= '2030-01-31T00:00:00Z'",
+        "= 2030-01-31T00:00:00Z",
+        "= 2030-01-31 02:00:00+02:00",
+        "= '2030-01-30T18:30:00-05:30'",
+        "\u{a0}=\u{a0}'2030-01-31 00:00:00'",
+    ] {
+        let text =
+            format!("version = 1\n[[key]]\nname = 'a'\nsecret = '{secret}'\nexpires {expires}");
+        assert!(
+            read(&text, None).unwrap().to_text().contains("\"2030-01-31T00:00:00Z\""),
+            "{expires}"
+        );
+    }
+    for base64 in [format!("{}+/s=\n", "+/v7".repeat(10)), format!("{}-_s", "-_v7".repeat(10))] {
+        assert!(read(&base64, Some("a")).unwrap().to_text().contains(&secret));
+    }
+    assert!(read("c2hvcnQ=", Some("a")).err().unwrap().to_string().contains("must be 32 bytes"));
 }
