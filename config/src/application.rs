@@ -19,6 +19,7 @@ const MAX_CONNECTIONS: usize = 64;
 const TIMEOUT: Duration = Duration::from_millis(1500);
 
 readers! {
+    id: u8 = |text| values::id(text, 1);
     duration: Option<Duration> = |text| values::duration(text).map(Some);
     service: Option<ServiceRef> = |text| ServiceRef::parse(text).map(Some);
 }
@@ -29,6 +30,7 @@ readers! {
 #[expect(missing_docs, reason = "docs/applications.md describes each setting")]
 pub struct Service {
     pub name: String,
+    #[serde(deserialize_with = "id")]
     pub id: u8,
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
@@ -199,7 +201,6 @@ impl Service {
 
     pub(crate) fn validate(&self) -> Result<(), Problem> {
         check_name(&self.name)?;
-        within("id", self.id, 1..=MAX_SERVICE)?;
         within("timeout", self.timeout(), MILLISECOND..=DAY)?;
         within("connections", self.connections, 1..=MAX_CONNECTIONS)?;
         if self.connections > 1 && self.is_http() {

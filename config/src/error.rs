@@ -16,6 +16,12 @@ pub enum ValueError {
     NotAServer(String),
     #[error("{0:?} needs a port")]
     NoPort(String),
+    #[error(
+        "it needs a host: \"127.0.0.1:{0}\" for this host alone, or \"0.0.0.0:{0}\" for every network"
+    )]
+    NoHost(u16),
+    #[error("{0:?} is not an id from {1} to 127")]
+    Id(String, u8),
     #[error("a node that listens on {own} cannot call {other}; listen on [::] for both families")]
     OtherFamily { own: SocketAddr, other: SocketAddr },
     #[error("{0:?} is not a duration such as \"2s\" or \"250ms\": {1}")]

@@ -66,7 +66,6 @@ readers! {
     address: SocketAddr = values::address;
     duration: Duration = values::duration;
     size: usize = values::size;
-    cpus: Vec<usize> = values::cpus;
     io: Io = Io::parse;
     identity: PublicIdentity = keys::parse_public_identity;
     prefix: Prefix = prefixes::parse;
@@ -94,15 +93,26 @@ list_readers! {
     prefix_list: Prefix = "prefix";
 }
 
-/// A list of names, or one.
-fn ciphers<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Cipher>, D::Error> {
-    let names = match toml::Value::deserialize(input)? {
-        toml::Value::Array(names) => names,
+/// In the kernel's notation, or as a list.
+fn cpus<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<usize>, D::Error> {
+    values::cpus(&texts(input)?.join(",")).map_err(serde::de::Error::custom)
+}
+
+/// The items of a list, or a single value, each as text.
+fn texts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    let items = match toml::Value::deserialize(input)? {
+        toml::Value::Array(items) => items,
         one => vec![one],
     };
-    let names =
-        names.iter().map(|name| name.as_str().map_or_else(|| name.to_string(), str::to_owned));
-    values::ciphers(names).map_err(serde::de::Error::custom)
+    Ok(items
+        .iter()
+        .map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned))
+        .collect())
+}
+
+/// A list of names, or one.
+fn ciphers<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Cipher>, D::Error> {
+    values::ciphers(texts(input)?).map_err(serde::de::Error::custom)
 }
 
 fn dscp<'de, D: Deserializer<'de>>(input: D) -> Result<Dscp, D::Error> {

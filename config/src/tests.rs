@@ -58,6 +58,7 @@ fn values_take_units_and_files_take_any_marked_encoding() {
         );
         assert_eq!((transport.frame_size, transport.limits.half_open), (1400, 4096));
     }
+    assert_eq!(load("cpus = [0, '2-3']").unwrap().cpus, [0, 2, 3]);
     assert!(load(b"# caf\xe9").unwrap_err().contains("save it as UTF-8"));
 }
 
@@ -70,6 +71,13 @@ fn mistakes_are_named() {
             "wsmp.toml:3: unknown setting `lisen`; did you mean `listen`?",
         ),
         ("\n".to_owned(), "it is empty"),
+        ("\n[service]\nname = 'a'".to_owned(), ":2: write [[service]]"),
+        ("[[cluster]]".to_owned(), ":1: write [cluster]"),
+        ("[[service]]\nname = 'a'\nid = 300".to_owned(), ":3: \"300\" is not an id from 1 to 127"),
+        ("metrics = ':9768'".to_owned(), "needs a host: \"127.0.0.1:9768\""),
+        ("\nio\u{a0}= 'xdp'".to_owned(), ":2: this line has a no-break space"),
+        ("io = “xdp”".to_owned(), "curly quotes"),
+        ("deny_from = '10.0.0.1'".to_owned(), "takes a list"),
         ("[Client]".to_owned(), "did you mean `client`?"),
         ("[client]\nio = \"xdp\"".to_owned(), "belongs to the nearest [table] above it"),
         ("busy_poll = True".to_owned(), "wsmp.toml:1: invalid boolean"),

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de};
+use wsmp_protocol::Cipher;
+use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::{DEFAULT_PORT, ServerAddress, ValueError};
 
@@ -14,7 +16,10 @@ pub const MAX_WORKERS: usize = 256;
 
 /// Parses `host:port`, `[v6]:port` or a bare host. A name is resolved now, to IPv4 if it has both.
 pub fn address(text: &str) -> Result<SocketAddr, ValueError> {
-    crate::address::first(text, DEFAULT_PORT)
+    match text.trim().strip_prefix(':').and_then(|port| port.parse().ok()) {
+        Some(port) => Err(ValueError::NoHost(port)),
+        None => crate::address::first(text, DEFAULT_PORT),
+    }
 }
 
 /// Parses the addresses of servers, for a socket that is bound to `own`. Names are not resolved.
@@ -94,6 +99,12 @@ pub fn cpus(text: &str) -> Result<Vec<usize>, ValueError> {
     }
 }
 
+/// Parses a service's id, of at least `least`.
+pub(crate) fn id(text: &str, least: u8) -> Result<u8, ValueError> {
+    let id = text.trim().parse().ok().filter(|id| (least..=MAX_SERVICE).contains(id));
+    id.ok_or_else(|| ValueError::Id(text.to_owned(), least))
+}
+
 /// Finds `text` among `choices`, in any letter case.
 pub(crate) fn one_of<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, ValueError> {
     let found = choices.iter().find(|choice| choice.0.eq_ignore_ascii_case(text.trim()));
@@ -112,7 +123,6 @@ macro_rules! readers {
     )*};
 }
 pub(crate) use readers;
-use wsmp_protocol::Cipher;
 
 /// Deserialises a string or an integer through `parse`, so that errors carry the file's line.
 pub(crate) fn parsed<'de, D: Deserializer<'de>, T>(
