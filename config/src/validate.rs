@@ -138,6 +138,16 @@ impl Config {
                 .validate(self)
                 .map_err(|problem| problem.inside("outbound", index, (index + 1).to_string()))?;
         }
+        let mut taken = HashSet::new();
+        let has_port_0 = |address: &str| address.ends_with(":0");
+        let addresses = self.outbounds.iter().map(|outbound| outbound.address().to_string());
+        if let Some((index, _)) = addresses
+            .enumerate()
+            .find(|(_, address)| !has_port_0(address) && !taken.insert(address.clone()))
+        {
+            let problem = Problem::of_table("another outbound has this address");
+            return Err(problem.inside("outbound", index, (index + 1).to_string()));
+        }
         self.cluster.iter().try_for_each(crate::Cluster::validate)?;
         self.yx.iter().try_for_each(|yx| yx.validate(self))
     }

@@ -55,7 +55,7 @@ pub(crate) fn run_on<T: Send>(cpu: Option<usize>, work: impl FnOnce() -> T + Sen
 }
 
 /// Checks the `cpus` setting.
-pub(crate) fn check(cpus: &[usize]) -> Result<(), Error> {
+pub fn check(cpus: &[usize]) -> Result<(), Error> {
     if cpus.len() > MAX_WORKERS {
         let problem = format!("`cpus` lists more than {MAX_WORKERS}, the limit on workers");
         return Err(Error::Setting(problem));

@@ -8,3 +8,8 @@ use crate::{Error, error};
 pub fn inspect(settings: &wsmp_config::Config) -> Result<Option<interface::Interface>, Error> {
     wsmp_datapath::inspect(settings).map_err(error::of_datapath)
 }
+
+/// Checks that this process can run workers on `cpus`.
+pub fn check_cpus(cpus: &[usize]) -> Result<(), Error> {
+    wsmp_datapath::cpus::check(cpus).map_err(error::of_datapath)
+}

@@ -1,9 +1,13 @@
 //! `wsmp config`.
 
 use std::io::Write;
+use std::net::UdpSocket;
 use std::path::Path;
 
-use wsmp_config::{Destination, values};
+use wsmp_config::keys::Secrets;
+use wsmp_config::{Config, Destination, Io, SocketAddress, values};
+use wsmp_node::error::printable;
+use wsmp_node::host;
 use wsmp_node::resolver::Resolver;
 
 use crate::failure::{Failure, Outcome};
@@ -20,6 +24,7 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
     let Setup { path, settings, secrets, .. } = Setup::load(config)?;
     wsmp_gateway::check(&settings.services).map_err(Failure::usage)?;
     crate::appliance::control_group(&settings)?;
+    host::check_cpus(&settings.cpus)?;
     let mut servers = Vec::new();
     for outbound in &settings.outbounds {
         if let Destination::Nodes(addresses) = &outbound.to {
@@ -29,8 +34,13 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
     if let Some(table) = &settings.cluster {
         servers.extend(table.settings(settings.listen).map_err(Failure::usage)?.1);
     }
-    for problem in Resolver::new(servers, settings.listen).refresh() {
-        let _ = writeln!(std::io::stderr(), "wsmp: warning: {problem}; the node will keep trying");
+    let unresolved = Resolver::new(servers, settings.listen).refresh();
+    let unresolved =
+        unresolved.iter().map(|problem| format!("{problem}; the node will keep trying"));
+    for warning in
+        unresolved.chain(host_warnings(&settings)).chain(key_warning(&settings, &secrets))
+    {
+        let _ = writeln!(std::io::stderr(), "wsmp: warning: {}", printable(warning.as_bytes()));
     }
     settings.yx.iter().try_for_each(|table| table.load_keys().map(drop))?;
     let keys =
@@ -44,4 +54,52 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
             path.display()
         )
     })
+}
+
+/// What would stop the node now, and may be put right before it starts.
+fn host_warnings(settings: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let tcp = settings.outbounds.iter().filter_map(|outbound| match outbound.address() {
+        SocketAddress::Tcp(address) => address.parse().ok(),
+        SocketAddress::Unix(_) => None,
+    });
+    let own = [settings.listen]
+        .into_iter()
+        .chain(settings.metrics)
+        .chain(settings.yx.iter().map(|yx| yx.listen));
+    for mut address in own.chain(tcp) {
+        address.set_port(0);
+        if let Err(error) = UdpSocket::bind(address) {
+            warnings.push(format!("this host cannot listen on {}: {error}", address.ip()));
+        }
+    }
+    let sockets = settings.outbounds.iter().filter_map(|outbound| match outbound.address() {
+        SocketAddress::Unix(path) => Some(path),
+        SocketAddress::Tcp(_) => None,
+    });
+    for path in sockets.filter(|path| !path.with_file_name(".").is_dir()) {
+        warnings.push(format!("the directory of {} does not exist", path.display()));
+    }
+    if settings.io != Io::Socket {
+        warnings.extend(host::inspect(settings).err().map(|error| error.to_string()));
+    }
+    warnings
+}
+
+fn key_warning(settings: &Config, secrets: &Secrets) -> Option<String> {
+    let keys = secrets.keyring();
+    if keys.is_empty() {
+        return Some(
+            "every key has expired or been revoked, so nobody can call this node".to_owned(),
+        );
+    }
+    let own = settings.client.key.as_deref();
+    let cluster =
+        settings.cluster.iter().map(|cluster| (cluster.key.as_deref().or(own), "cluster.key"));
+    let mut needed = settings.outbounds.iter().map(|_| (own, "client.key")).chain(cluster);
+    let (name, setting) = needed.find(|(name, _)| keys.outgoing(*name).is_none())?;
+    let name = name.or(secrets.store.first_name())?;
+    Some(format!(
+        "the key {name:?} has expired or been revoked, so the node cannot call others; name another in `{setting}`"
+    ))
 }

@@ -22,6 +22,7 @@ mod libranet;
 mod live;
 mod logging;
 mod loss;
+mod mistakes;
 mod names;
 mod observing;
 mod overload;
