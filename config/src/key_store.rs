@@ -34,6 +34,10 @@ impl StoredKey {
         hex::encode(self.id)
     }
 
+    fn is_called(&self, which: &str) -> bool {
+        self.name == which || self.fingerprint().eq_ignore_ascii_case(which)
+    }
+
     fn is_valid(&self, now: SystemTime) -> bool {
         self.secret.is_some() && self.expires.is_none_or(|expires| now < expires)
     }
@@ -67,6 +71,11 @@ impl KeyStore {
     /// When the next valid key expires.
     pub fn next_expiry(&self, now: SystemTime) -> Option<SystemTime> {
         self.0.iter().filter(|key| key.is_valid(now)).filter_map(|key| key.expires).min()
+    }
+
+    /// Whether any key, valid or not, has this name or fingerprint.
+    pub fn has(&self, which: &str) -> bool {
+        self.0.iter().any(|key| key.is_called(which))
     }
 
     pub(crate) fn knows(&self, name: &str) -> bool {
@@ -145,10 +154,7 @@ impl KeyStore {
 
     /// Erases the secrets of every version of a name, or of the key with a fingerprint. Returns how many.
     pub fn revoke(&mut self, which: &str) -> Result<usize, KeyError> {
-        let named = self
-            .0
-            .iter_mut()
-            .filter(|key| key.name == which || key.fingerprint().eq_ignore_ascii_case(which));
+        let named = self.0.iter_mut().filter(|key| key.is_called(which));
         match named.map(|key| (key.secret, key.expires) = (None, None)).count() {
             0 => Err(KeyError::Unknown(which.to_owned())),
             count => Ok(count),

@@ -15,6 +15,8 @@ pub enum Command {
     Status,
     /// Answered with the [`SessionPage`] at this place; the first is at `(0, 0)`.
     Sessions((usize, usize)),
+    /// Answered with whether the key file has a key with this name or fingerprint, valid or not.
+    HasKey(String),
     /// Answered with how many of these sessions there were.
     Close(Vec<u64>),
     /// Read the configuration and keys again. Answered with [`Reloaded`].

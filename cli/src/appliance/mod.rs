@@ -116,6 +116,7 @@ impl Appliance {
         Ok(match command {
             Command::Status => json!(self.status()),
             Command::Sessions(place) => json!(report::sessions(&self.node.sessions(place))),
+            Command::HasKey(which) => json!(self.state().secrets.store.has(&which)),
             Command::Close(ids) => json!(self.node.close_sessions(ids)),
             Command::Reload => json!(self.reload()?),
             Command::ReloadKeys => {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use wsmp_control::{Session, SessionPage};
+use wsmp_control::{Session, SessionPage, Status};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{self, Format};
@@ -83,6 +83,19 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
 
 /// The node gives a page at a time, so no worker is held for long.
 fn fetch(node: &Remote, filter: &Filter) -> Outcome<Vec<Session>> {
+    // An empty list would read as "nobody uses it". A node of release 1 cannot be asked.
+    if let Some(key) = &filter.key
+        && matches!(node.ask(&wsmp_control::Command::HasKey(key.clone())), Ok(false))
+    {
+        return Err(Failure::usage(format_args!(
+            "the node has no key with the name or fingerprint {key:?}; see `wsmp keys list`"
+        )));
+    }
+    if let Some(worker) = filter.worker
+        && usize::from(worker) >= node.ask::<Status>(&wsmp_control::Command::Status)?.workers.len()
+    {
+        return Err(Failure::usage(format_args!("the node has no worker {worker}")));
+    }
     let wanted = |session: &Session| {
         filter.peer.is_none_or(|prefix| prefix.contains(&session.peer.ip()))
             && filter.key.as_ref().is_none_or(|key| {
@@ -107,6 +120,7 @@ fn describe(sessions: &[Session]) -> String {
             session.direction.clone(),
             session.peer.to_string(),
             session.key.clone(),
+            session.fingerprint.clone(),
             session.worker.to_string(),
             humantime::format_duration(Duration::from_secs(session.age_seconds)).to_string(),
             format!(
@@ -125,6 +139,7 @@ fn describe(sessions: &[Session]) -> String {
         "DIR",
         "PEER",
         "KEY",
+        "FINGERPRINT",
         "WORKER",
         "AGE",
         "ROUND TRIP",
