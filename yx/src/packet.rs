@@ -5,7 +5,9 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use hmac::{Hmac, KeyInit, Mac};
-use miniz_oxide::inflate::{TINFLStatus, decompress_to_vec_with_limit};
+use miniz_oxide::inflate::{
+    DecompressError, TINFLStatus, decompress_to_vec_with_limit, decompress_to_vec_zlib_with_limit,
+};
 use sha2::Sha256;
 use wsmp_protocol::{Aead, Secret};
 
@@ -139,15 +141,27 @@ impl Options {
     ) -> Result<Vec<u8>, YxCounter> {
         let plain = if self.encrypt { decrypt(key, &mut bytes) } else { Some(&bytes[..]) };
         match plain.ok_or(YxCounter::Undecodable)? {
-            plain if self.compress => {
-                decompress_to_vec_with_limit(plain, limit).map_err(|error| match error.status {
-                    TINFLStatus::HasMoreOutput => YxCounter::Oversized,
-                    _ => YxCounter::Undecodable,
-                })
-            }
+            plain if self.compress => inflate(plain, limit),
             plain if plain.len() > limit => Err(YxCounter::Oversized),
             plain => Ok(plain.to_vec()),
         }
+    }
+}
+
+/// YX asks for raw DEFLATE and calls it ZLIB, so some peers add zlib's wrapper. Some send nothing for an empty message.
+fn inflate(bytes: &[u8], limit: usize) -> Result<Vec<u8>, YxCounter> {
+    if bytes.is_empty() {
+        return Ok(Vec::new());
+    }
+    let reason = |error: DecompressError| match error.status {
+        TINFLStatus::HasMoreOutput => YxCounter::Oversized,
+        _ => YxCounter::Undecodable,
+    };
+    match decompress_to_vec_with_limit(bytes, limit).map_err(reason) {
+        Err(YxCounter::Undecodable) => {
+            decompress_to_vec_zlib_with_limit(bytes, limit).map_err(reason)
+        }
+        raw => raw,
     }
 }
 

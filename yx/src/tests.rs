@@ -190,3 +190,13 @@ fn a_full_replay_cache_refuses_new_packets_and_forgets_none() {
     );
     assert!(handle(300, 1 << 20).is_ok());
 }
+
+#[test]
+fn a_zlib_wrapper_and_an_empty_compressed_body_are_read() {
+    let read = |body: &str| {
+        let options = Options { compress: true, encrypt: false };
+        receiver().handle(at(0), &chunk(0, (0, 1), options, &hex::decode(body).unwrap()))
+    };
+    assert_eq!(["789c4b040000620062", "4b0400", ""].map(read).map(content), [&b"a"[..], b"a", b""]);
+    assert_eq!(read("789c4b040000620063"), Err(YxCounter::Undecodable));
+}
