@@ -17,7 +17,7 @@ use wsmp_protocol::Secret;
 
 pub use self::packet::{Guid, InvalidGuid, Key, Options};
 pub use self::receiver::{Message, Receiver};
-pub use self::sender::{MAX_TEXT, Sender};
+pub use self::sender::{CHUNK_SIZE, CHUNK_SIZES, MAX_TEXT, Sender};
 
 /// The port of an address that names none.
 pub const DEFAULT_PORT: u16 = 50_000;
@@ -30,7 +30,7 @@ wsmp_protocol::counters! {
     Event Sent "yx_sent" "YX messages sent.",
     Drop Malformed "yx_malformed" "YX packets that are too short, of an unknown protocol or against its rules.",
     Drop BadHmac "yx_bad_hmac" "YX packets whose HMAC is wrong.",
-    Drop Replayed "yx_replayed" "YX packets already seen in the last 300 s.",
+    Drop Replayed "yx_replayed" "YX packets already seen within the `replay_window`.",
     Drop ReplayFull "yx_replay_full" "YX packets refused because the replay cache was full.",
     Drop RateLimited "yx_rate_limited" "YX packets over their sender's rate limit.",
     Drop Duplicate "yx_duplicate" "YX chunks already held, or of a message finished or refused in the last 5 s.",
@@ -72,6 +72,8 @@ pub struct Limits {
     pub rate_limit: u64,
     /// What the rate slides over.
     pub rate_window: Duration,
+    /// How long a packet that comes again is taken for a replay.
+    pub replay_window: Duration,
     /// GUIDs that have no rate limit.
     pub trusted: HashSet<Guid>,
     /// The most bytes in a message, also when inflated.
@@ -82,6 +84,12 @@ impl Default for Limits {
     fn default() -> Self {
         let rate_window = Duration::from_secs(60);
         let trusted = HashSet::new();
-        Self { rate_limit: 10_000, rate_window, trusted, max_message: 1 << 20 }
+        Self {
+            rate_limit: 10_000,
+            rate_window,
+            replay_window: Duration::from_secs(300),
+            trusted,
+            max_message: 1 << 20,
+        }
     }
 }

@@ -8,8 +8,8 @@ use wsmp_protocol::tables::{Expiring, Quota, Quotas, Rates, Reassembler};
 use crate::packet::{BARE_TEXT, ENCRYPTION_LEN, Header, Packet, TEXT};
 use crate::{Guid, Keys, Limits, Options, YxCounter, YxCounters};
 
-/// Each cache's entries, and how long they last.
-const REPLAYS: (usize, Duration) = (1 << 20, Duration::from_secs(300));
+const MAX_REPLAYS: usize = 1 << 20;
+/// The finished messages that are remembered, and for how long.
 const FINISHED: (usize, Duration) = (1 << 16, Duration::from_secs(5));
 const REASSEMBLY_TIMEOUT: Duration = Duration::from_secs(60);
 const QUOTAS: Quotas = Quotas {
@@ -53,9 +53,9 @@ impl Receiver {
         Self {
             keys,
             own,
-            replays: Expiring::new(REPLAYS.0, REPLAYS.1),
+            replays: Expiring::new(MAX_REPLAYS, limits.replay_window),
             rates: Rates::over(limits.rate_window),
-            finished: Expiring::new(FINISHED.0, FINISHED.1),
+            finished: Expiring::new(FINISHED.0, FINISHED.1.min(limits.replay_window)),
             unfinished: Reassembler::new(REASSEMBLY_TIMEOUT),
             limits,
             counters: YxCounters::default(),

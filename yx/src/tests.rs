@@ -200,3 +200,31 @@ fn a_zlib_wrapper_and_an_empty_compressed_body_are_read() {
     assert_eq!(["789c4b040000620062", "4b0400", ""].map(read).map(content), [&b"a"[..], b"a", b""]);
     assert_eq!(read("789c4b040000620063"), Err(YxCounter::Undecodable));
 }
+
+#[test]
+fn identical_heartbeats_pass_once_the_replay_window_has() {
+    for heartbeat in [sender(ONE).text("alive").unwrap(), chunk(0, (0, 1), PLAIN, b"alive")] {
+        for (window, passes) in [(0, [true; 4]), (2, [true, false, false, true])] {
+            let limits = Limits { replay_window: Duration::from_secs(window), ..Limits::default() };
+            let mut receiver = Receiver::new(keys(), None, limits);
+            assert_eq!(
+                [0, 0, 1, 2].map(|second| receiver.handle(at(second), &heartbeat).is_ok()),
+                passes
+            );
+        }
+    }
+}
+
+#[test]
+fn the_largest_message_arrives_in_chunks_of_any_size() {
+    let message = vec![7; Limits::default().max_message];
+    for size in [*CHUNK_SIZES.start(), *CHUNK_SIZES.end()] {
+        let mut sender = sender(ONE);
+        sender.chunk_size = size;
+        let packets = sender.binary(0, PLAIN, &message).unwrap();
+        assert!(packets[0].len() == 38 + size && packets[0].len() <= 65_507);
+        let mut receiver = receiver();
+        let whole = packets.iter().find_map(|packet| receiver.handle(at(0), packet).unwrap());
+        assert!(whole.unwrap().content == message);
+    }
+}

@@ -112,6 +112,7 @@ fn send(config: Option<&Path>, args: SendArgs) -> Outcome {
     let guid = args.guid.or(table.guid).map_or_else(Guid::random, Ok)?;
     let to = args.to.unwrap_or(table.to());
     let mut sender = Sender::new(guid, keys.of(guid).clone(), args.sequence)?;
+    sender.chunk_size = table.chunk_size;
     let packets = if args.text {
         let packet = str::from_utf8(&content).ok().and_then(|text| sender.text(text));
         vec![packet.ok_or_else(|| {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use wsmp_protocol::segment::MAX_MESSAGE;
-use wsmp_yx::{DEFAULT_PORT, Guid, Key, Keys, Limits, Options};
+use wsmp_yx::{CHUNK_SIZE, CHUNK_SIZES, DEFAULT_PORT, Guid, Key, Keys, Limits, Options};
 
 use self::key_file::read_key;
 use crate::validate::{DAY, Problem, within};
@@ -61,6 +61,10 @@ pub struct Yx {
     rate_limit: u64,
     #[serde(deserialize_with = "duration")]
     rate_window: Duration,
+    #[serde(deserialize_with = "duration")]
+    replay_window: Duration,
+    #[serde(deserialize_with = "size")]
+    pub chunk_size: usize,
     #[serde(deserialize_with = "size")]
     max_message: usize,
     #[serde(rename = "peer")]
@@ -79,7 +83,7 @@ struct Peer {
 
 impl Default for Yx {
     fn default() -> Self {
-        let Limits { rate_limit, rate_window, max_message, .. } = Limits::default();
+        let Limits { rate_limit, rate_window, replay_window, max_message, .. } = Limits::default();
         let listen = (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into();
         let key_file = "yx.key".into();
         Self {
@@ -93,6 +97,8 @@ impl Default for Yx {
             encrypt: Default::default(),
             rate_limit,
             rate_window,
+            replay_window,
+            chunk_size: CHUNK_SIZE,
             max_message,
             peers: Default::default(),
         }
@@ -127,8 +133,8 @@ impl Yx {
     /// What is let in.
     pub fn limits(&self) -> Limits {
         let trusted = self.peers.iter().filter(|peer| peer.trusted).map(|peer| peer.guid).collect();
-        let Self { rate_limit, rate_window, max_message, .. } = *self;
-        Limits { rate_limit, rate_window, trusted, max_message }
+        let Self { rate_limit, rate_window, replay_window, max_message, .. } = *self;
+        Limits { rate_limit, rate_window, replay_window, trusted, max_message }
     }
 
     /// Looks the services up in `config`.
@@ -158,6 +164,8 @@ impl Yx {
     pub(crate) fn validate(&self, config: &Config) -> Result<(), Problem> {
         within("yx.rate_limit", self.rate_limit, 1..=1 << 40)?;
         within("yx.rate_window", self.rate_window, Duration::from_millis(1)..=DAY)?;
+        within("yx.replay_window", self.replay_window, Duration::ZERO..=DAY)?;
+        within("yx.chunk_size", self.chunk_size, CHUNK_SIZES)?;
         within("yx.max_message", self.max_message, 1..=MAX_MESSAGE)?;
         if self.listen.port() == config.listen.port() || self.listen.port() == 0 {
             return Err(Problem::at("yx.listen", "needs a port of its own"));

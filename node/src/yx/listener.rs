@@ -66,6 +66,7 @@ impl Listener {
         socket.set_nonblocking(true).map_err(error::system)?;
         let sender = YxSender::on(socket.clone(), (guid, keys.of(guid).clone()), yx.to());
         let sender = YxSender { options: yx.options(), ..sender.map_err(error::system)? };
+        sender.outlet().iter_mut().for_each(|outlet| outlet.sender.chunk_size = yx.chunk_size);
         let from_rings = workers.side.clone().expect("a node with [yx] has a side port");
         let state = Arc::new(Mutex::new(State {
             receiver: Receiver::new(keys, Some(guid), yx.limits()),

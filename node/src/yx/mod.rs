@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, error};
 /// Sends to YX peers. Clones share a socket, a GUID and its sequences.
 ///
 /// YX has no receipts, so success means only that the packets have left. Sending blocks for a
-/// millisecond for every 8 KiB, so a [`Service`](crate::Service) must not do it.
+/// millisecond for every 8 packets, so a [`Service`](crate::Service) must not do it.
 #[derive(Clone)]
 pub struct YxSender {
     shared: Arc<Shared>,
