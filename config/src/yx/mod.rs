@@ -56,6 +56,7 @@ pub struct Yx {
     pub guid: Option<Guid>,
     #[serde(deserialize_with = "to")]
     to: Option<SocketAddr>,
+    pub metadata: bool,
     compress: bool,
     encrypt: bool,
     rate_limit: u64,
@@ -93,6 +94,7 @@ impl Default for Yx {
             channels: Default::default(),
             guid: Default::default(),
             to: Default::default(),
+            metadata: false,
             compress: Default::default(),
             encrypt: Default::default(),
             rate_limit,

@@ -42,6 +42,7 @@ struct State {
     prefixes: Prefixes,
     workers: Arc<Workers<Tasks>>,
     key_name: Arc<str>,
+    adds_metadata: bool,
     next_log: Time,
     draining: bool,
     stop: bool,
@@ -74,6 +75,7 @@ impl Listener {
             prefixes: config.prefixes(),
             workers,
             key_name: KEY_NAME.into(),
+            adds_metadata: yx.metadata,
             next_log: Time::default(),
             draining: false,
             stop: false,
@@ -165,8 +167,18 @@ impl State {
         let Some(permit) = Permit::for_bytes(content.len()).filter(|_| !self.draining) else {
             return self.receiver.counters.count(YxCounter::Shed);
         };
-        let queued =
+        let mut queued =
             QueuedRequest::callerless(service, content, self.key_name.clone(), peer, permit);
+        if self.adds_metadata {
+            let mut add = |name, value: String| {
+                queued.metadata.push(name, value.as_bytes()).expect("it is short")
+            };
+            add("yx-guid", guid.to_string());
+            if let Some((channel, sequence)) = place {
+                add("yx-channel", channel.to_string());
+                add("yx-sequence", sequence.to_string());
+            }
+        }
         // One sender's messages keep to one worker, and so stay in order.
         let worker = usize::from(guid.0.into_iter().fold(0, |hash, byte| hash ^ byte))
             % self.workers.count();
