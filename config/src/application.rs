@@ -19,6 +19,10 @@ const MAX_CONNECTIONS: usize = 64;
 const TIMEOUT: Duration = Duration::from_millis(1500);
 
 readers! {
+    channel: Option<YxChannel> = |text| match text.trim() {
+        word if word.eq_ignore_ascii_case("text") => Ok(Some(YxChannel::Text)),
+        number => number.parse().map(YxChannel::Binary).map(Some).map_err(|_| ValueError::Channel(text.to_owned())),
+    };
     id: u8 = |text| values::id(text, 1);
     duration: Option<Duration> = |text| values::duration(text).map(Some);
     service: Option<ServiceRef> = |text| ServiceRef::parse(text).map(Some);
@@ -68,8 +72,19 @@ pub struct Outbound {
     pub service: Option<ServiceRef>,
     #[serde(default, deserialize_with = "crate::schema::identities")]
     pub server_identities: Vec<PublicIdentity>,
+    #[serde(default, deserialize_with = "channel")]
+    pub channel: Option<YxChannel>,
     #[serde(default)]
     pub strict: bool,
+}
+
+/// What an outbound's messages are sent to YX peers as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum YxChannel {
+    /// Text, which has no channel.
+    Text,
+    /// Binary messages on this one.
+    Binary(u16),
 }
 
 /// A service of another node.
@@ -291,6 +306,9 @@ impl Outbound {
             }
             Destination::Cluster | Destination::Yx if !self.server_identities.is_empty() => {
                 "`server_identities` needs a list of addresses in `to`"
+            }
+            Destination::Cluster | Destination::Nodes(_) if self.channel.is_some() => {
+                "`channel` needs `to = \"yx\"`"
             }
             Destination::Cluster if config.cluster.is_none() => {
                 "`to = \"cluster\"` needs a [cluster] table"

@@ -22,6 +22,8 @@ pub enum ValueError {
     NoHost(u16),
     #[error("{0:?} is not an id from {1} to 127")]
     Id(String, u8),
+    #[error("{0:?} is neither a channel from 0 to 65535 nor \"text\"")]
+    Channel(String),
     #[error("a node that listens on {own} cannot call {other}; listen on [::] for both families")]
     OtherFamily { own: SocketAddr, other: SocketAddr },
     #[error("{0:?} is not a duration such as \"2s\" or \"250ms\": {1}")]

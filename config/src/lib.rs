@@ -23,7 +23,9 @@ pub mod values;
 pub mod yx;
 
 pub use address::ServerAddress;
-pub use application::{Destination, Outbound, Service, ServiceRef, SocketAddress, Upstream};
+pub use application::{
+    Destination, Outbound, Service, ServiceRef, SocketAddress, Upstream, YxChannel,
+};
 pub use cluster::Cluster;
 pub use error::{Error, KeyError, ValueError};
 pub use init::init;

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, watch};
-use wsmp_config::ServiceRef;
+use wsmp_config::{ServiceRef, YxChannel};
 use wsmp_node::{Client, Cluster, Error, Node, Response, YxSender, error};
 
 /// A call that another thread has a part in.
@@ -31,7 +31,7 @@ pub(crate) enum Destination {
 pub(crate) enum OneWay {
     Cluster(Cluster),
     /// Sending blocks, so it happens on one of the runtime's threads. The lock keeps messages in order.
-    Yx(Arc<Mutex<YxSender>>, Handle),
+    Yx(Arc<Mutex<YxSender>>, Handle, Option<YxChannel>),
 }
 
 impl Destination {
@@ -61,25 +61,34 @@ impl Destination {
                     .collect());
             }
             wsmp_config::Destination::Cluster => OneWay::Cluster(node.cluster().expect(TABLE)),
-            wsmp_config::Destination::Yx => {
-                OneWay::Yx(Arc::new(Mutex::new(node.yx().expect(TABLE))), runtime.clone())
-            }
+            wsmp_config::Destination::Yx => OneWay::Yx(
+                Arc::new(Mutex::new(node.yx().expect(TABLE))),
+                runtime.clone(),
+                outbound.channel,
+            ),
         };
         Ok(vec![Self::OneWay(one_way)])
     }
 }
 
 impl OneWay {
-    /// To YX, the service's id is the channel.
+    /// To YX, the service's id is the channel, unless the outbound has its own.
     pub fn send(&self, service: u8, content: &[u8]) -> Sending {
         match self {
             Self::Cluster(cluster) => {
                 cluster.broadcast(service, content).map_ok(|()| Response::default()).boxed()
             }
-            Self::Yx(sender, runtime) => {
+            Self::Yx(sender, runtime, channel) => {
+                let channel = channel.unwrap_or(YxChannel::Binary(service.into()));
                 let content = content.to_vec();
                 let sent = runtime.spawn(sender.clone().lock_owned().then(move |sender| {
-                    tokio::task::spawn_blocking(move || sender.send(service.into(), &content))
+                    tokio::task::spawn_blocking(move || match channel {
+                        YxChannel::Binary(channel) => sender.send(channel, &content),
+                        YxChannel::Text => sender.send_text(
+                            str::from_utf8(&content)
+                                .map_err(|_| error::config("YX text must be UTF-8"))?,
+                        ),
+                    })
                 }));
                 // Either task fails only if the gateway is being dropped.
                 let stopped = |cause: tokio::task::JoinError| error::system(cause.into());
