@@ -48,6 +48,8 @@ pub struct Service {
     pub strict: bool,
     #[serde(default)]
     pub context: bool,
+    #[serde(default)]
+    pub caller: bool,
     #[serde(rename = "timeout", default, deserialize_with = "duration")]
     pub stated_timeout: Option<Duration>,
     #[serde(default = "one")]
@@ -224,8 +226,10 @@ impl Service {
                 "is for `socket` and `tcp`; HTTP opens them as it needs them",
             ));
         }
-        if self.context && (self.strict || self.is_http()) {
-            return Err(Problem::at("context", "is for `socket` and `tcp`, without `strict`"));
+        for (setting, is_set) in [("context", self.context), ("caller", self.caller)] {
+            if is_set && (self.strict || self.is_http()) {
+                return Err(Problem::at(setting, "is for `socket` and `tcp`, without `strict`"));
+            }
         }
         if let Some(kind) = &self.content_type {
             if self.http.is_none() {

@@ -13,6 +13,7 @@ const RPC_ERROR: u8 = 6;
 const CONTEXT: u8 = 7;
 const METADATA: u8 = 8;
 const CANCEL: u8 = 9;
+const CALLER: u8 = 10;
 
 const PREFIX: usize = 4;
 /// A length below this takes at most two bytes.
@@ -20,7 +21,7 @@ const SHORT: usize = 1 << 14;
 /// A protocol id is an enum's index, which takes one byte up to here.
 const MAX_PROTOCOL: u8 = 127;
 
-/// LibraNet's six messages, and our four.
+/// LibraNet's six messages, and our five.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(missing_docs, reason = "docs/applications.md specifies the messages")]
 pub enum Message<'a> {
@@ -62,6 +63,10 @@ pub enum Message<'a> {
     },
     Cancel {
         request_id: u32,
+    },
+    Caller {
+        key_name: &'a str,
+        address: &'a str,
     },
 }
 
@@ -117,7 +122,8 @@ impl<'a> Message<'a> {
             Self::RpcError { .. }
             | Self::Context { .. }
             | Self::Metadata { .. }
-            | Self::Cancel { .. } => !strict,
+            | Self::Cancel { .. }
+            | Self::Caller { .. } => !strict,
             _ => true,
         };
         let answer = || frame.first_chunk().map(|&[tag, next]| ErrorCode::ParsingError(tag, next));
@@ -135,6 +141,7 @@ impl<'a> Message<'a> {
             Self::Context { .. } => (CONTEXT, 0),
             Self::Metadata { .. } => (METADATA, 0),
             Self::Cancel { .. } => (CANCEL, 0),
+            Self::Caller { .. } => (CALLER, 0),
         };
         Some(ErrorCode::NotSupported(tag, protocol_id))
     }
@@ -217,7 +224,7 @@ mod tests {
     use super::*;
 
     /// The first and fourth bodies are test vectors of Diem's, behind their tags.
-    const VECTORS: [(Message<'_>, &str); 11] = [
+    const VECTORS: [(Message<'_>, &str); 12] = [
         (Message::Error(ErrorCode::ParsingError(9, 5)), "00 00 09 05"),
         (Message::Error(ErrorCode::NotSupported(3, 7)), "00 01 03 07"),
         (Message::Ping(0x0102_0304), "01 04030201"),
@@ -240,6 +247,7 @@ mod tests {
         (Message::Context { timeout_ms: 500, service: "kv" }, "07 f4010000 02 6b76"),
         (Message::Metadata { name: "k", value: b"v" }, "08 01 6b 01 76"),
         (Message::Cancel { request_id: 25 }, "09 19000000"),
+        (Message::Caller { key_name: "k", address: "[::]:1" }, "0a 01 6b 06 5b3a3a5d3a31"),
     ];
 
     fn bytes(hex: &str) -> Vec<u8> {

@@ -1,6 +1,7 @@
 //! A connection to a `[[service]]`'s application, on its worker.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -198,11 +199,12 @@ impl ServiceConnection {
         let load = self.unanswered.len();
         let is_stuck = self.timeouts_in_a_row >= STUCK && load > self.overdue;
         let has_room = self.connection.has_room() && !is_stuck;
-        let Some(Job { request, passage, priority, one_way, metadata, content, .. }) =
-            self.queue.pop(now, load, has_room)
-        else {
-            return false;
-        };
+        let Some(job) = self.queue.pop(now, load, has_room) else { return false };
+        if let Some((key_name, address)) = job.caller() {
+            let address = &SocketAddr::new(address.ip().to_canonical(), address.port()).to_string();
+            self.connection.send(&Message::Caller { key_name, address });
+        }
+        let Job { request, passage, priority, one_way, metadata, content, .. } = job;
         let protocol_id = self.protocol_id;
         if self.takes_context {
             self.connection

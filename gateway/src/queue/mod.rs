@@ -110,7 +110,7 @@ pub(crate) fn new(
     let queues = channels.iter().map(queue).collect();
     let entrance = Entrance {
         name: service.name.clone(),
-        names_callers: service.is_http(),
+        names_callers: service.is_http() || service.caller,
         channels,
         counters: counters.clone(),
     };
