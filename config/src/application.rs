@@ -19,6 +19,7 @@ const MAX_CONNECTIONS: usize = 64;
 const TIMEOUT: Duration = Duration::from_millis(1500);
 
 readers! {
+    protocol_id: Option<u8> = |text| values::id(text, 0).map(Some);
     channel: Option<YxChannel> = |text| match text.trim() {
         word if word.eq_ignore_ascii_case("text") => Ok(Some(YxChannel::Text)),
         number => number.parse().map(YxChannel::Binary).map(Some).map_err(|_| ValueError::Channel(text.to_owned())),
@@ -36,6 +37,8 @@ pub struct Service {
     pub name: String,
     #[serde(deserialize_with = "id")]
     pub id: u8,
+    #[serde(default, deserialize_with = "protocol_id")]
+    pub protocol_id: Option<u8>,
     pub(crate) socket: Option<PathBuf>,
     tcp: Option<String>,
     http: Option<String>,
@@ -72,6 +75,8 @@ pub struct Outbound {
     pub to: Destination,
     #[serde(default, deserialize_with = "service")]
     pub service: Option<ServiceRef>,
+    #[serde(default, deserialize_with = "service")]
+    pub protocol_0: Option<ServiceRef>,
     #[serde(default, deserialize_with = "crate::schema::identities")]
     pub server_identities: Vec<PublicIdentity>,
     #[serde(default, deserialize_with = "channel")]
@@ -231,6 +236,9 @@ impl Service {
                 return Err(Problem::at(setting, "is for `socket` and `tcp`, without `strict`"));
             }
         }
+        if self.protocol_id.is_some() && self.is_http() {
+            return Err(Problem::at("protocol_id", "is for `socket` and `tcp`"));
+        }
         if let Some(kind) = &self.content_type {
             if self.http.is_none() {
                 return Err(Problem::at("content_type", "is for `http`"));
@@ -313,6 +321,11 @@ impl Outbound {
             }
             Destination::Cluster | Destination::Nodes(_) if self.channel.is_some() => {
                 "`channel` needs `to = \"yx\"`"
+            }
+            _ if self.protocol_0.is_some()
+                && (self.service.is_some() || !matches!(self.to, Destination::Nodes(_))) =>
+            {
+                "`protocol_0` needs a list of addresses in `to`, and no `service`"
             }
             Destination::Cluster if config.cluster.is_none() => {
                 "`to = \"cluster\"` needs a [cluster] table"

@@ -17,6 +17,8 @@ pub(crate) type Sending = BoxFuture<'static, Result<Response, Error>>;
 pub(crate) struct Route {
     pub destination: Destination,
     pub service: Option<ServiceRef>,
+    /// In place of the echo.
+    pub protocol_0: Option<ServiceRef>,
     pub strict: bool,
 }
 

@@ -57,6 +57,7 @@ impl Outbounds {
             let route = |destination| Route {
                 destination,
                 service: outbound.service.clone(),
+                protocol_0: outbound.protocol_0.clone(),
                 strict: outbound.strict,
             };
             let destinations = (!is_same)

@@ -66,7 +66,7 @@ impl ServiceConnection {
         done: oneshot::Sender<(RequestQueue, io::Error)>,
     ) -> Self {
         Self {
-            protocol_id: service.id,
+            protocol_id: service.protocol_id.unwrap_or(service.id),
             takes_context: service.context,
             reply_context: None,
             connection,

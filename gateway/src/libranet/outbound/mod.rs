@@ -157,15 +157,12 @@ impl Outbounds {
                         let kind =
                             if request_id.is_some() { CallKind::Request } else { CallKind::OneWay };
                         let (mut options, metadata) = match (&prefix, &route.service) {
-                            (None, None) => {
+                            (None, None) if protocol_id != 0 || route.protocol_0.is_none() => {
                                 (client.options(kind, protocol_id), Ok(Metadata::default()))
                             }
-                            (prefix, service) => prefix::apply(
-                                prefix.as_deref(),
-                                service.as_ref(),
-                                client,
-                                (kind, protocol_id),
-                            ),
+                            (prefix, _) => {
+                                prefix::apply(prefix.as_deref(), route, client, (kind, protocol_id))
+                            }
                         };
                         options.priority = priority;
                         let direct = metadata.as_ref().ok().and_then(|&metadata| {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use wsmp_config::ServiceRef;
 use wsmp_node::{CallContext, CallKind, CallOptions, Client, Error, Metadata};
 
+use crate::destination::Route;
 use crate::libranet::codec::Message;
 
 #[derive(Default)]
@@ -42,16 +43,17 @@ impl Prefix {
 #[inline(never)]
 pub(super) fn apply<'a>(
     prefix: Option<&'a Prefix>,
-    service: Option<&ServiceRef>,
+    route: &Route,
     client: &Client,
     (kind, protocol_id): (CallKind, u8),
 ) -> (CallOptions, Result<Metadata<'a>, Error>) {
-    let (mut options, failing) = match service.or(prefix.and_then(|prefix| prefix.service.as_ref()))
-    {
-        None => (client.options(kind, protocol_id), None),
-        Some(ServiceRef::Id(id)) => (client.options(kind, *id), None),
-        Some(ServiceRef::Name(name)) => client.named(kind, name),
-    };
+    let named = route.service.as_ref().or(prefix.and_then(|prefix| prefix.service.as_ref()));
+    let (mut options, failing) =
+        match named.or(route.protocol_0.as_ref().filter(|_| protocol_id == 0)) {
+            None => (client.options(kind, protocol_id), None),
+            Some(ServiceRef::Id(id)) => (client.options(kind, *id), None),
+            Some(ServiceRef::Name(name)) => client.named(kind, name),
+        };
     options.timeout = prefix.and_then(|prefix| prefix.timeout).unwrap_or(options.timeout);
     let metadata = match failing.and_then(|context| context.metadata().err()) {
         Some(problem) => Err(problem),
