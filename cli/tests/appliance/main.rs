@@ -25,6 +25,7 @@ mod loss;
 mod mistakes;
 mod names;
 mod observing;
+mod options;
 mod overload;
 mod recovery;
 mod release_1;

@@ -7,6 +7,8 @@ use wsmp_protocol::Metadata;
 pub const MAX_FRAME: usize = wsmp_protocol::segment::MAX_MESSAGE + (1 << 20);
 /// The tags that an [`ErrorCode::NotSupported`] can name.
 pub(crate) const RPC_REQUEST: u8 = 3;
+/// Diem's own code numbers the two kinds that it can refuse 0 and 1, where its specification has their tags.
+pub(crate) const DIEM_RPC_REQUEST: u8 = 0;
 const RPC_RESPONSE: u8 = 4;
 pub(crate) const DIRECT_SEND: u8 = 5;
 const RPC_ERROR: u8 = 6;

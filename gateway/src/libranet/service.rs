@@ -115,9 +115,10 @@ impl ServiceConnection {
                         (request_id, Err((fault(code), message)))
                     }
                     // It names no request, but it is true of all of them.
-                    Message::Error(ErrorCode::NotSupported(codec::RPC_REQUEST, id))
-                        if id == self.protocol_id =>
-                    {
+                    Message::Error(ErrorCode::NotSupported(
+                        codec::RPC_REQUEST | codec::DIEM_RPC_REQUEST,
+                        id,
+                    )) if id == self.protocol_id => {
                         let did = format!("does not support protocol {id}");
                         for request in
                             unanswered.extract(|_| true).filter_map(|passed| passed.request)
