@@ -220,7 +220,7 @@ impl Ends {
                 service: Box::new(echo),
                 name: None,
                 allow: None,
-                compress: false,
+                compress: false, parity: false,
                 streams: false,
             }],
             &far_waker,

@@ -48,6 +48,8 @@ pub struct Service {
     #[serde(default)]
     pub compress: bool,
     #[serde(default)]
+    pub parity: bool,
+    #[serde(default)]
     pub strict: bool,
     #[serde(default)]
     pub context: bool,

@@ -35,6 +35,8 @@ pub struct Cluster {
     #[serde(default, deserialize_with = "strategy")]
     strategy: Strategy,
     pub key: Option<String>,
+    #[serde(default)]
+    pub parity: bool,
 }
 
 fn subscriptions() -> usize {
@@ -52,6 +54,7 @@ impl Cluster {
             subscriptions: subscriptions(),
             strategy: Default::default(),
             key: Default::default(),
+            parity: false,
         }
     }
 

@@ -66,6 +66,7 @@ readers! {
     address: SocketAddr = values::address;
     duration: Duration = values::duration;
     size: usize = values::size;
+    optional_size: Option<usize> = |text| values::size(text).map(Some);
     io: Io = Io::parse;
     identity: PublicIdentity = keys::parse_public_identity;
     prefix: Prefix = prefixes::parse;
@@ -182,6 +183,8 @@ pub struct Config {
 struct Transport {
     #[serde(deserialize_with = "size")]
     frame_size: usize,
+    #[serde(deserialize_with = "optional_size")]
+    segment_size: Option<usize>,
     #[serde(deserialize_with = "size")]
     batch_bytes: usize,
     #[serde(deserialize_with = "size")]

@@ -5,6 +5,7 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use wsmp_protocol::segment::Sizes;
 use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
 
 use crate::prefixes::MAX_PREFIXES;
@@ -84,6 +85,9 @@ impl Config {
         within("spin", self.spin, Duration::ZERO..=DAY)?;
         within("drain_timeout", self.drain_timeout, Duration::ZERO..=DAY)?;
         within("transport.frame_size", transport.frame_size, MIN_FRAME..=MAX_FRAME)?;
+        transport
+            .segment_size
+            .map_or(Ok(()), |size| within("transport.segment_size", size, Sizes::RANGE))?;
         within("transport.batch_bytes", transport.batch_bytes, 0..=MAX_ENVELOPE)?;
         within("transport.window", transport.window, MAX_ENVELOPE..=32 * MIB)?;
         within("transport.keepalive", transport.keepalive, MILLISECOND..=DAY)?;

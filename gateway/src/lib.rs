@@ -109,11 +109,12 @@ impl Gateway {
         let mut set = Services::default();
         check(services)?;
         let mut bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
-        // The workers see to these two.
+        // The workers see to these.
         let route = |service: &Service| {
             let mut route = service.clone();
             route.allow = None;
             route.compress = false;
+            route.parity = false;
             route
         };
         let mut new = Vec::new();
@@ -128,6 +129,7 @@ impl Gateway {
                 .iter()
                 .fold(Access::default().name(&service.name), Access::allow)
                 .compress(service.compress)
+                .parity(service.parity)
                 .streams(service.is_http());
             set.add(service.id, access, entrance)?;
         }

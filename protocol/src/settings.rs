@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::segment::Sizes;
 use crate::{Cipher, Features};
 
 /// An endpoint's sizes and timers.
@@ -9,6 +10,8 @@ use crate::{Cipher, Features};
 pub struct Settings {
     /// The largest frame, header included.
     pub frame_size: usize,
+    /// The largest payload of a segment; `None` leaves that to [`Cutting`](crate::segment::Cutting).
+    pub segment_size: Option<usize>,
     /// Messages share an envelope until it holds this many bytes.
     pub batch_bytes: usize,
     /// The unacknowledged bytes that we suggest a peer keep within.
@@ -29,6 +32,13 @@ pub struct Settings {
     pub features: Features,
     /// Bounds on memory and work.
     pub limits: Limits,
+}
+
+impl Settings {
+    /// Those that say how to cut a message into segments.
+    pub fn sizes(&self) -> Sizes {
+        Sizes { frame_size: self.frame_size, segment_size: self.segment_size }
+    }
 }
 
 /// Differentiated services code points (RFC 2474), by the priority of a call.
@@ -91,6 +101,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             frame_size: 1400,
+            segment_size: None,
             // With its frames' headers, such an envelope still fits one GSO burst.
             batch_bytes: 60 << 10,
             window: 1 << 20,

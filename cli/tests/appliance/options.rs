@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use wsmp_testbed::wait_for;
 
-use crate::harness::{Node, PATIENT, assert_fails};
+use crate::harness::{Node, PATIENT, assert_fails, random_bytes};
 use crate::inbox::{Inbox, Socket, direct_send};
 
 /// A node whose service `app` has `more` after its table, and the application's connection.
@@ -129,4 +129,30 @@ fn outbounds_send_yx_text_and_chunks_of_a_set_size_on_a_high_channel() {
         let payload = payload();
         assert_eq!((&payload[..4], payload.len() - 16), (&[1, 0, 0x9c, 0x40][..], len));
     }
+}
+
+#[test]
+fn replies_and_broadcasts_can_have_parity_in_segments_of_a_set_size() {
+    let cluster = "[cluster]\nadvertise = '127.0.0.1:0'\n";
+    let content = random_bytes(160_000);
+    // 40 segments of data, and 5 of parity that nothing on loopback needs.
+    let sized = format!("{cluster}parity = true\n[transport]\nsegment_size = '4KiB'");
+    let (server, address, mut application) = serve(Node::new(), &format!("parity = true\n{sized}"));
+    let outbound = format!(
+        "client.timeout = '25s'\n{cluster}bootstrap = ['{address}']\n[[outbound]]\nsocket = 'out.sock'\nto = ['{address}']"
+    );
+    let mut client = server.twin().configure(&outbound);
+    client.serve_on_loopback();
+    let mut caller = UnixStream::connect(client.path("out.sock")).unwrap();
+    caller.put(b"\x03\x01\x07\0\0\0\0\0");
+    let request = application.get();
+    let bytes = &direct_send(0, &content)[3..];
+    application.put(&[&[4], &request[2..7], bytes].concat());
+    assert!(caller.get()[6..] == *bytes);
+    client.wait_for_stat("counters/segments_surplus", 5);
+
+    let before = client.stat("counters/segments_surplus");
+    wait_for("the broadcast", || server.output("cluster broadcast", &content).status.success())
+        .unwrap();
+    client.wait_for_stat("counters/segments_surplus", before + 1);
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use wsmp_config::{ServerAddress, values};
 use wsmp_datapath::{Datapath, Role};
-use wsmp_protocol::segment::Cutting;
+use wsmp_protocol::segment::{Cutting, Sizes};
 use wsmp_protocol::{Aliases, CallKind, ChannelSettings, MAX_ALIASES, Metadata, OlderServers};
 
 use super::{CallContext, CallOptions};
@@ -73,7 +73,7 @@ pub(super) struct Defaults {
     pub servers: String,
     pub timeout: Duration,
     pub retries: u32,
-    pub frame_size: usize,
+    sizes: Sizes,
     pub aliases: Arc<Aliases>,
     older_servers: OlderServers,
 }
@@ -84,7 +84,7 @@ impl Defaults {
             servers: servers.to_string(),
             timeout: settings.client.timeout,
             retries: settings.client.retries,
-            frame_size: settings.transport.frame_size,
+            sizes: settings.transport.sizes(),
             aliases: Arc::default(),
             older_servers: OlderServers::default(),
         }
@@ -123,11 +123,9 @@ impl Defaults {
     ) -> Option<Cutting> {
         let has_parity =
             options.parity.unwrap_or(options.retries == 0 && !options.encoding.opens_stream());
-        match encoding::is_large(metadata, content) {
-            true if has_parity => Some(Cutting::Parity { frame_size: self.frame_size }),
-            true if options.compress || self.older_servers.any() => Some(Cutting::Plain),
-            _ => None,
-        }
+        let needs_segments = || has_parity || options.compress || self.older_servers.any();
+        (encoding::is_large(metadata, content) && needs_segments())
+            .then(|| self.sizes.cutting(has_parity))
     }
 
     /// For a channel with `settings` and at least this many sessions.

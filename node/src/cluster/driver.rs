@@ -109,6 +109,10 @@ impl Driver {
         let cluster = wsmp_cluster::Cluster::new(now(), &settings, generation, seed);
         handle.snapshot().members = Some(cluster.answer_query().into());
         let request_bytes = config.transport.limits.request_bytes;
+        let cutting = config
+            .transport
+            .sizes()
+            .cutting(config.cluster.as_ref().is_some_and(|table| table.parity));
         let ours = handle.clone();
         let updates = handle.events.clone();
         let _bootstrap = bootstrap.follow(move |peers| {
@@ -123,6 +127,7 @@ impl Driver {
                     outgoing: Outgoing::new(
                         Links::new(workers.clone(), config),
                         request_bytes,
+                        cutting,
                         waker,
                     ),
                     handle,

@@ -79,6 +79,7 @@ pub(super) struct Outgoing<P> {
     pub peers: P,
     /// The node's `limits.request_bytes`.
     pub request_bytes: usize,
+    cutting: Cutting,
     queues: BTreeMap<SocketAddr, PeerQueue>,
     /// How many copies wait or are being sent.
     copies: usize,
@@ -90,18 +91,19 @@ pub(super) struct Outgoing<P> {
     waker: Waker,
 }
 
-fn payload(message: Vec<u8>) -> Payload {
+fn payload(message: Vec<u8>, cutting: Cutting) -> Payload {
     match message.len() {
         ..=MAX_UNSEGMENTED => Payload::Whole(message),
-        _ => Payload::Segments(Box::new(Segments::cut(message[..].into(), Cutting::Plain))),
+        _ => Payload::Segments(Box::new(Segments::cut(message[..].into(), cutting))),
     }
 }
 
 impl<P: Peers> Outgoing<P> {
-    pub fn new(peers: P, request_bytes: usize, waker: Waker) -> Self {
+    pub fn new(peers: P, request_bytes: usize, cutting: Cutting, waker: Waker) -> Self {
         Self {
             peers,
             request_bytes,
+            cutting,
             queues: BTreeMap::new(),
             copies: 0,
             sending: FuturesUnordered::new(),
@@ -114,7 +116,7 @@ impl<P: Peers> Outgoing<P> {
     pub fn send_membership(&mut self, to: SocketAddr, message: Vec<u8>) {
         let options =
             CallOptions::of_cluster(CallKind::OneWay, MEMBERSHIP_PRIORITY, MEMBERSHIP_TIMEOUT);
-        self.send(to, options, payload(message), None);
+        self.send(to, options, payload(message, self.cutting), None);
     }
 
     pub fn forward(
@@ -127,7 +129,7 @@ impl<P: Peers> Outgoing<P> {
     ) {
         if !peers.is_empty() {
             let broadcast = Rc::new(QueuedBroadcast {
-                payload: payload(message),
+                payload: payload(message, self.cutting),
                 receipt: Cell::new(receipt),
                 due: now + BROADCAST_TIMEOUT,
                 _permit: permit,
@@ -287,7 +289,12 @@ mod tests {
     impl Rig {
         /// One peer has room for one copy at a time, and all of them together for four.
         fn new() -> Self {
-            let outgoing = Outgoing::new(Calls::default(), 8 * COPY_WEIGHT, Waker::noop().clone());
+            let outgoing = Outgoing::new(
+                Calls::default(),
+                8 * COPY_WEIGHT,
+                Cutting::Plain,
+                Waker::noop().clone(),
+            );
             Self { outgoing, counters: ClusterCounters::default(), now: Time::default() }
         }
 

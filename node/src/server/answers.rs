@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use crossbeam_queue::{ArrayQueue, SegQueue};
-use wsmp_protocol::segment::Segments;
+use wsmp_protocol::segment::{Segments, Sizes};
 use wsmp_protocol::{Content, Encoding, Endpoint, ErrorCode, Ticket};
 
 use super::cancellations::Cancellations;
@@ -12,6 +12,7 @@ use super::queued::Joined;
 use super::{ServiceCounter, ServiceCounters};
 use crate::helpers::Permit;
 use crate::stream::Port;
+use crossbeam_utils::atomic::AtomicCell;
 use wsmp_datapath::Waker;
 
 /// The most batches that wait for a worker without an allocation, and that are kept for their memory.
@@ -137,6 +138,8 @@ pub(super) struct Answers {
     pub callerless: Callerless,
     pub cancellations: Cancellations,
     pub streams: Weak<Port>,
+    /// Those of the endpoint, for the helpers that cut its replies.
+    pub sizes: AtomicCell<Sizes>,
     /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
     counts: [AtomicU64; ServiceCounters::METRICS.len()],
     waker: Waker,
@@ -166,6 +169,7 @@ impl Answers {
     pub fn new(waker: Waker, streams: Weak<Port>) -> Self {
         Self {
             streams,
+            sizes: AtomicCell::default(),
             queue: SegQueue::new(),
             batches: ArrayQueue::new(MAX_BATCHES),
             spare: ArrayQueue::new(MAX_BATCHES),

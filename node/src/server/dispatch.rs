@@ -41,7 +41,7 @@ pub struct Dispatcher {
     /// By id, each with whether it was called since its last flush.
     entries: Vec<Option<(Entry, bool)>>,
     called: Vec<u8>,
-    /// The endpoint has yet to be told the services' names.
+    /// Since a start or a reload, the endpoint has yet to be told the services' names and asked its sizes.
     names_changed: bool,
     activity: Activity,
     answers: Arc<Answers>,
@@ -187,6 +187,7 @@ impl Dispatcher {
             inner: reply,
             answers: &self.answers,
             compress: entry.compress,
+            parity: entry.parity,
             disposition: &mut disposition,
         };
         let call = || entry.service.call(request, reply);
@@ -333,9 +334,14 @@ impl Handler for Dispatcher {
         let key_name = request.key.name().into();
         let service_name = self.name_of(service);
         let disposition = &mut Disposition::Failed;
-        let responder =
-            Reply { inner: Some(reply), answers: &self.answers, compress: false, disposition }
-                .later();
+        let responder = Reply {
+            inner: Some(reply),
+            answers: &self.answers,
+            compress: false,
+            parity: false,
+            disposition,
+        }
+        .later();
         permit.run(move |permit| {
             let limit = MAX_MESSAGE + if service == CLUSTER_SERVICE { BROADCAST_HEADER } else { 0 };
             let invalid =
@@ -386,6 +392,7 @@ impl Application for Dispatcher {
             endpoint.recycle(buffer);
         }
         if std::mem::take(&mut self.names_changed) {
+            self.answers.sizes.store(endpoint.settings().sizes());
             let entries = self.entries.iter().flatten();
             endpoint.set_service_names(
                 entries.filter_map(|(entry, _)| Some((entry.name.as_deref()?.into(), entry.id))),

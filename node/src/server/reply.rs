@@ -60,6 +60,7 @@ pub struct Reply<'a> {
     pub(super) inner: Option<wsmp_protocol::Reply<'a>>,
     pub(super) answers: &'a Arc<Answers>,
     pub(super) compress: bool,
+    pub(super) parity: bool,
     pub(super) disposition: &'a mut Disposition,
 }
 
@@ -86,7 +87,7 @@ impl Reply<'_> {
         let is_wanted = self.inner.as_ref().is_some_and(wsmp_protocol::Reply::takes_metadata);
         let metadata = if is_wanted { metadata } else { Metadata::default() };
         let needs_no_helper = self.inner.as_ref().is_some_and(wsmp_protocol::Reply::takes_parts)
-            && !self.compress
+            && !(self.compress || self.parity)
             && content.len() <= MAX_MESSAGE;
         if encoding::is_large(metadata, content) && !needs_no_helper {
             let content = content[..content.len().min(MAX_MESSAGE + 1)].to_vec();
@@ -144,6 +145,7 @@ impl Reply<'_> {
             ticket: self.inner.map(wsmp_protocol::Reply::defer),
             answers,
             compress,
+            parity: self.parity,
             is_callerless,
         }
     }
@@ -154,6 +156,7 @@ pub struct Responder {
     ticket: Option<Ticket>,
     answers: Arc<Answers>,
     compress: bool,
+    parity: bool,
     /// It stands for a message without a caller, which has been neither taken nor refused yet.
     is_callerless: bool,
 }
@@ -213,7 +216,8 @@ impl Responder {
             _ if self.is_cancelled() => "it was cancelled",
             None => helpers::FULL,
             Some(permit)
-                if !self.compress && self.ticket.is_some_and(|ticket| ticket.takes_parts()) =>
+                if !(self.compress || self.parity)
+                    && self.ticket.is_some_and(|ticket| ticket.takes_parts()) =>
             {
                 let (bytes, encoding) =
                     encoding::encode_owned(Response { metadata, content }, false);
@@ -225,7 +229,7 @@ impl Responder {
                         metadata.view(),
                         &content,
                         (self.compress, Encoding::PLAIN),
-                        Cutting::Plain,
+                        self.answers.sizes.load().cutting(self.parity),
                     );
                     self.post(|ticket| Answer::Segments(ticket, segments, permit));
                 });

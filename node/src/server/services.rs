@@ -13,6 +13,7 @@ pub struct Access {
     name: Option<Arc<str>>,
     allow: Option<Vec<String>>,
     compress: bool,
+    parity: bool,
     streams: bool,
 }
 
@@ -40,6 +41,14 @@ impl Access {
         self
     }
 
+    /// Gives replies of more than 65,280 bytes 12.5% of parity, so that a caller need not wait for a
+    /// lost part to be sent again. They are then hashed at both ends, which is ten times slower.
+    #[must_use]
+    pub fn parity(mut self, parity: bool) -> Self {
+        self.parity = parity;
+        self
+    }
+
     /// Takes streams in which the caller sends messages after its request. Without this they are
     /// refused, since the service would never [read](crate::Reply::stream) them.
     #[must_use]
@@ -61,6 +70,8 @@ pub struct Entry {
     pub allow: Option<Vec<String>>,
     /// Whether it takes compressed requests and compresses its replies.
     pub compress: bool,
+    /// Whether its large replies have parity.
+    pub parity: bool,
     /// Whether it reads what callers send after their request.
     pub streams: bool,
 }
@@ -123,6 +134,7 @@ impl Services {
             name: access.name.clone(),
             allow: access.allow.clone(),
             compress: access.compress,
+            parity: access.parity,
             streams: access.streams,
         };
         self.0.push(Registered { id, name, make: Box::new(make) });

@@ -82,7 +82,15 @@ pub(super) fn run(request: Request<'_>, service: Box<dyn Service>) -> Result<Vec
 
     let waker = Waker::new().map_err(error::system)?;
     let services = Dispatcher::new(
-        [Entry { id: SERVICE, service, name: None, allow: None, compress: false, streams: false }],
+        [Entry {
+            id: SERVICE,
+            service,
+            name: None,
+            allow: None,
+            compress: false,
+            parity: false,
+            streams: false,
+        }],
         &waker,
     );
     let mut ends = Ends { request, services, result: None };

@@ -83,6 +83,11 @@ impl Endpoint {
         sessions.find(id).map(|slot| sessions.touch(slot).end(Counter::SessionsClosed)).is_some()
     }
 
+    /// Its settings.
+    pub fn settings(&self) -> &Settings {
+        &self.context.resources.settings
+    }
+
     /// Applies new settings. Lower limits take effect as what is held gets freed. Sessions
     /// under a cipher that is no longer accepted end at once.
     pub fn set_settings(&mut self, settings: Settings) {
@@ -158,10 +163,6 @@ impl Endpoint {
             session.skip_to_epoch_end();
             false
         });
-    }
-
-    pub(crate) fn settings(&self) -> &Settings {
-        &self.context.resources.settings
     }
 
     pub(crate) fn is_draining(&self) -> bool {

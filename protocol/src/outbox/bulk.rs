@@ -93,7 +93,10 @@ impl Outbox {
             needs: call.needs.without(Features::PARTS),
             ..call
         };
-        let segments = Segments::cut(Content { bytes: &bytes, encoding }, Cutting::Plain);
+        let segments = Segments::cut(
+            Content { bytes: &bytes, encoding },
+            resources.settings.sizes().cutting(false),
+        );
         let batches = self.push_segments(call.id, kind, segments, resources);
         self.adopt_segmented(call, Large { batches, spare: 0 });
     }

@@ -1,5 +1,7 @@
 //! From content to segments.
 
+use std::ops::RangeInclusive;
+
 use prost::Message;
 
 use super::SegmentBuffer;
@@ -29,6 +31,34 @@ pub enum Cutting {
         /// The largest frame.
         frame_size: usize,
     },
+    /// Into payloads of at most `size`, as far as the limit on their number allows.
+    Sized {
+        /// The largest payload.
+        size: usize,
+        /// With 12.5% of parity.
+        parity: bool,
+    },
+}
+
+/// The settings that say how to cut.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizes {
+    pub(crate) frame_size: usize,
+    pub(crate) segment_size: Option<usize>,
+}
+
+impl Sizes {
+    /// The values that `segment_size` may have.
+    pub const RANGE: RangeInclusive<usize> = 512..=LARGEST_SHARD;
+
+    /// For a message with `parity`, or without.
+    pub fn cutting(self, parity: bool) -> Cutting {
+        match self.segment_size {
+            Some(size) => Cutting::Sized { size, parity },
+            None if parity => Cutting::Parity { frame_size: self.frame_size },
+            None => Cutting::Plain,
+        }
+    }
 }
 
 /// A message ready to be sent, each segment already in the buffer that it will be sealed in.
@@ -49,17 +79,13 @@ impl Segments {
     pub fn cut(Content { bytes, encoding }: Content<'_>, cutting: Cutting) -> Self {
         assert!((Self::TOO_SHORT + 1..=MAX_SEGMENTED).contains(&bytes.len()));
         let share = |parts| bytes.len().div_ceil(parts).next_multiple_of(SHARD_UNIT);
-        let shard = share(2).min(match cutting {
-            Cutting::Plain => LARGEST_SHARD,
-            Cutting::Parity { frame_size } => {
-                let fitting = frame_size.saturating_sub(FRAME_OVERHEAD) / SHARD_UNIT * SHARD_UNIT;
-                fitting.max(share(MAX_DATA_WITH_PARITY))
-            }
-        });
-        let parity = match cutting {
-            Cutting::Plain => Vec::new(),
-            Cutting::Parity { .. } => parity_of(bytes, shard),
+        let (size, has_parity) = match cutting {
+            Cutting::Plain => (LARGEST_SHARD, false),
+            Cutting::Parity { frame_size } => (frame_size.saturating_sub(FRAME_OVERHEAD), true),
+            Cutting::Sized { size, parity } => (size, parity),
         };
+        let shard = (size / SHARD_UNIT * SHARD_UNIT).clamp(share(MAX_DATA_WITH_PARITY), share(2));
+        let parity = if has_parity { parity_of(bytes, shard) } else { Vec::new() };
 
         let common = Segment {
             entire_message_hash: keccak(bytes).to_vec(),

@@ -14,7 +14,7 @@ mod proto;
 mod tests;
 
 pub(crate) use self::buffer::SegmentBuffer;
-pub use self::cut::{Cutting, Segments};
+pub use self::cut::{Cutting, Segments, Sizes};
 pub(crate) use self::gather::{Gathered, Gatherer};
 pub use self::join::{JoinError, Pieces};
 pub(crate) use self::parts::{Part, is_within_limit};

@@ -102,6 +102,9 @@ fn segments_fit_a_datagram_while_they_can_and_never_number_over_256() {
     assert_eq!(shape(224 * 1216 + 1, PARITY), (213 + 27, 1280));
     assert_eq!(shape(MAX_SEGMENTED, PARITY), (252, 37_632));
     assert_eq!(shape(65_281, Cutting::Plain), (2, 32_704));
+    let sized = |parity| Cutting::Sized { size: 10_000, parity };
+    assert_eq!([false, true].map(|parity| shape(100_000, sized(parity))), [(11, 9984), (13, 9984)]);
+    assert_eq!(shape(8 << 20, sized(false)), (224, 37_504));
     assert_eq!(shape(MAX_SEGMENTED, Cutting::Plain), (138, 61_248));
 }
 
