@@ -20,7 +20,8 @@ pub fn test() -> Result<()> {
     let release = release::build()?;
     let mut tests = cargo("test --locked --workspace");
     tests.env("WSMP_PYTHON", &python);
-    show(tests.env("PROMTOOL", packages::promtool()?).env("WSMP_RELEASE_1", &release.binary))?;
+    tests.envs(["PROMETHEUS", "PROMTOOL"].into_iter().zip(packages::prometheus()?));
+    show(tests.env("WSMP_RELEASE_1", &release.binary))?;
     python::test(&python)?;
     // Today's Python client, and then release 1's as it was, both against today's server.
     [root(), &release.source].into_iter().try_for_each(|source| {

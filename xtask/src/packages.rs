@@ -108,9 +108,9 @@ pub fn qemu() -> Result<()> {
     }
 }
 
-/// Debian ships promtool with the Prometheus server.
-pub fn promtool() -> Result<PathBuf> {
-    unpacked("prometheus", "usr/bin/promtool")
+/// The Prometheus server, and promtool.
+pub fn prometheus() -> Result<[PathBuf; 2]> {
+    Ok([unpacked("prometheus", "usr/bin/prometheus")?, unpacked("prometheus", "usr/bin/promtool")?])
 }
 
 /// For comparing with two proxies.

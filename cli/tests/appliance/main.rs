@@ -23,6 +23,7 @@ mod live;
 mod logging;
 mod loss;
 mod mistakes;
+mod monitoring;
 mod names;
 mod observing;
 mod options;

@@ -24,6 +24,8 @@ class Handler(BaseHTTPRequestHandler):
             time.sleep(0.4)
             counts["served"] += 1
             running.remove(self)
+        if self.path == "/sluggish":
+            time.sleep(1.2)
         if self.path == "/watchful":
             select.select([self.connection], [], [])
             counts["abandoned"] += 1
@@ -37,6 +39,8 @@ class Handler(BaseHTTPRequestHandler):
             self.close_connection = True
             return
         status, body = {
+            "/sluggish": (200, request),
+            "/private": (401, b"who?"),
             "/rude": (200, request),
             "/crash": (200, request),
             "/wordy": (500, b"x" * 100_000),

@@ -7,6 +7,7 @@ mod local;
 mod peers;
 mod runtimes;
 mod serving;
+mod stats;
 mod streams;
 mod threads;
 

@@ -1,0 +1,53 @@
+# Alert rules for Prometheus. They take the nodes' scrape job to be called wsmp.
+groups:
+  - name: wsmp
+    rules:
+      - alert: WsmpNodeDown
+        expr: up{job="wsmp"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer for its metrics"
+
+      - alert: WsmpServiceFailing
+        expr: >-
+          sum by (instance, service) (rate(wsmp_service_requests_total{outcome!~"ok|cancelled"}[5m]))
+          / sum by (instance, service) (rate(wsmp_service_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the requests for {{ $labels.service }} fail on {{ $labels.instance }}"
+
+      - alert: WsmpHttpServerErrors
+        expr: >-
+          sum by (instance, service) (rate(wsmp_service_http_responses_total{class="5xx"}[5m]))
+          / sum by (instance, service) (rate(wsmp_service_http_responses_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The server behind {{ $labels.service }} on {{ $labels.instance }} answers with statuses from 500"
+
+      - alert: WsmpServiceSlow
+        expr: >-
+          histogram_quantile(0.99, sum by (le, instance, service) (rate(wsmp_service_duration_seconds_bucket[5m]))) > 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One request in a hundred for {{ $labels.service }} takes {{ $value | humanizeDuration }} on {{ $labels.instance }}"
+
+      - alert: WsmpOutboundFailing
+        expr: >-
+          sum by (instance, outbound, server) (rate(wsmp_outbound_requests_total{outcome!~"ok|cancelled"}[5m]))
+          / sum by (instance, outbound, server) (rate(wsmp_outbound_requests_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Calls from {{ $labels.outbound }} on {{ $labels.instance }} to {{ $labels.server }} fail"
+
+      - alert: WsmpHandshakesRefused
+        expr: >-
+          sum by (instance, reason) (rate(wsmp_drops_total{reason=~"unknown_key|clock_skew|no_common_cipher"}[5m])) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps refusing handshakes: {{ $labels.reason }}"
