@@ -2,7 +2,6 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::SystemTime;
 
 use wsmp_protocol::{Identity, Keyring, PublicIdentity, Secret};
 use zeroize::Zeroizing;

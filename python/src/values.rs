@@ -1,13 +1,12 @@
 //! Between Python's values and the engine's.
 
 use std::borrow::Cow;
-use std::path::Path;
 use std::time::Duration;
 
 use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyMemoryView, PyString};
-use wsmp_node::{Error, Fault, Metadata, NodeConfig, Response, error};
+use wsmp_node::{Error, Fault, Metadata, Response};
 
 pub type Pairs<'py> = Vec<(Bound<'py, PyString>, Bound<'py, PyBytes>)>;
 /// Content, with its metadata if it has any.

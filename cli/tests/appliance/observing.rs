@@ -167,7 +167,7 @@ fn every_command_has_a_man_page_completions_and_a_place_in_the_docs() {
     let node = Node::new();
     node.ok(&format!("man {}", node.path("man").display()), b"");
     let completions = String::from_utf8(node.ok("completions bash", b"")).unwrap();
-    let docs = ["configuration", "operations", "cluster", "yx"]
+    let docs = ["configuration", "operations", "monitoring", "cluster", "yx"]
         .map(|page| {
             fs::read_to_string(format!("{}/../docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
         })

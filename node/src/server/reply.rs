@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use wsmp_protocol::segment::{Cutting, MAX_MESSAGE};
+use wsmp_protocol::segment::MAX_MESSAGE;
 use wsmp_protocol::{
     Content, Encoding, Endpoint, ErrorCode, MAX_UNSEGMENTED, Metadata, MetadataBuf, Ticket, Time,
 };

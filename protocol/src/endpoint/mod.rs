@@ -19,18 +19,14 @@ use self::acceptor::Acceptor;
 use self::channels::Channels;
 use self::connector::{Connector, Ended};
 use self::context::Context;
-use crate::channel::Target;
-use crate::outbox::Outbox;
 use crate::reply::Origin;
 use crate::resources::Resources;
-use crate::segment::{Segments, is_within_limit};
 use crate::session::Role;
 use crate::wire::frame::Frame;
-use crate::wire::message::MAX_UNSEGMENTED;
 use crate::wire::record::{Records, Step};
 use crate::{
-    Call, ChannelId, ChannelSettings, Content, Counter, Entropy, Failure, Handler, Keyring, Path,
-    Prefetch, Refusal, Reply, Settings, Sink, SocketAddr, Stream, StreamId, Ticket, Time,
+    Counter, Entropy, Failure, Handler, Keyring, Path, Prefetch, Reply, Settings, Sink, Stream,
+    StreamId, Ticket, Time,
 };
 
 /// The protocol's state for one worker.

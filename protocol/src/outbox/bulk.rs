@@ -8,7 +8,7 @@ use super::calls::Pending;
 use super::streams::Chunks;
 use super::{Batch, BatchId, Outbox, pool};
 use crate::resources::Resources;
-use crate::segment::{Cutting, Part, Segments};
+use crate::segment::{Part, Segments};
 use crate::wire::message::{Body, Division, SegmentOf};
 use crate::{Call, CallKind, Content, Counter, Features, Map, Refusal};
 
