@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use wsmp_control::{Session, SessionPage, Status};
+use wsmp_control::{Session, SessionPage};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{self, Format};
@@ -90,11 +90,6 @@ fn fetch(node: &Remote, filter: &Filter) -> Outcome<Vec<Session>> {
         return Err(Failure::usage(format_args!(
             "the node has no key with the name or fingerprint {key:?}; see `wsmp keys list`"
         )));
-    }
-    if let Some(worker) = filter.worker
-        && usize::from(worker) >= node.ask::<Status>(&wsmp_control::Command::Status)?.workers.len()
-    {
-        return Err(Failure::usage(format_args!("the node has no worker {worker}")));
     }
     let wanted = |session: &Session| {
         filter.peer.is_none_or(|prefix| prefix.contains(&session.peer.ip()))

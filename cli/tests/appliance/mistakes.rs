@@ -30,7 +30,6 @@ fn a_list_of_sessions_tells_a_misspelt_key_from_an_unused_one_and_shows_versions
     let mut node = Node::new();
     let address = node.serve_on_loopback();
     node.fails("sessions list --key defualt", 2, "no key with the name or fingerprint \"defualt\"");
-    node.fails("sessions list --worker 9", 2, "no worker 9");
     assert_eq!(node.json("sessions list --key default"), serde_json::json!([]));
     let _load = node.load(&format!("{address} --rate 10"));
     node.wait_for_stat("sessions", 1);
