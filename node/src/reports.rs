@@ -1,7 +1,7 @@
 //! Logging the workers' reports, on a thread that may block.
 
-use std::sync::LazyLock;
 use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Mutex, PoisonError};
 
 use wsmp_datapath::{cpus, privileges};
 use wsmp_protocol::{CallReport, Class, Report, Traceparent};
@@ -10,8 +10,10 @@ use crate::{Error, error};
 
 const MAX_WAITING: usize = 1024;
 
-/// The thread starts with the first report.
-static QUEUE: LazyLock<SyncSender<Report>> = LazyLock::new(|| {
+/// The thread's queue, and the process that it runs in, which a forked child is not.
+static QUEUE: Mutex<Option<(u32, SyncSender<Report>)>> = Mutex::new(None);
+
+fn start() -> SyncSender<Report> {
     let (queue, reports) = mpsc::sync_channel(MAX_WAITING);
     let spare = cpus::spare();
     // Without a thread, every report is counted as dropped.
@@ -21,11 +23,17 @@ static QUEUE: LazyLock<SyncSender<Report>> = LazyLock::new(|| {
         reports.into_iter().for_each(write);
     });
     queue
-});
+}
 
-/// Returns `false` if it had to be dropped.
+/// Returns `false` if it had to be dropped. The thread starts with the first report.
 pub(crate) fn log(report: Report) -> bool {
-    !tracing::enabled!(tracing::Level::WARN) || QUEUE.try_send(report).is_ok()
+    if !tracing::enabled!(tracing::Level::WARN) {
+        return true;
+    }
+    let mut queue = QUEUE.lock().unwrap_or_else(PoisonError::into_inner);
+    let process = std::process::id();
+    std::mem::forget(queue.take_if(|queue| queue.0 != process));
+    queue.get_or_insert_with(|| (process, start())).1.try_send(report).is_ok()
 }
 
 fn write(report: Report) {

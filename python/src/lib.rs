@@ -4,6 +4,7 @@
 
 mod client;
 mod events;
+mod log;
 mod process;
 mod server;
 mod stream;
@@ -13,6 +14,8 @@ use pyo3::prelude::*;
 
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    log::start();
+    module.add_function(wrap_pyfunction!(log::take_warnings, module)?)?;
     module.add_class::<client::Client>()?;
     module.add_class::<client::Call>()?;
     module.add_class::<events::Events>()?;

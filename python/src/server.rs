@@ -112,6 +112,15 @@ impl Server {
         let shared = Arc::<Shared>::default();
         let mut services = Services::default();
         for (id, name, allow, compress, streams) in declarations {
+            for key in
+                allow.iter().flatten().filter(|key| config.keys.outgoing(Some(key)).is_none())
+            {
+                tracing::warn!(
+                    service = id,
+                    key,
+                    "`allow` names a key that the key file does not have"
+                );
+            }
             let access = name.iter().fold(Access::default(), |access, name| access.name(name));
             let access =
                 allow.into_iter().fold(access, Access::allow).compress(compress).streams(streams);

@@ -113,6 +113,7 @@ def program(config, peer):
 
     def start(source):
         head = f"import wsmp\nCONFIG, ADDRESS = {str(config)!r}, {peer.address!r}\n"
+        head += "import logging\nlogging.getLogger('wsmp.engine').setLevel('ERROR')\n"
         words = [sys.executable, "-u", "-c", head + textwrap.dedent(source)]
         started.append(
             subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)

@@ -9,6 +9,10 @@ from conftest import PATIENT, until, wait_for
 import wsmp
 
 
+def tracebacks(caplog):
+    return [record for record in caplog.records if record.name == "wsmp"]
+
+
 def describe(request):
     assert request.peer.startswith("127.0.0.1:")
     assert 0 < request.time_left <= PATIENT + 1
@@ -37,12 +41,14 @@ async def test_a_one_way_message_is_marked(server, rust):
     assert seen == [(b"hi", True)]
 
 
-async def test_only_the_listed_keys_may_call(server, rust):
+async def test_only_the_listed_keys_may_call(server, rust, caplog):
     server.service(1, name="ours", allow="default")(lambda request: b"in")
     server.service(2, name="theirs", allow=["billing"])(lambda request: b"in")
     async with server:
         assert await rust("call", "ours", "") == ["in"]
         assert await rust("call", "theirs", "") != ["in"]
+        for warning in ('does not have service=2 key="billing"', 'failed service="theirs"'):
+            await until(lambda warning=warning: warning in caplog.text)
 
 
 @pytest.mark.parametrize("is_async", [False, True])
@@ -58,11 +64,11 @@ async def test_an_exception_fails_one_request_and_is_logged(server, rust, caplog
     server.service(1, name="divide")(divide_async if is_async else divide)
     async with server:
         assert await rust("call", "divide", "?") == ["BadRequest: that is no number"]
-        assert not caplog.records
+        assert not tracebacks(caplog)
         assert (await rust("call", "divide", "0"))[0].startswith("Failed: ZeroDivisionError")
         assert "bytes-like, and not str" in (await rust("call", "divide", "text"))[0]
         assert await rust("call", "divide", "2") == ["3"]
-    assert [record.name for record in caplog.records] == ["wsmp"] * 2
+    assert len(tracebacks(caplog)) == 2
     assert "service divide failed" in caplog.text
     assert "6 // int(request.content)" in caplog.text
 
@@ -161,7 +167,7 @@ async def test_a_generator_is_closed_when_its_caller_leaves(config, server, capl
         async with client.stream(service) as stream:
             assert await anext(stream) == bytes(1000)
         await until(closed.is_set)
-    assert not caplog.records
+    assert not tracebacks(caplog)
 
 
 async def test_stopping_lets_accepted_requests_finish(server, rust):

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import AsyncIterable, Iterable
 from typing import TYPE_CHECKING
 
-from . import _native
+from . import _log, _native
 from ._errors import ClosedError
 from ._loop import Waiters
 from ._streams import AsyncStream, Stream
@@ -39,7 +39,8 @@ class _Base:
         self._arguments = (os.path.abspath(config), listed, key, timeout, retries, pinned)
         self._is_closed = False
         self._connecting = threading.Lock()
-        self._engine: _native.Client | None = _native.Client(*self._arguments)
+        self._engine: _native.Client | None = None
+        self._connect()
         _clients.add(self)
 
     def _connect(self) -> _native.Client:
@@ -47,6 +48,7 @@ class _Base:
             if self._is_closed:
                 raise ClosedError("the client has been closed")
             if self._engine is None:
+                _log.start()
                 self._engine = _native.Client(*self._arguments)
             return self._engine
 

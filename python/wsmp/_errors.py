@@ -18,7 +18,7 @@ class Error(Exception):
 
 
 class ServiceError(Exception):
-    """Raise this in a handler to fail its request with `message`, and with nothing logged.
+    """Raise this in a handler to fail its request with `message`, and with no traceback logged.
 
     All faults but "failed" and "unavailable" promise the caller that the request has not run.
     """

@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
-from . import _native
+from . import _log, _native
 from ._errors import ServiceError, StreamCancelledError
 from ._loop import Waiters
 from ._request import Request
@@ -74,6 +74,7 @@ class Handlers:
     def __init__(
         self, config: str, listen: str | None, services: dict[int, Service], threads: int
     ) -> None:
+        _log.start()
         self._services = services
         self._threads = Threads(threads)
         self._open: dict[int, tuple[Request, asyncio.Task[None] | None]] = {}

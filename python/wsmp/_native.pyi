@@ -7,6 +7,8 @@ _Content: TypeAlias = tuple[bytes, Pairs | None]
 _Options: TypeAlias = tuple[float | None, int | None, int, Metadata | None]
 _Declaration: TypeAlias = tuple[int, str | None, list[str] | None, bool, bool]
 
+def take_warnings() -> list[str]: ...
+
 @final
 class Events:
     def fileno(self) -> int: ...
