@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use pyo3::types::PyBytes;
+use pyo3::types::{IntoPyDict, PyBytes, PyDict};
 use wsmp_node::bridge::{Time, deadline_of, now};
 use wsmp_node::server::Shedding;
 use wsmp_node::{
@@ -138,6 +138,31 @@ impl Server {
 
     fn address(&self) -> PyResult<String> {
         self.node.using(|node| Ok(node.address().to_string()))
+    }
+
+    fn stats<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        let node = self.node.using(|node| Ok(node.clone()))?;
+        let stats = py.detach(move || node.stats());
+        let services = PyDict::new(py);
+        for calls in &stats.services {
+            let bound = |bound: Duration| {
+                if bound == Duration::MAX { f64::INFINITY } else { bound.as_secs_f64() }
+            };
+            let service = PyDict::new(py);
+            service.set_item("outcomes", calls.outcomes().into_py_dict(py)?)?;
+            service.set_item("seconds", calls.total_time().as_secs_f64())?;
+            service.set_item(
+                "durations",
+                Vec::from_iter(calls.durations().map(|bucket| (bound(bucket.0), bucket.1))),
+            )?;
+            services.set_item(&calls.name, service)?;
+        }
+        let counters = |are_drops| {
+            let counters = stats.counters.iter().filter(|counter| counter.is_drop == are_drops);
+            counters.map(|counter| (counter.name, counter.value)).into_py_dict(py)
+        };
+        [("services", services), ("counters", counters(false)?), ("drops", counters(true)?)]
+            .into_py_dict(py)
     }
 
     /// The requests that have come, each with its service's id and its content.

@@ -68,6 +68,8 @@ async def test_an_exception_fails_one_request_and_is_logged(server, rust, caplog
         assert (await rust("call", "divide", "0"))[0].startswith("Failed: ZeroDivisionError")
         assert "bytes-like, and not str" in (await rust("call", "divide", "text"))[0]
         assert await rust("call", "divide", "2") == ["3"]
+        outcomes = server.stats()["services"]["divide"]["outcomes"]
+        assert (outcomes["ok"], outcomes["failed"], outcomes["invalid"]) == (1, 2, 1)
     assert len(tracebacks(caplog)) == 2
     assert "service divide failed" in caplog.text
     assert "6 // int(request.content)" in caplog.text

@@ -71,9 +71,16 @@ class Server:
     @property
     def address(self) -> str:
         """The address that it is bound to."""
+        return self._running().engine.address()
+
+    def stats(self) -> dict[str, dict[str, Any]]:
+        """Its `counters` and `drops`, and the `outcomes`, `seconds` and `durations` of its `services`."""
+        return self._running().engine.stats()
+
+    def _running(self) -> Handlers:
         if self._handlers is None:
             raise ClosedError("the server is not running")
-        return self._handlers.engine.address()
+        return self._handlers
 
     async def serve(self) -> None:
         """Serves until this is cancelled, or `stop` is called."""
