@@ -81,6 +81,9 @@ pub fn duration(seconds: f64) -> PyResult<Duration> {
             "a timeout must be 0 seconds or more, and not {seconds}"
         )));
     }
+    if seconds == 0.0 {
+        return Err(raise("Timeout", "the timeout is 0, so nothing was sent", (false, None, None)));
+    }
     Ok(Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX))
 }
 

@@ -94,6 +94,7 @@ def test_a_call_that_times_out_may_have_run(client, peer):
         ([300], {}, wsmp.ConfigError, "300"),
         ([0, bytes((8 << 20) + 1)], {}, wsmp.TooLargeError, "8"),
         ([0], {"metadata": {"a b": "c"}}, wsmp.ConfigError, "visible ASCII"),
+        ([0], {"timeout": 0}, wsmp.TimeoutError, "nothing was sent"),
         ([0], {"timeout": -1}, ValueError, "-1"),
     ],
 )

@@ -211,5 +211,8 @@ def test_a_taken_port_or_id_is_named(config, peer):
     server.service(1)(describe)
     with pytest.raises(wsmp.ConfigError, match="id 1 is taken"):
         server.service(1)(describe)
+    for wrong in (0, "greet", describe):
+        with pytest.raises(wsmp.ConfigError, match="an id from 1 to 127"):
+            server.service(wrong)
     with pytest.raises(wsmp.HostError, match=peer.address), server:
         pass

@@ -56,13 +56,15 @@ class Server:
 
         `allow` names the keys that may call it. With `streams`, it takes a caller's further messages.
         """
+        if not isinstance(id, int) or not 1 <= id <= 127:
+            raise ConfigError(f"a service needs an id from 1 to 127, as in @server.service(1), and not {id!r}")
         keys = [allow] if isinstance(allow, str) else None if allow is None else list(allow)
 
         def add(handler: Handler) -> Handler:
             if self._handlers is not None:
                 raise ConfigError("services must be added before the server starts")
-            if id in self._services or not 1 <= id <= 127:
-                raise ConfigError(f"service id {id} is taken, or is not from 1 to 127")
+            if id in self._services:
+                raise ConfigError(f"service id {id} is taken")
             self._services[id] = Service(handler, id, name, keys, compress, streams)
             return handler
 
