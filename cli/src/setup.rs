@@ -97,7 +97,7 @@ impl Target {
             let file = setup.settings.key_file.display();
             let name = name.or(setup.secrets.store.first_name()).unwrap_or_default();
             return Err(Failure::usage(format_args!(
-                "{file} has no key {name:?} that is valid; see `wsmp keys list`, and name another with `--key` or `client.key`"
+                "{file} has no key {name:?} that is valid: it is missing, or has expired or been revoked; see `wsmp keys list`, and name another with `--key` or `client.key`"
             )));
         }
         let client = &mut setup.settings.client;

@@ -120,6 +120,10 @@ impl Error {
         self.while_writing
     }
 
+    pub(crate) fn and(self, more: &str) -> Self {
+        Self { message: format!("{}; {more}", self.message), ..self }
+    }
+
     /// Places the error at byte `offset` of the file's `text`.
     pub(crate) fn at(mut self, text: &str, offset: Option<usize>) -> Self {
         self.line = offset

@@ -42,8 +42,10 @@ pub(crate) fn read(fields: Fields) -> Result<StoredKey, Mistake> {
         expires.map(|(offset, text)| time(&text).ok_or((offset, Malformed(TIME)))).transpose()?;
     match (secret, revoked) {
         (Some((offset, secret)), None) => {
-            let secret = parse_secret(&secret)
-                .ok_or((offset, Malformed("`secret` must be 64 hex digits")))?;
+            let secret = parse_secret(&secret).ok_or((
+                offset,
+                Malformed("`secret` must be 64 hex digits; `wsmp keys import` takes base64 too"),
+            ))?;
             Ok(StoredKey::new(name, secret, expires))
         }
         (None, Some((offset, fingerprint))) => {

@@ -51,7 +51,8 @@ impl KeyStore {
         source: impl Read,
         name: Option<&str>,
     ) -> Result<Self, Error> {
-        let text = text::decode(origin, source)?;
+        let advice = |error: Error| error.and("a secret on its own must be in hex or base64");
+        let text = text::decode(origin, source).map_err(advice)?;
         let mut store = match (parse_secret(&text).or_else(|| parse_base64(&text)), name) {
             (Some(secret), Some(name)) => Self(vec![StoredKey::new(name.to_owned(), secret, None)]),
             (Some(_), None) => {

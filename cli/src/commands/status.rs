@@ -63,18 +63,20 @@ pub fn time(seconds: Option<f64>) -> String {
 
 fn calls(title: &str, all: &[Calls]) -> String {
     let row = |calls: &Calls| {
-        let counts =
-            calls.outcomes.iter().chain(&calls.http_responses).filter(|count| *count.1 > 0);
-        let counts: Vec<_> = counts.map(|(name, count)| format!("{count} {name}")).collect();
+        let list = |counts: &BTreeMap<String, u64>| {
+            let counts = counts.iter().filter(|count| *count.1 > 0);
+            counts.map(|(name, count)| format!("{count} {name}")).collect::<Vec<_>>().join(", ")
+        };
         [
             subject(calls),
             calls.count().to_string(),
             time(calls.mean()),
             time(calls.quantile(0.99)),
-            counts.join(", "),
+            list(&calls.outcomes),
+            list(&calls.http_responses),
         ]
     };
-    let head = [title, "CALLS", "MEAN", "99% WITHIN", "OUTCOMES"];
+    let head = [title, "CALLS", "MEAN", "99% WITHIN", "OUTCOMES", "HTTP"];
     if all.is_empty() { String::new() } else { output::table(head, all.iter().map(row)) }
 }
 
