@@ -57,7 +57,9 @@ class Server:
         `allow` names the keys that may call it. With `streams`, it takes a caller's further messages.
         """
         if not isinstance(id, int) or not 1 <= id <= 127:
-            raise ConfigError(f"a service needs an id from 1 to 127, as in @server.service(1), and not {id!r}")
+            raise ConfigError(
+                f"a service needs an id from 1 to 127, as in @server.service(1), and not {id!r}"
+            )
         keys = [allow] if isinstance(allow, str) else None if allow is None else list(allow)
 
         def add(handler: Handler) -> Handler:
