@@ -197,13 +197,13 @@ impl Server {
         })
     }
 
-    /// Keeps a reply for the next `flush`. Returns whether it is the first.
-    fn reply(&self, job: &Job, content: &Bound<'_, PyAny>) -> PyResult<bool> {
+    /// Keeps a reply for the next `flush`. Returns how many wait for that, or 0 if this one does not.
+    fn reply(&self, job: &Job, content: &Bound<'_, PyAny>) -> PyResult<usize> {
         let content = values::bytes(content)?.into_owned();
-        let Some(responder) = job.end() else { return Ok(false) };
+        let Some(responder) = job.end() else { return Ok(0) };
         let mut replies = lock(&self.shared.replies);
         replies.push((responder, content));
-        Ok(replies.len() == 1)
+        Ok(replies.len())
     }
 
     fn flush(&self) {

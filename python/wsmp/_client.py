@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from . import _log, _native
 from ._errors import ClosedError
-from ._loop import Waiters
+from ._loop import BATCH, Waiters
 from ._streams import AsyncStream, Stream
 from ._values import Content, Message, Metadata, Pairs, Sendable
 
@@ -158,19 +158,19 @@ class Client(_Base):
 
 
 class _Driver:
-    """Does a client's I/O on one loop. The calls of one pass of the loop leave together."""
+    """Does a client's I/O on one loop. The calls of one pass of the loop leave in batches."""
 
     def __init__(self, engine: _native.Client) -> None:
         self.engine = engine
         self.waiters = Waiters()
         self.loop = self.waiters.loop
-        self.is_scheduled = False
+        self.unsent = 0
         self._process = os.getpid()
         self._socket = os.dup(engine.fileno())
         self.loop.add_reader(self._socket, self.turn)
 
     def turn(self) -> None:
-        self.is_scheduled = False
+        self.unsent = 0
         try:
             self.waiters.wake(self.engine.turn(self.waiters.events))
         except ClosedError:
@@ -276,9 +276,11 @@ class AsyncClient(_Base):
     ) -> tuple[bytes, Pairs | None]:
         driver = self._own_driver()
         call = driver.engine.queue(service, content, one_way, options)
-        if not driver.is_scheduled:
-            driver.is_scheduled = True
+        driver.unsent += 1
+        if driver.unsent == 1:
             driver.loop.call_soon(driver.turn)
+        elif driver.unsent == BATCH:
+            driver.turn()
         try:
             return await driver.waiters.until(call.poll)
         except BaseException:

@@ -12,7 +12,7 @@ from typing import Any
 
 from . import _log, _native
 from ._errors import ServiceError, StreamCancelledError
-from ._loop import Waiters
+from ._loop import BATCH, Waiters
 from ._request import Request
 from ._streams import AsyncMessages, Messages
 from ._values import Sendable, split
@@ -121,8 +121,10 @@ class Handlers:
                 reply = await service.handler(request)
                 if type(reply) is not bytes:
                     request._job.finish(*split(reply))
-                elif self.engine.reply(request._job, reply):
+                elif (unsent := self.engine.reply(request._job, reply)) == 1:
                     self._waiters.loop.call_soon(self.engine.flush)
+                elif unsent >= BATCH:
+                    self.engine.flush()
                 return
             sender, receiver = request._job.stream()
             request._sender = sender

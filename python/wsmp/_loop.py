@@ -9,6 +9,10 @@ from . import _native
 
 T = TypeVar("T")
 
+# This many calls or replies leave without waiting for the end of the loop's pass. Otherwise a client
+# and its server would each sit idle while the other works through all of them.
+BATCH = 16
+
 
 class Waiters:
     """Wakes the tasks of the running loop that wait for the engine, through one descriptor."""
