@@ -200,7 +200,7 @@ impl Arena {
             }
             _ => {
                 let (program, arguments) = peer_line("load", contestant, &job)?;
-self.command(&lan.hosts[CLIENT], CLIENT, program, &arguments)
+                self.command(&lan.hosts[CLIENT], CLIENT, program, &arguments)
             }
         };
         let servers = self.start_servers(lan, contestant, &job)?;

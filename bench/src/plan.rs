@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 pub const GROUPS: [&str; 14] = [
-    "apps", "grpc", "python", "sizes", "fan-in", "sparse", "busy", "on", "off", "loss", "sharing", "curve",
-    "memory", "idle",
+    "apps", "grpc", "python", "sizes", "fan-in", "sparse", "busy", "on", "off", "loss", "sharing",
+    "curve", "memory", "idle",
 ];
 /// Bytes, and requests in flight.
 pub const SHAPES: [(usize, usize); 5] = [(64, 1), (64, 256), (1024, 256), (8192, 64), (64_000, 16)];
@@ -90,8 +90,8 @@ impl Contestant {
             OwnPortsToXdp => "a socket each, to XDP",
             OwnPortsToSocket => "a socket each, to a socket",
             Python => "Python package",
- Grpcio => "grpcio",
- Tonic => "wsmp-tonic",
+            Grpcio => "grpcio",
+            Tonic => "wsmp-tonic",
             TonicFloor => "tonic floor",
             GrpcNodes => "gRPC through two nodes",
             GrpcProxies => "gRPC through two HAProxy",

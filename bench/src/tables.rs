@@ -2,7 +2,9 @@
 
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, FAN_IN, FLOORS, GRPC_SHAPES, PROTOCOLS, SHAPES, PYTHON_SHAPES};
+use crate::plan::{
+    APP_SHAPES, Case, FAN_IN, FLOORS, GRPC_SHAPES, PROTOCOLS, PYTHON_SHAPES, SHAPES,
+};
 use crate::results::{Results, Rounds, Sample, Series};
 
 type Field = fn(&Sample) -> f64;

@@ -3,7 +3,7 @@
 use crate::idle;
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
-use crate::plan::{APP_SHAPES, Case, FAN_IN, GRPC_SHAPES, SHAPES, SIZE_SHAPES, PYTHON_SHAPES};
+use crate::plan::{APP_SHAPES, Case, FAN_IN, GRPC_SHAPES, PYTHON_SHAPES, SHAPES, SIZE_SHAPES};
 use crate::results::{Results, Rounds};
 use crate::tables::{P99, RATE, speed, table, with_spread};
 
@@ -50,7 +50,9 @@ fn speeds(results: &Results) -> Vec<Target> {
     ];
     let python = [(PYTHON_SHAPES[1], Python, &[(Grpcio, 20.0)][..])];
     let mut targets = Vec::new();
-    for (group, rows) in [("apps", &applications[..]), ("grpc", &grpc), ("python", &python), ("on", &engine)] {
+    for (group, rows) in
+        [("apps", &applications[..]), ("grpc", &grpc), ("python", &python), ("on", &engine)]
+    {
         for &(shape, own, peers) in rows {
             let case = Case::new(group, shape);
             targets.extend(peers.iter().map(|&(peer, bound): &(Contestant, _)| {

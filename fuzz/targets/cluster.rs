@@ -9,7 +9,13 @@ libfuzzer_sys::fuzz_target!(|messages: Vec<(u8, &[u8])>| {
     let advertise = ([0; 4], 0).into();
     let zone = String::new();
     let mut now = Time::default();
-    let settings = Settings { advertise, name: String::new(), zone, subscriptions: 2, strategy: Strategy::Local };
+    let settings = Settings {
+        advertise,
+        name: String::new(),
+        zone,
+        subscriptions: 2,
+        strategy: Strategy::Local,
+    };
     let mut cluster = Cluster::new(now, &settings, 1, [0; 32]);
     for (pause, message) in messages {
         cluster.handle(now, message);
