@@ -23,8 +23,13 @@ pub struct Args {
 
 pub fn run_task(Args { debug, check }: Args) -> Result<()> {
     packages::ensure(&[BASE, XDP, DEB])?;
-    let (flag, profile) = if debug { ("", "debug") } else { ("--release", "release") };
-    show(&mut cargo(&format!("build --locked -p wsmp-cli {flag}")))?;
+    // The first is what the tests have built already.
+    let (selection, profile) = if debug {
+        ("--workspace --bins --examples", "debug")
+    } else {
+        ("-p wsmp-cli --release", "release")
+    };
+    show(&mut cargo(&format!("build --locked {selection}")))?;
     let binary = target().join(profile).join("wsmp");
     let folder = target().join("package");
     std::fs::create_dir_all(&folder)?;
