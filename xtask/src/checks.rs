@@ -17,6 +17,8 @@ pub fn test() -> Result<()> {
         &[BASE, XDP]
     })?;
     let python = packages::python()?;
+    // Tests and the Python package are built together, so that no dependency is built twice.
+    show(&mut cargo("build --locked --workspace --lib --bins --tests --examples"))?;
     let release = release::build()?;
     let mut tests = cargo("test --locked --workspace");
     tests.env("WSMP_PYTHON", &python);

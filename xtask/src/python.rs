@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use wsmp_testbed::run;
 
-use crate::shell::{cargo, command, root, show, target};
+use crate::shell::{command, root, show, target};
 
 /// What the first program in the manual prints.
 const GREETING: &str = "b'hello, world'";
@@ -23,9 +23,8 @@ pub fn stage(profile: &str) -> Result<PathBuf> {
     Ok(folder)
 }
 
+/// The workspace has been built.
 pub fn test(python: &Path) -> Result<()> {
-    // The same selection as the tests', so that no dependency is built again with other features.
-    show(&mut cargo("build --locked --workspace --lib --tests --examples"))?;
     let mut tests = command(python, "-m pytest --quiet -p no:cacheprovider python/tests");
     show(tests.env("PYTHONPATH", stage("debug")?).env("WSMP_BIN", target().join("debug/wsmp")))
 }

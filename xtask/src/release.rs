@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use wsmp_testbed::run;
 
-use crate::shell::{cargo, command, show, target};
+use crate::shell::{cargo, command, root, show, target};
 
 const COMMIT: &str = "36bdeb25cd30180051e163ebdf7c2a85cff7dade";
 
@@ -28,11 +28,15 @@ pub fn build() -> Result<Release> {
         .context("release 1 is not in this clone; `git fetch --unshallow` gets it")?;
     run(command("tar", "--extract --file").arg(&archive).current_dir(&release.source))?;
 
-    // It shares the dependencies that today's tests have built. Under today's version number, cargo
+    // It shares the dependencies that today's tests have built, given their profile. Under today's version number, cargo
     // would take its own crates for today's too.
     let manifest = release.source.join("Cargo.toml");
     let text = fs::read_to_string(&manifest)?;
-    fs::write(manifest, text.replacen("version = \"0.1.0\"", "version = \"0.1.0+release.1\"", 1))?;
+    let text = text.replacen("version = \"0.1.0\"", "version = \"0.1.0+release.1\"", 1);
+    let today = fs::read_to_string(root().join("Cargo.toml"))?;
+    let profile =
+        |text: &str| text.find("[profile.dev]").context("a manifest has no [profile.dev]");
+    fs::write(manifest, [&text[..profile(&text)?], &today[profile(&today)?..]].concat())?;
     // With an example, dependencies have the features that they have in the tests.
     let mut build = cargo("build --workspace --bin wsmp --example libranet_echo");
     build.env("CARGO_BUILD_BUILD_DIR", target()).env("CARGO_TARGET_DIR", &folder);
