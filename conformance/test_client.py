@@ -110,8 +110,9 @@ class Vectors(unittest.TestCase):
             ),
             "unknown_session": hs.pack_records([self.key.unknown_session(self.server_id)]),
         }
-        # test_segments.py has the rest.
-        self.assertEqual(computed.keys(), {name for name in self.vectors if "segment" not in name})
+        # test_segments.py has the segments, and this client offers no optional feature or cipher.
+        others = ("segment_", "features_", "timed_", "stream_", "aegis_", "part_")
+        self.assertEqual(computed.keys(), {n for n in self.vectors if not n.startswith(others)})
         for name, value in computed.items():
             with self.subTest(name):
                 self.assertEqual(value.hex(), self.vectors[name].hex())
