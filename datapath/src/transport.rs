@@ -21,6 +21,8 @@ const BLOCKED_TICK: Duration = Duration::from_millis(5);
 const ROOM_POLL: Duration = Duration::from_micros(200);
 /// Timers run only if the back end was read this recently. What waits there may answer them.
 const FRESH_INPUT: Duration = Duration::from_millis(1);
+/// After a longer gap they wait until all that has piled up is read, or for this long.
+const CATCH_UP: Duration = Duration::from_millis(5);
 /// A transport that shuts down waits for packets in flight while their ring is looked at this often.
 const LAST_PACKETS: Duration = Duration::from_millis(10);
 /// The wall clock is read again this often, so that a stepped clock is noticed.
@@ -46,6 +48,8 @@ pub struct Transport<B> {
     counters: IoCounters,
     wall_clock_due: Time,
     read_at: Time,
+    /// Set while it reads what has piled up in a gap.
+    catching_up_until: Option<Time>,
     /// The back end is owed a flush.
     received: bool,
     blocked: bool,
@@ -67,6 +71,7 @@ impl<B: Backend> Transport<B> {
             counters: IoCounters::default(),
             wall_clock_due: Time::default(),
             read_at: Time::default(),
+            catching_up_until: None,
             received: false,
             blocked: false,
         }
@@ -112,6 +117,11 @@ impl<B: Backend> Transport<B> {
                 .own()
                 .drain(|path, datagram| endpoint.handle_datagram(now, path, datagram, handler));
         }
+        if !received {
+            self.catching_up_until = None;
+        } else if now > self.read_at + FRESH_INPUT {
+            self.catching_up_until.get_or_insert(now + CATCH_UP);
+        }
         self.read_at = now;
         self.received |= received;
         Input { received, woken }
@@ -125,14 +135,22 @@ impl<B: Backend> Transport<B> {
         if !(std::mem::take(&mut self.received) || self.blocked || due <= now) {
             return false;
         }
-        if now <= self.read_at + FRESH_INPUT {
-            self.endpoint.handle_timeout(now);
-        }
+        self.handle_timeout(now);
         self.read_wall_clock(now);
         self.endpoint.transmit(now, &mut self.backend, handler);
         self.blocked = !self.backend.flush();
         self.endpoint.end_turn(crate::now, handler);
         true
+    }
+
+    /// Acts on the timers that are due, unless input that may answer them has yet to be read.
+    #[inline]
+    pub fn handle_timeout(&mut self, now: Time) {
+        let has_caught_up = self.catching_up_until.is_none_or(|limit| now >= limit);
+        if has_caught_up && now <= self.read_at + FRESH_INPUT {
+            self.catching_up_until = None;
+            self.endpoint.handle_timeout(now);
+        }
     }
 
     #[inline]

@@ -222,7 +222,7 @@ impl LocalClient {
         if handler.ended == 0 {
             self.transport.transmit(time, &mut handler);
         } else {
-            self.transport.endpoint().handle_timeout(time);
+            self.transport.handle_timeout(time);
             if let Some(buffer) = handler.spent.take() {
                 self.transport.endpoint().recycle(buffer);
             }

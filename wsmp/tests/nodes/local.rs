@@ -1,5 +1,6 @@
 //! The client that an event loop drives.
 
+use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
@@ -79,11 +80,16 @@ fn calls_time_out_are_cancelled_and_are_refused_at_the_limit() {
 #[test]
 fn a_client_that_was_not_polled_for_long_reads_before_it_gives_up() {
     let (pair, mut client) = connected();
-    let timeout = Duration::from_millis(300);
+    let timeout = Duration::from_secs(2);
     let sent = || pair.server.stats().counter("frames_sent");
     client.call(HELD, b"").timeout(timeout).submit(1).unwrap();
     client.poll(|_, _| panic!("nothing has ended"));
     let responder = pair.next_held();
+    // The first read after an idle one takes a single datagram, and that will not be the reply.
+    (0..3).for_each(|_| assert_eq!(client.poll(|_, _| {}), 0));
+    let socket = UdpSocket::from(client.as_fd().try_clone_to_owned().unwrap());
+    let port = socket.local_addr().unwrap().port();
+    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(b"stray", ("127.0.0.1", port)).unwrap();
     let before = sent();
     responder.send("in time");
     wsmp_testbed::wait_for("the reply", || sent() > before).unwrap();
