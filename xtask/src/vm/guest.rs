@@ -134,8 +134,13 @@ impl Guest {
         std::fs::read_to_string(&self.console).unwrap_or_default()
     }
 
-    /// The guest's console, and its node's log and counters.
+    /// The guest's console, its node's log and counters, and the network as both ends see it.
     pub fn diagnosis(&self) -> String {
-        self.console() + &self.sh("cat /tmp/log; wsmp status || true").unwrap_or_default()
+        let network = "ip -brief address; ip neighbour";
+        let inside = format!(
+            "cat /tmp/log; wsmp status || true; {network}; ethtool -S eth0 | grep -v ': 0$' || true"
+        );
+        let outside = self.outside.sh(&format!("{network}; ip -s link show tap0"));
+        self.console() + &self.sh(&inside).unwrap_or_default() + &outside.unwrap_or_default()
     }
 }
