@@ -13,6 +13,7 @@ use std::error::Error;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
+use nix::sys::socket::{MsgFlags, recv};
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
@@ -149,6 +150,24 @@ impl Xsk {
         Ok(())
     }
 
+    /// This receive carries no data and cannot block; it only makes the driver look at its rings.
+    fn wake_driver(&self) {
+        let _ = recv(self.raw(), &mut [], MsgFlags::MSG_DONTWAIT);
+    }
+
+    /// Has a driver that ran out of frames take new ones. Before Linux 7.0, igb answers a wake with
+    /// the transmit interrupt alone, and the queue would stay deaf. A busy poll runs its receive loop.
+    #[cold]
+    fn restart_receiving(&self) {
+        let poll_for =
+            |micros| sys::set_int(self.rx.fd(), libc::SOL_SOCKET, libc::SO_BUSY_POLL, micros);
+        let is_borrowed = !self.busy_poll && poll_for(1).is_ok();
+        self.wake_driver();
+        if is_borrowed {
+            let _ = poll_for(0);
+        }
+    }
+
     fn reclaim(&mut self) {
         assert_eq!(self.held, 0, "a receive follows every peek");
         // SAFETY: the completion ring holds only frames of this UMEM, which the kernel is done with.
@@ -203,15 +222,11 @@ impl Rings for Xsk {
             std::hint::spin_loop();
         }
         self.refilled |= count > 0;
-        let starved = self.zero_copy && self.refilled && self.fill.needs_wakeup();
-        if starved || (count == 0 && self.busy_poll) {
+        if self.zero_copy && self.refilled && self.fill.needs_wakeup() {
             self.refilled = false;
-            // It carries no data and cannot block; it only makes the driver look at its rings.
-            let _ = nix::sys::socket::recv(
-                self.raw(),
-                &mut [],
-                nix::sys::socket::MsgFlags::MSG_DONTWAIT,
-            );
+            self.restart_receiving();
+        } else if count == 0 && self.busy_poll {
+            self.wake_driver();
         }
         count
     }

@@ -201,6 +201,15 @@ impl Trial<'_> {
         self.sh("kill -CONT $(cat /tmp/pid)")?;
         // The host's neighbour discovery may add a few.
         ensure!((RECEIVE_FRAMES..RECEIVE_FRAMES + 16).contains(&taken), "the queue took {taken}");
+
+        // The same flow reaches the same queue, which has to take frames again.
+        let redirected = || self.counter("xdp_redirected").unwrap_or(0);
+        wait_for("the node to catch up", balanced)?;
+        let goal = redirected() + 1000;
+        wait_for("the queue that ran out of frames to receive again", || {
+            (0..200).for_each(|_| drop(socket.send_to(&frame, (Lan::v4(0), 9767))));
+            redirected() > goal
+        })?;
         self.is_in_zero_copy()
     }
 
