@@ -5,7 +5,7 @@ use std::fmt;
 /// What seals a session's envelopes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cipher {
-    /// AEGIS-256 with a tag of 128 bits.
+    /// AEGIS-256 with a tag of 128 bits, in its X2 form for long envelopes.
     Aegis256,
     /// AES-256-GCM, which is all that release 1 has.
     Aes256Gcm,

@@ -1,6 +1,7 @@
 //! The primitives and how keys derive from one another.
 
 pub(crate) mod aead;
+mod aegis;
 pub(crate) mod cipher;
 pub(crate) mod entropy;
 pub(crate) mod schedule;

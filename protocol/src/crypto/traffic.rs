@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use aegis::aegis256::Aegis256;
-
 use super::aead::{Aead, TAG_LEN};
-use super::schedule;
+use super::{aegis, schedule};
 use crate::wire::frame::{EnvelopeId, Sequence};
 use crate::{Cipher, Prefetch, Secret};
 
@@ -24,14 +22,6 @@ enum CipherKey {
     /// It has no key schedule.
     Aegis256(Secret),
     Aes256Gcm(Arc<Aead>),
-}
-
-/// AEGIS takes a nonce of 32 bytes.
-#[inline]
-fn aegis(key: &Secret, nonce: [u8; 12]) -> Aegis256<TAG_LEN> {
-    let mut padded = [0; 32];
-    padded[..12].copy_from_slice(&nonce);
-    Aegis256::new(key.expose(), &padded)
 }
 
 impl TrafficKey {
@@ -80,7 +70,7 @@ impl TrafficKey {
         let nonce = self.nonce(id.sequence);
         *tag = match &self.key {
             CipherKey::Aegis256(key) => {
-                aegis(key, nonce).encrypt_in_place(text, &id.associated_data())
+                aegis::seal(key.expose(), nonce, &id.associated_data(), text)
             }
             CipherKey::Aes256Gcm(aead) => aead.seal(nonce, &id.associated_data(), text),
         };
@@ -92,7 +82,7 @@ impl TrafficKey {
         let nonce = self.nonce(id.sequence);
         let is_authentic = match &self.key {
             CipherKey::Aegis256(key) => {
-                aegis(key, nonce).decrypt_in_place(text, tag, &id.associated_data()).is_ok()
+                aegis::open(key.expose(), nonce, &id.associated_data(), text, tag)
             }
             CipherKey::Aes256Gcm(aead) => aead.open(nonce, &id.associated_data(), text, tag),
         };
@@ -205,31 +195,6 @@ mod tests {
         let mut envelope = [7; 20];
         key.seal(id, &mut envelope);
         (id, envelope)
-    }
-
-    #[test]
-    fn aegis_gives_the_test_vectors_of_its_specification() {
-        let mut key = [0; 32];
-        key[..2].copy_from_slice(&[0x10, 1]);
-        let cipher = || aegis(&Secret::new(key), [0x10, 0, 2, 0, 0, 0, 0, 0, 0, 0, 0, 0]);
-        let vectors = [
-            (0, 0, "e3def978a0f054afd1e761d7553afba3"),
-            (
-                8,
-                32,
-                "f373079ed84b2709faee373584585d60accd191db310ef5d8b11833df9dec7118d86f91ee606e9ff26a01b64ccbdd91d",
-            ),
-            (8, 14, "f373079ed84b2709faee37358458c60b9c2d33ceb058f96e6dd03c215652"),
-        ];
-        for (associated, len, expected) in vectors {
-            let associated = Vec::from_iter(0..associated);
-            let mut text = Vec::from_iter(0..len);
-            let tag = cipher().encrypt_in_place(&mut text, &associated);
-            assert_eq!(hex::encode([&text[..], &tag].concat()), expected);
-            assert!(cipher().decrypt_in_place(&mut text.clone(), &tag, b"other").is_err());
-            cipher().decrypt_in_place(&mut text, &tag, &associated).unwrap();
-            assert!(text.into_iter().eq(0..len));
-        }
     }
 
     #[test]

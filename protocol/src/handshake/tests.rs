@@ -170,12 +170,12 @@ fn the_documented_vectors_are_what_the_code_makes() {
     else {
         panic!("the flight was refused")
     };
-    let request = |cipher, sequence| {
+    let request = |cipher, sequence, content: &[u8]| {
         let mut sealer = Sealer::new(cipher, &agreement.client_secret);
         sealer.skip_to(Sequence(sequence));
         let (sequence, key) = sealer.take().unwrap();
         let id = EnvelopeId { session: server_id, sequence, frame_count: 1 };
-        let mut envelope = [&[1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 7], &b"hello"[..], &[0; 16]].concat();
+        let mut envelope = [&[1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 7], content, &[0; 16]].concat();
         key.seal(id, &mut envelope);
         [&id.header(0, envelope.len())[..], &envelope].concat()
     };
@@ -190,9 +190,11 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("flight_3", finished_datagram(server_id, &agreement)),
         ("client_secret", agreement.client_secret.expose().to_vec()),
         ("server_secret", agreement.server_secret.expose().to_vec()),
-        ("frame_0", request(Cipher::Aes256Gcm, 0)),
-        ("frame_4194304", request(Cipher::Aes256Gcm, 1 << 22)),
-        ("aegis_frame_0", request(Cipher::Aegis256, 0)),
+        ("frame_0", request(Cipher::Aes256Gcm, 0, b"hello")),
+        ("frame_4194304", request(Cipher::Aes256Gcm, 1 << 22, b"hello")),
+        ("aegis_frame_0", request(Cipher::Aegis256, 0, b"hello")),
+        ("aegis_tag_2047", request(Cipher::Aegis256, 0, &[7; 2036]).split_off(16 + 2047)),
+        ("aegis_tag_2048", request(Cipher::Aegis256, 0, &[7; 2037]).split_off(16 + 2048)),
         ("batch", batch()),
         ("timed_batch", timed_batch()),
         ("stream_batch", stream_batch()),
