@@ -15,15 +15,17 @@ pub const APP_SHAPES: [(usize, usize); 5] =
 pub const GRPC_SHAPES: [(usize, usize); 3] = [(64, 1), (64, 64), (64, 256)];
 /// The same, for Python.
 pub const PYTHON_SHAPES: [(usize, usize); 2] = [(64, 1), (64, 64)];
-/// From small to the largest, with each side of the step from one envelope to several.
-pub const SIZE_SHAPES: [(usize, usize); 8] = [
+/// From small to the largest, with each side of the step from one envelope to several. They double
+/// where the open calls outgrow the processor's cache, so that a slope there can be told from a cliff.
+pub const SIZE_SHAPES: [(usize, usize); 9] = [
     (1024, 256),
     (8192, 64),
     (64_000, 16),
     (70_000, 16),
     (256 << 10, 8),
     (1_000_000, 4),
-    (3 << 20, 2),
+    (2 << 20, 2),
+    (4 << 20, 2),
     (8 << 20, 2),
 ];
 pub const SIZE_CONTESTANTS: [Contestant; 4] = [Library, Socket, Http2, Tls];
