@@ -22,6 +22,8 @@ use crate::{Backend, IoCounter, IoCounters};
 /// A receive aims at this many bytes. Taking a whole window at once would leave the peer idle
 /// while this end works through it.
 const BATCH_BYTES: usize = 16 << 10;
+/// It still asks for this many bursts, so that the parts of a large message share their turns.
+const MIN_BATCH: usize = 2;
 
 pub struct SocketBackend {
     socket: UdpSocket,
@@ -150,7 +152,7 @@ impl Backend for SocketBackend {
             }
             received.bytes.chunks_mut(segment_len).for_each(|datagram| each(&path, datagram));
         }
-        self.batch = (BATCH_BYTES * count / bytes).clamp(1, sys::BATCH);
+        self.batch = (BATCH_BYTES * count / bytes).clamp(MIN_BATCH, sys::BATCH);
         true
     }
 
