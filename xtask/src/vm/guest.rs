@@ -88,9 +88,12 @@ impl Guest {
             qemu.args(["-device", &format!("pcie-root-port,id=bus{hub},chassis={hub}")]);
             qemu.args(["-device", &format!("{device},netdev=spare{hub},bus=bus{hub},romfile=")]);
         }
-        // Zero-copy is tried on a host whose one huge page is of no use for rings.
-        let pages =
-            if nic == Nic::PlainVirtio { "" } else { "default_hugepagesz=1G hugepages=1:1" };
+        // Zero-copy is tried on a host whose one huge page is of no use for rings. Only one place
+        // has room for that page, and KASLR would put the kernel there in a quarter of boots.
+        let pages = match nic {
+            Nic::PlainVirtio => "",
+            _ => "default_hugepagesz=1G hugepages=1:1 nokaslr",
+        };
         let options = format!("console=ttyS0 quiet panic=-1 mitigations=off iomem=relaxed {pages}");
         qemu.args(["-append", &options]);
         qemu.args(["-serial", &format!("file:{}", console.display()), "-serial", "stdio"]);
