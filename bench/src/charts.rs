@@ -151,7 +151,7 @@ fn sizes(results: &Results, path: &Path) -> Result<()> {
         .margin(14)
         .x_label_area_size(42)
         .y_label_area_size(60)
-        .build_cartesian_2d((9e2..1e7).log_scale(), 0.0..1.35 * highest)?;
+        .build_cartesian_2d((9e2..9.5e6).log_scale(), 0.0..1.35 * highest)?;
     let mut mesh = chart.configure_mesh();
     mesh.x_desc("bytes").y_desc("MB/s each way").label_style((FONT, 15)).light_line_style(WHITE);
     mesh.x_label_formatter(&|&size| short(size))
