@@ -1,6 +1,6 @@
 //! One timer per slot, earliest first.
 
-use crate::Time;
+use crate::{Prefetch, Time};
 
 const UNSET: u32 = u32::MAX;
 
@@ -32,6 +32,19 @@ impl Timers {
             _ => return,
         };
         self.sift_up(index, (at, slot as u32));
+    }
+
+    /// Fetches the first of the two places that arming `slot` reads.
+    #[inline]
+    pub fn prefetch_near<P: Prefetch>(&self, slot: usize) {
+        self.position.get(slot).into_iter().for_each(P::value);
+    }
+
+    /// Fetches the second.
+    #[inline]
+    pub fn prefetch_far<P: Prefetch>(&self, slot: usize) {
+        let entry = self.position.get(slot).and_then(|&index| self.heap.get(index as usize));
+        entry.into_iter().for_each(P::value);
     }
 
     pub fn next(&self) -> Time {

@@ -184,9 +184,15 @@ impl Sessions {
     /// With thousands of sessions, each datagram finds its own out of the cache, behind a chain of
     /// three pointers. Following one link of every chain at a time lets the waits overlap.
     pub fn prefetch<P: Prefetch>(&mut self) {
-        let entries = &self.entries;
-        self.expected.iter().for_each(|&slot| P::value(&entries[slot]));
-        self.expected.iter().for_each(|&slot| entries[slot].session.prefetch_near::<P>());
-        self.expected.drain(..).for_each(|slot| entries[slot].session.prefetch_far::<P>());
+        let Self { entries, timers, expected, .. } = self;
+        for &slot in &*expected {
+            P::value(&entries[slot]);
+            timers.prefetch_near::<P>(slot);
+        }
+        for &slot in &*expected {
+            entries[slot].session.prefetch_near::<P>();
+            timers.prefetch_far::<P>(slot);
+        }
+        expected.drain(..).for_each(|slot| entries[slot].session.prefetch_far::<P>());
     }
 }
