@@ -62,7 +62,16 @@ impl Reassembly {
             .map_or(Time::NEVER, |partial| partial.touched.add_nanos(TIMEOUT_NANOS))
     }
 
+    #[inline]
     pub fn add(&mut self, now: Time, frame: &Frame<'_>, resources: &mut Resources) -> Progress {
+        if self.partials.back_mut().is_some_and(|newest| newest.store_inner(now, frame)) {
+            return Progress::Partial { first: false, overdue: false };
+        }
+        self.add_any(now, frame, resources)
+    }
+
+    #[inline(never)]
+    fn add_any(&mut self, now: Time, frame: &Frame<'_>, resources: &mut Resources) -> Progress {
         let sequence = frame.envelope.sequence;
         let found = match self.partials.back() {
             Some(newest) if newest.gap.sequence == sequence => Ok(self.partials.len() - 1),
@@ -163,6 +172,28 @@ impl Partial {
         usize::from(self.gap.frame_count - 1) * self.stride + self.last_len
     }
 
+    /// Stores a frame of the usual kind: a new one of the known length, while the last has yet to come.
+    /// That changes no size and ends nothing. Returns whether it was one.
+    #[inline]
+    fn store_inner(&mut self, now: Time, frame: &Frame<'_>) -> bool {
+        let Gap { sequence, frame_count, missing } = &mut self.gap;
+        let is_usual = (frame.envelope.sequence, frame.envelope.frame_count)
+            == (*sequence, *frame_count)
+            && frame.slice.len() == self.stride
+            && self.last_len == 0
+            && frame.index < *frame_count - 1
+            && missing.contains(frame.index);
+        let start = usize::from(frame.index) * self.stride;
+        let Some(place) = self.buffer.get_mut(start..start + self.stride).filter(|_| is_usual)
+        else {
+            return false;
+        };
+        place.copy_from_slice(frame.slice);
+        self.touched = now;
+        missing.remove(frame.index);
+        true
+    }
+
     fn store(&mut self, now: Time, frame: &Frame<'_>, pool: &mut Pool) -> Result<(), Counter> {
         let count = self.gap.frame_count;
         let len = frame.slice.len();
@@ -237,6 +268,30 @@ mod tests {
             }
             let progress = reassembly.add(Time::default(), &frame(0, count, last_index, &mut last), &mut resources);
             prop_assert!(matches!(progress, Progress::Whole(buffer, len, _) if buffer[..len] == envelope));
+        }
+
+        #[test]
+        fn the_usual_frames_shortcut_changes_nothing(
+            frames in prop::collection::vec(
+                (0..2u32, prop_oneof![9 => Just(8u8), 1 => 2..=255u8], any::<u8>(), prop_oneof![9 => Just(1000), 1 => 1..8956usize]),
+                0..200,
+            ),
+        ) {
+            let [mut short, mut long] = [(); 2].map(|()| (Reassembly::default(), resources()));
+            let view = |progress| match progress {
+                Progress::Whole(buffer, len, began) => Ok((buffer[..len].to_vec(), began)),
+                Progress::Partial { first, overdue } => Err(Some((first, overdue))),
+                Progress::Dropped => Err(None),
+            };
+            for (serial, (sequence, count, index, len)) in (0..).zip(frames) {
+                let now = Time::from_nanos(serial);
+                let mut slice = vec![serial as u8; len];
+                let frame = frame(sequence, count, index % count, &mut slice);
+                prop_assert_eq!(view(short.0.add(now, &frame, &mut short.1)), view(long.0.add_any(now, &frame, &mut long.1)));
+                prop_assert_eq!((short.0.bytes, short.0.expires_at()), (long.0.bytes, long.0.expires_at()));
+                let [counted, expected] = [&short, &long].map(|way| way.1.counters.iter().map(|counter| counter.1));
+                prop_assert!(counted.eq(expected));
+            }
         }
 
         #[test]
