@@ -26,8 +26,8 @@ use crate::{IoCounter, IoCounters};
 
 /// The most packets in one receive.
 const BATCH: usize = 64;
-/// A receive aims at this many bytes, so that one envelope is answered before the next is begun.
-const BATCH_BYTES: usize = 8 << 10;
+/// A receive aims at this many bytes, so that the peer has answers to work on while more wait here.
+const BATCH_BYTES: usize = 32 << 10;
 /// Queued packets are handed over once there are this many, so that the peer can start on them.
 const EAGER_PACKETS: usize = 16;
 
