@@ -63,7 +63,9 @@ pub(super) fn configure(socket: &UdpSocket, address: SocketAddr) -> io::Result<b
     // Frames are cut to fit the path; IP fragments would hide that they do not.
     sys::set_int(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
     sys::set_int(socket, libc::IPPROTO_IP, libc::IP_RECVTOS, 1)?;
+    sys::set_int(socket, libc::IPPROTO_IP, libc::IP_TOS, sys::USUAL_CLASS.into())?;
     if address.is_ipv6() {
+        sys::set_int(socket, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, sys::USUAL_CLASS.into())?;
         sys::set_int(socket, libc::IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1)?;
         sys::set_int(socket, libc::IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_DO)?;
     }

@@ -21,6 +21,10 @@ const BUFFER_LEN: usize = 65_536 + 64;
 const CONTROL_HEADER: usize = size_of::<libc::cmsghdr>();
 const CONTROL_ALIGN: usize = size_of::<usize>();
 
+/// The traffic class of most frames: no DSCP, and ECN. It is the socket's own, because with a control
+/// message for it a server's would outgrow what the kernel takes without an allocation.
+pub(super) const USUAL_CLASS: u8 = 0b10;
+
 /// Room for the messages of packet info, segment size and traffic class.
 #[derive(Clone, Copy)]
 #[repr(align(8))]
@@ -253,7 +257,7 @@ fn write_control(control: &mut Control, burst: &Burst, bound: SocketAddr) -> usi
     // An IPv4 peer of a dual-stack socket takes IPv4's option.
     let class = c_int::from(burst.path.traffic_class).to_ne_bytes();
     match burst.path.remote {
-        _ if burst.path.traffic_class == 0 => {}
+        _ if burst.path.traffic_class == USUAL_CLASS => {}
         SocketAddr::V4(_) => add(libc::IPPROTO_IP, libc::IP_TOS, 0, &class, 0),
         SocketAddr::V6(_) => add(libc::IPPROTO_IPV6, libc::IPV6_TCLASS, 0, &class, 0),
     }

@@ -63,6 +63,20 @@ fn long_bursts_are_split_and_gro_batches_are_read_as_their_datagrams() {
 }
 
 #[test]
+fn each_datagram_arrives_in_its_own_traffic_class() {
+    for (from, to) in
+        [("127.0.0.1:0", "127.0.0.1:0"), ("[::]:0", "127.0.0.1:0"), ("[::]:0", "[::1]:0")]
+    {
+        let mut from = backend(from);
+        let mut to = backend(to);
+        for traffic_class in [0, sys::USUAL_CLASS, 0xb8, 0xba, sys::USUAL_CLASS, 0] {
+            assert!(send_frames(&mut from, &Path { traffic_class, ..path_to(&to) }, 1, 100));
+            assert_eq!(expect_frames(&mut to, 1, 100).traffic_class, traffic_class);
+        }
+    }
+}
+
+#[test]
 fn a_refused_gso_burst_is_resent_without_gso() {
     const SO_NO_CHECK: i32 = 11;
     for injected in [None, Some(libc::EIO), Some(libc::EMSGSIZE)] {
