@@ -71,13 +71,16 @@ impl Bursts {
         {
             return false;
         }
-        let one_of_several = head.get(3).is_some_and(|&frame_count| frame_count > 1);
+        let (one_of_several, is_last) = match *head {
+            [_, _, index, count, ..] => (count > 1, index >= count.saturating_sub(1)),
+            _ => (false, true),
+        };
         self.eager = if one_of_several { EAGER_ENVELOPE_BYTES } else { EAGER_BYTES };
         let is_frame = self.gso && !head.is_empty();
-        match self.list.last_mut().filter(|burst| is_frame && burst.takes(path, len)) {
+        match self.list.last_mut().filter(|burst| is_frame && burst.takes(path, len, is_last)) {
             Some(burst) => {
-                self.bytes.resize(burst.start + burst.segments * burst.segment_len, 0);
-                burst.len = burst.segments * burst.segment_len + len;
+                self.bytes.resize(burst.start + burst.padded_len(), 0);
+                burst.len = burst.padded_len() + len;
                 burst.segments += 1;
                 // A small frame may be a report, which has to pass a path that drops large ones.
                 burst.open = len > MIN_FRAME || burst.segment_len <= MIN_FRAME || one_of_several;
@@ -132,12 +135,19 @@ impl Bursts {
 
 impl Burst {
     #[inline]
-    fn takes(&self, path: &Path, len: usize) -> bool {
-        let padded = self.segments * self.segment_len;
+    fn padded_len(&self) -> usize {
+        self.segments * self.segment_len
+    }
+
+    #[inline]
+    fn takes(&self, path: &Path, len: usize, is_last: bool) -> bool {
+        let padded = self.padded_len();
+        // All but an envelope's last frame are as long as its path allows, so padding could lose them.
+        let fits = len == self.segment_len || (is_last && len < self.segment_len);
         // Padding is worth its bytes only if a frame of some size follows.
         let worthwhile = padded == self.len || 2 * len >= self.segment_len;
         self.open
-            && len <= self.segment_len
+            && fits
             && worthwhile
             && self.segments < MAX_SEGMENTS
             && padded + len <= MAX_BURST_BYTES

@@ -200,19 +200,21 @@ proptest! {
     ) {
         let mut bursts = Bursts::new(true);
         let path = |peer: u16| Path::to(([127, 0, 0, 1], peer / 7).into());
-        for (index, &(len, peer)) in frames.iter().enumerate() {
-            prop_assert!(bursts.push(&path(peer), &header(0, index, len), &vec![0xaa; len]));
+        for (index, &(len, peer, is_last)) in frames.iter().enumerate() {
+            let mut header = header(0, index, len);
+            header[2] = is_last.into();
+            prop_assert!(bursts.push(&path(peer), &header, &vec![0xaa; len]));
         }
         let mut expected = frames.iter();
         for burst in bursts.waiting() {
             prop_assert!(burst.segments <= MAX_SEGMENTS && burst.len <= MAX_BURST_BYTES);
             let datagrams = bursts.bytes()[burst.start..][..burst.len].chunks(burst.segment_len);
             for (index, datagram) in datagrams.enumerate() {
-                let &(len, peer) = expected.next().unwrap();
+                let &(len, peer, is_last) = expected.next().unwrap();
                 prop_assert_eq!((Frame::parse(&mut datagram.to_vec()).unwrap().slice.len(), burst.path), (len, path(peer)));
                 let padding = &datagram[16 + len..];
                 prop_assert!(padding.iter().all(|&byte| byte == 0));
-                prop_assert!(padding.is_empty() || (0 < index && index < burst.segments - 1));
+                prop_assert!(padding.is_empty() || (is_last && 0 < index && index < burst.segments - 1));
             }
         }
         prop_assert!(expected.next().is_none());
