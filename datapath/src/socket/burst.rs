@@ -1,5 +1,7 @@
 //! Laying outgoing datagrams end to end as GSO bursts.
 
+use std::ops::RangeInclusive;
+
 use wsmp_protocol::Path;
 use wsmp_protocol::wire::frame::{ENVELOPE_FRAMES, MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
 
@@ -13,8 +15,9 @@ const MAX_BURSTS: usize = 256;
 const ENVELOPE_BYTES: usize = MAX_ENVELOPE + 16 * ENVELOPE_FRAMES + 2 * MAX_FRAME;
 /// Sending starts once this much waits, while it is still in the cache and the peer can begin.
 const EAGER_BYTES: usize = 32 << 10;
-/// The same after an envelope of several frames, which the peer can work on by itself.
-const EAGER_ENVELOPE_BYTES: usize = 8 << 10;
+/// A turn's first envelope of several frames leaves at once if it is about this long, so that the peer
+/// can work on it. Any other fills its burst, since the kernel charges almost as much for a short one.
+const LEAD_BYTES: RangeInclusive<usize> = 8 << 10..=16 << 10;
 
 /// Datagrams to one address. All but the last have `segment_len` bytes.
 #[derive(Clone, Copy, Debug)]
@@ -34,17 +37,20 @@ pub(super) struct Bursts {
     /// How many of the list have left.
     sent: usize,
     gso: bool,
-    /// What may wait before another envelope is added.
-    eager: usize,
+    /// The last datagram is one of its envelope's several frames.
+    ends_in_slice: bool,
+    /// Nothing has left yet in this turn.
+    is_leading: bool,
 }
 
 impl Bursts {
     pub fn new(gso: bool) -> Self {
         Self {
-            bytes: Vec::with_capacity(EAGER_BYTES + ENVELOPE_BYTES),
+            bytes: Vec::with_capacity(MAX_BURST_BYTES + ENVELOPE_BYTES),
             list: Vec::with_capacity(MAX_BURSTS),
             sent: 0,
-            eager: EAGER_BYTES,
+            ends_in_slice: false,
+            is_leading: true,
             gso,
         }
     }
@@ -59,11 +65,23 @@ impl Bursts {
 
     #[inline]
     pub fn fits_an_envelope(&self) -> bool {
-        self.bytes.len() <= self.eager && self.list.len() + ENVELOPE_FRAMES <= MAX_BURSTS
+        let len = self.bytes.len();
+        let is_due = match self.ends_in_slice {
+            true if !self.gso => len > *LEAD_BYTES.start(),
+            true => len > MAX_BURST_BYTES || (self.is_leading && LEAD_BYTES.contains(&len)),
+            false => len > EAGER_BYTES,
+        };
+        !is_due && self.list.len() + ENVELOPE_FRAMES <= MAX_BURSTS
+    }
+
+    /// Whether the last burst is too long for a datagram of `len` bytes to join it.
+    #[inline]
+    pub fn is_full(&self, len: usize) -> bool {
+        self.list.last().is_some_and(|burst| burst.padded_len() + len > MAX_BURST_BYTES)
     }
 
     /// Returns whether there was room.
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, path: &Path, head: &[u8], body: &[u8]) -> bool {
         let len = head.len() + body.len();
         if self.list.len() >= MAX_BURSTS
@@ -75,7 +93,7 @@ impl Bursts {
             [_, _, index, count, ..] => (count > 1, index >= count.saturating_sub(1)),
             _ => (false, true),
         };
-        self.eager = if one_of_several { EAGER_ENVELOPE_BYTES } else { EAGER_BYTES };
+        self.ends_in_slice = one_of_several;
         let is_frame = self.gso && !head.is_empty();
         match self.list.last_mut().filter(|burst| is_frame && burst.takes(path, len, is_last)) {
             Some(burst) => {
@@ -103,12 +121,17 @@ impl Bursts {
     }
 
     pub fn advance(&mut self, count: usize) {
+        self.is_leading = false;
         self.sent += count;
         if self.sent == self.list.len() {
             self.sent = 0;
             self.list.clear();
             self.bytes.clear();
         }
+    }
+
+    pub fn end_turn(&mut self) {
+        self.is_leading = true;
     }
 
     pub fn enable_gso(&mut self) {

@@ -22,8 +22,9 @@ use crate::{Backend, IoCounter, IoCounters};
 /// A receive aims at this many bytes. Taking a whole window at once would leave the peer idle
 /// while this end works through it.
 const BATCH_BYTES: usize = 16 << 10;
-/// It still asks for this many bursts, so that the parts of a large message share their turns.
-const MIN_BATCH: usize = 2;
+/// It still asks for this many bursts, so that large messages share their turns, and the end of one
+/// answer shares a burst with the start of the next.
+const MIN_BATCH: usize = 8;
 
 pub struct SocketBackend {
     socket: UdpSocket,
@@ -68,6 +69,28 @@ impl SocketBackend {
         self.socket.as_fd()
     }
 
+    /// Returns whether all has left.
+    fn send_waiting(&mut self) -> bool {
+        while let Some(&head) = self.bursts.waiting().first() {
+            match self.sender.send(&self.socket, self.bursts.waiting(), self.bursts.bytes()) {
+                Ok(count) => {
+                    for burst in &self.bursts.waiting()[..count] {
+                        self.counters.add(IoCounter::SocketSent, burst.segments as u64);
+                        self.counters.add(IoCounter::GsoBursts, (burst.segments > 1).into());
+                    }
+                    self.bursts.advance(count);
+                    if let Some(error) = self.gso_suspect.take() {
+                        tracing::warn!(%error, "the kernel refuses GSO; datagrams are sent one by one from now on");
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => self.on_refused(head, error),
+            }
+        }
+        true
+    }
+
     /// Deals with the burst at the head of the queue, which the kernel refused.
     #[cold]
     fn on_refused(&mut self, burst: Burst, error: io::Error) {
@@ -95,7 +118,7 @@ impl SocketBackend {
 impl Sink for SocketBackend {
     #[inline]
     fn ready(&mut self) -> bool {
-        self.bursts.fits_an_envelope() || self.flush()
+        self.bursts.fits_an_envelope() || self.send_waiting()
     }
 
     #[inline]
@@ -105,8 +128,12 @@ impl Sink for SocketBackend {
 
     #[inline]
     fn send(&mut self, path: &Path, head: &[u8], body: &[u8]) {
+        // The next burst then takes its place in the buffer, which stays in the cache.
+        if self.bursts.is_full(head.len() + body.len()) {
+            self.send_waiting();
+        }
         if !(self.bursts.push(path, head, body)
-            || (self.flush() && self.bursts.push(path, head, body)))
+            || (self.send_waiting() && self.bursts.push(path, head, body)))
         {
             self.counters.count(IoCounter::SendFull);
         }
@@ -157,24 +184,9 @@ impl Backend for SocketBackend {
     }
 
     fn flush(&mut self) -> bool {
-        while let Some(&head) = self.bursts.waiting().first() {
-            match self.sender.send(&self.socket, self.bursts.waiting(), self.bursts.bytes()) {
-                Ok(count) => {
-                    for burst in &self.bursts.waiting()[..count] {
-                        self.counters.add(IoCounter::SocketSent, burst.segments as u64);
-                        self.counters.add(IoCounter::GsoBursts, (burst.segments > 1).into());
-                    }
-                    self.bursts.advance(count);
-                    if let Some(error) = self.gso_suspect.take() {
-                        tracing::warn!(%error, "the kernel refuses GSO; datagrams are sent one by one from now on");
-                    }
-                }
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                Err(error) => self.on_refused(head, error),
-            }
-        }
-        true
+        let is_sent = self.send_waiting();
+        self.bursts.end_turn();
+        is_sent
     }
 
     fn watch<'a>(&'a mut self, each: &mut impl FnMut(BorrowedFd<'a>, PollFlags)) {

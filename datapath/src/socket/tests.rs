@@ -63,6 +63,53 @@ fn long_bursts_are_split_and_gro_batches_are_read_as_their_datagrams() {
 }
 
 #[test]
+fn a_short_first_envelope_leaves_at_once_and_all_others_fill_their_bursts() {
+    let mut from = backend("127.0.0.1:0");
+    let mut to = backend("127.0.0.1:0");
+    let path = path_to(&to);
+    // A burst holds 46 of these frames. Each turn has its envelopes, and the bursts that have left
+    // before each of them and at its end.
+    let led = (&[8, 45, 7, 45, 7][..], &[0, 1, 1, 2, 3, 4][..]);
+    for (envelopes, expected) in [led, (&[45, 7, 7, 33], &[0, 0, 1, 1, 2]), led] {
+        let before = from.counters.get(IoCounter::GsoBursts);
+        let mut left = Vec::new();
+        let mut serial = 0..;
+        for &frames in envelopes {
+            assert!(from.ready());
+            left.push(from.counters.get(IoCounter::GsoBursts) - before);
+            for index in serial.by_ref().take(frames) {
+                from.send(&path, &header(0, index, 1384), &[index as u8; 1384]);
+            }
+        }
+        assert!(from.flush());
+        left.push(from.counters.get(IoCounter::GsoBursts) - before);
+        assert_eq!(left, expected);
+        expect_frames(&mut to, envelopes.iter().sum(), 1384);
+    }
+}
+
+#[test]
+fn a_full_send_buffer_in_the_middle_of_an_envelope_loses_no_frame() {
+    let mut from = backend("127.0.0.1:0");
+    let mut to = backend("127.0.0.1:0");
+    let path = path_to(&to);
+    let mut serial = 0..;
+    for frames in [8, 46, 48] {
+        assert!(from.ready());
+        if frames == 48 {
+            from.sender.inject.extend([libc::EAGAIN; 3]);
+        }
+        for index in serial.by_ref().take(frames) {
+            from.send(&path, &header(0, index, 1384), &[index as u8; 1384]);
+        }
+    }
+    assert!(!from.ready());
+    assert!(from.flush());
+    expect_frames(&mut to, 102, 1384);
+    assert_eq!(from.counters.get(IoCounter::SendFull), 0);
+}
+
+#[test]
 fn each_datagram_arrives_in_its_own_traffic_class() {
     for (from, to) in
         [("127.0.0.1:0", "127.0.0.1:0"), ("[::]:0", "127.0.0.1:0"), ("[::]:0", "[::1]:0")]
@@ -196,7 +243,7 @@ fn a_shared_port_steers_by_session_and_refuses_a_second_node() {
 proptest! {
     #[test]
     fn bursts_hold_every_frame_within_the_kernels_limits(
-        frames in prop::collection::vec((prop_oneof![Just(1384usize), Just(50), 1..1384usize], 0..8u16), 1..60),
+        frames in prop::collection::vec((prop_oneof![Just(1384usize), Just(50), 1..1384usize], 0..8u16, any::<bool>()), 1..60),
     ) {
         let mut bursts = Bursts::new(true);
         let path = |peer: u16| Path::to(([127, 0, 0, 1], peer / 7).into());
