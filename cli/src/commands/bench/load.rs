@@ -14,6 +14,8 @@ const CONNECTING: usize = 32;
 const OFFSETS: usize = 251;
 /// No more than this is submitted between two polls, so that the server can begin on it.
 const TURN_BYTES: usize = 64 << 10;
+/// Large calls still go this many together, so that they share GSO bursts.
+const TURN_CALLS: usize = 4;
 /// The longest wait, after which a thread looks at the others and at the signals again.
 const GLANCE: Duration = Duration::from_millis(5);
 /// A thread with no core of its own sleeps until this long before a call is due.
@@ -179,7 +181,7 @@ impl<'a> Load<'a> {
     #[inline]
     fn submit(&mut self, start: Instant, now: Instant, sent: &mut u64) -> Duration {
         let Plan { service, headers, is_balanced, size, in_flight, rate, cpu } = self.plan;
-        for _ in 0..(TURN_BYTES / (size + 16)).max(1) {
+        for _ in 0..(TURN_BYTES / (size + 16)).max(TURN_CALLS) {
             let started = rate.map_or(now, |rate| {
                 start + Duration::from_nanos((*sent as f64 * 1e9 / rate) as u64)
             });
