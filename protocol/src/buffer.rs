@@ -62,6 +62,17 @@ impl Pool {
         }
     }
 
+    /// Moves a free buffer of `size` to `other`, if it has one and `other` has room.
+    pub fn pass_spare(&mut self, size: usize, other: &mut Self) {
+        if other.spare + size <= MAX_SPARE_BYTES
+            && let Some(buffer) = self.free[class(size)].pop()
+        {
+            self.spare -= size;
+            other.spare += size;
+            other.free[class(size)].push(buffer);
+        }
+    }
+
     pub fn lent(&self) -> usize {
         self.lent
     }

@@ -174,6 +174,12 @@ impl Calls {
                         (taken, if self.kept_bytes < MAX_KEPT_BYTES { bytes } else { Vec::new() })
                     }
                 }
+                Payload::Parts(boxed) => {
+                    let (parts, room) = *boxed;
+                    client.end.replace_buffers(&parts, endpoint);
+                    endpoint.recycle(room);
+                    (endpoint.call_segmented(now, client.channel, &call, parts), Vec::new())
+                }
                 Payload::Segments(segments) => {
                     (endpoint.call_segmented(now, client.channel, &call, *segments), Vec::new())
                 }

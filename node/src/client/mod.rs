@@ -331,7 +331,13 @@ impl Client {
         let Some(cutting) = self.0.defaults.cutting(&options, metadata, content) else {
             let (bytes, encoding) = encoding::encode(metadata, content, options.compress);
             options.encoding = encoding.opening_like(options.encoding);
-            return self.0.queue.submit(options, Payload::Whole(bytes.into_owned()), sender, pipe);
+            let payload = match bytes {
+                Cow::Borrowed(bytes) if bytes.len() > MAX_UNSEGMENTED => {
+                    self.0.queue.divide(Content { bytes, encoding: options.encoding })
+                }
+                bytes => Payload::Whole(bytes.into_owned()),
+            };
+            return self.0.queue.submit(options, payload, sender, pipe);
         };
         let Some(permit) = Permit::for_bytes(content.len()) else {
             relay::send(sender, Ending::QueueFull);

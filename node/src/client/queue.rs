@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, TryLockError};
 
 use wsmp_datapath::Waker;
-use wsmp_protocol::segment::Segments;
-use wsmp_protocol::{ChannelSettings, Keyring};
+use wsmp_protocol::segment::{Segments, SpareBuffers};
+use wsmp_protocol::{ChannelSettings, Content, Endpoint, Keyring};
 
 use super::CallOptions;
 use super::relay::{self, Ending, Sender};
@@ -21,14 +21,18 @@ const MAX_BYTES: usize = 64 << 20;
 pub(crate) enum Payload {
     Whole(Vec<u8>),
     Segments(Box<Segments>),
+    /// With room for a reply that is as long.
+    Parts(Box<(Segments, Vec<u8>)>),
 }
 
 impl Payload {
+    /// What it counts for in the queue. Parts count as the content that they hold.
     #[inline]
     pub fn bytes(&self) -> usize {
         match self {
             Self::Whole(bytes) => bytes.len(),
             Self::Segments(segments) => segments.bytes(),
+            Self::Parts(parts) => parts.1.capacity(),
         }
     }
 }
@@ -49,6 +53,7 @@ pub(super) struct Batch {
 pub(super) struct CallQueue {
     /// `None` once the worker is gone.
     batch: Mutex<Option<Batch>>,
+    spares: Mutex<SpareBuffers>,
     settings: ChannelSettings,
     cancellations: AtomicBool,
     abandoned: AtomicBool,
@@ -64,6 +69,7 @@ impl CallQueue {
         let batch = Mutex::new(Some(Batch { addresses: Some(addresses), ..Batch::default() }));
         let queue = Arc::new(Self {
             batch,
+            spares: Mutex::default(),
             settings,
             cancellations: false.into(),
             abandoned: false.into(),
@@ -75,6 +81,17 @@ impl CallQueue {
     #[inline]
     fn lock(&self) -> MutexGuard<'_, Option<Batch>> {
         self.batch.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Copies large content straight into the buffers that it will be sealed in.
+    pub fn divide(&self, content: Content<'_>) -> Payload {
+        let mut spares = self.spares.lock().unwrap_or_else(PoisonError::into_inner);
+        let buffers = spares.split_off(content.bytes.len());
+        drop(spares);
+        // The caller has likely just freed such a buffer. If it stayed free until the reply came, the
+        // allocator would give its pages back, and fault them in again.
+        let room = Vec::with_capacity(content.bytes.len());
+        Payload::Parts(Box::new((buffers.fill(content), room)))
     }
 
     /// Returns whether it is the first call that waits, which someone must now pick up.
@@ -145,6 +162,13 @@ impl WorkerEnd {
             Err(TryLockError::Poisoned(_)) => unreachable!("nothing panics under this lock"),
         }
         true
+    }
+
+    /// Gives callers other buffers for those of `parts`, unless one is in the way.
+    pub(super) fn replace_buffers(&self, parts: &Segments, endpoint: &mut Endpoint) {
+        if let Ok(mut spares) = self.0.spares.try_lock() {
+            endpoint.replace_buffers(parts, &mut spares);
+        }
     }
 
     #[inline]

@@ -131,6 +131,20 @@ fn more_outcomes_than_the_relay_holds_all_arrive() {
 }
 
 #[test]
+fn the_queue_takes_64_mib_of_large_requests_whatever_their_buffers_hold() {
+    let rig = Rig::new();
+    // Its second part fills little more than half of its buffer.
+    let content = vec![0; 100_000];
+    let is_taken = |_: &usize| {
+        let (sender, receiver) = oneshot::channel();
+        let options = CallOptions::new(CallKind::Request, 0, TIMEOUT, 0);
+        rig.queue.submit(options, rig.queue.divide(content[..].into()), sender, None);
+        !matches!(receiver.try_recv(), Ok((Ending::QueueFull, _)))
+    };
+    assert_eq!((0..1000).take_while(is_taken).count(), (64usize << 20).div_ceil(content.len()));
+}
+
+#[test]
 fn a_cancelled_call_is_not_sent_or_is_forgotten() {
     let mut rig = Rig::new();
     drop(rig.call(0, 1));

@@ -7,7 +7,7 @@ use super::context::Context;
 use crate::channel::Target;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
-use crate::segment::{Segments, is_within_limit};
+use crate::segment::{Segments, SpareBuffers, is_within_limit};
 use crate::wire::metadata;
 use crate::{Call, ChannelId, ChannelSettings, Content, MAX_UNSEGMENTED, Metadata, Refusal, Time};
 
@@ -83,6 +83,13 @@ impl Endpoint {
         outbox.call_segmented(call, segments, resources)?;
         resources.observer.called.on_call(now, channel, call, Metadata::default());
         Ok(())
+    }
+
+    /// Gives `spares` a free buffer for each that a call with these `parts` is about to bring.
+    pub fn replace_buffers(&mut self, parts: &Segments, spares: &mut SpareBuffers) {
+        for part in &parts.buffers {
+            self.context.resources.requests.pass_spare(part.capacity(), &mut spares.0);
+        }
     }
 
     #[inline(always)]

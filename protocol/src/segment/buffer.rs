@@ -21,6 +21,11 @@ impl SegmentBuffer {
         Self { buffer, end }
     }
 
+    /// That of one with a segment of `len` bytes.
+    pub fn capacity_for(len: usize) -> usize {
+        Pool::size_for(Self::START + len + TRAILER)
+    }
+
     pub fn capacity(&self) -> usize {
         self.buffer.len()
     }

@@ -17,6 +17,7 @@ pub(crate) use self::buffer::SegmentBuffer;
 pub use self::cut::{Cutting, Segments, Sizes};
 pub(crate) use self::gather::{Gathered, Gatherer};
 pub use self::join::{JoinError, Pieces};
+pub use self::parts::SpareBuffers;
 pub(crate) use self::parts::{Part, is_within_limit};
 use crate::wire::metadata::{MAX_METADATA, PREFIX_LEN};
 

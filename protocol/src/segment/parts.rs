@@ -55,6 +55,33 @@ pub(crate) fn is_within_limit(len: usize, Content { encoding, .. }: Content<'_>)
     len <= if encoding.has_metadata() { MAX_SEGMENTED } else { MAX_MESSAGE }
 }
 
+/// Buffers for parts that are made away from their endpoint, which
+/// [replaces](crate::Endpoint::replace_buffers) those that it is given.
+#[derive(Default)]
+pub struct SpareBuffers(pub(crate) Pool);
+
+impl SpareBuffers {
+    /// Takes out what a message of `len` bytes needs, as far as it is there.
+    pub fn split_off(&mut self, len: usize) -> Self {
+        let mut taken = Self::default();
+        for start in (0..len).step_by(PART_LEN) {
+            let size = SegmentBuffer::capacity_for(HEADER_LEN + PART_LEN.min(len - start));
+            self.0.pass_spare(size, &mut taken.0);
+        }
+        taken
+    }
+
+    /// Divides `content` into parts, in these buffers and in new ones.
+    ///
+    /// # Panics
+    /// Unless it is longer than [`MAX_UNSEGMENTED`], and within the limit on a message.
+    pub fn fill(mut self, content: Content<'_>) -> Segments {
+        let len = content.bytes.len();
+        assert!(len > MAX_UNSEGMENTED && is_within_limit(len, content));
+        Segments::parts(content, &mut self.0)
+    }
+}
+
 impl Segments {
     /// `content` must be longer than [`MAX_UNSEGMENTED`], and within the limit.
     pub(crate) fn parts(Content { bytes: whole, encoding }: Content<'_>, pool: &mut Pool) -> Self {
@@ -79,6 +106,23 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[test]
+    fn spare_buffers_are_used_as_far_as_they_go() {
+        let content = vec![7; 2 * PART_LEN + 5000];
+        let places = |parts: &Segments| Vec::from_iter(parts.encoded().map(<[u8]>::as_ptr));
+        let mut spares = SpareBuffers::default();
+        let first = spares.split_off(content.len()).fill(content[..].into());
+        let known = places(&first);
+        for part in first.buffers {
+            spares.0.adopt(&part.buffer);
+            spares.0.give(part.buffer);
+        }
+        let second = spares.split_off(content.len()).fill(content[..].into());
+        let third = spares.split_off(content.len()).fill(content[..].into());
+        assert!(known.iter().all(|place| places(&second).contains(place)));
+        assert!(second.encoded().eq(third.encoded()));
+    }
 
     proptest! {
         #![proptest_config(ProptestConfig::with_cases(32))]
