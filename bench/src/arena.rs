@@ -188,8 +188,11 @@ impl Arena {
         let job = format!("{load} --seconds {}", self.seconds);
         let mut client = match contestant {
             Contestant::Xdp | Contestant::Socket | Contestant::SocketGcm => {
-                let times =
-                    format!("--warm-up 100ms --duration {}ms", (self.seconds * 1000.0) as u64);
+                let times = format!(
+                    "--warm-up {}ms --duration {}ms",
+                    crate::driver::warm_up(case.size).as_millis(),
+                    (self.seconds * 1000.0) as u64
+                );
                 let placement = match contestant {
                     Contestant::SocketGcm => {
                         format!("--cpus {} --io socket --config gcm.toml", self.cpus[CLIENT])

@@ -15,10 +15,14 @@ use tokio::task::{spawn_local, yield_now};
 
 use crate::results::Sample;
 
-/// Peers get this long, unmeasured, for their windows to open.
-const WARM_UP: Duration = Duration::from_millis(100);
 /// A floor repairs nothing, so after this long a silence its open messages are written off.
 const STALL: Duration = Duration::from_millis(20);
+
+/// How long every contestant runs unmeasured, for its windows to open. The first calls of several
+/// megabytes take longer, since they fault in the pages of all their buffers.
+pub fn warm_up(size: usize) -> Duration {
+    Duration::from_millis(if size > 1 << 20 { 400 } else { 100 })
+}
 
 #[derive(Clone, clap::Args)]
 pub struct Job {
@@ -82,8 +86,8 @@ impl Meter {
     fn new(job: &Job) -> Result<Self> {
         let latency = Histogram::new_with_max(60_000_000_000, 3)?;
         let origin = Instant::now();
-        let start = origin + WARM_UP;
-        let end = origin + WARM_UP + Duration::from_secs_f64(job.seconds);
+        let start = origin + warm_up(job.size);
+        let end = start + Duration::from_secs_f64(job.seconds);
         Ok(Self { rate: job.rate, origin, start, end, sent: 0, completed: 0, latency })
     }
 
