@@ -165,8 +165,9 @@ pub fn matches() -> Vec<(Case, Contestant)> {
         for shape in SHAPES {
             add(Case::new(group, shape), &PROTOCOLS);
             add(Case::new(group, shape), if group == "on" { &[SocketGcm] } else { &[] });
-            // A floor sends one message in each packet.
-            add(Case::new(group, shape), if shape.0 <= 1024 { &FLOORS } else { &[] });
+            // A floor joins no packets, so a longer message has to arrive in one burst.
+            let in_one_burst = if group == "on" { &[GsoFloor][..] } else { &[] };
+            add(Case::new(group, shape), if shape.0 <= 1024 { &FLOORS } else { in_one_burst });
         }
     }
     add(Case::new("loss", (1024, 32)), &PROTOCOLS);

@@ -1,5 +1,5 @@
-//! The socket floors: a plaintext echo with one message in each packet, and no protocol. One uses
-//! `sendmmsg` and `recvmmsg`; the other, GSO and GRO.
+//! The socket floors: a plaintext echo with no protocol, in which no two small messages share a
+//! packet. One uses `sendmmsg` and `recvmmsg`; the other, GSO and GRO.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::net::UdpSocket;
@@ -15,6 +15,8 @@ use super::{check, enlarge_buffers, ready};
 use crate::driver::{Job, Pipeline};
 
 const BATCH: usize = 32;
+/// What fills a packet at an MTU of 1,500. A longer message takes several, and stays whole in its burst.
+const DATAGRAM: usize = 1472;
 
 struct Port {
     socket: UdpSocket,
@@ -32,7 +34,7 @@ impl Port {
         socket.set_nonblocking(true)?;
         if offload {
             setsockopt(&socket, sockopt::UdpGroSegment, &true)?;
-            setsockopt(&socket, sockopt::UdpGsoSegment, &(size as i32))?;
+            setsockopt(&socket, sockopt::UdpGsoSegment, &(size.min(DATAGRAM) as i32))?;
         }
         let burst = if offload { (65_507 / size).min(64) * size } else { size };
         let [incoming, outgoing] = [(); 2].map(|()| MultiHeaders::preallocate(BATCH, None));
