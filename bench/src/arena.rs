@@ -146,6 +146,11 @@ impl Arena {
                 self.start_proxy(lan, CLIENT, "haproxy-client.cfg")?,
                 peer()?,
             ],
+            Contestant::ProxyFloor => vec![
+                self.start_proxy(lan, SERVER, "tcp-server.cfg")?,
+                self.start_proxy(lan, CLIENT, "tcp-client.cfg")?,
+                peer()?,
+            ],
             Contestant::Xdp | Contestant::OwnPortsToXdp => vec![self.serve_wsmp(lan, "--io xdp")?],
             Contestant::Socket | Contestant::SocketGcm | Contestant::OwnPortsToSocket => {
                 vec![self.serve_wsmp(lan, "--io socket")?]

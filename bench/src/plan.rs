@@ -56,10 +56,12 @@ pub enum Contestant {
     Tonic,
     GrpcNodes,
     GrpcProxies,
+    ProxyFloor,
     TonicFloor,
     SocketGcm,
     OwnPortsToXdp,
     OwnPortsToSocket,
+    OwnPortsFloor,
     Python,
     Grpcio,
 }
@@ -91,12 +93,14 @@ impl Contestant {
             SocketGcm => "wsmp, socket, AES-GCM",
             OwnPortsToXdp => "a socket each, to XDP",
             OwnPortsToSocket => "a socket each, to a socket",
+            OwnPortsFloor => "a socket each, to the AF_XDP floor",
             Python => "Python package",
             Grpcio => "grpcio",
             Tonic => "wsmp-tonic",
             TonicFloor => "tonic floor",
             GrpcNodes => "gRPC through two nodes",
             GrpcProxies => "gRPC through two HAProxy",
+            ProxyFloor => "proxy floor",
         }
     }
 
@@ -107,7 +111,8 @@ impl Contestant {
 
     /// Whether it never sleeps, so that a spinner beside it can only hinder it.
     pub fn polls(self) -> bool {
-        matches!(self, Tls | TlsTasks | XdpFloor | MmsgFloor | GsoFloor | TaskFloor | RelayFloor)
+        FLOORS.contains(&self)
+            || matches!(self, Tls | TlsTasks | TaskFloor | RelayFloor | OwnPortsFloor)
     }
 }
 
@@ -192,14 +197,14 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(large, &[Library, Http2]);
     add(huge, &[Library, Http2]);
     let [one, some, many] = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
-    add(one, &[Tonic, TonicFloor, Grpc, GrpcNodes, GrpcProxies]);
-    add(some, &[GrpcNodes, GrpcProxies]);
-    add(many, &[Tonic, Grpc]);
+    add(one, &[Tonic, TonicFloor, Grpc, GrpcNodes, GrpcProxies, ProxyFloor]);
+    add(some, &[GrpcNodes, GrpcProxies, ProxyFloor]);
+    add(many, &[Tonic, TonicFloor, Grpc]);
     PYTHON_SHAPES.into_iter().for_each(|shape| add(Case::new("python", shape), &[Python, Grpcio]));
     SIZE_SHAPES.into_iter().for_each(|shape| add(Case::new("sizes", shape), &SIZE_CONTESTANTS));
     add(
         Case::new("fan-in", FAN_IN),
-        &[Xdp, Socket, OwnPortsToXdp, OwnPortsToSocket, Quic, Grpc, Tls],
+        &[Xdp, Socket, OwnPortsToXdp, OwnPortsToSocket, OwnPortsFloor, Quic, Grpc, Tls],
     );
     add(Case::sparse(), &[Library, LibraryTokio, Daemons]);
     add(Case::new("busy", (64, 1)), &[Library, LibraryTokio, Http2]);

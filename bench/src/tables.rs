@@ -184,7 +184,7 @@ pub fn all(results: &Results) -> String {
     let [on, off] = ["on", "off"].map(|group| SHAPES.map(|shape| Case::new(group, shape)));
     let apps = APP_SHAPES.map(|shape| Case::new("apps", shape));
     let grpc = GRPC_SHAPES.map(|shape| Case::new("grpc", shape));
-    let grpc_ways = [Tonic, Grpc, TonicFloor, GrpcNodes, GrpcProxies];
+    let grpc_ways = [Tonic, Grpc, TonicFloor, GrpcNodes, GrpcProxies, ProxyFloor];
     let python = PYTHON_SHAPES.map(|shape| Case::new("python", shape));
     let ways = [Library, LibraryTokio, AsyncService, Daemons];
     let timing = [("calls per second", RATE), ("p50, µs", P50), ("p99, µs", P99)];

@@ -3,7 +3,7 @@
 
 use std::io::{IoSlice, IoSliceMut};
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use anyhow::Result;
 use nix::errno::Errno;
@@ -134,5 +134,40 @@ impl Pipeline for Client {
             bytes += len;
         }
         Ok(bytes / self.size)
+    }
+}
+
+/// A socket with one request open, as one of many.
+pub struct OwnPort {
+    socket: UdpSocket,
+    content: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl OwnPort {
+    pub fn new(job: &Job) -> Result<Self> {
+        let socket = UdpSocket::bind("0.0.0.0:0")?;
+        socket.connect(job.address())?;
+        Ok(Self { socket, content: job.content(), reply: vec![0; job.size] })
+    }
+}
+
+impl AsFd for OwnPort {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Pipeline for OwnPort {
+    const RELIABLE: bool = false;
+
+    fn send(&mut self, _: usize) -> Result<usize> {
+        self.socket.send(&self.content)?;
+        Ok(1)
+    }
+
+    fn receive(&mut self) -> Result<usize> {
+        let len = self.socket.recv(&mut self.reply)?;
+        check(&self.reply[..len], &self.content).map(|()| 1)
     }
 }

@@ -86,7 +86,9 @@ pub fn serve(job: &Job) -> Result<()> {
             let count = port.rx.consume(&mut batch);
             for frame in &mut batch[..count] {
                 let mut packet = port.umem.data_mut(frame);
-                // MAC addresses, IP addresses, ports. Swapping changes no checksum.
+                // A kernel sender's UDP checksum is only partial on veth, so the reply goes without.
+                packet[40..42].fill(0);
+                // MAC addresses, IP addresses, ports. Swapping leaves the IP checksum as it is.
                 [0..12, 26..34, 34..38]
                     .into_iter()
                     .for_each(|pair| packet[pair.clone()].rotate_left(pair.len() / 2));

@@ -36,14 +36,16 @@ pub fn serve(contestant: Contestant, job: &Job) -> Result<()> {
         Contestant::Quic => job.block_on(quic::serve(job)),
         Contestant::Grpc => job.block_on(grpc::serve(job, false)),
         Contestant::Tonic | Contestant::TonicFloor => block_on(grpc::serve_on_wsmp()),
-        Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::serve(job, true)),
+        Contestant::GrpcNodes | Contestant::GrpcProxies | Contestant::ProxyFloor => {
+            block_on(grpc::serve(job, true))
+        }
         Contestant::Http2 => job.block_on(http2::serve(job)),
         Contestant::Library | Contestant::LibraryTokio | Contestant::AsyncService => {
             library::serve()
         }
         Contestant::TaskFloor => floor_socket::serve(job, true),
         Contestant::Tls | Contestant::TlsTasks => tls::serve(job),
-        Contestant::XdpFloor => floor_xdp::serve(job),
+        Contestant::XdpFloor | Contestant::OwnPortsFloor => floor_xdp::serve(job),
         Contestant::MmsgFloor | Contestant::GsoFloor => {
             floor_socket::serve(job, contestant == Contestant::GsoFloor)
         }
@@ -57,10 +59,16 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
         Contestant::Grpc => job.block_on(grpc::load(job, false)),
         Contestant::TonicFloor => block_on(grpc::load_in_place(job)),
         Contestant::Tonic => block_on(grpc::load_on_wsmp(job)),
-        Contestant::GrpcNodes | Contestant::GrpcProxies => block_on(grpc::load(job, true)),
+        Contestant::GrpcNodes | Contestant::GrpcProxies | Contestant::ProxyFloor => {
+            block_on(grpc::load(job, true))
+        }
         Contestant::OwnPortsToXdp | Contestant::OwnPortsToSocket => {
             drive_each(job, library::OwnPort::connect_all(job)?)
         }
+        Contestant::OwnPortsFloor => drive_each(
+            job,
+            (0..job.sessions).map(|_| floor_socket::OwnPort::new(job)).collect::<Result<_>>()?,
+        ),
         Contestant::Tls if job.sessions > 1 => drive_each(
             job,
             (0..job.sessions).map(|_| tls::Client::connect(job)).collect::<Result<_>>()?,

@@ -1,4 +1,5 @@
-//! The settings of what stands between an unchanged gRPC client and server: two nodes, or two HAProxy.
+//! The settings of what stands between an unchanged gRPC client and server: two nodes, or two
+//! HAProxy. As a floor, the two HAProxy also just pass bytes on.
 
 use std::fs;
 use std::net::Ipv4Addr;
@@ -46,6 +47,14 @@ pub fn write_proxy_settings(directory: &Path, server: Ipv4Addr) -> Result<()> {
             format!(
                 "{HAPROXY}  bind {LOCAL} proto h2\n  server far {server}:9767 ssl alpn h2 ca-file {CERTIFICATE}\n"
             ),
+        ),
+        (
+            "tcp-server.cfg",
+            format!("{HAPROXY}  mode tcp\n  bind {server}:9767\n  server app {LOCAL}\n"),
+        ),
+        (
+            "tcp-client.cfg",
+            format!("{HAPROXY}  mode tcp\n  bind {LOCAL}\n  server far {server}:9767\n"),
         ),
     ];
     files.into_iter().try_for_each(|(name, text)| Ok(fs::write(directory.join(name), text)?))
