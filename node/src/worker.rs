@@ -69,16 +69,21 @@ impl Handler for Tasks {
         }
     }
 
-    fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
-        self.services.large_request(request, pieces, reply);
+    fn large_request(
+        &mut self,
+        request: Request<'_>,
+        pieces: Pieces,
+        reply: Reply<'_>,
+    ) -> Option<Vec<u8>> {
+        self.services.large_request(request, pieces, reply)
     }
 
-    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) -> Option<Vec<u8>> {
         if token & BRIDGE_TOKEN == 0 {
-            self.calls.large_outcome(token, pieces);
-        } else if let Some(bridge) = &mut self.bridge {
-            bridge.large_outcome((token ^ BRIDGE_TOKEN) as usize, pieces);
+            return self.calls.large_outcome(token, pieces);
         }
+        self.bridge.as_mut()?.large_outcome((token ^ BRIDGE_TOKEN) as usize, pieces);
+        None
     }
 }
 

@@ -127,23 +127,34 @@ pub trait Handler {
 
     /// As [`Handler::request`], for one that came in segments; the content of `request` is empty. Unless
     /// overridden, this joins them on the spot, which takes milliseconds.
-    fn large_request(&mut self, request: Request<'_>, pieces: segment::Pieces, reply: Reply<'_>) {
+    ///
+    /// It returns the message's buffer if it is done with that. The next message is then gathered in
+    /// it while it is still in the cache.
+    fn large_request(
+        &mut self,
+        request: Request<'_>,
+        pieces: segment::Pieces,
+        reply: Reply<'_>,
+    ) -> Option<Vec<u8>> {
         let encoding = pieces.encoding();
-        match pieces.join() {
-            Ok(bytes) => self.request(
-                Request { content: Content { bytes: &bytes, encoding }, ..request },
-                reply,
-            ),
+        let joined = pieces.join();
+        match &joined {
+            Ok(bytes) => {
+                self.request(Request { content: Content { bytes, encoding }, ..request }, reply)
+            }
             Err(error) => reply.fail(ErrorCode::BAD_REQUEST, &error.to_string()),
         }
+        joined.ok()
     }
 
     /// The same for a reply that came in segments.
-    fn large_outcome(&mut self, token: u64, pieces: segment::Pieces) {
+    fn large_outcome(&mut self, token: u64, pieces: segment::Pieces) -> Option<Vec<u8>> {
         let encoding = pieces.encoding();
-        match pieces.join().map_err(|error| error.to_string()) {
-            Ok(bytes) => self.outcome(token, Ok(Content { bytes: &bytes, encoding })),
-            Err(text) => self.outcome(token, Err(&CallError::bad_reply(&text))),
+        let joined = pieces.join().map_err(|error| error.to_string());
+        match &joined {
+            Ok(bytes) => self.outcome(token, Ok(Content { bytes, encoding })),
+            Err(text) => self.outcome(token, Err(&CallError::bad_reply(text))),
         }
+        joined.ok()
     }
 }

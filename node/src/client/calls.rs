@@ -250,9 +250,10 @@ impl Handler for Calls {
         }
     }
 
-    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) -> Option<Vec<u8>> {
         let refused = self.take(token).and_then(|(sender, _)| join(pieces, sender));
         self.ended.extend(refused);
+        None
     }
 }
 

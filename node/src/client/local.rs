@@ -197,13 +197,8 @@ impl LocalClient {
         &mut self,
         each: impl FnMut(u64, Result<&[u8], Error>, Metadata<'_>),
     ) -> usize {
-        let mut handler = Outcomes {
-            each,
-            servers: &self.defaults.servers,
-            open: &mut self.open,
-            ended: 0,
-            spent: None,
-        };
+        let mut handler =
+            Outcomes { each, servers: &self.defaults.servers, open: &mut self.open, ended: 0 };
         self.submitted_at = None;
         let mut time = now();
         if self.transport.transmit(time, &mut handler) {
@@ -223,9 +218,6 @@ impl LocalClient {
             self.transport.transmit(time, &mut handler);
         } else {
             self.transport.handle_timeout(time);
-            if let Some(buffer) = handler.spent.take() {
-                self.transport.endpoint().recycle(buffer);
-            }
         }
         self.worked |= handler.ended > 0;
         handler.ended
@@ -320,7 +312,6 @@ impl Drop for LocalClient {
             servers: "",
             open: &mut self.open,
             ended: 0,
-            spent: None,
         });
     }
 }
@@ -426,8 +417,6 @@ struct Outcomes<'a, F> {
     servers: &'a str,
     open: &'a mut usize,
     ended: usize,
-    /// The buffer of the last large reply.
-    spent: Option<Vec<u8>>,
 }
 
 impl<F: FnMut(u64, Result<&[u8], Error>, Metadata<'_>)> Handler for Outcomes<'_, F> {
@@ -447,15 +436,18 @@ impl<F: FnMut(u64, Result<&[u8], Error>, Metadata<'_>)> Handler for Outcomes<'_,
         }
     }
 
-    fn large_outcome(&mut self, token: u64, pieces: Pieces) {
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) -> Option<Vec<u8>> {
         *self.open -= 1;
         self.ended += 1;
         match encoding::join(pieces, MAX_MESSAGE) {
             Ok(response) => {
                 (self.each)(token, Ok(response.content()), response.metadata());
-                self.spent = Some(response.into_content());
+                Some(response.into_content())
             }
-            Err(why) => (self.each)(token, Err(bad_reply(&why, self.servers)), Metadata::default()),
+            Err(why) => {
+                (self.each)(token, Err(bad_reply(&why, self.servers)), Metadata::default());
+                None
+            }
         }
     }
 }

@@ -46,8 +46,6 @@ pub struct Dispatcher {
     activity: Activity,
     answers: Arc<Answers>,
     streams: Streams,
-    /// The buffers of this turn's large requests.
-    spent: Vec<Vec<u8>>,
     counters: ServiceCounters,
 }
 
@@ -63,7 +61,6 @@ impl Dispatcher {
             activity: Activity::default(),
             answers,
             streams,
-            spent: Vec::new(),
             counters: ServiceCounters::default(),
         };
         dispatcher.replace(services);
@@ -236,12 +233,13 @@ impl Dispatcher {
         request: wsmp_protocol::Request<'_>,
         pieces: Pieces,
         reply: wsmp_protocol::Reply<'_>,
-    ) {
+    ) -> Option<Vec<u8>> {
         let wsmp_protocol::Request { service, priority, one_way, deadline, .. } = request;
         let key_name = request.key.name();
         let encoding = pieces.encoding();
         if let Err(refusal) = self.check(service, key_name, encoding) {
-            return self.refuse(reply, &refusal);
+            self.refuse(reply, &refusal);
+            return None;
         }
         self.counters.count(ServiceCounter::LargeRequests);
         let bytes = pieces.join().unwrap_or_default();
@@ -263,7 +261,7 @@ impl Dispatcher {
                 &Refusal::new(ServiceCounter::LargeInvalid, ErrorCode::BAD_REQUEST, why),
             ),
         }
-        self.spent.push(bytes);
+        Some(bytes)
     }
 
     #[cold]
@@ -319,7 +317,7 @@ impl Handler for Dispatcher {
         request: wsmp_protocol::Request<'_>,
         pieces: Pieces,
         reply: wsmp_protocol::Reply<'_>,
-    ) {
+    ) -> Option<Vec<u8>> {
         if encoding::is_ready(&pieces) {
             return self.serve_whole(request, pieces, reply);
         }
@@ -328,7 +326,10 @@ impl Handler for Dispatcher {
         let permit =
             match checked.and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit)) {
                 Ok(permit) => permit,
-                Err(refusal) => return self.refuse(reply, &refusal),
+                Err(refusal) => {
+                    self.refuse(reply, &refusal);
+                    return None;
+                }
             };
         self.counters.count(ServiceCounter::LargeRequests);
         let key_name = request.key.name().into();
@@ -364,6 +365,7 @@ impl Handler for Dispatcher {
                 },
             ));
         });
+        None
     }
 
     fn report(&mut self, report: Report) {
@@ -388,9 +390,6 @@ impl Application for Dispatcher {
     #[inline]
     fn turn(&mut self, now: Time, woken: bool, endpoint: &mut Endpoint) {
         self.streams.turn(now, woken, endpoint);
-        while let Some(buffer) = self.spent.pop() {
-            endpoint.recycle(buffer);
-        }
         if std::mem::take(&mut self.names_changed) {
             self.answers.sizes.store(endpoint.settings().sizes());
             let entries = self.entries.iter().flatten();

@@ -165,7 +165,7 @@ impl Endpoint {
         Some(StreamId { session: origin.session, id: origin.id })
     }
 
-    /// Takes the buffer of a large message that is done with, for the parts of a later one.
+    /// Takes a buffer for the parts of a large message that is to come.
     pub fn recycle(&mut self, buffer: Vec<u8>) {
         self.context.resources.segments.recycle(buffer);
     }

@@ -38,6 +38,7 @@ impl Session {
             resources.counters.add(Counter::SegmentsAbandoned, ended.len() as u64);
             gathered = resources.segments.add(now, name, segment, &resources.settings.limits);
         }
+        let mut spent = None;
         match (gathered, of) {
             (Gathered::Waiting, _) => totals.awaits_more = true,
             (Gathered::Duplicate, _) => resources.counters.count(Counter::SurplusSegments),
@@ -47,7 +48,7 @@ impl Session {
             }
             (Gathered::Whole(pieces), SegmentOf::Response) => {
                 if let Some(token) = self.take_reply(now, id, resources) {
-                    handler.large_outcome(token, pieces);
+                    spent = handler.large_outcome(token, pieces);
                 }
             }
             (Gathered::Whole(pieces), SegmentOf::Request { one_way, service, priority }) => {
@@ -68,11 +69,12 @@ impl Session {
                     Content::default(),
                     totals,
                     resources,
-                    |request, reply| {
-                        handler.large_request(request, pieces, reply);
-                    },
+                    |request, reply| spent = handler.large_request(request, pieces, reply),
                 );
             }
+        }
+        if let Some(buffer) = spent {
+            resources.segments.recycle(buffer);
         }
     }
 

@@ -35,6 +35,8 @@ pub struct Backlog {
     pub executed: usize,
     /// How many requests have come in parts.
     pub in_parts: usize,
+    /// The capacity of the buffer that the last large message came in.
+    pub room: usize,
     pub streams: Streams,
     waiting: VecDeque<(Time, Ticket, Vec<u8>)>,
 }
@@ -105,17 +107,30 @@ impl Handler for App<'_> {
         }
     }
 
-    fn large_request(&mut self, request: Request<'_>, pieces: Pieces, reply: Reply<'_>) {
+    fn large_request(
+        &mut self,
+        request: Request<'_>,
+        pieces: Pieces,
+        reply: Reply<'_>,
+    ) -> Option<Vec<u8>> {
         assert!(
             reply.takes_parts() || !pieces.is_whole(),
             "parts went to a server that lacks them"
         );
         self.backlog.in_parts += usize::from(pieces.is_whole());
         let encoding = pieces.encoding();
-        self.request(
-            Request { content: Content { bytes: &pieces.join().unwrap(), encoding }, ..request },
-            reply,
-        );
+        let bytes = pieces.join().unwrap();
+        self.backlog.room = bytes.capacity();
+        self.request(Request { content: Content { bytes: &bytes, encoding }, ..request }, reply);
+        Some(bytes)
+    }
+
+    fn large_outcome(&mut self, token: u64, pieces: Pieces) -> Option<Vec<u8>> {
+        let encoding = pieces.encoding();
+        let bytes = pieces.join().unwrap();
+        self.backlog.room = bytes.capacity();
+        self.outcome(token, Ok(Content { bytes: &bytes, encoding }));
+        Some(bytes)
     }
 
     fn cancelled(&mut self, ticket: Ticket) {

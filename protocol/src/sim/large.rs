@@ -46,6 +46,20 @@ fn every_size_and_kind_comes_through_a_bad_network_once() {
 }
 
 #[test]
+fn the_buffer_that_a_handler_returns_takes_the_next_message() {
+    let mut world = connected();
+    world.in_parts = true;
+    world.call(1, 100_001, PATIENT);
+    world.finish();
+    for _ in 0..4 {
+        world.call(1, 70_001, PATIENT);
+    }
+    world.finish();
+    world.assert_all_ran_once();
+    assert_eq!([0, 1].map(|node| world.nodes[node].backlog.room), [100_001; 2]);
+}
+
+#[test]
 fn parts_become_segments_for_a_server_that_turns_out_to_lack_them() {
     let mut world = World::new(1);
     world.add_server(&Settings { features: Features::NONE, ..Settings::default() });
