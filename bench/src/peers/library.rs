@@ -1,6 +1,7 @@
 //! wsmp's own library, with default settings: a `Client` that calls a `Server`.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::rc::Rc;
 
 use anyhow::Result;
 use wsmp::{Client, Config, LocalClient, OwnedRequest, Reply, Request, Server};
@@ -36,7 +37,8 @@ pub fn load_blocking(job: &Job) -> Result<Sample> {
 /// A tokio task for each call.
 pub fn load_tasks(job: &Job, service: u8) -> Result<Sample> {
     let client = connect(job)?;
-    let content = job.content();
+    // The tasks share it, as those of the peers do.
+    let content = Rc::<[u8]>::from(job.content());
     let call = async move || check(&client.call(service, &content).await?, &content);
     if job.rate.is_none() {
         return block_on(drive_tasks(job, call));
