@@ -9,6 +9,7 @@
 mod buffer;
 mod call;
 mod channel;
+mod copy;
 mod counters;
 mod crypto;
 mod endpoint;

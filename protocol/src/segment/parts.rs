@@ -3,7 +3,8 @@
 
 use super::cut::LARGEST_SHARD;
 use super::{MAX_MESSAGE, MAX_SEGMENTED, SegmentBuffer, Segments};
-use crate::buffer::{self, Pool};
+use crate::buffer::Pool;
+use crate::copy::copy;
 use crate::wire::message::Division;
 use crate::{Content, MAX_UNSEGMENTED};
 
@@ -89,7 +90,7 @@ impl Segments {
             SegmentBuffer::new(HEADER_LEN + bytes.len(), pool, |place| {
                 place[..4].copy_from_slice(&(whole.len() as u32).to_be_bytes());
                 place[4] = index;
-                buffer::copy(&mut place[HEADER_LEN..], bytes);
+                copy(&mut place[HEADER_LEN..], bytes);
             })
         };
         Self {

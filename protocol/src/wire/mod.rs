@@ -116,7 +116,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     fn put(&mut self, bytes: &[u8]) -> &mut Self {
-        crate::buffer::copy(&mut self.buffer[self.len..self.len + bytes.len()], bytes);
+        crate::copy::copy(&mut self.buffer[self.len..self.len + bytes.len()], bytes);
         self.len += bytes.len();
         self
     }
