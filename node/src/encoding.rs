@@ -38,7 +38,7 @@ pub(crate) fn encode<'a>(
     }
     let mut bytes = Vec::with_capacity(metadata::len(metadata) + content.len());
     metadata::write(metadata, &mut bytes);
-    bytes.extend_from_slice(&content);
+    wsmp_protocol::append(&mut bytes, &content);
     (bytes.into(), encoding)
 }
 

@@ -34,6 +34,22 @@ fn copy_in_parts(to: &mut [u8], from: &[u8]) {
     }
 }
 
+/// As `extend_from_slice`, and as fast wherever the two lie.
+#[inline(always)]
+pub fn append(to: &mut Vec<u8>, from: &[u8]) {
+    to.reserve(from.len());
+    if is_slow(to.as_ptr_range().end, from) {
+        append_in_parts(to, from);
+    } else {
+        to.extend_from_slice(from);
+    }
+}
+
+#[cold]
+fn append_in_parts(to: &mut Vec<u8>, from: &[u8]) {
+    from.chunks(SHORT_COPY).for_each(|part| to.extend_from_slice(part));
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -50,6 +66,10 @@ mod tests {
             space.fill(0);
             copy(&mut space[start..][..from.len()], &from);
             assert!(space[start..].starts_with(&from), "at {start}");
+            let mut appended = Vec::with_capacity(space.len());
+            appended.resize(start, 0);
+            append(&mut appended, &from);
+            assert!(appended == space[..start + from.len()], "at {start}");
         }
     }
 

@@ -37,6 +37,7 @@ use std::net::{IpAddr, SocketAddr};
 
 pub use call::{Call, CallError, CallKind, Failure, Obstacle, Outcome, Refusal, Stage};
 pub use channel::{ChannelId, ChannelSettings, OlderServers};
+pub use copy::append;
 pub use counters::{Counter, Counters, Metric, MetricKind};
 pub use crypto::aead::Aead;
 pub use crypto::cipher::Cipher;

@@ -198,7 +198,7 @@ fn write_call<const N: usize>(
         ..0x80 => out.extend_from_slice(&[priority, len as u8]),
         _ => out.extend_from_slice(&[priority, len as u8 | 0x80, (len >> 7) as u8]),
     }
-    out.extend_from_slice(content);
+    wsmp_protocol::append(out, content);
 }
 
 /// A length prefix over [`MAX_FRAME`].

@@ -118,7 +118,7 @@ impl Service for QueueService {
         if !metadata.is_empty() {
             metadata::write(metadata, &mut batch.bytes);
         }
-        batch.bytes.extend_from_slice(content);
+        wsmp_protocol::append(&mut batch.bytes, content);
         if self.entrance.names_callers {
             batch.bytes.extend(mapped_octets(request.peer().ip()));
             batch.bytes.extend(request.peer().port().to_be_bytes());

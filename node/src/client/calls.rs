@@ -233,7 +233,7 @@ impl Handler for Calls {
         let outcome = match outcome {
             Ok(Content { bytes, encoding }) => {
                 buffer.clear();
-                buffer.extend_from_slice(bytes);
+                wsmp_protocol::append(&mut buffer, bytes);
                 match encoding {
                     Encoding::PLAIN => Ending::Reply(buffer),
                     _ => Ending::Encoded(buffer, encoding),

@@ -275,7 +275,7 @@ impl Client {
     fn buffer(&self, content: &[u8]) -> Vec<u8> {
         let expected = self.0.reply_len.load(Ordering::Relaxed);
         let mut buffer = Vec::with_capacity(content.len().max(expected));
-        buffer.extend_from_slice(content);
+        wsmp_protocol::append(&mut buffer, content);
         buffer
     }
 

@@ -57,7 +57,7 @@ impl AnswerBatches {
             });
         let batch = &mut self.0[index].1;
         batch.tickets.push((ticket, content.len()));
-        batch.bytes.extend_from_slice(content);
+        wsmp_protocol::append(&mut batch.bytes, content);
     }
 
     #[inline]

@@ -139,7 +139,7 @@ impl StreamReceiver {
             return Err(unreadable(DecodeError::TooLarge(MAX_MESSAGE)));
         }
         if !self.partial.is_empty() {
-            self.partial.extend_from_slice(&bytes);
+            wsmp_protocol::append(&mut self.partial, &bytes);
             bytes = std::mem::take(&mut self.partial);
         }
         if boundary == Boundary::None {

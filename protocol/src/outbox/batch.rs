@@ -2,6 +2,7 @@
 
 use super::Holds;
 use crate::buffer::{Buffer, Pool, TRAILER};
+use crate::copy::copy;
 use crate::crypto::aead::TAG_LEN;
 use crate::crypto::traffic::TrafficKey;
 use crate::segment::SegmentBuffer;
@@ -135,10 +136,10 @@ impl Batch {
     /// A copy in a buffer of its own, opened.
     pub(super) fn duplicate(&self, pool: &mut Pool) -> Self {
         let mut buffer = pool.take(self.buffer.len());
-        buffer.copy_from_slice(&self.buffer);
-        let mut copy = Self { buffer, seal: self.seal.clone(), ..*self };
-        copy.unseal();
-        copy
+        copy(&mut buffer, &self.buffer);
+        let mut duplicate = Self { buffer, seal: self.seal.clone(), ..*self };
+        duplicate.unseal();
+        duplicate
     }
 
     /// A segment's batch as if it had never been sent, under another id.
@@ -193,7 +194,7 @@ impl Batch {
 
     pub(super) fn grow(&mut self, len: usize, pool: &mut Pool) {
         let mut larger = pool.take(self.end + self.timeouts_len + len + TRAILER);
-        larger[..self.end].copy_from_slice(&self.buffer[..self.end]);
+        copy(&mut larger[..self.end], &self.buffer[..self.end]);
         pool.give(std::mem::replace(&mut self.buffer, larger));
     }
 

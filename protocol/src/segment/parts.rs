@@ -4,7 +4,7 @@
 use super::cut::LARGEST_SHARD;
 use super::{MAX_MESSAGE, MAX_SEGMENTED, SegmentBuffer, Segments};
 use crate::buffer::Pool;
-use crate::copy::copy;
+use crate::copy::{append, copy};
 use crate::wire::message::Division;
 use crate::{Content, MAX_UNSEGMENTED};
 
@@ -44,9 +44,9 @@ impl<'a> Part<'a> {
         whole.reserve_exact(self.len.saturating_sub(whole.len()));
         if whole.len() <= self.start() {
             whole.resize(self.start(), 0);
-            whole.extend_from_slice(self.bytes);
+            append(whole, self.bytes);
         } else {
-            whole[self.start()..][..self.bytes.len()].copy_from_slice(self.bytes);
+            copy(&mut whole[self.start()..][..self.bytes.len()], self.bytes);
         }
     }
 }
