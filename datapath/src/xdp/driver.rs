@@ -38,3 +38,10 @@ pub(super) fn needs_spare_queues(driver: &str) -> bool {
 pub(super) fn completes_lazily(driver: &str) -> bool {
     driver == "idpf"
 }
+
+/// Whether `driver` must never run out of receive frames in zero-copy. If igb does so where its ring
+/// wraps, `igb_alloc_rx_buffers_zc` leaves an old length in the next descriptor, and the driver then
+/// delivers the same frames again and again.
+pub(super) fn replays_when_starved(driver: &str) -> bool {
+    driver == "igb"
+}

@@ -16,6 +16,8 @@ pub(super) const MAX_MTU: usize = LARGE_FRAME - HEADROOM - LINK_OVERHEAD;
 /// The packets that can wait for a worker, shared among its queues, and the least for one queue.
 const WORKER_BACKLOG: usize = 4096;
 const QUEUE_BACKLOG: usize = 512;
+/// The most packets in one receive.
+pub(super) const BATCH: usize = 64;
 const TRANSMIT_FRAMES: usize = 2048;
 /// In the copy modes, envelopes of up to about these sizes are received and sent through the rings.
 /// Beyond them, the kernel's cost for each packet outweighs that of a burst. Both are measured on veth.
@@ -29,6 +31,8 @@ pub(super) const HUGE_PAGE: usize = 2 << 20;
 pub(super) struct Frames {
     pub len: usize,
     pub receive: usize,
+    /// The slots of the RX ring, a power of two.
+    pub rx_ring: usize,
     pub transmit: usize,
 }
 
@@ -47,6 +51,8 @@ pub(super) struct Layout {
     frame_len: usize,
     /// The frames that lie in each of the device's own receive rings.
     in_device: usize,
+    /// The RX ring has to fill up while the driver still has frames.
+    must_not_starve: bool,
     /// The frames of an envelope that has more than these take the socket.
     pub max_received_frames: u8,
     pub max_sent_frames: u8,
@@ -63,7 +69,8 @@ impl Layout {
     pub fn of(link: &Link, workers: usize, zero_copy: bool) -> Self {
         let small = !zero_copy && link.mtu + LINK_OVERHEAD + HEADROOM <= SMALL_FRAME;
         let descriptors = ethtool::descriptors(&link.name);
-        let lazy = ethtool::driver(&link.name).is_some_and(|name| driver::completes_lazily(&name));
+        let name = ethtool::driver(&link.name).unwrap_or_default();
+        let lazy = driver::completes_lazily(&name);
         let frames_in = |bytes: usize| match zero_copy {
             true => u8::MAX,
             false => (bytes / link.mtu.max(1)).clamp(1, u8::MAX.into()) as u8,
@@ -74,6 +81,7 @@ impl Layout {
             workers,
             frame_len: if small { SMALL_FRAME } else { LARGE_FRAME },
             in_device: if zero_copy { descriptors.receive } else { 0 },
+            must_not_starve: zero_copy && driver::replays_when_starved(&name),
             max_received_frames: frames_in(RECEIVED_ENVELOPE),
             max_sent_frames: frames_in(SENT_ENVELOPE),
             kept_after_sending: if zero_copy && lazy { descriptors.transmit } else { 0 },
@@ -94,9 +102,15 @@ impl Layout {
         let backlog = (WORKER_BACKLOG / self.queues.div_ceil(self.workers)).max(QUEUE_BACKLOG);
         let transmit =
             if queue < self.workers { TRANSMIT_FRAMES + self.kept_after_sending } else { 0 };
-        let total = self.in_device + backlog + transmit;
-        let total = total.next_multiple_of(HUGE_PAGE / self.frame_len);
-        Frames { len: self.frame_len, receive: total - transmit, transmit }
+        // A worker may stop while it holds a batch.
+        let elsewhere = self.in_device + if self.must_not_starve { BATCH } else { 0 };
+        let total = (elsewhere + backlog + transmit).next_multiple_of(HUGE_PAGE / self.frame_len);
+        let receive = total - transmit;
+        let rx_ring = match self.must_not_starve {
+            true => 1 << (receive - elsewhere).ilog2(),
+            false => receive.next_power_of_two(),
+        };
+        Frames { len: self.frame_len, receive, rx_ring, transmit }
     }
 
     /// The locked memory of all queues.
@@ -117,6 +131,7 @@ mod tests {
             workers,
             frame_len: if in_device > 0 { LARGE_FRAME } else { SMALL_FRAME },
             in_device,
+            must_not_starve: false,
             max_received_frames: 8,
             max_sent_frames: 3,
             kept_after_sending: 0,
@@ -125,7 +140,13 @@ mod tests {
         assert_eq!(layout(64, 1, 0).bytes() >> 20, 132);
         assert_eq!(layout(64, 1, 512).bytes() >> 20, 264);
         let large_rings = layout(4, 2, 8192);
-        assert_eq!(large_rings.frames(1), Frames { len: 4096, receive: 10_240, transmit: 2048 });
-        assert_eq!(large_rings.frames(2), Frames { len: 4096, receive: 10_240, transmit: 0 });
+        let first = Frames { len: 4096, receive: 10_240, rx_ring: 16_384, transmit: 2048 };
+        assert_eq!(large_rings.frames(1), first);
+        assert_eq!(large_rings.frames(2), Frames { transmit: 0, ..first });
+        for (queues, in_device, rx_ring) in [(1, 256, 4096), (1, 512, 4096), (3, 4096, 1024)] {
+            let frames = Layout { must_not_starve: true, ..layout(queues, 1, in_device) }.frames(0);
+            assert_eq!(frames.rx_ring, rx_ring);
+            assert!(frames.receive >= in_device + rx_ring + BATCH);
+        }
     }
 }

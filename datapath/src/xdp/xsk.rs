@@ -19,13 +19,11 @@ use xsk_rs::config::{
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use super::layout::{Frames, HEADROOM, HUGE_PAGE, Layout};
+use super::layout::{BATCH, Frames, HEADROOM, HUGE_PAGE, Layout};
 use crate::ring::Rings;
 use crate::socket::sys;
 use crate::{IoCounter, IoCounters};
 
-/// The most packets in one receive.
-const BATCH: usize = 64;
 /// A receive aims at this many bytes, so that the peer has answers to work on while more wait here.
 const BATCH_BYTES: usize = 32 << 10;
 /// Queued packets are handed over once there are this many, so that the peer can start on them.
@@ -80,10 +78,11 @@ impl Xsk {
     pub(super) fn open(interface: &str, queue: usize, layout: Layout) -> io::Result<Self> {
         let frames = layout.frames(queue);
         let zero_copy = layout.zero_copy;
-        let [rx_size, tx_size] = [frames.receive, frames.transmit].map(ring_size);
+        let [fill_size, rx_size, tx_size] =
+            [frames.receive, frames.rx_ring, frames.transmit].map(ring_size);
         let shape = UmemConfig::builder()
             .frame_size(FrameSize::new(frames.len as u32).map_err(os_error)?)
-            .fill_queue_size(rx_size)
+            .fill_queue_size(fill_size)
             .comp_queue_size(tx_size)
             .build()
             .map_err(os_error)?;
@@ -152,7 +151,7 @@ impl Xsk {
         let _ = recv(self.raw(), &mut [], MsgFlags::MSG_DONTWAIT);
     }
 
-    /// Has a driver that ran out of frames take new ones. Before Linux 7.0, igb answers a wake with
+    /// Has a driver that ran out of frames, or of room for them, go on. Before Linux 7.0, igb answers a wake with
     /// the transmit interrupt alone, and the queue would stay deaf. A busy poll runs its receive loop.
     #[cold]
     fn restart_receiving(&self) {

@@ -14,6 +14,8 @@ use super::trial::{Trial, scenario};
 const AUTO: &str = "--io auto --interface eth0";
 /// A queue's receive frames on both NICs: 256 for the device's ring and 4,096 to wait, rounded up.
 const RECEIVE_FRAMES: u64 = 4608;
+/// On igb the RX ring has this many slots, so that the driver never runs out of frames.
+const IGB_RX_RING: u64 = 4096;
 
 pub fn all(trial: &Trial<'_>, nic: Nic) -> Result<()> {
     if nic == Nic::Igb {
@@ -32,7 +34,8 @@ pub fn all(trial: &Trial<'_>, nic: Nic) -> Result<()> {
         scenario("SIGKILL and a restart, under load", || trial.under_load(|| trial.kill(host)))?;
         scenario("a link bounce, under load", || trial.under_load(|| trial.bounce(host)))
     })?;
-    scenario("every frame is accounted for", || trial.census())?;
+    // What a driver does when its queue is full depends on where in its own ring that happens.
+    scenario("every frame is accounted for", || (0..6).try_for_each(|_| trial.census(nic)))?;
     scenario("a link that stays down leaves the node idle", || trial.idle_while_down())?;
     scenario("one worker wakes for either queue", || trial.one_worker())?;
     scenario("check-nic finds frames on each queue", || trial.check_nic())?;
@@ -184,18 +187,20 @@ impl Trial<'_> {
     }
 
     /// The node has been through load and a link bounce.
-    fn census(&self) -> Result<()> {
+    fn census(&self, nic: Nic) -> Result<()> {
         let balanced = || {
             let Ok(status) = self.status() else { return false };
             let [sent, completed, redirected, received] =
                 ["ring_sent", "ring_completed", "xdp_redirected", "ring_received"]
-                    .map(|name| status["counters"][name].as_u64());
-            sent > Some(0) && sent == completed && redirected == received
+                    .map(|name| status["counters"][name].as_u64().unwrap_or(0));
+            let refused = status["drops"]["ring_rx_full"].as_u64().unwrap_or(0);
+            sent > 0 && sent == completed && redirected == received + refused
         };
         wait_for("each packet to have been received, and each frame to be back", balanced)?;
 
-        // A stopped node's queue takes as many packets as it has frames.
+        // A stopped node's queue takes as many packets as it has room for.
         let delivered = || self.number("cat /sys/class/net/eth0/statistics/rx_packets");
+        let received = self.counter("ring_received")?;
         self.sh("kill -STOP $(cat /tmp/pid)")?;
         let before = delivered()?;
         let socket = self.guest.outside.enter(|| UdpSocket::bind("0.0.0.0:0"))?;
@@ -203,22 +208,32 @@ impl Trial<'_> {
         frame[..4].copy_from_slice(&[0, 32, 0, 1]);
         let mut taken = 0;
         let mut rounds_without = 0;
+        let mut unsent = RECEIVE_FRAMES + 400;
         while rounds_without < 3 && taken < 2 * RECEIVE_FRAMES {
-            (0..200).for_each(|_| drop(socket.send_to(&frame, (Lan::v4(0), 9767))));
+            let burst = unsent.min(200);
+            (0..burst).for_each(|_| drop(socket.send_to(&frame, (Lan::v4(0), 9767))));
+            unsent -= burst;
             let so_far = delivered()? - before;
             rounds_without = if so_far > taken { 0 } else { rounds_without + 1 };
             taken = so_far;
             std::thread::sleep(Duration::from_millis(rounds_without * 200));
         }
         self.sh("kill -CONT $(cat /tmp/pid)")?;
+        wait_for("the node to catch up", balanced)?;
         // The host's neighbour discovery may add a few.
-        ensure!((RECEIVE_FRAMES..RECEIVE_FRAMES + 16).contains(&taken), "the queue took {taken}");
+        let is_near = |count, goal| (goal..goal + 16).contains(&count);
+        if nic == Nic::Igb {
+            let kept = self.counter("ring_received")? - received;
+            let is_right = is_near(taken, RECEIVE_FRAMES + 400) && is_near(kept, IGB_RX_RING);
+            ensure!(is_right, "the queue took {taken}, and kept {kept}");
+        } else {
+            ensure!(is_near(taken, RECEIVE_FRAMES), "the queue took {taken}");
+        }
 
         // A flow keeps to its queue, which has to take frames again.
         let redirected = || self.counter("xdp_redirected").unwrap_or(0);
-        wait_for("the node to catch up", balanced)?;
         let goal = redirected() + 1000;
-        wait_for("the queue that ran out of frames to receive again", || {
+        wait_for("the queue that was full to receive again", || {
             (0..200).for_each(|_| drop(socket.send_to(&frame, (Lan::v4(0), 9767))));
             redirected() > goal
         })?;
