@@ -4,5 +4,6 @@ pub(crate) mod aead;
 mod aegis;
 pub(crate) mod cipher;
 pub(crate) mod entropy;
+pub(crate) mod key_change;
 pub(crate) mod schedule;
 pub(crate) mod traffic;

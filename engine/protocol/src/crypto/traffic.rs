@@ -106,6 +106,11 @@ impl Sealer {
         Self { key: TrafficKey::new(cipher, secret), next: 0, epoch: 0, upcoming }
     }
 
+    /// Seals under `secret` from the next sequence on. It is the secret of epoch 0.
+    pub fn renew(&mut self, secret: &Secret) {
+        *self = Self { next: self.next, ..Self::new(self.key.cipher(), secret) };
+    }
+
     pub fn key(&self) -> &TrafficKey {
         &self.key
     }
@@ -135,12 +140,14 @@ impl Sealer {
 
 /// The receiving direction. It holds the epochs on either side of the current one, and moves on
 /// only when an envelope of the next has authenticated.
+#[derive(Clone)]
 pub(crate) struct Opener {
     current: TrafficKey,
     epoch: u32,
     others: Box<OtherEpochs>,
 }
 
+#[derive(Clone)]
 struct OtherEpochs {
     previous: Option<TrafficKey>,
     next: Option<TrafficKey>,
@@ -152,6 +159,12 @@ impl Opener {
         let others =
             Box::new(OtherEpochs { previous: None, next: None, upcoming: next_secret(secret) });
         Self { current: TrafficKey::new(cipher, secret), epoch: 0, others }
+    }
+
+    /// One at the same epoch, in which `secret` is that of epoch 0.
+    pub fn renewed(&self, secret: &Secret) -> Self {
+        let secret = (0..self.epoch).fold(secret.clone(), |secret, _| next_secret(&secret));
+        Self { epoch: self.epoch, ..Self::new(self.current.cipher(), &secret) }
     }
 
     pub fn key(&self) -> &TrafficKey {
