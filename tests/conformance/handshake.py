@@ -159,6 +159,7 @@ class Established:
     server_id: bytes
     client_secret: bytes
     server_secret: bytes
+    inner_salt: bytes
     flight_3: bytes
 
 
@@ -257,5 +258,6 @@ class Handshake:
             server_id=server_id,
             client_secret=derive(master, b"c ap traffic", t4),
             server_secret=derive(master, b"s ap traffic", t4),
+            inner_salt=derive(master, b"inner salt", t4),
             flight_3=pack_records([(RECIPIENT, server_id), *fragments(5, m5)]),
         )

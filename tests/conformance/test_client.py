@@ -89,11 +89,30 @@ class Vectors(unittest.TestCase):
         reports = [env.advisory(env.ACK, fields=ack), env.advisory(env.MISSING, fields=missing)]
         return env.batch(0, [env.Message(env.RESPONSE, 7, b"hi"), *reports]).pack()
 
+    def inner_handshake(self, salt):
+        client, server = (X25519PrivateKey.from_private_bytes(bytes([n]) * 32) for n in (7, 8))
+        secret = hs.mac(salt, client.exchange(server.public_key()))
+
+        def entry(step, flight):
+            return hs.prefixed(2, env.advisory(10, fields=bytes([step]) + flight).pack())
+
+        return {
+            "inner_salt": salt,
+            "inner_offer": entry(1, client.public_key().public_bytes_raw()),
+            "inner_answer": entry(2, server.public_key().public_bytes_raw()),
+            "inner_client_secret": hs.expand(secret, b"c ap traffic", b"", 32),
+            "inner_server_secret": hs.expand(secret, b"s ap traffic", b"", 32),
+            "inner_next_salt": hs.expand(secret, b"inner salt", b"", 32),
+            "inner_refusal": entry(5, b"\x06"),
+        }
+
+    def notice(self, body):
+        hello = hs.reassemble(hs.parse_records(self.handshake.flight_1()), 0, hs.CLIENT_HELLO)
+        body += hs.mac(self.key.notice_key, hello[-32:] + body)[:16]
+        return hs.pack_records([(hs.RECIPIENT, self.handshake.client_id), (hs.NOTICE, body)])
+
     def test_every_vector_is_reproduced(self):
         established = self.handshake.receive(self.flight_2())
-        hello = hs.reassemble(hs.parse_records(self.handshake.flight_1()), 0, hs.CLIENT_HELLO)
-        notice = bytes([hs.SKEW]) + (1_800_000_100).to_bytes(8)
-        notice += hs.mac(self.key.notice_key, hello[-32:] + notice)[:16]
         computed = {
             "key_id": self.key.id,
             "identity": self.handshake.identity,
@@ -105,9 +124,9 @@ class Vectors(unittest.TestCase):
             "frame_0": self.frame(0),
             "frame_4194304": self.frame(4_194_304),
             "batch": self.batch(),
-            "skew_notice": hs.pack_records(
-                [(hs.RECIPIENT, self.handshake.client_id), (hs.NOTICE, notice)]
-            ),
+            **self.inner_handshake(established.inner_salt),
+            "certificate_notice": self.notice(b"\x06"),
+            "skew_notice": self.notice(bytes([hs.SKEW]) + (1_800_000_100).to_bytes(8)),
             "unknown_session": hs.pack_records([self.key.unknown_session(self.server_id)]),
         }
         # test_segments.py has the segments, and this client offers no optional feature or cipher.

@@ -1,4 +1,4 @@
-//! Long-term keys: pre-shared keys and the server's identity.
+//! Long-term keys: pre-shared keys, the server's identity and the node's certificate.
 
 use std::fmt;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
+use crate::certificate::{Credentials, SpiffeId};
 use crate::crypto::schedule::{self, MacKey};
 use crate::{Map, SessionId};
 
@@ -93,6 +94,7 @@ pub struct Keyring {
     keys: Vec<Arc<Key>>,
     by_id: Map<[u8; 8], Arc<Key>>,
     identity: Option<Identity>,
+    credentials: Option<Arc<Credentials>>,
     default_name: Option<String>,
 }
 
@@ -101,7 +103,7 @@ impl Keyring {
     pub fn new(keys: impl IntoIterator<Item = Key>, identity: Option<Identity>) -> Self {
         let keys: Vec<_> = keys.into_iter().map(Arc::new).collect();
         let by_id = keys.iter().rev().map(|key| (key.id, key.clone())).collect();
-        Self { keys, by_id, identity, default_name: None }
+        Self { keys, by_id, identity, credentials: None, default_name: None }
     }
 
     /// Has outgoing sessions that name no key use this one, or else none at all. Without that,
@@ -139,6 +141,44 @@ impl Keyring {
     /// What a server signs with.
     pub fn identity(&self) -> Option<&Identity> {
         self.identity.as_ref()
+    }
+
+    /// These keys, with a certificate or with none.
+    #[must_use]
+    pub fn with_credentials(self, credentials: Option<Arc<Credentials>>) -> Self {
+        Self { credentials, ..self }
+    }
+
+    /// The node's certificate, and whom it trusts.
+    pub fn credentials(&self) -> Option<&Arc<Credentials>> {
+        self.credentials.as_ref()
+    }
+}
+
+/// What a client may ask its server to prove.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ServerIdentity {
+    /// That it holds this signing key.
+    Key(Box<PublicIdentity>),
+    /// That it has a certificate with this id.
+    Spiffe(SpiffeId),
+}
+
+impl ServerIdentity {
+    /// Its signing key, if it stands for one.
+    pub fn key(&self) -> Option<&PublicIdentity> {
+        if let Self::Key(key) = self { Some(key) } else { None }
+    }
+
+    /// Its id, if it stands for a certificate.
+    pub fn spiffe_id(&self) -> Option<&SpiffeId> {
+        if let Self::Spiffe(id) = self { Some(id) } else { None }
+    }
+}
+
+impl From<PublicIdentity> for ServerIdentity {
+    fn from(key: PublicIdentity) -> Self {
+        Self::Key(Box::new(key))
     }
 }
 

@@ -9,6 +9,7 @@
 mod backoff;
 mod buffer;
 mod call;
+pub mod certificate;
 mod channel;
 mod copy;
 mod counters;
@@ -46,7 +47,7 @@ pub use crypto::aead::Aead;
 pub use crypto::cipher::Cipher;
 pub use crypto::entropy::Entropy;
 pub use endpoint::Endpoint;
-pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret};
+pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret, ServerIdentity};
 pub use names::{Aliases, MAX_ALIASES};
 pub use observe::{CallReport, Class, Report, Tally, Traceparent};
 pub use prefetch::Prefetch;

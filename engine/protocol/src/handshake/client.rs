@@ -6,9 +6,10 @@ use subtle::ConstantTimeEq;
 use x25519_dalek::{PublicKey, StaticSecret};
 
 use super::{Agreement, Transcript, binder_input};
+use crate::certificate::SpiffeId;
 use crate::wire::hello::{ClientHello, KeyExchange, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records, Step};
-use crate::{Key, PublicIdentity, SessionId};
+use crate::{Key, ServerIdentity, SessionId};
 
 /// A hello that awaits its answer.
 pub(crate) struct Offer {
@@ -22,7 +23,9 @@ pub(crate) struct Offer {
 pub(crate) enum Answer {
     Accepted {
         hello: ServerHello,
-        agreement: Agreement,
+        agreement: Box<Agreement>,
+        /// If there are any, the server has yet to show a certificate with one of these ids.
+        wanted: Vec<SpiffeId>,
     },
     Notice(Notice),
     /// It holds the pre-shared key, but is not a server that the client pinned.
@@ -59,7 +62,7 @@ impl Offer {
     }
 
     /// `None` unless `records` is an authentic answer to this very hello.
-    pub fn read_answer(&self, records: &Records<'_>, pinned: &[PublicIdentity]) -> Option<Answer> {
+    pub fn read_answer(&self, records: &Records<'_>, pinned: &[ServerIdentity]) -> Option<Answer> {
         if let Some(body) = records.notice {
             let (notice, mac) = body.split_last_chunk::<16>()?;
             let authentic = self.key.notice.verify(&[&self.hello.binder, notice], mac);
@@ -82,13 +85,21 @@ impl Offer {
         if !bool::from(agreement.server_finished.ct_eq(finished)) {
             return None;
         }
-        let by_pinned =
-            |signature| pinned.iter().any(|identity| identity.signed(&signed, &signature));
-        Some(if pinned.is_empty() || exchange.signature.is_some_and(by_pinned) {
-            let features = hello.features.common(self.hello.features);
-            Answer::Accepted { hello: ServerHello { features, ..hello }, agreement }
-        } else {
-            Answer::WrongIdentity
+        let mut keys = pinned.iter().filter_map(ServerIdentity::key);
+        let has_signed = exchange
+            .signature
+            .is_some_and(|signature| keys.any(|key| key.signed(&signed, &signature)));
+        let is_proved = pinned.is_empty() || has_signed;
+        let ids = pinned.iter().filter_map(ServerIdentity::spiffe_id);
+        let wanted = if is_proved { Vec::new() } else { ids.cloned().collect() };
+        if !is_proved && wanted.is_empty() {
+            return Some(Answer::WrongIdentity);
+        }
+        let features = hello.features.common(self.hello.features);
+        Some(Answer::Accepted {
+            hello: ServerHello { features, ..hello },
+            agreement: Box::new(agreement),
+            wanted,
         })
     }
 }

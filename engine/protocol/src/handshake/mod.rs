@@ -8,6 +8,7 @@
 
 pub(crate) mod client;
 pub(crate) mod cookie;
+pub(crate) mod inner;
 pub(crate) mod server;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,8 @@ use crate::{Key, Secret, SessionId};
 pub(crate) struct Agreement {
     pub client_secret: Secret,
     pub server_secret: Secret,
+    /// What binds the first inner handshake to this one.
+    pub inner_salt: Secret,
     pub server_finished: [u8; 32],
     pub client_finished: [u8; 32],
 }
@@ -66,6 +69,7 @@ impl Transcript {
         Some(Agreement {
             client_secret: derive(&master, "c ap traffic", &finished),
             server_secret: derive(&master, "s ap traffic", &finished),
+            inner_salt: derive(&master, "inner salt", &finished),
             server_finished,
             client_finished,
         })

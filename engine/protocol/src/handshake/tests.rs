@@ -5,11 +5,13 @@ use std::sync::Arc;
 use x25519_dalek::StaticSecret;
 
 use super::client::{Answer, Offer, finished_datagram};
+use super::inner::{InnerHandshake, Method};
 use super::server::Verified;
 use super::{binder_input, hint_mac};
+use crate::certificate::CertificateFault;
 use crate::crypto::traffic::Sealer;
 use crate::segment::{Cutting, Segments};
-use crate::wire::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
+use crate::wire::advisory::{Ack, Advisory, EcnEcho, Gap, InnerStep, Missing};
 use crate::wire::frame::{EnvelopeId, FrameSet, Sequence};
 use crate::wire::hello::{ClientHello, MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::message::{Body, Division, Message, SegmentOf, write_batch_header};
@@ -154,6 +156,13 @@ fn stream_batch() -> Vec<u8> {
     bytes
 }
 
+fn inner_entry(step: InnerStep, flight: &[u8]) -> Vec<u8> {
+    let message = Message::advisory(0, Advisory::Inner(step, flight));
+    let mut bytes = vec![0; message.entry_len()];
+    message.write_entry(&mut Writer::new(&mut bytes));
+    bytes
+}
+
 #[test]
 fn the_documented_vectors_are_what_the_code_makes() {
     let keys = keys();
@@ -164,8 +173,8 @@ fn the_documented_vectors_are_what_the_code_makes() {
     let newer = offer_with_features(key).datagram();
     let newer_flight = answer(&keys, &newer).unwrap();
     assert!(newer_flight.len() <= MIN_HELLO_DATAGRAM, "the answer is longer than a hello");
-    let accepted = offer.read_answer(&Records::parse(&flight).unwrap(), &[identity]);
-    let Some(Answer::Accepted { hello: ServerHello { session: server_id, .. }, agreement }) =
+    let accepted = offer.read_answer(&Records::parse(&flight).unwrap(), &[identity.into()]);
+    let Some(Answer::Accepted { hello: ServerHello { session: server_id, .. }, agreement, .. }) =
         accepted
     else {
         panic!("the flight was refused")
@@ -180,6 +189,10 @@ fn the_documented_vectors_are_what_the_code_makes() {
         [&id.header(0, envelope.len())[..], &envelope].concat()
     };
     let verified = Verified::check(&Records::parse(&offer.datagram()).unwrap(), &keys).unwrap();
+    let x25519 = |byte| Method::X25519(StaticSecret::from([byte; 32]));
+    let (client, inner_offer) = InnerHandshake::begin(x25519(7), None).unwrap();
+    let (_, inner_answer) = InnerHandshake::begin(x25519(8), Some(&inner_offer)).unwrap();
+    let (renewed, _) = client.finish(&inner_answer, &agreement.inner_salt).unwrap();
     let vectors = [
         ("key_id", key.id().to_vec()),
         ("identity", identity.to_bytes().to_vec()),
@@ -199,6 +212,14 @@ fn the_documented_vectors_are_what_the_code_makes() {
         ("timed_batch", timed_batch()),
         ("stream_batch", stream_batch()),
         ("part_1_start", part_start()),
+        ("inner_salt", agreement.inner_salt.expose().to_vec()),
+        ("inner_offer", inner_entry(InnerStep::OFFER, &inner_offer)),
+        ("inner_answer", inner_entry(InnerStep::ANSWER, &inner_answer)),
+        ("inner_client_secret", renewed.client_secret.expose().to_vec()),
+        ("inner_server_secret", renewed.server_secret.expose().to_vec()),
+        ("inner_next_salt", renewed.next_salt.expose().to_vec()),
+        ("inner_refusal", inner_entry(InnerStep::REFUSAL, &[CertificateFault::Revoked as u8])),
+        ("certificate_notice", verified.notice_datagram(Notice::NeedsCertificate)),
         ("skew_notice", verified.notice_datagram(Notice::ClockSkew(1_800_000_100))),
         (
             "unknown_session",

@@ -16,7 +16,7 @@ use crate::{Encoding, Time};
 
 /// Where the messages must end.
 pub(super) const MAX_END: usize = MAX_ENVELOPE - TRAILER;
-/// A batch of advisories stays within this, and so within a buffer of 1 KiB and one frame.
+/// A batch of several advisories stays within this, and so within a buffer of 1 KiB and one frame.
 const CONTROL_BYTES: usize = 1024 - TRAILER;
 const _: () = assert!(HEADER_LEN + ENTRY_HEADER_LEN + 2 + MAX_UNSEGMENTED <= MAX_END);
 
@@ -35,7 +35,7 @@ pub(super) enum Kind {
     Calls,
     /// One segment of one.
     Segment,
-    /// Advisories about calls.
+    /// Advisories that must arrive.
     Control,
     /// Chunks of streams.
     Chunks,
@@ -94,8 +94,10 @@ impl Batch {
         Self::around(pool.take(expected + TRAILER), priority, limit)
     }
 
-    pub(super) fn for_control(pool: &mut Pool) -> Self {
-        Self { kind: Kind::Control, ..Self::new(u8::MAX, CONTROL_BYTES, 0, pool) }
+    /// For advisories, of which the first has `len` bytes.
+    pub(super) fn for_control(len: usize, pool: &mut Pool) -> Self {
+        let expected = CONTROL_BYTES.max(HEADER_LEN + len);
+        Self { kind: Kind::Control, ..Self::new(u8::MAX, expected, 0, pool) }
     }
 
     /// Whether an advisory of `len` bytes can join others here.

@@ -196,12 +196,12 @@ impl Outbox {
         handle
     }
 
-    /// Queues an advisory about a call, ahead of all calls.
+    /// Queues an advisory that must arrive, ahead of all calls.
     pub fn push_control(&mut self, message: &Message<'_>, resources: &mut Resources) -> BatchId {
         let len = message.entry_len();
         let open = self.queue.front().copied().filter(|&at| self.batches[at].takes_control(len));
         let handle = open.unwrap_or_else(|| {
-            let batch = Batch::for_control(pool(self.holds, resources));
+            let batch = Batch::for_control(len, pool(self.holds, resources));
             self.bytes += batch.capacity();
             *self.queue.push_front_mut(BatchId(self.batches.insert(batch) as u32))
         });

@@ -23,6 +23,7 @@ const CLOSE: u8 = 6;
 const CANCEL: u8 = 7;
 const ALIAS: u8 = 8;
 const CREDIT: u8 = 9;
+const INNER: u8 = 10;
 const LEAVING: u8 = 1;
 const ECN_INTACT: u8 = 2;
 
@@ -47,6 +48,27 @@ pub enum Advisory<'a> {
     Alias(&'a [u8]),
     /// The stream with this message's id may send the chunks that begin below this offset.
     Credit(u64),
+    /// A message of the inner handshake whose number is this message's id.
+    Inner(InnerStep, &'a [u8]),
+}
+
+/// Which message of an inner handshake it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct InnerStep(pub u8);
+
+impl InnerStep {
+    /// The server's certificate has changed, so it asks the client to begin.
+    pub const REQUEST: Self = Self(0);
+    /// The client's first flight.
+    pub const OFFER: Self = Self(1);
+    /// The server's flight.
+    pub const ANSWER: Self = Self(2);
+    /// The client's last flight. It can open envelopes under the new keys.
+    pub const FINISH: Self = Self(3);
+    /// The server seals under the new keys.
+    pub const DONE: Self = Self(4);
+    /// Either end gives this handshake up, with the number of a certificate's fault.
+    pub const REFUSAL: Self = Self(5);
 }
 
 /// An acknowledgement.
@@ -179,6 +201,7 @@ impl<'a> Advisory<'a> {
             CANCEL => Self::Cancel,
             ALIAS => Self::Alias(reader.0),
             CREDIT => Self::Credit(reader.u64()?),
+            INNER => Self::Inner(InnerStep(reader.u8()?), reader.0),
             _ => return None,
         })
     }
@@ -189,6 +212,7 @@ impl<'a> Advisory<'a> {
             Self::Missing(missing) => 9 + missing.gaps.len(),
             Self::Alias(name) => 1 + name.len(),
             Self::Credit(_) => 9,
+            Self::Inner(_, flight) => 2 + flight.len(),
             Self::Busy | Self::Ping | Self::Pong | Self::Close | Self::Cancel => 1,
         }
     }
@@ -215,6 +239,7 @@ impl<'a> Advisory<'a> {
             Self::Cancel => writer.put(&[CANCEL]),
             Self::Alias(name) => writer.put(&[ALIAS]).put(name),
             Self::Credit(limit) => writer.put(&[CREDIT]).put(&limit.to_be_bytes()),
+            Self::Inner(step, flight) => writer.put(&[INNER, step.0]).put(flight),
         };
     }
 }

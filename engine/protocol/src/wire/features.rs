@@ -15,8 +15,12 @@ impl Features {
     pub const STREAMS: Self = Self(4);
     /// Large messages need no hash.
     pub const PARTS: Self = Self(8);
-    /// All that this implementation has.
-    pub const ALL: Self = Self(15);
+    /// An inner handshake gives an open session new keys.
+    pub const KEY_RENEWAL: Self = Self(16);
+    /// Both ends have a certificate, and inner handshakes are TLS. Calls wait for the first.
+    pub const CERTIFICATES: Self = Self(32);
+    /// All that an endpoint has without a certificate.
+    pub const ALL: Self = Self(31);
 
     /// Whether it includes all of `other`.
     #[inline]

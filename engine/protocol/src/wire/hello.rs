@@ -190,6 +190,8 @@ pub enum Notice {
     Draining,
     /// The server accepts none of the hello's ciphers.
     NoCipher,
+    /// The server requires a certificate, and the hello does not list that feature.
+    NeedsCertificate,
 }
 
 impl Notice {
@@ -201,6 +203,7 @@ impl Notice {
             [3] => Self::Full,
             [4] => Self::Draining,
             [5] => Self::NoCipher,
+            [6] => Self::NeedsCertificate,
             _ => return None,
         })
     }
@@ -213,6 +216,7 @@ impl Notice {
             Self::Full => vec![3],
             Self::Draining => vec![4],
             Self::NoCipher => vec![5],
+            Self::NeedsCertificate => vec![6],
         }
     }
 }

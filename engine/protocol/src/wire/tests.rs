@@ -3,7 +3,7 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-use super::advisory::{Ack, Advisory, EcnEcho, Gap, Missing};
+use super::advisory::{Ack, Advisory, EcnEcho, Gap, InnerStep, Missing};
 use super::chunk::{Boundary, Chunk};
 use super::features::Features;
 use super::frame::{EnvelopeId, Frame, FrameSet, Sequence, SessionId};
@@ -45,7 +45,8 @@ fn body(kind: u8, [a, b, c]: [u32; 3], bytes: &[u8]) -> Body<'_> {
         8 => Body::Advisory(Advisory::Pong),
         9 => Body::Advisory(Advisory::Close),
         10 => Body::Advisory(Advisory::Cancel),
-        11 => Body::Advisory(Advisory::Credit(u64::from(a) << 20)),
+        11 if b % 2 == 0 => Body::Advisory(Advisory::Credit(u64::from(a) << 20)),
+        11 => Body::Advisory(Advisory::Inner(InnerStep(c as u8), bytes)),
         12 => {
             let boundaries =
                 [Boundary::None, Boundary::Message, Boundary::Close, Boundary::Failure];
@@ -155,7 +156,7 @@ proptest! {
         prop_assert_eq!(ServerHello::parse(&hello.encode()), Some(hello));
         let exchange = KeyExchange { share: random, signature: flag.then_some([key_id[0]; 64]) };
         prop_assert_eq!(KeyExchange::parse(&exchange.encode()), Some(exchange));
-        for notice in [Notice::Cookie(cookie.unwrap_or_default()), Notice::ClockSkew(number), Notice::Full, Notice::Draining] {
+        for notice in [Notice::Cookie(cookie.unwrap_or_default()), Notice::ClockSkew(number), Notice::Full, Notice::Draining, Notice::NeedsCertificate] {
             prop_assert_eq!(Notice::parse(&notice.encode()), Some(notice));
         }
     }
