@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use crate::certificate::RefusedCertificate;
 use crate::wire::advisory::Advisory;
 use crate::wire::message::{Body, Message};
 use crate::{Content, ErrorCode, Time};
@@ -68,6 +69,8 @@ pub enum Obstacle {
     ClockSkew(i64),
     /// The server did not sign with a pinned identity.
     WrongIdentity,
+    /// One end refused the other's certificate.
+    Certificate(RefusedCertificate),
     /// The server accepts none of our ciphers.
     NoCipher,
     /// The key ring has no key for this channel.

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use crate::certificate::SpiffeId;
 use crate::observe::RequestSummary;
 use crate::origin::Origin;
 use crate::outbox::Outbox;
@@ -35,6 +36,8 @@ pub struct Request<'a> {
     pub content: Content<'a>,
     /// The key that the caller proved it holds.
     pub key: &'a Arc<Key>,
+    /// The id that the caller's certificate has proved.
+    pub identity: Option<&'a SpiffeId>,
     /// The caller's address.
     pub peer: SocketAddr,
 }

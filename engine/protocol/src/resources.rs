@@ -1,8 +1,10 @@
 //! What all the sessions of an endpoint share: settings, counters, and the memory under limits.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 
 use crate::buffer::Pool;
+use crate::certificate::Credentials;
 use crate::crypto::entropy::Entropy;
 use crate::names::Directory;
 use crate::observe::Observer;
@@ -12,7 +14,7 @@ use crate::running::Running;
 use crate::segment::Gatherer;
 use crate::stream::StreamMemory;
 use crate::tables::{Peer, Rates, SECOND};
-use crate::{CallError, Counter, Counters, Key, Path, Settings, Time};
+use crate::{CallError, Counter, Counters, Features, Key, Path, SessionId, Settings, Time};
 
 /// A session that holds no more reply bytes than this is never blamed for a full cache.
 const BLAMELESS_BYTES: usize = 4096;
@@ -25,6 +27,8 @@ const PEER_RUNNING_FACTOR: usize = 7;
 pub struct Usage {
     /// Established sessions, in either role.
     pub sessions: usize,
+    /// Those whose peer has proved a certificate.
+    pub certified_sessions: usize,
     /// Handshakes answered and not yet finished.
     pub half_open: usize,
     /// Bytes of unfinished envelopes.
@@ -67,6 +71,13 @@ pub(crate) struct Resources {
     pub stream_memory: StreamMemory,
     pub request_rates: Rates<Peer>,
     pub directory: Directory,
+    pub credentials: Option<Arc<Credentials>>,
+    /// The sessions whose inner handshake has work, each at most once.
+    pub inner_steps: VecDeque<SessionId>,
+    /// How many accepted sessions wait for their client's certificate.
+    pub unproved: usize,
+    /// How many sessions have a peer that has proved a certificate.
+    pub certified: usize,
     /// Unix time in nanoseconds at the origin of [`Time`].
     pub unix_origin: i128,
     pub draining: bool,
@@ -99,6 +110,10 @@ impl Resources {
             stream_memory: StreamMemory::default(),
             request_rates: Rates::over(SECOND),
             directory: Directory::default(),
+            credentials: None,
+            inner_steps: VecDeque::new(),
+            unproved: 0,
+            certified: 0,
             unix_origin: 0,
             draining: false,
             timeouts: Vec::new(),
@@ -122,6 +137,27 @@ impl Resources {
     #[inline]
     pub fn wall_clock(&self, now: Time) -> u64 {
         (self.unix_origin + i128::from(now.as_nanos())).try_into().unwrap_or(0)
+    }
+
+    pub fn unix_seconds(&self, now: Time) -> u64 {
+        self.wall_clock(now) / 1_000_000_000
+    }
+
+    /// The moment at which the wall clock shows `unix_seconds`.
+    pub fn time_of(&self, unix_seconds: u64) -> Time {
+        let nanos = i128::from(unix_seconds) * 1_000_000_000 - self.unix_origin;
+        Time::from_nanos(nanos.max(0).try_into().unwrap_or(u64::MAX))
+    }
+
+    /// What our hellos list.
+    pub fn features(&self) -> Features {
+        let features = self.settings.features;
+        let has_certificate = self.credentials.is_some() && features.has(Features::KEY_RENEWAL);
+        features.and_if(has_certificate, Features::CERTIFICATES)
+    }
+
+    pub fn requires_certificates(&self) -> bool {
+        self.credentials.as_ref().is_some_and(|own| own.is_required())
     }
 
     pub fn is_trusted(&self, key: &Key) -> bool {

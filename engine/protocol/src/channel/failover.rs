@@ -83,10 +83,6 @@ impl Failover {
         }
     }
 
-    pub fn may_renew(&self, now: Time) -> bool {
-        now >= self.rest_until
-    }
-
     /// The address for the next handshake.
     pub fn address(&self, need: Need) -> usize {
         match need {
@@ -118,9 +114,10 @@ impl Failover {
         self.obstacle = Some(obstacle);
         match obstacle {
             _ if self.failures + 1 < self.addresses => AfterRefusal::TryNext,
-            Obstacle::ClockSkew(_) | Obstacle::WrongIdentity | Obstacle::NoCipher => {
-                AfterRefusal::GiveUp
-            }
+            Obstacle::ClockSkew(_)
+            | Obstacle::WrongIdentity
+            | Obstacle::Certificate(_)
+            | Obstacle::NoCipher => AfterRefusal::GiveUp,
             _ => AfterRefusal::Wait,
         }
     }

@@ -33,7 +33,7 @@ pub(crate) struct Link {
 
 /// A handshake with one address.
 pub(crate) struct Attempt {
-    pub offer: Offer,
+    pub stage: AttemptStage,
     /// The place of `server` in the link's list.
     pub address: usize,
     pub server: SocketAddr,
@@ -41,6 +41,22 @@ pub(crate) struct Attempt {
     pub resend_at: Time,
     pub resend_gap: u64,
     pub give_up_at: Time,
+}
+
+pub(crate) enum AttemptStage {
+    /// The hello awaits its answer.
+    Hello(Box<Offer>),
+    /// The session in this slot has yet to prove the two certificates.
+    Proving(usize),
+    /// That session has ended, and the next attempt waits for `give_up_at`.
+    Failed,
+}
+
+impl Attempt {
+    /// Whether it waits for the session in `slot`.
+    pub fn is_proving(&self, slot: usize) -> bool {
+        matches!(self.stage, AttemptStage::Proving(own) if own == slot)
+    }
 }
 
 impl Link {

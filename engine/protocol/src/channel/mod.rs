@@ -18,11 +18,11 @@ use std::time::Duration;
 pub(crate) use self::balancer::{Balancer, Candidate, Load};
 pub(crate) use self::failover::{AfterRefusal, Current, Failover, Need};
 pub(crate) use self::health::{Health, ServiceHealth};
-pub(crate) use self::link::{Attempt, Link};
+pub(crate) use self::link::{Attempt, AttemptStage, Link};
 pub(crate) use self::verdict::Verdict;
 use crate::backoff::Backoff;
 use crate::time::nanos;
-use crate::{Aliases, PublicIdentity};
+use crate::{Aliases, ServerIdentity};
 
 /// Names a channel of one endpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +39,8 @@ pub struct ChannelSettings {
     pub addresses_are_up: bool,
     /// The name of the key to use; `None` for the ring's first.
     pub key: Option<String>,
-    /// If not empty, a server must sign with one of these.
-    pub identities: Vec<PublicIdentity>,
+    /// If not empty, a server must prove one of these.
+    pub identities: Vec<ServerIdentity>,
     /// The timeout that most calls have. A server is told once, so those calls need not carry it.
     pub usual_timeout: Duration,
     /// The names of the services that its calls reach by an alias.

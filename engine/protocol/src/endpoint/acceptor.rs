@@ -8,16 +8,18 @@ use x25519_dalek::StaticSecret;
 
 use super::context::Context;
 use crate::backoff::Backoff;
+use crate::certificate::{CertificateFault, RefusedCertificate};
 use crate::crypto::entropy::Entropy;
 use crate::handshake::cookie::Cookies;
 use crate::handshake::hint_mac;
 use crate::handshake::server::Verified;
 use crate::outbox::Outbox;
+use crate::resources::Resources;
 use crate::session::{Established, HalfOpen, Role, Session};
 use crate::tables::{Peer, Rate, Rates, SECOND};
 use crate::wire::hello::{MIN_HELLO_DATAGRAM, Notice, ServerHello};
 use crate::wire::record::{RecordWriter, Records};
-use crate::{Counter, Limits, Map, Path, Secret, SessionId, Sink, Time};
+use crate::{Counter, Features, Map, Path, Secret, SessionId, Sink, Time};
 
 /// How far a hello's timestamp may be from our clock, in seconds.
 const MAX_SKEW: u64 = 60;
@@ -43,6 +45,16 @@ pub(super) struct Acceptor {
     /// Each has its session's slot, or none while it waits.
     hellos: Map<([u8; 32], SocketAddr), Option<usize>>,
     rates: Rates<Peer>,
+}
+
+fn common_features(verified: &Verified, resources: &Resources) -> Features {
+    let common = verified.hello.features.common(resources.features());
+    if common.has(Features::KEY_RENEWAL) { common } else { common.without(Features::CERTIFICATES) }
+}
+
+fn lacks_certificate(verified: &Verified, resources: &Resources) -> bool {
+    resources.requires_certificates()
+        && !common_features(verified, resources).has(Features::CERTIFICATES)
 }
 
 impl Acceptor {
@@ -93,14 +105,20 @@ impl Acceptor {
         if let Some((notice, counter)) = self.objection(now, path, &verified, context) {
             context.queue_records(*path, verified.notice_datagram(notice));
             context.count(counter);
+            if notice == Notice::NeedsCertificate {
+                let refused = RefusedCertificate::Theirs(CertificateFault::Missing);
+                context.resources.observer.on_refused_certificate(now, path.remote, refused, None);
+            }
             return Ok(());
         }
         let limits = &context.resources.settings.limits;
-        if self.waiting.len() >= MAX_WAITING || self.hellos.len() >= limits.half_open {
+        if self.waiting.len() >= MAX_WAITING
+            || self.unfinished(&context.resources) >= limits.half_open
+        {
             return Err(Counter::HandshakeLimited);
         }
         // Only a cookie shows that the address is the sender's, so only then can it be charged.
-        if self.under_load(limits) && !context.resources.is_trusted(&verified.key) {
+        if self.under_load(&context.resources) && !context.resources.is_trusted(&verified.key) {
             let rate = self.rates.of(now, (path.remote.ip(), verified.key.id()));
             if !rate.admit(now, limits.peer_handshakes, 1) {
                 return Err(Counter::HandshakeLimited);
@@ -119,25 +137,35 @@ impl Acceptor {
         context: &Context,
     ) -> Option<(Notice, Counter)> {
         let limits = &context.resources.settings.limits;
-        let clock = context.unix_seconds(now);
+        let clock = context.resources.unix_seconds(now);
         let is_valid = |cookie| self.cookies.valid(now, path.remote, &cookie);
         if verified.hello.timestamp.abs_diff(clock) > MAX_SKEW {
             Some((Notice::ClockSkew(clock), Counter::ClockSkew))
         } else if verified.choose(&context.resources.settings.ciphers).is_none() {
             Some((Notice::NoCipher, Counter::NoCommonCipher))
+        } else if lacks_certificate(verified, &context.resources) {
+            Some((Notice::NeedsCertificate, Counter::CertificateMissing))
         } else if context.resources.draining {
             Some((Notice::Draining, Counter::HandshakeRefused))
         } else if self.sessions + self.waiting.len() >= limits.sessions {
             Some((Notice::Full, Counter::HandshakeRefused))
-        } else if self.under_load(limits) && !verified.hello.cookie.is_some_and(is_valid) {
+        } else if self.under_load(&context.resources)
+            && !verified.hello.cookie.is_some_and(is_valid)
+        {
             Some((Notice::Cookie(self.cookies.issue(now, path.remote)), Counter::CookiesSent))
         } else {
             None
         }
     }
 
-    fn under_load(&self, limits: &Limits) -> bool {
-        self.waiting.len() >= WAITING_UNDER_LOAD || self.hellos.len() >= limits.half_open / 8
+    /// The handshakes that count against `half_open`. One that lacks only a certificate is among them.
+    fn unfinished(&self, resources: &Resources) -> usize {
+        self.waiting.len() + self.half_open().max(resources.unproved)
+    }
+
+    fn under_load(&self, resources: &Resources) -> bool {
+        self.waiting.len() >= WAITING_UNDER_LOAD
+            || self.unfinished(resources) >= resources.settings.limits.half_open / 8
     }
 
     /// Does one key exchange. At one to a turn, established sessions are served between any two.
@@ -167,8 +195,11 @@ impl Acceptor {
         let Some(cipher) = verified.choose(&context.resources.settings.ciphers) else {
             return context.count(Counter::NoCommonCipher);
         };
+        if lacks_certificate(&verified, &context.resources) {
+            return context.count(Counter::CertificateMissing);
+        }
         let random = context.resources.entropy.bytes();
-        let features = verified.hello.features.common(context.resources.settings.features);
+        let features = common_features(&verified, &context.resources);
         let hello = ServerHello { random, session: context.fresh_id(&key), cipher, features };
         let secret = StaticSecret::from(context.resources.entropy.bytes());
         let Some((flight, agreement)) = verified.accept(&hello, &secret, context.keys.identity())
@@ -190,11 +221,13 @@ impl Acceptor {
             round_trip: 0,
             frame_size: context.resources.settings.first_frame_size(),
             backoff: Backoff::SERVER,
+            wanted: Vec::new(),
         };
         let slot =
             context.sessions.insert(Session::new(now, established, role, Outbox::for_replies()));
         self.hellos.insert(name, Some(slot));
         self.sessions += 1;
+        context.resources.unproved += usize::from(features.has(Features::CERTIFICATES));
     }
 
     pub fn handle_finished(

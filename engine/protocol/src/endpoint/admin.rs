@@ -1,10 +1,12 @@
 //! Looking at an endpoint, and changing it while it runs.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Endpoint;
 use super::context::Context;
+use crate::certificate::Credentials;
 use crate::session::{Role, Session};
 use crate::wire::message::SegmentOf;
 use crate::{Counter, Counters, Keyring, SessionId, SessionInfo, Settings, Tally, Time, Usage};
@@ -46,6 +48,7 @@ impl Endpoint {
         let Context { sessions, resources, .. } = &self.context;
         Usage {
             sessions: sessions.len() - self.acceptor.half_open(),
+            certified_sessions: resources.certified,
             half_open: self.acceptor.half_open(),
             reassembly_bytes: resources.reassembly.lent(),
             segment_bytes: resources.segments.0.bytes(),
@@ -127,8 +130,10 @@ impl Endpoint {
     }
 
     /// Replaces the keys. Sessions under a key that is gone end at once, and links move to their
-    /// new outgoing key without a gap.
+    /// new outgoing key without a gap. Open sessions prove a new certificate, and check their peers
+    /// against new roots and revocation lists.
     pub fn set_keys(&mut self, keys: Keyring) {
+        self.set_credentials(keys.credentials().cloned());
         self.context.sessions.change_each(|session| {
             let key = keys.by_id(session.key.id());
             match key {
@@ -139,6 +144,21 @@ impl Endpoint {
         });
         self.context.keys = keys;
         self.connector.on_keys_changed();
+    }
+
+    fn set_credentials(&mut self, new: Option<Arc<Credentials>>) {
+        let Context { sessions, resources, .. } = &mut self.context;
+        let is_own_new = match (&resources.credentials, &new) {
+            (None, None) => return,
+            (Some(old), Some(new)) => !old.has_chain_of(new),
+            _ => true,
+        };
+        resources.credentials = new;
+        let now = resources.observer.served.now;
+        sessions.change_each(|session| {
+            session.on_credentials_changed(now, is_own_new, resources);
+            is_own_new || session.ending().is_some()
+        });
     }
 
     /// Refuses new sessions and asks every client to send its new calls elsewhere. Requests that
@@ -158,7 +178,7 @@ impl Endpoint {
     }
 
     /// Seals `plaintext` as it is for every session, as a hostile holder of the key could.
-    #[cfg(fuzzing)]
+    #[cfg(any(test, fuzzing))]
     pub fn send_raw(&mut self, plaintext: &[u8], sink: &mut impl crate::Sink) {
         let Context { sessions, resources, .. } = &mut self.context;
         sessions.change_each(|session| {

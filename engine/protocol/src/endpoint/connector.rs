@@ -13,7 +13,8 @@ use x25519_dalek::StaticSecret;
 
 use super::context::Context;
 use super::sessions::Sessions;
-use crate::channel::{AfterRefusal, Attempt, Current, Failover, Link, Need, Target};
+use crate::certificate::{CertificateFault, RefusedCertificate, SpiffeId};
+use crate::channel::{AfterRefusal, Attempt, AttemptStage, Current, Failover, Link, Need, Target};
 use crate::handshake::client::{Answer, Offer, finished_datagram};
 use crate::handshake::{Agreement, hint_mac};
 use crate::outbox::Outbox;
@@ -196,8 +197,10 @@ impl Connector {
         }
         let Some(attempt) = &mut link.attempt else { return };
         if now >= attempt.resend_at {
-            let path = context.path_for_records(Path::to(attempt.server));
-            sink.send(&path, &[], &attempt.offer.datagram());
+            if let AttemptStage::Hello(offer) = &attempt.stage {
+                let path = context.path_for_records(Path::to(attempt.server));
+                sink.send(&path, &[], &offer.datagram());
+            }
             if attempt.resend_gap > FIRST_RESEND_NANOS && link.waiting.calls() > 0 {
                 self.overdue.push(index);
             }
@@ -220,27 +223,50 @@ impl Connector {
         let &index = context.offered.get(&id).ok_or(Counter::UnknownSession)?;
         let link = &mut self.links[index];
         let attempt = link.attempt.as_mut().ok_or(Counter::UnknownSession)?;
-        let obstacle = match attempt.offer.read_answer(records, &link.target.settings.identities) {
+        let AttemptStage::Hello(offer) = &mut attempt.stage else {
+            return Err(Counter::UnknownSession);
+        };
+        let obstacle = match offer.read_answer(records, &link.target.settings.identities) {
             None => return Err(Counter::BadHandshake),
-            Some(Answer::Accepted { hello, agreement }) => {
-                self.establish(now, index, &hello, &agreement, context);
-                return Ok(());
+            Some(Answer::Accepted { hello, agreement, wanted }) => {
+                let is_required = !wanted.is_empty() || context.resources.requires_certificates();
+                if !is_required || hello.features.has(Features::CERTIFICATES) {
+                    self.establish(now, index, &hello, (&agreement, wanted), context);
+                    return Ok(());
+                }
+                let refused = if offer.hello.features.has(Features::CERTIFICATES) {
+                    RefusedCertificate::Theirs(CertificateFault::Missing)
+                } else {
+                    RefusedCertificate::Ours(CertificateFault::Missing)
+                };
+                note_refusal(now, attempt.server, refused, &mut context.resources)
+            }
+            Some(Answer::Notice(Notice::NeedsCertificate)) => {
+                let refused = RefusedCertificate::Ours(CertificateFault::Missing);
+                note_refusal(now, attempt.server, refused, &mut context.resources)
             }
             Some(Answer::Notice(Notice::Cookie(cookie))) => {
-                if attempt.offer.set_cookie(cookie) {
+                if offer.set_cookie(cookie) {
                     attempt.resend_at = now;
                     self.touch(index);
                 }
                 return Ok(());
             }
             Some(Answer::Notice(Notice::ClockSkew(theirs))) => {
-                Obstacle::ClockSkew(theirs.wrapping_sub(context.unix_seconds(now)) as i64)
+                Obstacle::ClockSkew(theirs.wrapping_sub(context.resources.unix_seconds(now)) as i64)
             }
             Some(Answer::Notice(Notice::Full)) => Obstacle::Full,
             Some(Answer::Notice(Notice::Draining)) => Obstacle::Draining,
             Some(Answer::Notice(Notice::NoCipher)) => Obstacle::NoCipher,
             Some(Answer::WrongIdentity) => Obstacle::WrongIdentity,
         };
+        self.on_refusal(now, index, obstacle, context);
+        Ok(())
+    }
+
+    fn on_refusal(&mut self, now: Time, index: usize, obstacle: Obstacle, context: &mut Context) {
+        let link = &mut self.links[index];
+        let Some(attempt) = &mut link.attempt else { return };
         link.refused_by = Some(attempt.server);
         match link.failover.on_refusal(obstacle) {
             AfterRefusal::TryNext => attempt.give_up_at = now,
@@ -251,7 +277,6 @@ impl Connector {
             }
         }
         self.touch(index);
-        Ok(())
     }
 
     fn establish(
@@ -259,31 +284,40 @@ impl Connector {
         now: Time,
         index: usize,
         &ServerHello { session: server_id, cipher, features, .. }: &ServerHello,
-        agreement: &Agreement,
+        (agreement, wanted): (&Agreement, Vec<SpiffeId>),
         context: &mut Context,
     ) {
         let link = &mut self.links[index];
-        let Some(attempt) = drop_attempt(link, context) else { return };
+        let Some(attempt) = &mut link.attempt else { return };
+        let AttemptStage::Hello(offer) =
+            std::mem::replace(&mut attempt.stage, AttemptStage::Failed)
+        else {
+            return;
+        };
+        context.offered.remove(&offer.hello.session);
         let path = context.path_for_records(Path::to(attempt.server));
+        let older =
+            (!features.has(Features::PARTS)).then(|| link.target.settings.older_servers.add());
+        let mut client = ClientState::new(index, attempt.address, older);
+        client.is_outdated = offer.hello.features != context.resources.features();
         let established = Established {
-            id: attempt.offer.hello.session,
+            id: offer.hello.session,
             peer_id: server_id,
             features,
-            usual_timeout: attempt.offer.hello.usual_timeout,
-            key: attempt.offer.key,
+            usual_timeout: offer.hello.usual_timeout,
+            key: offer.key,
             path,
             agreement,
             cipher,
             round_trip: now.nanos_since(attempt.sent_at),
             frame_size: context.resources.settings.first_frame_size(),
             backoff: link.target.backoff(true),
+            wanted,
         };
-        let older =
-            (!features.has(Features::PARTS)).then(|| link.target.settings.older_servers.add());
-        let client = ClientState::new(index, attempt.address, older);
-        link.wanted_until = Time::default();
-        let mut session =
-            Session::new(now, established, Role::Client(client), std::mem::take(&mut link.waiting));
+        let needs_proof = features.has(Features::CERTIFICATES);
+        let outbox =
+            if needs_proof { Outbox::default() } else { std::mem::take(&mut link.waiting) };
+        let mut session = Session::new(now, established, Role::Client(client), outbox);
         if context.keys.by_id(session.key.id()).is_none()
             || !context.resources.settings.ciphers.contains(&cipher)
         {
@@ -293,13 +327,45 @@ impl Connector {
         self.by_peer_id.insert(server_id, slot);
         context.queue_records(path, finished_datagram(server_id, agreement));
         context.count(Counter::Handshakes);
+        attempt.stage = AttemptStage::Proving(slot);
+        if needs_proof {
+            context.sessions[slot].queue_inner(&mut context.resources);
+            attempt.give_up_at = now.add_nanos(patience(&link.failover, &link.target));
+        } else {
+            self.make_current(now, index, slot, context);
+        }
+    }
 
+    /// Has the session of a link's attempt take its calls.
+    fn make_current(&mut self, now: Time, index: usize, slot: usize, context: &mut Context) {
+        let link = &mut self.links[index];
+        let Some(attempt) = link.attempt.take() else { return };
+        let outbox = &mut context.sessions.touch(slot).outbox;
+        std::mem::take(&mut link.waiting).move_into(outbox, None, &mut context.resources);
+        link.wanted_until = Time::default();
         link.failover.on_established(now, attempt.address);
         link.retired.extend(link.current.replace(slot));
         for &retired in &link.retired {
             context.sessions.touch(retired);
         }
         self.touch(index);
+    }
+
+    /// Follows a session that has yet to prove the two certificates.
+    #[cold]
+    fn review_attempt(&mut self, now: Time, index: usize, slot: usize, context: &mut Context) {
+        let session = &mut context.sessions[slot];
+        let Role::Client(client) = &session.role else { return };
+        let obstacle = client.refusal.map(Obstacle::Certificate);
+        let obstacle = obstacle.or(client.server_leaving.then_some(Obstacle::Draining));
+        if obstacle.is_some() || client.doubt == Some(Doubt::Hinted) {
+            session.end(Counter::SessionsClosed);
+            obstacle
+                .into_iter()
+                .for_each(|obstacle| self.on_refusal(now, index, obstacle, context));
+        } else if !session.is_unproved() {
+            self.make_current(now, index, slot, context);
+        }
     }
 
     pub fn handle_hint(&mut self, hint: &[u8], sessions: &mut Sessions) -> Result<(), Counter> {
@@ -332,12 +398,15 @@ impl Connector {
         let index = client.link;
         let doubted = client.doubt.is_some();
         let Some(link) = self.links.get_mut(index) else { return };
+        if link.attempt.as_ref().is_some_and(|attempt| attempt.is_proving(slot)) {
+            return self.review_attempt(now, index, slot, context);
+        }
         if link.current == Some(slot) && (client.server_leaving || client.is_for_streams_only) {
             link.retired.extend(link.current.take());
             link.failover.on_session_lost(client.address, true);
         }
         if link.current == Some(slot) {
-            let renew = now >= session.renew_at(&context.resources) && link.failover.may_renew(now);
+            let renew = now >= session.replace_at(&context.resources);
             if (doubted || renew) && link.attempt.is_none() {
                 self.touch(index);
             }
@@ -372,12 +441,16 @@ impl Connector {
     }
 
     /// Carries an ended session's calls over to its link's current session, or to its next.
-    pub fn on_session_ended(&mut self, ended: ClosedSession, context: &mut Context) {
+    pub fn on_session_ended(&mut self, now: Time, ended: ClosedSession, context: &mut Context) {
         let ClosedSession { slot, peer_id, server, client, reason, outbox } = ended;
         self.by_peer_id.remove(&peer_id);
         let Some(link) = self.links.get_mut(client.link) else {
             return outbox.discard(Failure::Closed, Some(server), &mut context.resources);
         };
+        if let Some(attempt) = link.attempt.as_mut().filter(|attempt| attempt.is_proving(slot)) {
+            attempt.stage = AttemptStage::Failed;
+            attempt.give_up_at = attempt.give_up_at.min(now + link.target.settings.backoff_max);
+        }
         link.retired.retain(|&retired| retired != slot);
         if link.current.take_if(|current| *current == slot).is_some() {
             let avoid = reason == Counter::SessionsDead || client.server_leaving;
@@ -404,7 +477,7 @@ fn current(link: &Link, context: &Context) -> Option<Current> {
     let Role::Client(client) = &session.role else { return None };
     let renew_at = match context.keys.outgoing(link.target.settings.key.as_deref()) {
         Some(key) if key.id() != session.key.id() => Time::default(),
-        _ => session.renew_at(&context.resources),
+        _ => session.replace_at(&context.resources),
     };
     Some(Current { address: client.address, doubt: client.doubt, renew_at })
 }
@@ -415,37 +488,55 @@ fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, conte
     };
     let address = link.failover.address(need);
     let Some(server) = link.address(address) else { return };
-    let patience = link.failover.patience(link.target.backoff(true).failover);
     let session = context.fresh_id(&key);
     context.offered.insert(session, index);
     let hello = ClientHello {
         random: context.resources.entropy.bytes(),
         session,
         key_id: key.id(),
-        timestamp: context.unix_seconds(now),
+        timestamp: context.resources.unix_seconds(now),
         cookie: None,
         ciphers: context.resources.settings.ciphers.clone(),
-        want_signature: !link.target.settings.identities.is_empty(),
-        features: context.resources.settings.features,
+        want_signature: link.target.settings.identities.iter().any(|pin| pin.key().is_some()),
+        features: context.resources.features(),
         usual_timeout: Timeout::between(now, now + link.target.settings.usual_timeout),
         binder: [0; _],
     };
     let secret = StaticSecret::from(context.resources.entropy.bytes());
     link.attempt = Some(Box::new(Attempt {
-        offer: Offer::new(key, hello, secret),
+        stage: AttemptStage::Hello(Box::new(Offer::new(key, hello, secret))),
         address,
         server,
         sent_at: now,
         resend_at: now,
         resend_gap: FIRST_RESEND_NANOS,
-        give_up_at: now.add_nanos(patience.min(HELLO_LIFE_NANOS)),
+        give_up_at: now.add_nanos(patience(&link.failover, &link.target)),
     }));
 }
 
-fn drop_attempt(link: &mut Link, context: &mut Context) -> Option<Box<Attempt>> {
-    let attempt = link.attempt.take()?;
-    context.offered.remove(&attempt.offer.hello.session);
-    Some(attempt)
+/// How long a link waits for each stage of a handshake.
+fn patience(failover: &Failover, target: &Target) -> u64 {
+    failover.patience(target.backoff(true).failover).min(HELLO_LIFE_NANOS)
+}
+
+fn drop_attempt(link: &mut Link, context: &mut Context) {
+    match link.attempt.take().map(|attempt| attempt.stage) {
+        Some(AttemptStage::Hello(offer)) => _ = context.offered.remove(&offer.hello.session),
+        Some(AttemptStage::Proving(slot)) => context.sessions.touch(slot).detach_from_link(),
+        Some(AttemptStage::Failed) | None => {}
+    }
+}
+
+/// Counts and reports a refusal in the outer handshake.
+fn note_refusal(
+    now: Time,
+    server: SocketAddr,
+    refused: RefusedCertificate,
+    resources: &mut Resources,
+) -> Obstacle {
+    resources.counters.count(refused.counter());
+    resources.observer.on_refused_certificate(now, server, refused, None);
+    Obstacle::Certificate(refused)
 }
 
 fn fail_waiting(link: &mut Link, obstacle: Obstacle, context: &mut Context) {

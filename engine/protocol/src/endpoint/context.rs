@@ -2,7 +2,7 @@
 
 use super::sessions::Sessions;
 use crate::resources::Resources;
-use crate::{Counter, Key, Keyring, Map, Path, SessionId, Sink, Time};
+use crate::{Counter, Key, Keyring, Map, Path, SessionId, Sink};
 
 /// The most handshake datagrams and advisories waiting for the next transmission.
 const MAX_RECORDS_OUT: usize = 1024;
@@ -18,7 +18,8 @@ pub(super) struct Context {
 }
 
 impl Context {
-    pub fn new(resources: Resources, keys: Keyring, worker: u8) -> Self {
+    pub fn new(mut resources: Resources, keys: Keyring, worker: u8) -> Self {
+        resources.credentials = keys.credentials().cloned();
         Self {
             sessions: Sessions::default(),
             resources,
@@ -41,10 +42,6 @@ impl Context {
                 return id;
             }
         }
-    }
-
-    pub fn unix_seconds(&self, now: Time) -> u64 {
-        self.resources.wall_clock(now) / 1_000_000_000
     }
 
     /// Records have the usual DSCP and no ECN, whatever they answer.

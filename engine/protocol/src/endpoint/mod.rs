@@ -13,12 +13,14 @@ mod calling;
 mod channels;
 mod connector;
 mod context;
+mod inner_queue;
 mod sessions;
 
 use self::acceptor::Acceptor;
 use self::channels::Channels;
 use self::connector::{ClosedSession, Connector};
 use self::context::Context;
+use self::inner_queue::InnerQueue;
 use crate::origin::Origin;
 use crate::resources::Resources;
 use crate::session::Role;
@@ -35,6 +37,7 @@ pub struct Endpoint {
     acceptor: Acceptor,
     connector: Connector,
     channels: Channels,
+    inner_queue: InnerQueue,
 }
 
 /// The packet path.
@@ -46,6 +49,7 @@ impl Endpoint {
             acceptor: Acceptor::new(&mut resources.entropy),
             connector: Connector::default(),
             channels: Channels::default(),
+            inner_queue: InnerQueue::default(),
             context: Context::new(resources, keys, worker),
         }
     }
@@ -65,7 +69,7 @@ impl Endpoint {
             let sessions = &*sessions;
             resources.observer.name_callers(|id| {
                 let session = &sessions[sessions.find(id)?];
-                Some((session.path.remote, &*session.key))
+                Some((session.path.remote, &*session.key, session.peer_identity()))
             });
             resources.observer.report(keys, handler);
         }
@@ -186,7 +190,8 @@ impl Endpoint {
             return Time::default();
         }
         let expiry = resources.segments.0.expires_at().min(resources.running.expires_at());
-        sessions.timers.next().min(self.connector.deadline()).min(expiry)
+        let handshakes = self.connector.deadline().min(self.inner_queue.deadline(&self.context));
+        sessions.timers.next().min(handshakes).min(expiry)
     }
 
     /// Call this before sleeping until [`Endpoint::deadline`]. A timer stays armed when its answer
@@ -224,6 +229,7 @@ impl Endpoint {
     pub fn transmit(&mut self, now: Time, sink: &mut impl Sink, handler: &mut impl Handler) {
         // A client's Finished goes ahead of its first requests.
         self.context.send_records(sink);
+        self.inner_queue.run(now, &mut self.context);
         for _ in 0..self.context.sessions.dirty() {
             if let Some(slot) = self.context.sessions.pop_dirty() {
                 self.serve_session(now, slot, sink, handler);
@@ -264,7 +270,7 @@ impl Endpoint {
         let Context { sessions, resources, .. } = context;
         if let Some(reason) = sessions[slot].ending() {
             sessions[slot].send_close(now, resources, sink);
-            return self.remove_session(slot, reason);
+            return self.remove_session(now, slot, reason);
         }
         sessions.timers.arm(slot, sessions[slot].deadline(resources));
         if sessions[slot].wake_writers(resources, handler) || !drained {
@@ -273,7 +279,7 @@ impl Endpoint {
     }
 
     #[cold]
-    fn remove_session(&mut self, slot: usize, reason: Counter) {
+    fn remove_session(&mut self, now: Time, slot: usize, reason: Counter) {
         let context = &mut self.context;
         let session = context.sessions.remove(slot);
         let peer_id = session.peer_id;
@@ -282,7 +288,7 @@ impl Endpoint {
         match session.dismantle(&mut context.resources) {
             (Role::Client(client), outbox) => {
                 let ended = ClosedSession { slot, peer_id, server, client, reason, outbox };
-                self.connector.on_session_ended(ended, context);
+                self.connector.on_session_ended(now, ended, context);
             }
             (role, outbox) => {
                 self.acceptor.on_session_ended(&role);

@@ -13,15 +13,17 @@ pub use self::report::{CallReport, Report, Traceparent};
 pub(crate) use self::served::RequestSummary;
 use self::served::Served;
 pub use self::tally::{Class, Tally};
+use crate::certificate::{RefusedCertificate, SpiffeId};
 use crate::{Handler, Key, Keyring, SessionId, Time};
 
 #[derive(Default)]
 pub(crate) struct Observer {
     pub served: Served,
     pub called: Called,
-    /// The source of a hello under an unknown key, until it is reported.
-    stranger: Option<SocketAddr>,
-    next_stranger: Time,
+    /// This turn's reports of peers that got no session.
+    refusals: Vec<Report>,
+    /// When each cause of those may next be reported. `None` stands for an unknown key.
+    next_refusals: Vec<(Option<RefusedCertificate>, Time)>,
 }
 
 impl Observer {
@@ -37,10 +39,29 @@ impl Observer {
     }
 
     pub fn on_unknown_key(&mut self, now: Time, from: SocketAddr) {
-        if now >= self.next_stranger && self.served.slow.is_some() {
-            self.next_stranger = now + report::REPORT_GAP;
-            self.stranger = Some(from);
+        if self.may_report_refusal(now, None) {
+            self.refusals.push(Report::UnknownKey { from });
         }
+    }
+
+    pub fn on_refused_certificate(
+        &mut self,
+        now: Time,
+        peer: SocketAddr,
+        refused: RefusedCertificate,
+        claimed: Option<SpiffeId>,
+    ) {
+        if self.may_report_refusal(now, Some(refused)) {
+            self.refusals.push(Report::Certificate { peer, refused, claimed });
+        }
+    }
+
+    fn may_report_refusal(&mut self, now: Time, cause: Option<RefusedCertificate>) -> bool {
+        self.next_refusals.retain(|&(_, next)| now < next);
+        let may =
+            self.served.slow.is_some() && self.next_refusals.iter().all(|next| next.0 != cause);
+        self.next_refusals.extend(may.then_some((cause, now + report::REPORT_GAP)));
+        may
     }
 
     /// Times this turn's replies, and returns whether there is anything to report.
@@ -51,18 +72,19 @@ impl Observer {
         }
         !(self.served.reports.is_empty()
             && self.called.reports.is_empty()
-            && self.stranger.is_none())
+            && self.refusals.is_empty())
     }
 
     /// Tells the reports of served requests who called, where `caller` knows their session.
     pub fn name_callers<'a>(
         &mut self,
-        caller: impl Fn(SessionId) -> Option<(SocketAddr, &'a Key)>,
+        caller: impl Fn(SessionId) -> Option<(SocketAddr, &'a Key, Option<&'a SpiffeId>)>,
     ) {
         for (session, report) in &mut self.served.reports {
-            if let Some((peer, key)) = caller(*session) {
+            if let Some((peer, key, identity)) = caller(*session) {
                 report.peer = Some(peer);
                 report.key = Some(key.name().to_owned());
+                report.identity = identity.cloned();
             }
         }
     }
@@ -74,8 +96,6 @@ impl Observer {
             handler.report(Report::Call(Box::new(report)));
         }
         self.served.reports.drain(..).for_each(|(_, report)| handler.report(Report::Call(report)));
-        if let Some(from) = self.stranger.take() {
-            handler.report(Report::UnknownKey { from });
-        }
+        self.refusals.drain(..).for_each(|report| handler.report(report));
     }
 }

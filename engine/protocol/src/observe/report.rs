@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Class, Tally};
+use crate::certificate::{RefusedCertificate, SpiffeId};
 use crate::{CallError, Metadata, Time};
 
 /// One service, or one server of an outbound, gives one report of each class in this time.
@@ -19,6 +20,15 @@ pub enum Report {
         /// Its source, which proves nothing.
         from: SocketAddr,
     },
+    /// A certificate was refused.
+    Certificate {
+        /// The other end.
+        peer: SocketAddr,
+        /// Whose it was, and why.
+        refused: RefusedCertificate,
+        /// The id in the peer's certificate, which proves nothing.
+        claimed: Option<SpiffeId>,
+    },
 }
 
 /// One call that has ended.
@@ -31,6 +41,8 @@ pub struct CallReport {
     pub peer: Option<SocketAddr>,
     /// The name of its key.
     pub key: Option<String>,
+    /// Its caller's id, if we served it.
+    pub identity: Option<SpiffeId>,
     /// How it ended.
     pub class: Class,
     /// How long it took.
@@ -111,6 +123,7 @@ impl Record {
             service: String::new(),
             peer: None,
             key: None,
+            identity: None,
             class: end.class,
             duration: Duration::from_nanos(end.nanos),
             error: end.error.map(|error| (error.with_text(&[]), error.text().to_vec())),

@@ -7,6 +7,7 @@ use super::gap_timer::GapTimer;
 use super::reassembly::{Progress, Reassembly};
 use super::replay::{ReplayWindow, WINDOW};
 use crate::buffer::Buffer;
+use crate::crypto::key_change::KeyChange;
 use crate::crypto::traffic::Opener;
 use crate::resources::Resources;
 use crate::wire::Writer;
@@ -50,6 +51,7 @@ impl Envelope<'_> {
 
 pub(crate) struct Inbound {
     pub(super) opener: Opener,
+    pub(super) key_change: Option<Box<KeyChange>>,
     window: ReplayWindow,
     pub(super) reassembly: Reassembly,
     /// Everything below this was opened or given up by the peer.
@@ -68,6 +70,7 @@ impl Inbound {
     pub(super) fn new(cipher: Cipher, secret: &Secret) -> Self {
         Self {
             opener: Opener::new(cipher, secret),
+            key_change: None,
             window: ReplayWindow::default(),
             reassembly: Reassembly::default(),
             next: Sequence(0),
@@ -117,7 +120,10 @@ impl Inbound {
         envelope: &'a mut [u8],
         resources: &mut Resources,
     ) -> Option<&'a [u8]> {
-        let plaintext = self.opener.open(id, envelope);
+        let plaintext = match &mut self.key_change {
+            None => self.opener.open(id, envelope),
+            Some(change) => change.open(&mut self.opener, id, envelope),
+        };
         if plaintext.is_some() {
             self.window.insert(id.sequence);
             self.advance(self.window.bottom(), resources);
@@ -127,6 +133,16 @@ impl Inbound {
             resources.counters.count(Counter::AuthFailed);
         }
         plaintext
+    }
+
+    /// Also opens what is sealed under `secret`, and changes to that with the first such envelope.
+    pub(super) fn expect_keys(&mut self, secret: &Secret) {
+        self.key_change = Some(Box::new(KeyChange::Expected(self.opener.renewed(secret))));
+    }
+
+    /// Drops the keys that the peer has left, once nothing that they sealed is awaited.
+    pub(super) fn forget_old_keys(&mut self) {
+        self.key_change.take_if(|change| change.is_over(self.next));
     }
 
     /// Stops waiting for anything below `floor`.

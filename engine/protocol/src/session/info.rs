@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::certificate::SpiffeId;
 use crate::{Cipher, Key, SessionId};
 
 /// One session, for an operator.
@@ -15,6 +16,8 @@ pub struct SessionInfo {
     pub peer: SocketAddr,
     /// The key that it was made with.
     pub key: Arc<Key>,
+    /// The id that the other end's certificate has proved.
+    pub identity: Option<SpiffeId>,
     /// What seals its envelopes.
     pub cipher: Cipher,
     /// Whether this end is the client.

@@ -125,6 +125,7 @@ impl Session {
         slow.min(paced)
             .min(self.streams_due_at())
             .min(self.inbound.deadline())
+            .min(self.inner_deadline(resources))
             .min(self.outbox.expires_at())
     }
 
@@ -136,6 +137,7 @@ impl Session {
             return;
         }
         self.expire_calls(now, resources);
+        self.run_inner_timers(now, resources);
         self.review_streams(now, resources);
         self.inbound.reassembly.expire(now, resources);
         self.run_probe_timer(now, resources);

@@ -9,6 +9,7 @@ mod flight;
 mod gap_timer;
 mod inbound;
 mod info;
+mod inner;
 mod liveness;
 mod path_mtu;
 mod reassembly;
@@ -31,11 +32,13 @@ use self::ecn::Ecn;
 use self::flight::Flight;
 use self::inbound::Inbound;
 pub use self::info::{Reductions, SessionInfo};
+use self::inner::Inner;
 use self::liveness::Liveness;
 use self::rtt::Rtt;
 pub use self::stream_end::Stream;
 use self::window::ReceiveWindow;
 use crate::backoff::Backoff;
+use crate::certificate::{RefusedCertificate, SpiffeId};
 use crate::channel::{Health, OlderServer};
 use crate::crypto::traffic::Sealer;
 use crate::handshake::Agreement;
@@ -51,7 +54,7 @@ use crate::wire::timeouts::Timeout;
 use crate::{Cipher, Counter, ErrorCode, Features, Key, Path, Prefetch, Reply, SessionId, Time};
 
 /// A client replaces its session when either direction has used half of its sequences.
-const REKEY_AT: Sequence = Sequence(1 << 31);
+const REPLACE_AT: Sequence = Sequence(1 << 31);
 
 pub(crate) struct Session {
     pub id: SessionId,
@@ -70,6 +73,7 @@ pub(crate) struct Session {
     /// Set by the first request or stream.
     peer: Option<PeerId>,
     inbound: Inbound,
+    inner: Inner,
     window: ReceiveWindow,
     /// Why the session must end, as the counter for that reason.
     ending: Option<Counter>,
@@ -126,6 +130,10 @@ pub(crate) struct ClientState {
     pub is_relieved: bool,
     /// It has been silent for `dead_timeout`, and is kept only because streams wait longer.
     pub is_for_streams_only: bool,
+    /// It no longer reflects the certificates that the two ends have, so its link replaces it.
+    pub is_outdated: bool,
+    /// Why its last inner handshake failed.
+    pub refusal: Option<RefusedCertificate>,
     _older: Option<OlderServer>,
     health: Health,
     refused: Vec<Refused>,
@@ -172,11 +180,13 @@ pub(crate) struct Established<'a> {
     pub round_trip: u64,
     pub frame_size: usize,
     pub backoff: Backoff,
+    /// The ids that a client accepts of its server. If it is empty, any will do.
+    pub wanted: Vec<SpiffeId>,
 }
 
 impl Session {
     pub fn new(now: Time, established: Established<'_>, role: Role, outbox: Outbox) -> Self {
-        let Agreement { client_secret, server_secret, .. } = established.agreement;
+        let Agreement { client_secret, server_secret, inner_salt, .. } = established.agreement;
         let (ours, theirs) = match role {
             Role::Client(_) => (client_secret, server_secret),
             _ => (server_secret, client_secret),
@@ -197,6 +207,7 @@ impl Session {
             streams: None,
             peer: None,
             inbound: Inbound::new(established.cipher, theirs),
+            inner: Inner::new(now, established.features, inner_salt.clone(), established.wanted),
             window: ReceiveWindow::default(),
             ending: None,
             closed_by_peer: false,
@@ -218,6 +229,7 @@ impl Session {
             Role::HalfOpen(half_open) => {
                 self.flight.rtt = Rtt::new(now.nanos_since(self.started));
                 self.liveness.heard(now);
+                self.await_proof(now);
                 Some(half_open)
             }
             other => {
@@ -281,9 +293,10 @@ impl Session {
         self.inbound.reassembly.evict(resources);
     }
 
-    /// When age or use calls for a new handshake.
-    pub fn renew_at(&self, resources: &Resources) -> Time {
-        if self.sealer.peek().max(self.inbound.top()) >= REKEY_AT {
+    /// When age, use or a new certificate calls for a new session.
+    pub fn replace_at(&self, resources: &Resources) -> Time {
+        let is_outdated = matches!(&self.role, Role::Client(client) if client.is_outdated);
+        if is_outdated || self.sealer.peek().max(self.inbound.top()) >= REPLACE_AT {
             return self.started;
         }
         self.started + resources.settings.session_age
@@ -361,20 +374,23 @@ impl Session {
                 resources.cancel_running(slot, is_stream);
             }
         }
-        resources
-            .observer
-            .name_callers(|id| (id == self.id).then_some((self.path.remote, &*self.key)));
+        let caller = (self.path.remote, &*self.key, self.inner.peer.as_ref().map(|peer| &peer.id));
+        resources.observer.name_callers(|id| (id == self.id).then_some(caller));
+        resources.certified -= usize::from(self.inner.peer.is_some());
+        resources.unproved -=
+            usize::from(self.inner.is_unproved && !matches!(self.role, Role::Client(_)));
         resources.congested.remove(&self.id.0);
         self.peer.into_iter().for_each(|peer| resources.peers.leave(peer));
         (self.role, self.outbox)
     }
 
-    /// `None` while it is half open.
+    /// `None` until it can take calls.
     pub fn info(&self, now: Time) -> Option<SessionInfo> {
-        (!matches!(self.role, Role::HalfOpen(_))).then(|| SessionInfo {
+        (!matches!(self.role, Role::HalfOpen(_)) && !self.is_unproved()).then(|| SessionInfo {
             id: self.id,
             peer: self.path.remote,
             key: self.key.clone(),
+            identity: self.peer_identity().cloned(),
             cipher: self.cipher(),
             outgoing: matches!(self.role, Role::Client(_)),
             age: now - self.started,

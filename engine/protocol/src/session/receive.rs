@@ -2,7 +2,7 @@
 
 use super::congestion::{Feedback, Situation};
 use super::path_mtu::PathMtu;
-use super::{Challenge, HalfOpen, Role, Session};
+use super::{Challenge, HalfOpen, Role, Session, inner};
 use crate::channel::Verdict;
 use crate::origin::Origin;
 use crate::peers::PeerId;
@@ -71,7 +71,14 @@ impl Session {
             if matches!(self.role, Role::HalfOpen(_)) {
                 confirmed = self.confirm(now);
             }
-            self.receive((began, now), from, id.sequence, plaintext, resources, handler);
+            if self.inbound.key_change.is_some() {
+                self.follow_key_change(now, resources);
+            }
+            if !self.inner.is_unproved || inner::has_no_calls(plaintext) {
+                self.receive((began, now), from, id.sequence, plaintext, resources, handler);
+            } else {
+                self.end(Counter::CertificateMissing);
+            }
         }
         envelope.release(resources);
         confirmed
@@ -207,6 +214,10 @@ impl Session {
                 totals.elicits_ack = true;
                 self.on_credit(now, id, credit, resources, handler);
             }
+            Body::Advisory(Advisory::Inner(step, flight)) => {
+                totals.elicits_ack = true;
+                self.on_inner(now, id, (step, flight), resources);
+            }
             Body::Advisory(Advisory::Missing(missing)) => return Some(missing),
             Body::Advisory(advisory) => {
                 self.on_advisory(began, sequence, id, advisory, totals, resources)
@@ -305,6 +316,7 @@ impl Session {
             deadline,
             content,
             key: &self.key,
+            identity: self.inner.peer.as_ref().map(|peer| &peer.id),
             peer: self.path.remote,
         };
         serve(request, Reply::new(&mut self.outbox, &mut serving.awaited, resources, origin));
@@ -349,7 +361,7 @@ impl Session {
                     client.server_leaving |= ack.leaving;
                 }
             }
-            Advisory::Missing(_) | Advisory::Credit(_) => {}
+            Advisory::Missing(_) | Advisory::Credit(_) | Advisory::Inner(..) => {}
             Advisory::Busy => (self.liveness.busy, self.liveness.defers) = (true, true),
             Advisory::Ping => {
                 // The answer to a later probe says all that the answer to an earlier one would.

@@ -55,7 +55,10 @@ impl Session {
         if self.inbound.ack_at <= now {
             self.send_report(now, false, resources, sink);
         }
-        self.liveness.set_awaiting(now, !self.flight.is_empty() || self.awaits_answers());
+        // A client's probes find a lost flight of the server's, as they do a lost reply.
+        let awaits_flight = !self.inner.is_idle() && matches!(self.role, Role::Client(_));
+        self.liveness
+            .set_awaiting(now, !self.flight.is_empty() || self.awaits_answers() || awaits_flight);
         drained
     }
 

@@ -1,0 +1,43 @@
+//! Giving inner handshakes their turns, without letting them crowd out calls.
+
+use super::context::Context;
+use crate::Time;
+
+/// A step that seems to have taken longer than this was interrupted by the host.
+const LONGEST_REST_NANOS: u64 = 10_000_000;
+
+/// Runs one step in a turn. While more wait, it then rests for as long as that turn took, so inner
+/// handshakes never take more than half of a worker's time.
+#[derive(Default)]
+pub(super) struct InnerQueue {
+    /// When the last step began, if others were waiting behind it.
+    stepped_at: Option<Time>,
+    rest_until: Time,
+}
+
+impl InnerQueue {
+    #[inline]
+    pub fn deadline(&self, context: &Context) -> Time {
+        if context.resources.inner_steps.is_empty() { Time::NEVER } else { self.rest_until }
+    }
+
+    #[inline]
+    pub fn run(&mut self, now: Time, context: &mut Context) {
+        if now >= self.deadline(context) {
+            self.step_or_rest(now, context);
+        }
+    }
+
+    #[cold]
+    fn step_or_rest(&mut self, now: Time, Context { sessions, resources, .. }: &mut Context) {
+        if let Some(began) = self.stepped_at.take() {
+            self.rest_until = now.add_nanos(now.nanos_since(began).min(LONGEST_REST_NANOS));
+            return;
+        }
+        let mut waiting = std::iter::from_fn(|| resources.inner_steps.pop_front());
+        if let Some(slot) = waiting.find_map(|id| sessions.find(id)) {
+            sessions.touch(slot).run_inner_step(now, resources);
+            self.stepped_at = Some(now).filter(|_| !resources.inner_steps.is_empty());
+        }
+    }
+}
