@@ -91,7 +91,7 @@ impl Handler for App<'_> {
         }
         self.backlog.executed += 1;
         self.audit.executed(reply.session(), request.content.bytes, request.deadline);
-        self.audit.reached(request.service, request.content);
+        self.audit.reached(&request);
         match request.service {
             ECHO if request.content.bytes.len() > MAX_UNSEGMENTED => {
                 send_large(reply, request.content.bytes)

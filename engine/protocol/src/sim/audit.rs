@@ -4,9 +4,11 @@ use std::collections::{HashMap, HashSet};
 use std::hash::BuildHasher;
 
 use super::named;
+use crate::certificate::SpiffeId;
 use crate::wire::frame::{Frame, MAX_ENVELOPE, Sequence};
 use crate::{
-    Call, CallError, CallKind, Content, Encoding, Endpoint, Failure, Outcome, SessionId, Time,
+    Call, CallError, CallKind, Content, Encoding, Endpoint, Failure, Outcome, Request, SessionId,
+    Time,
 };
 
 pub struct Record {
@@ -16,6 +18,8 @@ pub struct Record {
     pub encoding: Encoding,
     pub started: Time,
     pub executions: Vec<SessionId>,
+    /// Its caller, as its last server knew it.
+    pub identity: Option<SpiffeId>,
     pub deadline_at_server: Time,
     pub outcome: Option<(Time, Result<(), Failure<'static>>)>,
     pub error: Option<CallError<'static>>,
@@ -77,9 +81,11 @@ impl Audit {
         );
     }
 
-    pub fn reached(&self, service: u8, Content { bytes, encoding }: Content<'_>) {
+    pub fn reached(&mut self, request: &Request<'_>) {
+        let Request { service, content: Content { bytes, encoding }, .. } = *request;
         let token = u64::from_be_bytes(*bytes.first_chunk().unwrap());
-        let record = &self.calls[token as usize];
+        let record = &mut self.calls[token as usize];
+        record.identity = request.identity.cloned();
         assert!(record.service() == service, "request {token} reached the wrong service");
         assert!(record.encoding == encoding, "request {token} lost its encoding");
     }

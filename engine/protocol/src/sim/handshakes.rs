@@ -45,7 +45,7 @@ fn a_pinned_client_accepts_only_the_pinned_server() {
     {
         let mut world = World::pair(&Settings::default());
         world.nodes[0].endpoint.set_keys(Keyring::new([key("default")], servers));
-        world.relink(1, &[0], |link| link.identities = vec![identity(1).public()]);
+        world.relink(1, &[0], |link| link.identities = vec![identity(1).public().into()]);
         assert_eq!(world.round_trip(1, 64, PATIENT), outcome);
         assert_eq!(world.audit.calls[0].executions.len(), usize::from(outcome.is_ok()));
     }

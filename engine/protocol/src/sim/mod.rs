@@ -15,6 +15,7 @@ mod world;
 
 mod balancing;
 mod calls;
+mod certificates;
 mod congestion;
 mod delivery;
 mod handshakes;

@@ -7,8 +7,9 @@ use super::app::{ECHO, FAILING, SLOW, STREAMING};
 use super::bottleneck::Bottleneck;
 use super::named;
 use super::network::Faults;
-use super::world::{PATIENT, World};
+use super::world::{PATIENT, UNIX_START, World};
 use super::{Sabotage, micros, millis, seconds};
+use crate::certificate::authority::{Authority, id};
 use crate::{
     Call, CallKind, Cipher, Dscp, Encoding, ErrorCode, Failure, Features, Limits, MAX_UNSEGMENTED,
     Settings, Stage, Time, Usage,
@@ -48,6 +49,14 @@ fn draw_features(world: &mut World, settings: &Settings) -> Settings {
     let ciphers =
         if features == Features::NONE { vec![Cipher::Aes256Gcm] } else { Cipher::ALL.to_vec() };
     Settings { features, ciphers, ..settings.clone() }
+}
+
+/// Gives `node` a new certificate, unless it is as old as release 1.
+fn certify(world: &mut World, node: usize) {
+    if world.nodes[node].endpoint.settings().features == Features::ALL {
+        let expires = UNIX_START + seconds(world.random.u64(100_000..200_000));
+        world.certify(node, Authority::ours().issue(&id(&node.to_string()), expires));
+    }
 }
 
 fn draw_faults(world: &mut World) -> Faults {
@@ -157,6 +166,13 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
         let settings = draw_features(&mut world, &settings);
         world.add_client(&settings, &known);
     }
+    // Some nodes of these begin without a certificate, and get one later.
+    let has_certificates = world.random.u8(..5) == 0;
+    for node in 0..world.nodes.len() {
+        if has_certificates && world.random.u8(..4) > 0 {
+            certify(&mut world, node);
+        }
+    }
     world.network.latency = pick(&mut world, &[micros(10), micros(100), millis(2)]);
     world.network.faults = draw_faults(&mut world);
     if world.random.u8(..4) == 0 {
@@ -176,6 +192,10 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
             let _ = world.try_call(client, len, call);
         }
         disturb(&mut world, server, client);
+        if has_certificates && world.random.u8(..8) == 0 {
+            let node = pick(&mut world, &[client, server]);
+            certify(&mut world, node);
+        }
         let pause = pick(
             &mut world,
             &[micros(5), micros(300), micros(300), millis(5), millis(5), millis(300)],
@@ -216,6 +236,13 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
             Err(failure) => panic!("a patient call failed: {failure:?}"),
         }
     }
+    for record in &world.audit.calls {
+        let own = id(&record.client.to_string());
+        assert!(
+            record.identity.iter().all(|seen| seen.as_str() == own),
+            "a caller was taken for another"
+        );
+    }
     world.network.faults = Faults::default();
     // Long enough for the stream of a client that has gone to be probed, and to time out.
     world.run_for(seconds(42));
@@ -226,7 +253,7 @@ fn run(seed: u64, sabotage: Option<Sabotage>) {
     for node in &world.nodes {
         let usage = node.endpoint.usage();
         assert_eq!(
-            Usage { sessions: 0, half_open: 0, ..usage },
+            Usage { sessions: 0, certified_sessions: 0, half_open: 0, ..usage },
             Usage::default(),
             "memory is still held"
         );

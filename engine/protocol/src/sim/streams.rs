@@ -9,7 +9,7 @@ use crate::{Call, Counter, Encoding, ErrorCode, Failure, Features, Limits, Setti
 const STREAM: Call = Call { service: STREAMING, retries: 0, ..PATIENT };
 
 /// Opens a stream of `count` chunks each way, about 12 KB each.
-fn open(world: &mut World, client: usize, count: usize) -> u64 {
+pub fn open(world: &mut World, client: usize, count: usize) -> u64 {
     world.encoding = Encoding::PLAIN.opening_stream(true);
     let token = world.call(client, count, STREAM);
     world.encoding = Encoding::PLAIN;
@@ -17,7 +17,7 @@ fn open(world: &mut World, client: usize, count: usize) -> u64 {
 }
 
 /// A stream of `client` that has begun, and that it does not read.
-fn stall(world: &mut World, client: usize) -> u64 {
+pub fn stall(world: &mut World, client: usize) -> u64 {
     let token = open(world, client, 200);
     world.nodes[client].backlog.streams.unread.insert(token);
     world.run_for(millis(100));

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::app::{App, Backlog, ECHO, NAMES};
@@ -9,6 +10,7 @@ use super::audit::{self, Audit, Record};
 use super::host::Host;
 use super::network::{Network, Packet};
 use super::seconds;
+use crate::certificate::Credentials;
 use crate::segment::{Cutting, Segments};
 use crate::wire::frame::Frame;
 use crate::{
@@ -37,6 +39,7 @@ pub struct Node {
     pub address: SocketAddr,
     pub backlog: Backlog,
     pub channel: Option<ChannelId>,
+    pub credentials: Option<Arc<Credentials>>,
     pub up: bool,
     /// Its sink takes no envelopes, as when a transmit ring has stopped.
     pub stalled: bool,
@@ -139,6 +142,7 @@ impl World {
             address,
             backlog: Backlog::default(),
             channel: None,
+            credentials: None,
             up: true,
             stalled: false,
             host: Host::default(),
@@ -156,12 +160,20 @@ impl World {
         endpoint
     }
 
+    /// Gives a node a certificate, or takes it away.
+    pub fn certify(&mut self, node: usize, credentials: impl Into<Option<Credentials>>) {
+        let node = &mut self.nodes[node];
+        node.credentials = credentials.into().map(Arc::new);
+        node.endpoint.set_keys(keyring(&["default"]).with_credentials(node.credentials.clone()));
+    }
+
     /// The server loses all its state, as after SIGKILL.
     pub fn restart(&mut self, server: usize) {
         let mut endpoint = self.new_endpoint(self.nodes[server].endpoint.settings().clone());
         endpoint.listen();
         let node = &mut self.nodes[server];
         let delay = std::mem::take(&mut node.backlog).delay;
+        endpoint.set_keys(keyring(&["default"]).with_credentials(node.credentials.clone()));
         node.endpoint = endpoint;
         node.up = true;
         node.backlog.delay = delay;
@@ -210,6 +222,7 @@ impl World {
             encoding: self.encoding,
             started: self.now,
             executions: Vec::new(),
+            identity: None,
             deadline_at_server: Time::NEVER,
             outcome: None,
             error: None,
