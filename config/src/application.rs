@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
-use wsmp_protocol::PublicIdentity;
+use wsmp_protocol::ServerIdentity;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::validate::{DAY, MILLISECOND, Problem, check_name, refuse_if, within};
@@ -116,7 +116,7 @@ pub struct Outbound {
     #[serde(default, deserialize_with = "service")]
     pub protocol_0: Option<ServiceRef>,
     #[serde(default, deserialize_with = "crate::schema::identities")]
-    pub server_identities: Vec<PublicIdentity>,
+    pub server_identities: Vec<ServerIdentity>,
     #[serde(default, deserialize_with = "channel")]
     pub channel: Option<YxChannel>,
     #[serde(default)]

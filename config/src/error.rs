@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
+use wsmp_protocol::certificate::InvalidSpiffeId;
 
 /// A value from a file, a flag or a builder that cannot be used. Most variants quote it.
 #[derive(Debug, thiserror::Error)]
@@ -48,8 +49,10 @@ pub enum ValueError {
     HostBits(String, IpNet),
     #[error("a name is 1 to 64 letters, digits, '-', '_' and '.', and not digits alone")]
     Name,
-    #[error("an identity is the 64 hex digits that `wsmp identity` prints")]
+    #[error("an identity is a SPIFFE id, or the 64 hex digits that `wsmp identity` prints")]
     Identity,
+    #[error("{0:?} is not a SPIFFE id: {1}")]
+    SpiffeId(String, InvalidSpiffeId),
     #[error("{text:?} is neither an id from 0 to 127 nor a service in the configuration ({known})")]
     Service { text: String, known: String },
     #[error("service {0:?} needs an `id` for this, which must be the same at every node")]

@@ -137,7 +137,7 @@ impl KeyStore {
         let directory = directory.map_err(|error| Error::writing(path, &error))?;
         let mut store = Self::read(path)?;
         let result = change(&mut store).map_err(|problem| Error::new(path, problem))?;
-        text::replace(&real, &store.to_text())
+        text::replace(&real, 0o600, &store.to_text())
             .and_then(|()| directory.sync_all())
             .map_err(|error| Error::writing(path, &error))?;
         Ok(result)

@@ -60,6 +60,32 @@ impl KeyStore {
         })
     }
 
+    /// Logs each key whose state or expiry is not what it was in `earlier`.
+    pub fn log_changes(&self, earlier: &Self) {
+        let now = SystemTime::now();
+        for (key, state) in self.list(now) {
+            let before = earlier.list(now).find(|old| old.0.id == key.id && old.0.name == key.name);
+            if before.is_some_and(|(old, was)| (was, old.expires) == (state, key.expires)) {
+                continue;
+            }
+            let was = before.map(|(_, was)| was);
+            let expires =
+                key.expires.map(|time| humantime::format_rfc3339_seconds(time).to_string());
+            let what = if was.is_some() { "a key has changed" } else { "a key was added" };
+            tracing::info!(
+                name = key.name,
+                fingerprint = key.fingerprint(),
+                state,
+                was,
+                expires,
+                "{what}"
+            );
+        }
+        for old in earlier.0.iter().filter(|old| self.0.iter().all(|key| key.id != old.id)) {
+            tracing::info!(name = old.name, fingerprint = old.fingerprint(), "a key was removed");
+        }
+    }
+
     /// The keys that are valid now. Calls that name no key use the first name in the file, or fail.
     pub fn keyring(&self, identity: Option<Identity>) -> Keyring {
         let now = SystemTime::now();

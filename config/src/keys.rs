@@ -4,9 +4,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
-use wsmp_protocol::{Identity, Keyring, PublicIdentity, Secret};
+use wsmp_protocol::certificate::SpiffeId;
+use wsmp_protocol::{Identity, Keyring, PublicIdentity, Secret, ServerIdentity};
 use zeroize::Zeroizing;
 
+use crate::certificate::FollowedCertificate;
 use crate::{Config, Error, KeyStore, ValueError, text};
 
 /// 32 bytes from the operating system's generator.
@@ -33,14 +35,32 @@ pub(crate) fn format_secret(secret: &Secret) -> Zeroizing<String> {
     Zeroizing::new(hex::encode(secret.expose()))
 }
 
-/// Parses what `wsmp identity` prints.
-pub fn parse_public_identity(text: &str) -> Result<PublicIdentity, ValueError> {
+/// Parses a SPIFFE id.
+pub fn parse_spiffe_id(text: &str) -> Result<SpiffeId, ValueError> {
+    text.trim().parse().map_err(|why| ValueError::SpiffeId(text.to_owned(), why))
+}
+
+/// Whether `text` is meant as a SPIFFE id. No name or public identity has these characters.
+pub fn is_like_spiffe_id(text: &str) -> bool {
+    text.contains([':', '/'])
+}
+
+/// Parses a SPIFFE id, or what `wsmp identity` prints.
+pub fn parse_server_identity(text: &str) -> Result<ServerIdentity, ValueError> {
+    if is_like_spiffe_id(text) {
+        return parse_spiffe_id(text).map(ServerIdentity::Spiffe);
+    }
     let identity = parse_secret(text).and_then(|bytes| PublicIdentity::from_bytes(bytes.expose()));
-    identity.ok_or(ValueError::Identity)
+    identity.map(Into::into).ok_or(ValueError::Identity)
 }
 
 pub(crate) fn read_private(path: &Path) -> Result<Zeroizing<String>, Error> {
     let text = text::read(path)?;
+    check_private(path).map(|()| text)
+}
+
+/// Fails if others than its owner can use the file.
+pub(crate) fn check_private(path: &Path) -> Result<(), Error> {
     let file = path.metadata().map_err(|error| Error::new(path, error))?;
     // Root may let a service's group read it, which is how Kubernetes hands a pod its secrets.
     let granted = file.uid() == 0 && !nix::unistd::geteuid().is_root();
@@ -52,7 +72,7 @@ pub(crate) fn read_private(path: &Path) -> Result<Zeroizing<String>, Error> {
         );
         return Err(Error::new(path, problem));
     }
-    Ok(text)
+    Ok(())
 }
 
 /// Creates an identity file with a fresh signing key.
@@ -78,21 +98,36 @@ pub struct Secrets {
     /// The pre-shared keys, valid or not.
     pub store: KeyStore,
     identity: Option<Identity>,
+    /// Its certificate, if it has one.
+    pub certificate: Option<FollowedCertificate>,
 }
 
 impl Secrets {
     /// The keys that are valid now.
     pub fn keyring(&self) -> Keyring {
-        self.store.keyring(self.identity.clone())
+        let credentials = self.certificate.as_ref().map(|own| own.credentials().clone());
+        self.store.keyring(self.identity.clone()).with_credentials(credentials)
+    }
+
+    /// See [`FollowedCertificate::refresh`].
+    pub fn refresh_certificate(&mut self) -> bool {
+        self.certificate.as_mut().is_some_and(FollowedCertificate::refresh)
     }
 }
 
 impl Config {
-    /// Reads the key file, and the identity file if one is set.
+    /// Reads the key file, and the identity and certificate files if they are set.
     pub fn load_secrets(&self) -> Result<Secrets, Error> {
+        let keys = self.load_keys()?;
+        let certificate = self.certificate.as_ref().map(FollowedCertificate::read).transpose()?;
+        Ok(Secrets { certificate, ..keys })
+    }
+
+    /// Reads all secrets but the certificate, so that a mistake in that cannot hold up a key's revocation.
+    pub fn load_keys(&self) -> Result<Secrets, Error> {
         let identity = self.identity_file.as_deref().map(read_identity).transpose()?;
         let store = KeyStore::read(&self.key_file)?;
         self.check_key_names(&store).map_err(|problem| Error::new(&self.key_file, problem))?;
-        Ok(Secrets { store, identity })
+        Ok(Secrets { store, identity, certificate: None })
     }
 }

@@ -1,9 +1,10 @@
-//! The files of a node: `wsmp.toml` and its keys. `docs/configuration.md` describes them.
+//! The files of a node: `wsmp.toml`, its keys and its certificate. `docs/configuration.md` describes them.
 
 #![forbid(unsafe_code)]
 
 mod address;
 mod application;
+pub mod certificate;
 mod cluster;
 mod error;
 mod explain;
@@ -15,6 +16,7 @@ pub mod keys;
 mod load;
 pub mod prefixes;
 mod schema;
+mod stamp;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -33,6 +35,7 @@ pub use key_store::{KeyStore, StoredKey};
 pub use load::Files;
 pub use prefixes::Prefixes;
 pub use schema::{Client, Config, Io, LogFormat};
+pub use stamp::Stamp;
 pub use validate::{Problem, check_name};
 
 /// The port of an address that names none.

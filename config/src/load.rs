@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::certificate::Certificate;
 use crate::{Config, Error, SocketAddress, explain, text};
 
 fn beside(config: &Path, file: &Path) -> PathBuf {
@@ -60,6 +61,7 @@ impl Config {
         });
         let optional = sockets.chain(&mut config.identity_file);
         let optional = optional.chain(config.yx.iter_mut().flat_map(crate::yx::Yx::files));
+        let optional = optional.chain(config.certificate.iter_mut().flat_map(Certificate::files));
         for file in optional.chain([&mut config.key_file, &mut config.control_socket]) {
             *file = beside(path, file);
         }

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 use wsmp_protocol::wire::message::MAX_SERVICE;
-use wsmp_protocol::{ChannelSettings, Cipher, Dscp, PublicIdentity, Settings};
+use wsmp_protocol::{ChannelSettings, Cipher, Dscp, ServerIdentity, Settings};
 
+use crate::certificate::Certificate;
 use crate::prefixes::{self, Prefix, Prefixes};
 use crate::values::{self, readers};
 use crate::yx::Yx;
@@ -70,7 +71,7 @@ readers! {
     optional_size: Option<usize> = |text| values::size(text).map(Some);
     optional_duration: Option<Duration> = |text| values::duration(text).map(Some);
     io: Io = Io::parse;
-    identity: PublicIdentity = keys::parse_public_identity;
+    identity: ServerIdentity = keys::parse_server_identity;
     prefix: Prefix = prefixes::parse;
     endpoint: Option<SocketAddr> = |text| match values::address(text)? {
         _ if !text.contains(':') || text.trim_end().ends_with(']') => Err(ValueError::NoPort(text.to_owned())),
@@ -92,7 +93,7 @@ macro_rules! list_readers {
 }
 
 list_readers! {
-    identities: PublicIdentity = "identity";
+    identities: ServerIdentity = "identity";
     prefix_list: Prefix = "prefix";
 }
 
@@ -169,6 +170,7 @@ pub struct Config {
     pub transport: Settings,
     #[serde(with = "Limits")]
     pub(crate) limits: wsmp_protocol::Limits,
+    pub certificate: Option<Certificate>,
     pub client: Client,
     #[serde(rename = "service", deserialize_with = "crate::application::services")]
     pub services: Vec<Service>,
@@ -252,7 +254,7 @@ struct Limits {
 pub struct Client {
     pub key: Option<String>,
     #[serde(deserialize_with = "identities")]
-    pub server_identities: Vec<PublicIdentity>,
+    pub server_identities: Vec<ServerIdentity>,
     #[serde(deserialize_with = "duration")]
     pub timeout: Duration,
     pub retries: u32,
@@ -317,6 +319,7 @@ impl Default for Config {
             drain_timeout: Duration::from_secs(10),
             transport: Settings::default(),
             limits: wsmp_protocol::Limits::default(),
+            certificate: None,
             client: Client::default(),
             services: Vec::new(),
             outbounds: Vec::new(),

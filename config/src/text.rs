@@ -61,14 +61,14 @@ pub(crate) fn create(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
     })
 }
 
-/// Replaces a private file in one step, keeping its owner. The caller must hold the lock on its directory.
-pub(crate) fn replace(path: &Path, text: &str) -> io::Result<()> {
+/// Replaces a file in one step, keeping its owner. The caller must hold a lock against other writers.
+pub(crate) fn replace(path: &Path, mode: u32, text: &str) -> io::Result<()> {
     let old = path.metadata()?;
     let draft = path.with_added_extension("new");
     // One that a crash left behind.
     let _ = std::fs::remove_file(&draft);
     let write = || {
-        let mut file = create_new(&draft, 0o600)?;
+        let mut file = create_new(&draft, mode)?;
         if file.metadata()?.uid() != old.uid() {
             std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()))?;
         }

@@ -5,12 +5,14 @@ use std::fmt::Debug;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use wsmp_protocol::ServerIdentity;
+use wsmp_protocol::certificate::SpiffeId;
 use wsmp_protocol::segment::Sizes;
 use wsmp_protocol::wire::frame::{MAX_ENVELOPE, MAX_FRAME, MIN_FRAME};
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
 use crate::prefixes::MAX_PREFIXES;
-use crate::{Config, ECHO, KeyError, KeyStore, ValueError};
+use crate::{Config, ECHO, KeyError, KeyStore, ValueError, keys};
 
 /// What is wrong, and the dotted path of the setting that it is wrong with.
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +48,7 @@ impl From<ValueError> for Problem {
     }
 }
 
+const NEEDS_CERTIFICATE: &str = "has a SPIFFE id, which needs a [certificate] table";
 const MIB: usize = 1 << 20;
 const TIB: usize = 1 << 40;
 pub(crate) const DAY: Duration = Duration::from_secs(86_400);
@@ -129,6 +132,8 @@ impl Config {
         within("client.backoff_min", client.backoff_min, backoffs)?;
         within("client.failover", client.failover, MILLISECOND..=DAY)?;
 
+        self.check_pins("client.server_identities", &client.server_identities)?;
+
         let mut names = HashSet::from([ECHO]);
         let mut ids = HashSet::new();
         for (index, service) in self.services.iter().enumerate() {
@@ -144,11 +149,23 @@ impl Config {
                 return Err(inside(Problem::of_table("another service has this name or id")));
             }
             service.validate().map_err(inside)?;
+            for id in service.allow.iter().flatten().filter(|entry| keys::is_like_spiffe_id(entry))
+            {
+                let parsed =
+                    id.parse::<SpiffeId>().map_err(|why| ValueError::SpiffeId(id.clone(), why));
+                parsed.map_err(|error| {
+                    inside(Problem::at("allow", &format!("has a mistake: {error}")))
+                })?;
+                refuse_if(self.certificate.is_none(), "allow", NEEDS_CERTIFICATE)
+                    .map_err(inside)?;
+            }
         }
         let in_outbound =
             |index, problem: Problem| problem.inside("outbound", index, (index + 1).to_string());
         for (index, outbound) in self.outbounds.iter().enumerate() {
             outbound.validate(self).map_err(|problem| in_outbound(index, problem))?;
+            self.check_pins("server_identities", &outbound.server_identities)
+                .map_err(|problem| in_outbound(index, problem))?;
             let mut earlier = self.outbounds[..index].iter();
             earlier
                 .try_for_each(|other| outbound.check_beside(other))
@@ -158,14 +175,23 @@ impl Config {
         self.yx.iter().try_for_each(|yx| yx.validate(self))
     }
 
+    /// Checks that the node can ask a server for these identities.
+    pub fn check_pins(&self, setting: &str, pins: &[ServerIdentity]) -> Result<(), Problem> {
+        let has_id = pins.iter().any(|pin| pin.spiffe_id().is_some());
+        refuse_if(has_id && self.certificate.is_none(), setting, NEEDS_CERTIFICATE)
+    }
+
     /// Checks that every key that the settings name is in `keys`.
     pub(crate) fn check_key_names(&self, keys: &KeyStore) -> Result<(), KeyError> {
         let check = |setting, names: &[String]| match names.iter().find(|name| !keys.knows(name)) {
             Some(name) => Err(KeyError::Named { name: name.clone(), setting }),
             None => Ok(()),
         };
-        let mut allowed = self.services.iter().flat_map(|service| &service.allow);
-        allowed.try_for_each(|names| check("allow", names))?;
+        let allowed = self.services.iter().flat_map(|service| service.allow.iter().flatten());
+        check(
+            "allow",
+            &Vec::from_iter(allowed.filter(|entry| !keys::is_like_spiffe_id(entry)).cloned()),
+        )?;
         check("client.key", self.client.key.as_slice())?;
         self.cluster.iter().try_for_each(|cluster| check("cluster.key", cluster.key.as_slice()))?;
         check("limits.trusted_keys", &self.transport.limits.trusted_keys)

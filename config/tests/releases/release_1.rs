@@ -47,7 +47,7 @@ fn the_node_s_settings() {
 fn the_client_transport_and_limits() {
     let Config { client, transport, .. } = load("wsmp.toml").1;
     assert_eq!(client.key.as_deref(), Some("billing"));
-    assert_eq!(hex::encode(client.server_identities[0].to_bytes()), IDENTITY);
+    assert_eq!(hex::encode(client.server_identities[0].key().unwrap().to_bytes()), IDENTITY);
     assert_eq!(client.retries, 14);
     let times = [client.timeout, client.backoff_min, client.backoff_max, client.failover];
     assert_eq!(times.map(|time| time.as_micros()), [13_000_000, 15, 16_000, 17_000]);

@@ -55,7 +55,7 @@ fn outbounds() {
     let servers = ["web.internal", "10.0.0.2:9007"].map(str::to_owned).to_vec();
     assert_eq!(web.to, Destination::Nodes(servers));
     assert_eq!(web.service, Some(ServiceRef::Name("web".to_owned())));
-    assert_eq!(hex::encode(web.server_identities[0].to_bytes()), IDENTITY);
+    assert_eq!(hex::encode(web.server_identities[0].key().unwrap().to_bytes()), IDENTITY);
     assert_eq!(libranet.protocol_0, Some(ServiceRef::Id(44)));
     assert_eq!(text.channel, Some(YxChannel::Text));
     assert_eq!(binary.channel, Some(YxChannel::Binary(4500)));
