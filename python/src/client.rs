@@ -74,7 +74,7 @@ impl Client {
             if identities.is_empty() {
                 return Err(invalid(ValueError::Identity));
             }
-            let parsed = identities.iter().map(|text| keys::parse_public_identity(text));
+            let parsed = identities.iter().map(|text| keys::parse_server_identity(text));
             settings.client.server_identities =
                 parsed.collect::<Result<_, _>>().map_err(invalid)?;
         }

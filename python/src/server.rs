@@ -256,6 +256,10 @@ impl Job {
         (request.key_name(), peer.to_string(), request.priority(), request.is_one_way())
     }
 
+    fn identity(&self) -> Option<&str> {
+        self.request.identity()
+    }
+
     fn time_left(&self) -> Option<f64> {
         Some(self.request.deadline()?.saturating_duration_since(Instant::now()).as_secs_f64())
     }

@@ -1,10 +1,11 @@
 """The server, called by a Rust client."""
 
 import asyncio
+import subprocess
 import threading
 
 import pytest
-from conftest import PATIENT, until, wait_for
+from conftest import BINARY, PATIENT, until, wait_for
 
 import wsmp
 
@@ -216,3 +217,29 @@ def test_a_taken_port_or_id_is_named(config, peer):
             server.service(wrong)
     with pytest.raises(wsmp.HostError, match=peer.address), server:
         pass
+
+
+async def test_a_handler_knows_the_id_of_its_caller_s_certificate(config, tmp_path):
+    def run(*words):
+        subprocess.run([BINARY, "cert", *words], cwd=tmp_path, check=True, capture_output=True)
+
+    run("init", "shop.example")
+    for name in ("db", "web"):
+        run("issue", name, "--out", name)
+        (tmp_path / name / "wsmp.toml").write_text(
+            f"key_file = '{config.parent}/keys.toml'\n"
+            "[certificate]\nchain = 'svid.pem'\nkey = 'svid.key'\ntrust = 'bundle.pem'"
+        )
+    web, db = "spiffe://shop.example/web", "spiffe://shop.example/db"
+    server = wsmp.Server(tmp_path / "db/wsmp.toml", listen="127.0.0.1:0")
+    server.service(1, allow=[web, "default"])(lambda request: str(request.identity).encode())
+
+    def call(own, pinned=None):
+        with wsmp.Client(own, server.address, timeout=PATIENT, server_identities=pinned) as client:
+            return client.call(1).decode()
+
+    async with server:
+        assert await asyncio.to_thread(call, tmp_path / "web/wsmp.toml", [db]) == web
+        assert await asyncio.to_thread(call, config) == "None"
+        with pytest.raises(wsmp.Error, match="not in `server_identities`"):
+            await asyncio.to_thread(call, tmp_path / "web/wsmp.toml", [web])

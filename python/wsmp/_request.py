@@ -41,6 +41,11 @@ class Request:
         return self._job.caller()[0]
 
     @property
+    def identity(self) -> str | None:
+        """The SPIFFE id that the caller's certificate has proved, if it has one."""
+        return self._job.identity()
+
+    @property
     def peer(self) -> str:
         """The caller's address and port."""
         return self._job.caller()[1]

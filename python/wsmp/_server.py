@@ -54,7 +54,8 @@ class Server:
         It takes a `Request`, and returns bytes-like content, a `Message` or `None`. An async one runs
         on the loop, and a plain one on a thread. A generator's items go out as a stream.
 
-        `allow` names the keys that may call it. With `streams`, it takes a caller's further messages.
+        `allow` names the keys and SPIFFE ids that may call it.
+        With `streams`, it takes a caller's further messages.
         """
         if not isinstance(id, int) or not 1 <= id <= 127:
             raise ConfigError(

@@ -13,7 +13,8 @@ use wsmp_http::{Body, BoxError, Caller, Invalid, Upload};
 /// several of those, or an axum router. Each request gets a task on the tokio runtime that the service
 /// is added in, and is dropped if its caller cancels it or its deadline passes.
 ///
-/// A request has the headers `wsmp-key` and `wsmp-peer`, which no caller can forge. tonic's
+/// A request has the headers `wsmp-key` and `wsmp-peer`, and `wsmp-identity` if its caller has a
+/// certificate. No caller can forge them. tonic's
 /// `Request::remote_addr` gives the peer too, as does axum's `ConnectInfo` with the feature `axum`.
 pub trait HttpServices: Sized {
     /// Adds `service` with an id from 1 to 127, and a name.
@@ -86,7 +87,8 @@ fn request_of(
     let address = call.peer();
     let time_left =
         call.deadline().map(|deadline| deadline.saturating_duration_since(Instant::now()));
-    let caller = Caller { key_name: call.key_name(), address, time_left };
+    let caller =
+        Caller { key_name: call.key_name(), identity: call.identity(), address, time_left };
     let (mut request, upload) =
         wsmp_http::request_of(call.metadata(), &caller)?.with_body(call.into_content(), rest)?;
     *request.version_mut() = Version::HTTP_2;

@@ -3,8 +3,9 @@
 use std::fmt;
 use std::time::Duration;
 
+use wsmp_config::keys;
 use wsmp_node::{CallKind, ClientSetup, error};
-use wsmp_protocol::PublicIdentity;
+use wsmp_protocol::{PublicIdentity, ServerIdentity};
 
 use crate::{Call, Config, Error, Io, LocalClient, ServiceInfo};
 
@@ -68,6 +69,22 @@ impl ClientBuilder {
         identities: impl IntoIterator<Item = [u8; 32]>,
     ) -> Result<Self, Error> {
         self.0.config.settings.client.server_identities = pinned(identities)?;
+        Ok(self)
+    }
+
+    /// Calls only servers whose certificate has one of these SPIFFE ids, in place of any other pinned
+    /// identities. It fails if there is none, or if one is not valid. The [`Config`] needs a `[certificate]`.
+    pub fn server_spiffe_ids(
+        mut self,
+        ids: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Result<Self, Error> {
+        let parse = |id: &str| keys::parse_spiffe_id(id).map(ServerIdentity::Spiffe);
+        let ids: Result<Vec<_>, _> = ids.into_iter().map(|id| parse(id.as_ref())).collect();
+        let ids = ids.map_err(error::config)?;
+        if ids.is_empty() {
+            return Err(error::config("pinning takes one or more SPIFFE ids"));
+        }
+        self.0.config.settings.client.server_identities = ids;
         Ok(self)
     }
 
@@ -205,8 +222,9 @@ impl Client {
 
 pub(crate) fn pinned(
     identities: impl IntoIterator<Item = [u8; 32]>,
-) -> Result<Vec<PublicIdentity>, Error> {
-    let identities = identities.into_iter().map(|bytes| PublicIdentity::from_bytes(&bytes));
+) -> Result<Vec<ServerIdentity>, Error> {
+    let identities =
+        identities.into_iter().map(|bytes| PublicIdentity::from_bytes(&bytes).map(Into::into));
     let identities =
         identities.collect::<Option<Vec<_>>>().filter(|identities| !identities.is_empty());
     identities.ok_or_else(|| {

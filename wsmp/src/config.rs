@@ -24,8 +24,8 @@ impl Config {
     /// Reads a `wsmp.toml` and the key files that it names. Its `[[service]]` and `[[outbound]]`
     /// tables are the `wsmp` daemon's, and have no effect on a [`Server`](crate::Server).
     ///
-    /// Servers and clients that are made from it follow the key file: a change takes effect within a
-    /// second, and a key stops working when it expires. One thread does that for all of them.
+    /// Servers and clients that are made from it follow the key file and those of `[certificate]`: a
+    /// change takes effect within two seconds, and a key stops working when it expires. One thread does that for all of them.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
         NodeConfig::load(path.as_ref()).map(Self)
     }

@@ -19,6 +19,8 @@ use crate::{Body, BoxError, timeout};
 pub struct Caller<'a> {
     /// The node's name for its key.
     pub key_name: &'a str,
+    /// The SPIFFE id that its certificate has proved.
+    pub identity: Option<&'a str>,
     /// Where it calls from.
     pub address: SocketAddr,
     /// How long it still waits, if it has a deadline.
@@ -31,6 +33,9 @@ impl Caller<'_> {
         let address = SocketAddr::new(self.address.ip().to_canonical(), self.address.port());
         if let Ok(name) = self.key_name.try_into() {
             headers.insert(const { HeaderName::from_static("wsmp-key") }, name);
+        }
+        if let Some(identity) = self.identity.and_then(|identity| identity.try_into().ok()) {
+            headers.insert(const { HeaderName::from_static("wsmp-identity") }, identity);
         }
         let peer = address.to_string().try_into().expect("an address is ASCII");
         headers.insert(const { HeaderName::from_static("wsmp-peer") }, peer);

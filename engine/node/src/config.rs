@@ -3,9 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use wsmp_config::KeyStore;
 use wsmp_config::keys::Secrets;
-use wsmp_protocol::Keyring;
+use wsmp_protocol::{Identity, Keyring};
 
 use crate::key_file::{FollowingKeys, KeyFile};
 use crate::{Error, error};
@@ -29,7 +28,7 @@ impl NodeConfig {
 
     /// From files that have been read. Whatever is made from it follows the key file.
     pub fn following(settings: &wsmp_config::Config, secrets: &Secrets) -> Self {
-        let file = KeyFile::new(settings.key_file.clone(), secrets.store.clone());
+        let file = KeyFile::new(settings.key_file.clone(), secrets.clone());
         Self {
             settings: settings.clone(),
             keys: secrets.keyring(),
@@ -46,7 +45,7 @@ impl NodeConfig {
     /// Takes the keys that are valid now, since it may have been read long ago.
     pub(crate) fn refresh_keys(&mut self) {
         if let Some((file, version)) = &mut self.key_file {
-            *version = file.read(|store| self.keys = store.keyring(self.keys.identity().cloned()));
+            *version = file.read(|secrets| self.keys = keyring(secrets, self.keys.identity()));
         }
     }
 
@@ -57,7 +56,12 @@ impl NodeConfig {
     ) -> Result<Option<FollowingKeys>, Error> {
         let Some((file, version)) = &self.key_file else { return Ok(None) };
         let identity = self.keys.identity().cloned();
-        let update = move |store: &KeyStore| update(store.keyring(identity.clone()));
+        let update = move |secrets: &Secrets| update(keyring(secrets, identity.as_ref()));
         file.follow(*version, Box::new(update)).map(Some).map_err(error::system)
     }
+}
+
+/// A program may have set its identity itself, so that of the files does not count.
+fn keyring(secrets: &Secrets, identity: Option<&Identity>) -> Keyring {
+    identity.cloned().into_iter().fold(secrets.keyring(), Keyring::with_identity)
 }

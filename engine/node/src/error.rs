@@ -5,6 +5,7 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use wsmp_protocol::certificate::{CertificateFault, RefusedCertificate};
 use wsmp_protocol::{CallError, ErrorCode, Failure, Obstacle, Stage};
 
 /// The class of an [`Error`]. Where it says "not executed", no try of the call has been or will be.
@@ -251,6 +252,17 @@ fn describe(obstacle: Obstacle, server: &str) -> String {
             format!(
                 "{server} holds the key but did not prove an identity listed in `server_identities`"
             )
+        }
+        Obstacle::Certificate(RefusedCertificate::Theirs(CertificateFault::WrongId)) => {
+            format!(
+                "the certificate of {server} has a SPIFFE id that is not in `server_identities`"
+            )
+        }
+        Obstacle::Certificate(RefusedCertificate::Theirs(fault)) => {
+            format!("the certificate of {server} {fault}")
+        }
+        Obstacle::Certificate(RefusedCertificate::Ours(fault)) => {
+            format!("{server} refuses us: our certificate {fault}")
         }
         Obstacle::NoCipher => format!(
             "{server} accepts none of our ciphers; compare `transport.ciphers` at both ends"

@@ -10,7 +10,7 @@ use wsmp_config::keys::Secrets;
 use wsmp_config::{Io, values};
 use wsmp_datapath::{Datapath, Role, Workers, now, privileges};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Endpoint, PublicIdentity, SessionId, SessionInfo};
+use wsmp_protocol::{Endpoint, ServerIdentity, SessionId, SessionInfo};
 
 use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
@@ -148,10 +148,11 @@ impl Node {
     pub fn client(
         &self,
         addresses: impl IntoIterator<Item = impl fmt::Display>,
-        identities: Option<Vec<PublicIdentity>>,
+        identities: Option<Vec<ServerIdentity>>,
     ) -> Result<Client, Error> {
         let mut settings = self.settings.clone();
         settings.client.server_identities = identities.unwrap_or(settings.client.server_identities);
+        settings.check().map_err(error::config)?;
         let mut resolver = self.resolver(addresses)?;
         client::resolve_some(&mut resolver)?;
         let worker = self.clients.fetch_add(1, Ordering::Relaxed) % self.workers.count();

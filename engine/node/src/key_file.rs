@@ -1,23 +1,20 @@
-//! Keeping servers and clients up with their key file, and with the expiry of its keys.
+//! Keeping servers and clients up with their key file, the expiry of its keys, and their certificate.
 
 use std::fmt;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use slab::Slab;
-use wsmp_config::KeyStore;
+use wsmp_config::keys::Secrets;
+use wsmp_config::{KeyStore, Stamp};
 use wsmp_datapath::cpus;
 
 /// The file is looked at this often.
 const PERIOD: Duration = Duration::from_secs(1);
 
-/// What changes whenever a file is written or replaced: its inode, its size and its change time.
-type Stamp = (u64, u64, i64, i64);
-
-type Update = Box<dyn FnMut(&KeyStore) + Send>;
+type Update = Box<dyn FnMut(&Secrets) + Send>;
 
 /// One thread serves all that follow it, for as long as there are any.
 pub(crate) struct KeyFile {
@@ -27,7 +24,7 @@ pub(crate) struct KeyFile {
 
 struct State {
     /// What was last read whole. A file that has gone, or has a mistake, leaves it as it is.
-    store: KeyStore,
+    secrets: Secrets,
     /// `None` until the first look.
     stamp: Option<Option<Stamp>>,
     next_expiry: Option<SystemTime>,
@@ -43,10 +40,10 @@ struct State {
 pub(crate) struct FollowingKeys(Arc<KeyFile>, usize);
 
 impl KeyFile {
-    pub fn new(path: PathBuf, store: KeyStore) -> Self {
+    pub fn new(path: PathBuf, secrets: Secrets) -> Self {
         let state = State {
-            next_expiry: store.next_expiry(SystemTime::now()),
-            store,
+            next_expiry: secrets.store.next_expiry(SystemTime::now()),
+            secrets,
             stamp: None,
             version: 0,
             followers: Slab::new(),
@@ -61,10 +58,10 @@ impl KeyFile {
     }
 
     /// Gives `take` the keys as they are now, and returns their version.
-    pub fn read(&self, take: impl FnOnce(&KeyStore)) -> u64 {
+    pub fn read(&self, take: impl FnOnce(&Secrets)) -> u64 {
         let mut state = self.state();
         self.look(&mut state);
-        take(&state.store);
+        take(&state.secrets);
         state.version
     }
 
@@ -96,7 +93,7 @@ impl KeyFile {
         self.look(state);
         for (_, (version, update)) in &mut state.followers {
             if std::mem::replace(version, state.version) != state.version {
-                update(&state.store);
+                update(&state.secrets);
             }
         }
         let until =
@@ -107,12 +104,13 @@ impl KeyFile {
     fn look(&self, state: &mut State) {
         let now = SystemTime::now();
         let mut has_changed = state.next_expiry.is_some_and(|expiry| expiry <= now);
-        let file = self.path.metadata().ok();
-        let stamp = file.map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()));
+        has_changed |= state.secrets.refresh_certificate();
+        let stamp = Stamp::of(&self.path);
         if state.stamp.replace(stamp) != Some(stamp) {
             match KeyStore::read(&self.path) {
                 Ok(store) => {
-                    state.store = store;
+                    store.log_changes(&state.secrets.store);
+                    state.secrets.store = store;
                     has_changed = true;
                 }
                 Err(error) => {
@@ -122,7 +120,7 @@ impl KeyFile {
         }
         if has_changed {
             state.version += 1;
-            state.next_expiry = state.store.next_expiry(now);
+            state.next_expiry = state.secrets.store.next_expiry(now);
         }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Mutex, PoisonError};
 
 use wsmp_datapath::{cpus, privileges};
+use wsmp_protocol::certificate::{RefusedCertificate, SpiffeId};
 use wsmp_protocol::{CallReport, Class, Report, Traceparent};
 
 use crate::{Error, error};
@@ -42,6 +43,14 @@ fn write(report: Report) {
         Report::UnknownKey { from } => {
             return tracing::warn!(%from, "a handshake came under a key that this node does not hold");
         }
+        Report::Certificate { peer, refused, claimed } => {
+            let (what, fault) = match refused {
+                RefusedCertificate::Theirs(fault) => ("a peer was refused", fault),
+                RefusedCertificate::Ours(fault) => ("a peer refused this node", fault),
+            };
+            let claimed = claimed.as_ref().map(SpiffeId::as_str);
+            return tracing::warn!(%peer, claimed, cause = format!("the certificate {fault}"), "{what}");
+        }
     };
     let what = match (&call.outbound, call.class) {
         (None, Class::Ok) => "a request was slow",
@@ -54,6 +63,7 @@ fn write(report: Report) {
         outbound = call.outbound.as_deref(),
         peer = call.peer.map(tracing::field::display),
         key = call.key,
+        identity = call.identity.as_ref().map(SpiffeId::as_str),
         outcome = call.class.name(),
         seconds = call.duration.as_micros() as f64 / 1e6,
         cause = cause(&call),

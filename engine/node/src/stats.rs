@@ -81,6 +81,8 @@ fn merge(sorted: &mut Vec<CallStats>, more: &[CallStats]) {
 pub struct Stats {
     /// Established sessions, incoming and outgoing.
     pub sessions: usize,
+    /// Those among them whose peer has proved a certificate.
+    pub certified_sessions: usize,
     /// Handshakes answered and not yet finished.
     pub half_open: usize,
     /// Requests whose service has not answered yet.
@@ -122,6 +124,7 @@ impl Stats {
 
     pub(crate) fn add_usage(&mut self, usage: Usage) {
         self.sessions += usage.sessions;
+        self.certified_sessions += usage.certified_sessions;
         self.half_open += usage.half_open;
         self.running += usage.running;
         self.streams += usage.streams;

@@ -1,6 +1,7 @@
 //! The public API, on loopback.
 
 mod calls;
+mod certificates;
 mod keys;
 mod large;
 mod local;

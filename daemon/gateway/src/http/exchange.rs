@@ -42,11 +42,11 @@ pub(super) struct Prepared {
 
 /// The request for `job`, or what is wrong with it.
 pub(super) fn prepare(upstream: &Upstream, job: &Job<'_>) -> Result<Prepared, String> {
-    let (key_name, address) = job.caller().expect("the queue of an HTTP service names its callers");
+    let caller = job.caller().expect("the queue of an HTTP service names its callers");
     let deadline =
         Some(deadline_of(&job.request.responder)).filter(|&deadline| deadline != Time::NEVER);
     let time_left = deadline.map(|deadline| deadline - job.admitted.at);
-    let caller = Caller { key_name, address, time_left };
+    let caller = Caller { time_left, ..caller };
     let mut request =
         wsmp_http::request_of(job.metadata, &caller).map_err(|problem| problem.to_string())?;
     let is_for_root = request.head.uri().path() == "/";

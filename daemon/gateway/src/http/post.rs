@@ -12,7 +12,7 @@ use hyper::header::{
 };
 use hyper::{HeaderMap, Request, Response};
 use tokio::time::{Instant, timeout, timeout_at};
-use wsmp_http::{Body, Caller};
+use wsmp_http::Body;
 use wsmp_node::bridge::now;
 use wsmp_node::{Error, Fault, Responder};
 use wsmp_protocol::Time;
@@ -63,8 +63,8 @@ pub(super) fn prepare(upstream: &Upstream, job: &Job<'_>) -> Result<Post, String
     headers.insert(CONTENT_LENGTH, job.content.len().into());
     headers.insert("wsmp-priority", u16::from(job.priority).into());
     headers.insert("wsmp-timeout-ms", job.request.millis_left(job.admitted.at).into());
-    if let Some((key_name, address)) = job.caller() {
-        Caller { key_name, address, time_left: None }.introduce(headers);
+    if let Some(caller) = job.caller() {
+        caller.introduce(headers);
     }
     Ok(Post {
         request: post,

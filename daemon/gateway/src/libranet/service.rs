@@ -201,7 +201,7 @@ impl ServiceConnection {
         let is_stuck = self.timeouts_in_a_row >= STUCK && load > self.overdue;
         let has_room = self.connection.has_room() && !is_stuck;
         let Some(job) = self.queue.pop(now, load, has_room) else { return false };
-        if let Some((key_name, address)) = job.caller() {
+        if let Some(wsmp_http::Caller { key_name, address, .. }) = job.caller() {
             let address = &SocketAddr::new(address.ip().to_canonical(), address.port()).to_string();
             self.connection.send(&Message::Caller { key_name, address });
         }

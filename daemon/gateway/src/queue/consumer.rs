@@ -1,11 +1,11 @@
 //! A connection's end of its queue: which requests go on to the application, and when.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::Duration;
 
+use wsmp_http::Caller;
 use wsmp_node::bridge::{deadline_of, encoding_of, now};
 use wsmp_node::server::Shedding;
 use wsmp_node::{Fault, Metadata, Responder};
@@ -62,11 +62,13 @@ pub(crate) struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    /// The name of its caller's key, and its caller's address, if the service is one that is told.
-    pub fn caller(&self) -> Option<(&'a str, SocketAddr)> {
+    /// Who calls, if the service is one that is told. It leaves the time out.
+    pub fn caller(&self) -> Option<Caller<'a>> {
         let (ip, rest) = self.caller.split_first_chunk::<16>()?;
-        let (port, name) = rest.split_first_chunk()?;
-        Some((std::str::from_utf8(name).ok()?, (*ip, u16::from_be_bytes(*port)).into()))
+        let (port, names) = rest.split_first_chunk()?;
+        let mut names = std::str::from_utf8(names).ok()?.split(' ');
+        let address = (*ip, u16::from_be_bytes(*port)).into();
+        Some(Caller { key_name: names.next()?, identity: names.next(), address, time_left: None })
     }
 }
 

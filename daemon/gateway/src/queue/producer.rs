@@ -119,9 +119,13 @@ impl Service for QueueService {
             batch.bytes.extend(mapped_octets(request.peer().ip()));
             batch.bytes.extend(request.peer().port().to_be_bytes());
             batch.bytes.extend_from_slice(request.key_name().as_bytes());
+            if let Some(identity) = request.identity() {
+                batch.bytes.push(b' ');
+                batch.bytes.extend_from_slice(identity.as_bytes());
+            }
         }
         batch.requests.push_back(Entry {
-            caller_len: (batch.bytes.len() - start - len) as u8,
+            caller_len: (batch.bytes.len() - start - len) as u16,
             responder: reply.later(),
             one_way: request.is_one_way(),
             start: start as u32,

@@ -13,6 +13,7 @@ use wsmp_protocol::{
 use super::answers::Answers;
 use super::queued::{Joined, QueuedRequest, Refusal};
 use super::reply::{Disposition, ReplyState};
+use super::services::Caller;
 use super::{Access, Entry, Reply, Request, Service, ServiceCounter, ServiceCounters};
 use crate::encoding::DecodeError;
 use crate::helpers::{self, Permit};
@@ -150,7 +151,7 @@ impl Dispatcher {
     /// Gives its service a message that has no caller. `vetted` skips the service's list of keys.
     pub(crate) fn deliver(&mut self, queued: &QueuedRequest, vetted: bool) {
         let disposition =
-            match self.check(queued.service, queued.request.key_name(), Encoding::PLAIN) {
+            match self.check(queued.service, (&queued.request).into(), Encoding::PLAIN) {
                 Err(refusal) if !(vetted && refusal.counter == ServiceCounter::Forbidden) => {
                     self.counters.count(refusal.counter);
                     Disposition::Failed
@@ -161,7 +162,7 @@ impl Dispatcher {
     }
 
     #[inline(always)]
-    fn check(&self, id: u8, key_name: &str, encoding: Encoding) -> Result<(), Box<Refusal>> {
+    fn check(&self, id: u8, caller: Caller<'_>, encoding: Encoding) -> Result<(), Box<Refusal>> {
         Err(match self.entries.get(usize::from(id)) {
             None | Some(None) => {
                 let text = match id {
@@ -170,8 +171,8 @@ impl Dispatcher {
                 };
                 Refusal::new(ServiceCounter::UnknownService, ErrorCode::UNKNOWN_SERVICE, text)
             }
-            Some(Some((entry, _))) if !entry.allows(key_name) => {
-                let text = format!("this key may not use service {id}");
+            Some(Some((entry, _))) if !entry.allows(caller) => {
+                let text = entry.objection(caller);
                 Refusal::new(ServiceCounter::Forbidden, ErrorCode::FORBIDDEN, text)
             }
             Some(Some((entry, _))) if encoding.is_compressed() && !entry.access.compress => {
@@ -234,12 +235,12 @@ impl Dispatcher {
         }
     }
 
-    /// The services that `key_name` may call.
+    /// The services that `caller` may call.
     #[cold]
-    fn list(&self, key_name: &str) -> Vec<u8> {
+    fn list(&self, caller: Caller<'_>) -> Vec<u8> {
         let mut list = Vec::new();
         for (entry, _) in self.entries.iter().flatten() {
-            if entry.id != CLUSTER_SERVICE && entry.allows(key_name) {
+            if entry.id != CLUSTER_SERVICE && entry.allows(caller) {
                 directory::write(
                     entry.id,
                     entry.access.name.as_deref().unwrap_or_default(),
@@ -262,7 +263,7 @@ impl Dispatcher {
         reply: wsmp_protocol::Reply<'_>,
     ) -> Option<Vec<u8>> {
         let encoding = pieces.encoding();
-        if let Err(refusal) = self.check(request.service, request.key.name(), encoding) {
+        if let Err(refusal) = self.check(request.service, (&request).into(), encoding) {
             self.refuse(reply, &refusal);
             return None;
         }
@@ -281,7 +282,7 @@ impl Dispatcher {
     fn serve_joined(&mut self, joined: Joined, reply: wsmp_protocol::Reply<'_>) {
         // The services may have been replaced while it was being joined.
         let checked = joined.and_then(|queued| {
-            self.check(queued.service, queued.request.key_name(), Encoding::PLAIN)?;
+            self.check(queued.service, (&queued.request).into(), Encoding::PLAIN)?;
             if queued.service_name != self.name_of(queued.service) {
                 let text = "its service was replaced while it arrived";
                 let counter = ServiceCounter::UnknownService;
@@ -300,10 +301,10 @@ impl Handler for Dispatcher {
     #[inline(always)]
     fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
         let wsmp_protocol::Request { service, content, .. } = request;
-        let key_name = request.key.name();
-        if let Err(refusal) = self.check(service, key_name, content.encoding) {
+        let caller = Caller::from(&request);
+        if let Err(refusal) = self.check(service, caller, content.encoding) {
             if service == DIRECTORY_SERVICE {
-                return reply.send(self.list(key_name)[..].into());
+                return reply.send(self.list(caller)[..].into());
             }
             return self.refuse(reply, &refusal);
         }
@@ -332,7 +333,7 @@ impl Handler for Dispatcher {
             return self.serve_whole(request, pieces, reply);
         }
         let service = request.service;
-        let checked = self.check(service, request.key.name(), pieces.encoding());
+        let checked = self.check(service, (&request).into(), pieces.encoding());
         let permit =
             match checked.and_then(|()| Permit::for_bytes(pieces.bytes()).ok_or_else(no_permit)) {
                 Ok(permit) => permit,

@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::time::{Duration, Instant};
 
 use wsmp_datapath::now;
+use wsmp_protocol::certificate::SpiffeId;
 use wsmp_protocol::{Metadata, Time};
 
 use super::{Service, trial};
@@ -16,6 +17,7 @@ pub struct Request<'a> {
     pub(super) metadata: Metadata<'a>,
     pub(super) deadline: Time,
     pub(super) key_name: &'a str,
+    pub(super) identity: Option<&'a str>,
     pub(super) peer: &'a SocketAddr,
     pub(super) priority: u8,
     pub(super) one_way: bool,
@@ -54,6 +56,12 @@ impl<'a> Request<'a> {
         self.key_name
     }
 
+    /// The SPIFFE id that the caller's certificate has proved, such as `spiffe://shop.example/web`.
+    /// A caller without a certificate has none, and neither has a broadcast or a YX message.
+    pub fn identity(&self) -> Option<&'a str> {
+        self.identity
+    }
+
     /// The caller's address. For a broadcast, that of the node where it began.
     pub fn peer(&self) -> SocketAddr {
         *self.peer
@@ -71,7 +79,8 @@ impl<'a> Request<'a> {
     pub(super) fn with_message(self, message: Response) -> OwnedRequest {
         let Self { deadline, priority, one_way, .. } = self;
         let key_name = self.key_name.into();
-        OwnedRequest { message, deadline, key_name, peer: *self.peer, priority, one_way }
+        let identity = self.identity.map(Into::into);
+        OwnedRequest { message, deadline, key_name, identity, peer: *self.peer, priority, one_way }
     }
 
     /// What the endpoint has received, once that has been decoded.
@@ -83,7 +92,17 @@ impl<'a> Request<'a> {
     ) -> Self {
         let wsmp_protocol::Request { priority, one_way, deadline, .. } = *received;
         let key_name = received.key.name();
-        Self { content, metadata, deadline, key_name, peer: &received.peer, priority, one_way }
+        let identity = received.identity.map(SpiffeId::as_str);
+        Self {
+            content,
+            metadata,
+            deadline,
+            key_name,
+            identity,
+            peer: &received.peer,
+            priority,
+            one_way,
+        }
     }
 }
 
@@ -98,6 +117,7 @@ impl<'a> Request<'a> {
             metadata: Metadata::default(),
             deadline: Time::NEVER,
             key_name: "default",
+            identity: None,
             peer: &PEER,
             priority: 0,
             one_way: false,
@@ -114,6 +134,12 @@ impl<'a> Request<'a> {
     #[must_use]
     pub fn with_key_name(self, key_name: &'a str) -> Self {
         Self { key_name, ..self }
+    }
+
+    /// From a caller with this SPIFFE id.
+    #[must_use]
+    pub fn with_identity(self, identity: &'a str) -> Self {
+        Self { identity: Some(identity), ..self }
     }
 
     /// From this address.
@@ -154,6 +180,7 @@ pub struct OwnedRequest {
     pub(crate) message: Response,
     deadline: Time,
     key_name: Box<str>,
+    identity: Option<Box<str>>,
     peer: SocketAddr,
     priority: u8,
     one_way: bool,
@@ -168,6 +195,7 @@ impl OwnedRequest {
             metadata,
             deadline,
             key_name: &self.key_name,
+            identity: self.identity(),
             peer: &self.peer,
             priority,
             one_way,
@@ -207,6 +235,11 @@ impl OwnedRequest {
     /// See [`Request::key_name`].
     pub fn key_name(&self) -> &str {
         &self.key_name
+    }
+
+    /// See [`Request::identity`].
+    pub fn identity(&self) -> Option<&str> {
+        self.identity.as_deref()
     }
 
     /// See [`Request::peer`].

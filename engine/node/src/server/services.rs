@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use wsmp_config::keys::is_like_spiffe_id;
+use wsmp_protocol::certificate::SpiffeId;
 use wsmp_protocol::wire::message::MAX_SERVICE;
 
-use super::{Service, echo};
+use super::{OwnedRequest, Service, echo};
 use crate::{Error, error};
 
 /// Who may use a service, and how. The default is by its id alone, every key, and no compression.
@@ -28,7 +30,7 @@ impl Access {
         self
     }
 
-    /// Only callers with one of these keys. The others get [`ErrorKind::Forbidden`](crate::ErrorKind::Forbidden).
+    /// Only callers with one of these keys or SPIFFE ids. An id matches as a whole. The others get [`ErrorKind::Forbidden`](crate::ErrorKind::Forbidden).
     #[must_use]
     pub fn allow(mut self, key_names: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.allow = Some(key_names.into_iter().map(Into::into).collect());
@@ -72,8 +74,41 @@ pub struct Entry {
 
 impl Entry {
     #[inline(always)]
-    pub(super) fn allows(&self, key_name: &str) -> bool {
-        self.access.allow.as_ref().is_none_or(|names| names.iter().any(|name| name == key_name))
+    pub(super) fn allows(&self, Caller { key_name, identity }: Caller<'_>) -> bool {
+        let is_caller = |entry: &String| entry == key_name || Some(&**entry) == identity;
+        self.access.allow.as_ref().is_none_or(|entries| entries.iter().any(is_caller))
+    }
+
+    /// Why it does not allow `caller`.
+    #[cold]
+    pub(super) fn objection(&self, caller: Caller<'_>) -> String {
+        let id = self.id;
+        let takes_ids = self.access.allow.iter().flatten().any(|entry| is_like_spiffe_id(entry));
+        match caller.identity {
+            Some(identity) => format!("neither {identity} nor its key may use service {id}"),
+            None if takes_ids => format!("this key may not use service {id} without a certificate"),
+            None => format!("this key may not use service {id}"),
+        }
+    }
+}
+
+/// What a request's caller has proved.
+#[derive(Clone, Copy)]
+pub(super) struct Caller<'a> {
+    pub key_name: &'a str,
+    pub identity: Option<&'a str>,
+}
+
+impl<'a> From<&wsmp_protocol::Request<'a>> for Caller<'a> {
+    #[inline(always)]
+    fn from(request: &wsmp_protocol::Request<'a>) -> Self {
+        Self { key_name: request.key.name(), identity: request.identity.map(SpiffeId::as_str) }
+    }
+}
+
+impl<'a> From<&'a OwnedRequest> for Caller<'a> {
+    fn from(request: &'a OwnedRequest) -> Self {
+        Self { key_name: request.key_name(), identity: request.identity() }
     }
 }
 
@@ -115,6 +150,10 @@ impl Services {
             if self.0.iter().any(|service| service.name == access.name) {
                 return Err(invalid(&"another service has this name"));
             }
+        }
+        for entry in access.allow.iter().flatten().filter(|entry| entry.starts_with("spiffe:")) {
+            let invalid = |why| error::config(format_args!("{entry:?} is not a SPIFFE id: {why}"));
+            entry.parse::<SpiffeId>().map_err(invalid)?;
         }
         self.insert(id, access, service);
         Ok(())
