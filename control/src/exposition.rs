@@ -29,6 +29,7 @@ impl Collector for Status {
             vec![("outbound", calls.name.clone()), ("server", server)]
         })?;
         encode_tunnels(&mut out, &self.tunnels)?;
+        encode_identity(&mut out, self)?;
         encode_congestion(&mut out, &self.congested)?;
         let mut gauge = |name: &str, help, value: usize| {
             out.encode_descriptor(name, help, None, MetricType::Gauge)?
@@ -88,6 +89,28 @@ fn encode_counter(
         [] => metric.encode_gauge(&value),
         _ => metric.encode_family(&labels)?.encode_gauge(&value),
     })
+}
+
+fn encode_identity(out: &mut DescriptorEncoder<'_>, status: &Status) -> fmt::Result {
+    let help =
+        "Established sessions, by their key exchange. Those with certificates have X25519MLKEM768.";
+    let mut sessions =
+        out.encode_descriptor("key_exchange_sessions", help, None, MetricType::Gauge)?;
+    for (name, &count) in &status.key_exchanges {
+        sessions
+            .encode_family(&[("key_exchange", name.as_str())])?
+            .encode_gauge(&(count as i64))?;
+    }
+    let Some(certificate) = &status.certificate else { return Ok(()) };
+    let labels = [("identity", certificate.identity.as_str())];
+    let mut gauge = |name, help, value: i64| {
+        let mut metric = out.encode_descriptor(name, help, None, MetricType::Gauge)?;
+        metric.encode_family(&labels)?.encode_gauge(&value)
+    };
+    let help = "The time until the node's certificate, or another of its chain, expires.";
+    gauge("certificate_remaining_seconds", help, certificate.seconds_left)?;
+    let help = "1 while the node cannot use the certificate files that are there.";
+    gauge("certificate_files_unusable", help, certificate.problem.is_some().into())
 }
 
 fn encode_tunnels(out: &mut DescriptorEncoder<'_>, tunnels: &[Tunnel]) -> fmt::Result {

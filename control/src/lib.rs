@@ -12,7 +12,8 @@ mod tunnels;
 
 pub use calls::Calls;
 pub use messages::{
-    Command, Peer, Reductions, Reloaded, Session, SessionPage, Status, WorkerStatus,
+    CertificateStatus, Command, Peer, Reductions, Reloaded, Session, SessionPage, Status,
+    WorkerStatus,
 };
 pub use metrics::MetricsEndpoint;
 pub use socket::{Control, Refusal, ask, is_running};

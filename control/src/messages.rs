@@ -59,6 +59,12 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// Established sessions, incoming and outgoing.
     pub sessions: usize,
+    /// Those sessions by their key exchange: `X25519MLKEM768` with certificates, and `X25519` without.
+    #[serde(default)]
+    pub key_exchanges: BTreeMap<String, usize>,
+    /// Its own certificate, if it has one.
+    #[serde(default)]
+    pub certificate: Option<CertificateStatus>,
     /// Requests and one-way messages executed so far.
     pub requests: u64,
     /// Packets that the XDP program sent to a ring.
@@ -86,6 +92,23 @@ pub struct Status {
     /// Sessions that have a congestion window, for the metrics.
     #[serde(skip)]
     pub congested: Vec<Session>,
+}
+
+/// The certificate that a node shows its peers.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CertificateStatus {
+    /// Its SPIFFE id.
+    pub identity: String,
+    /// When the first certificate of its chain expires, as in RFC 3339.
+    pub expires: String,
+    /// The time until then, which is negative afterwards.
+    pub seconds_left: i64,
+    /// Whether every peer must have one too.
+    pub required: bool,
+    /// That of its sessions.
+    pub key_exchange: String,
+    /// Why the files that are there now are not in use, if they are not.
+    pub problem: Option<String>,
 }
 
 /// One worker's part of a [`Status`]. All but `sessions` count from the start.
@@ -135,6 +158,11 @@ pub struct Session {
     /// What seals its envelopes. A node of release 1 does not say.
     #[serde(default)]
     pub cipher: String,
+    /// A node of release 2 says neither of these two.
+    #[serde(default)]
+    pub identity: Option<String>,
+    #[serde(default)]
+    pub key_exchange: String,
     pub requests: u64,
     pub bytes_received: u64,
     pub bytes_sent: u64,

@@ -15,8 +15,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use commands::{
-    bench, call, check_nic, cluster, config, doctor, identity, init, keys, live, manual, ping,
-    serve, services, sessions, status, top, yx,
+    bench, call, cert, check_nic, cluster, config, doctor, identity, init, keys, live, manual,
+    ping, serve, services, sessions, status, top, yx,
 };
 use output::Format;
 
@@ -87,6 +87,12 @@ enum Command {
         after_help = "Examples:\n  wsmp keys add billing\n  wsmp keys export billing | ssh other wsmp keys import"
     )]
     Keys(keys::Command),
+    /// Make and inspect certificates, for those who have no authority of their own
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  wsmp cert init shop.example\n  wsmp cert issue orders --out /etc/wsmp\n  wsmp cert show"
+    )]
+    Cert(cert::Command),
     /// List the running node's cluster, or broadcast to it
     #[command(
         subcommand,
@@ -146,6 +152,7 @@ fn main() -> ExitCode {
         Command::Top(args) => top::run(config, &args),
         Command::Sessions(command) => sessions::run(config, command),
         Command::Keys(command) => keys::run(config, command),
+        Command::Cert(command) => cert::run(config, command),
         Command::Cluster(command) => cluster::run(config, command),
         Command::Yx(command) => yx::run(config, command),
         Command::Identity(format) => identity::run(config, format),

@@ -102,8 +102,8 @@ pub struct Target {
     /// The name of the key to use [default: the first]
     #[arg(long, value_name = "NAME")]
     key: Option<String>,
-    /// Call only a server that proves this identity; give it once for each [default: those of the file]
-    #[arg(long = "server-identity", value_name = "HEX")]
+    /// Call only a server that proves this SPIFFE id, or this identity in hex; give it once for each [default: those of the file]
+    #[arg(long = "server-identity", value_name = "ID")]
     server_identities: Vec<String>,
 }
 
@@ -124,10 +124,12 @@ impl Target {
         client.key = self.key.clone().or(client.key.take());
         if !self.server_identities.is_empty() {
             let identities =
-                self.server_identities.iter().map(|text| keys::parse_public_identity(text));
+                self.server_identities.iter().map(|text| keys::parse_server_identity(text));
             client.server_identities =
                 identities.collect::<Result<_, _>>().map_err(Failure::usage)?;
         }
+        let pins = &setup.settings.client.server_identities;
+        setup.settings.check_pins("--server-identity", pins).map_err(Failure::usage)?;
         Ok(setup)
     }
 }

@@ -13,6 +13,7 @@ use std::time::{Duration, Instant, SystemTime};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use wsmp_config::Config;
+use wsmp_config::certificate::FollowedCertificate;
 use wsmp_config::keys::Secrets;
 use wsmp_control::{Command, Reloaded};
 use wsmp_gateway::Gateway;
@@ -47,6 +48,8 @@ pub struct Appliance {
     events: Sender<Event>,
     /// Held for the whole of a change, so that changes never mix.
     state: Mutex<State>,
+    /// A copy of that in `state`, so that `status` never waits for a change.
+    certificate: Mutex<Option<FollowedCertificate>>,
 }
 
 struct State {
@@ -85,6 +88,7 @@ impl Appliance {
         gateway.set_outbounds(&settings, &node, || Ok(()))?;
         node.drop_privileges();
         warn_if_keyless(&secrets);
+        let certificate = Mutex::new(secrets.certificate.clone());
         let state = Mutex::new(State { settings, secrets, next_expiry });
         Ok(Self {
             gateway,
@@ -96,11 +100,16 @@ impl Appliance {
             draining: false.into(),
             events,
             state,
+            certificate,
         })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn certificate(&self) -> MutexGuard<'_, Option<FollowedCertificate>> {
+        self.certificate.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn is_healthy(&self) -> bool {
@@ -120,9 +129,11 @@ impl Appliance {
             Command::Reload => json!(self.reload()?),
             Command::ReloadKeys => {
                 let mut state = self.state();
-                state.secrets = state.settings.load_secrets()?;
+                let mut secrets = state.settings.load_keys()?;
+                secrets.certificate = state.secrets.certificate.take();
+                secrets.store.log_changes(&state.secrets.store);
+                state.secrets = secrets;
                 self.apply_keys(&mut state);
-                tracing::info!("the keys have changed");
                 Value::Null
             }
             Command::Peers => {
@@ -189,6 +200,7 @@ impl Appliance {
             self.node.set_cluster_client(settings.client.clone());
         }
         crate::log::set_level(&settings);
+        secrets.store.log_changes(&state.secrets.store);
         state.settings = settings;
         state.secrets = secrets;
         self.note_keys(&mut state, before);
@@ -205,7 +217,17 @@ impl Appliance {
     fn note_keys(&self, state: &mut State, since: SystemTime) {
         state.next_expiry = state.secrets.store.next_expiry(since);
         warn_if_keyless(&state.secrets);
+        self.certificate().clone_from(&state.secrets.certificate);
         let _ = self.events.send(Event::KeysChanged);
+    }
+
+    /// Takes any change in the certificate files.
+    pub fn follow_certificate(&self) {
+        let mut state = self.state();
+        if state.secrets.refresh_certificate() {
+            self.node.set_keys(&state.secrets);
+        }
+        self.certificate().clone_from(&state.secrets.certificate);
     }
 
     /// Withdraws the keys whose time has come, and returns the time until the next one's.

@@ -5,7 +5,10 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use wsmp::{CallStats, Stats};
-use wsmp_control::{Calls, Peer, Reductions, Session, SessionPage, Status, WorkerStatus};
+use wsmp_config::certificate::FollowedCertificate;
+use wsmp_control::{
+    Calls, CertificateStatus, Peer, Reductions, Session, SessionPage, Status, WorkerStatus,
+};
 use wsmp_node::SessionInfo;
 
 use super::Appliance;
@@ -48,6 +51,11 @@ impl Appliance {
             draining: self.draining.load(Ordering::Relaxed),
             uptime_seconds: self.started.elapsed().as_secs(),
             sessions: stats.sessions,
+            key_exchanges: BTreeMap::from([
+                (key_exchange(true), stats.certified_sessions),
+                (key_exchange(false), stats.sessions - stats.certified_sessions),
+            ]),
+            certificate: self.certificate().as_ref().map(certificate),
             requests: stats.counter("requests"),
             xdp_redirected: stats.counter("xdp_redirected"),
             workers: stats.workers.iter().map(worker_status).collect(),
@@ -60,6 +68,25 @@ impl Appliance {
             help,
             congested: self.node.congested_sessions(MAX_CONGESTED).iter().map(session).collect(),
         }
+    }
+}
+
+fn key_exchange(has_certificates: bool) -> String {
+    if has_certificates { wsmp_config::certificate::KEY_EXCHANGE } else { "X25519" }.to_owned()
+}
+
+fn certificate(own: &FollowedCertificate) -> CertificateStatus {
+    let seconds_left = match own.expires().elapsed() {
+        Ok(since) => -1 - since.as_secs() as i64,
+        Err(until) => until.duration().as_secs() as i64,
+    };
+    CertificateStatus {
+        identity: own.credentials().id().to_string(),
+        expires: humantime::format_rfc3339_seconds(own.expires()).to_string(),
+        seconds_left,
+        required: own.credentials().is_required(),
+        key_exchange: key_exchange(true),
+        problem: own.problem().map(str::to_owned),
     }
 }
 
@@ -126,6 +153,8 @@ fn session(info: &SessionInfo) -> Session {
             undone: info.reductions.undone,
         },
         cipher: info.cipher.to_string(),
+        identity: info.identity.as_ref().map(ToString::to_string),
+        key_exchange: key_exchange(info.identity.is_some()),
         requests: info.requests,
         bytes_received: info.bytes_received,
         bytes_sent: info.bytes_sent,

@@ -17,7 +17,7 @@ use crate::setup::Setup;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Validate the configuration and its key files, without starting anything
+    /// Validate the configuration and its key and certificate files, without starting anything
     Check(Format),
 }
 
@@ -48,10 +48,16 @@ pub fn run(config: Option<&Path>, Command::Check(format): &Command) -> Outcome {
         secrets.store.list(std::time::SystemTime::now()).filter(|key| key.1 == "active").count();
     let services = settings.services.len();
     let outbounds = settings.outbounds.len();
-    let report = serde_json::json!({ "valid": true, "keys": keys, "services": services, "outbounds": outbounds });
+    let own = secrets.certificate.as_ref();
+    let identity = own.map(|own| own.credentials().id().as_str());
+    let until = own.map(|own| humantime::format_rfc3339_seconds(own.expires()));
+    let certificate = identity
+        .zip(until)
+        .map_or(String::new(), |(id, until)| format!(", and is {id} until {until}"));
+    let report = serde_json::json!({ "valid": true, "keys": keys, "services": services, "outbounds": outbounds, "identity": identity });
     format.print(&report, || {
         format!(
-            "{} is valid: {keys} key(s), {services} service(s), {outbounds} outbound(s)",
+            "{} is valid: {keys} key(s), {services} service(s), {outbounds} outbound(s){certificate}",
             path.display()
         )
     })

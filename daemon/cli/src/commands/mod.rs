@@ -2,6 +2,7 @@
 
 pub mod bench;
 pub mod call;
+pub mod cert;
 pub mod check_nic;
 pub mod cluster;
 pub mod config;

@@ -100,6 +100,7 @@ fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
                 "a thread has stopped; the panic above is a fault in wsmp",
             ));
         }
+        node.follow_certificate();
         let status = node.status();
         heap.observe(&status);
         drops.report(status);

@@ -130,6 +130,7 @@ fn describe(sessions: &[Session]) -> String {
             ByteSize(session.bytes_received).to_string(),
             ByteSize(session.bytes_sent).to_string(),
             ByteSize(session.bytes_resent).to_string(),
+            session.identity.clone().unwrap_or("-".to_owned()),
         ]
     };
     let head = [
@@ -148,6 +149,7 @@ fn describe(sessions: &[Session]) -> String {
         "RECEIVED",
         "SENT",
         "RESENT",
+        "IDENTITY",
     ];
     output::table(head, sessions.iter().map(row))
 }

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use wsmp_control::{Calls, Status, Tunnel};
+use wsmp_node::error::printable;
 
 use crate::failure::Outcome;
 use crate::output::{self, Format};
@@ -28,6 +29,7 @@ fn describe(status: &Status) -> String {
     let headline = headline(status);
     let mut parts = vec![
         format!("{headline}\n{workers} worker(s), {sessions} session(s), {requests} request(s)\n"),
+        certificate(status),
         calls("SERVICE", &status.services),
         calls("OUTBOUND", &status.outbounds),
         tunnels(&status.tunnels),
@@ -37,6 +39,23 @@ fn describe(status: &Status) -> String {
     ];
     parts.retain(|part| !part.is_empty());
     parts.join("\n")
+}
+
+fn certificate(status: &Status) -> String {
+    let Some(own) = &status.certificate else { return String::new() };
+    let tense = if own.seconds_left < 0 { "EXPIRED at" } else { "valid until" };
+    let need = if own.required { "required" } else { "not required" };
+    let sessions = status.key_exchanges.iter().rev().map(|(name, count)| format!("{count} {name}"));
+    let problem = own.problem.iter().map(|problem| {
+        format!("the changed files are not in use: {}\n", printable(problem.as_bytes()))
+    });
+    format!(
+        "certificate {}, {tense} {}; {need} of peers\nsessions by key exchange: {}\n{}",
+        own.identity,
+        own.expires,
+        Vec::from_iter(sessions).join(", "),
+        String::from_iter(problem)
+    )
 }
 
 /// A service's name, or an outbound's with its server.
