@@ -46,8 +46,26 @@ groups:
 
       - alert: WsmpHandshakesRefused
         expr: >-
-          sum by (instance, reason) (rate(wsmp_drops_total{reason=~"unknown_key|clock_skew|no_common_cipher"}[5m])) > 0
+          sum by (instance, reason) (rate(wsmp_drops_total{reason=~"unknown_key|clock_skew|no_common_cipher|certificate_.*"}[5m])) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps refusing handshakes: {{ $labels.reason }}"
+
+      # SPIRE renews a certificate of an hour at half its life, and others are renewed days ahead. So this
+      # fires when a quarter is left of the longest life that the node has had in the last 30 days.
+      - alert: WsmpCertificateExpiring
+        expr: >-
+          wsmp_certificate_remaining_seconds
+          < clamp_min(max_over_time(wsmp_certificate_remaining_seconds[30d]) / 4, 600)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The certificate of {{ $labels.identity }} on {{ $labels.instance }} has {{ $value | humanizeDuration }} left"
+
+      - alert: WsmpCertificateFilesUnusable
+        expr: wsmp_certificate_files_unusable == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its changed certificate files; `wsmp status` says why"

@@ -1,4 +1,5 @@
--- Wireshark dissector for WSMP's record and frame headers. Envelopes are encrypted, and stay so.
+-- Wireshark dissector for WSMP's record and frame headers. Envelopes are encrypted, and stay so,
+-- and so do the inner handshakes within them.
 --
 --   tshark -X lua_script:wsmp.lua -r capture.pcap      or copy it into ~/.local/lib/wireshark/plugins/
 --
@@ -9,7 +10,7 @@ local wsmp = Proto("wsmp_rpc", "Warp Speed Message Protocol")
 
 local RECORD_TYPES = { "Recipient", "Handshake", "Notice", "Unknown session", "Padding" }
 local HANDSHAKE_TYPES = { "ClientHello", "ServerHello", "KeyExchange", "Finished" }
-local NOTICES = { "Cookie", "Clock skew", "Full", "Draining" }
+local NOTICES = { "Cookie", "Clock skew", "Full", "Draining", "No common cipher", "Certificate required" }
 local FRAME_HEADER, RECORD_HEADER, FRAGMENT_HEADER = 16, 9, 12
 
 local field = {
@@ -37,6 +38,8 @@ local field = {
   ecn = ProtoField.bool("wsmp_rpc.hello.features.ecn", "ECN", 8, nil, 0x02),
   streams = ProtoField.bool("wsmp_rpc.hello.features.streams", "Streams", 8, nil, 0x04),
   parts = ProtoField.bool("wsmp_rpc.hello.features.parts", "Parts", 8, nil, 0x08),
+  key_renewal = ProtoField.bool("wsmp_rpc.hello.features.key_renewal", "Key renewal", 8, nil, 0x10),
+  certificates = ProtoField.bool("wsmp_rpc.hello.features.certificates", "Certificates", 8, nil, 0x20),
   usual_timeout = ProtoField.uint32("wsmp_rpc.hello.usual_timeout", "Usual timeout, ms"),
   notice = ProtoField.uint8("wsmp_rpc.notice", "Notice", base.DEC, NOTICES),
 }
@@ -75,6 +78,8 @@ local function add_extensions(tree, hello, kind)
       features:add(field.ecn, hello(offset, 1))
       features:add(field.streams, hello(offset, 1))
       features:add(field.parts, hello(offset, 1))
+      features:add(field.key_renewal, hello(offset, 1))
+      features:add(field.certificates, hello(offset, 1))
     elseif extension == 6 and length == 4 then
       tree:add(field.usual_timeout, hello(offset, 4))
     end
