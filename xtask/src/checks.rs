@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use crate::packages::{self, BASE, CURL, DNS, FAULTS, NETWORK, NODE, REDIS, TSHARK, XDP};
+use crate::packages::{self, BASE, CURL, DNS, FAULTS, NETWORK, NODE, OPENSSL, REDIS, TSHARK, XDP};
 use crate::shell::{cargo, command, root, show, target};
 use crate::{python, release};
 
@@ -12,9 +12,9 @@ const APART: [&str; 2] = ["tests/bench", "tests/fuzz"];
 
 pub fn test() -> Result<()> {
     packages::ensure(if is_root() {
-        &[BASE, XDP, NETWORK, FAULTS, DNS, TSHARK, CURL, NODE, REDIS]
+        &[BASE, XDP, NETWORK, FAULTS, DNS, TSHARK, CURL, NODE, OPENSSL, REDIS]
     } else {
-        &[BASE, XDP, CURL, NODE, REDIS]
+        &[BASE, XDP, CURL, NODE, OPENSSL, REDIS]
     })?;
     let python = packages::python()?;
     // Tests and the Python package are built together, so that no dependency is built twice.

@@ -40,6 +40,8 @@ pub const DNS: &[Package] =
     &[("dnsmasq-base", "command -v dnsmasq"), ("mount", "command -v mount")];
 /// For calling through the HTTP bridge.
 pub const CURL: &[Package] = &[("curl", "command -v curl")];
+/// For making certificates as others do.
+pub const OPENSSL: &[Package] = &[("openssl", "command -v openssl")];
 /// For comparing a Node server behind the HTTP bridge with one that is called directly.
 pub const NODE: &[Package] = &[("nodejs", "command -v node")];
 /// For running Redis through tunnels. This package has its server too, and does not start it.

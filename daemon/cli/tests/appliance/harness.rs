@@ -134,8 +134,9 @@ impl<'a> Node<'a> {
         wait_for(&format!("{path} to reach {at_least}"), || self.stat(path) >= at_least).unwrap();
     }
 
-    /// Starts the node, and returns its address once it answers `status`.
+    /// Starts the node in place of any that runs, and returns its address once it answers `status`.
     pub fn serve(&mut self, arguments: &str) -> SocketAddr {
+        self.process = None;
         let log = File::create(self.path("log")).unwrap();
         let mut process =
             Process::spawn(self.command(&format!("serve {arguments}")).stderr(log)).unwrap();

@@ -2,6 +2,7 @@
 //!
 //! Tests that use network namespaces need root. No test asserts how fast anything is.
 
+mod authorities;
 mod grpc;
 mod harness;
 mod inbox;
@@ -9,6 +10,8 @@ mod inbox;
 mod access;
 mod applications;
 mod calls;
+mod certificate_files;
+mod certificates;
 mod cluster;
 mod commands;
 mod deploying;

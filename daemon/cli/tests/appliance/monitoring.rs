@@ -9,6 +9,7 @@ use std::process::Command;
 use serde_json::{Value, json};
 use wsmp_testbed::{Process, run, wait_for};
 
+use crate::authorities::Authority;
 use crate::harness::{Node, PATIENT, get};
 use crate::http::services;
 use crate::inbox::Socket;
@@ -149,12 +150,17 @@ fn a_real_prometheus_answers_every_panel_and_raises_every_alert() {
     let deploy = concat!(env!("CARGO_MANIFEST_DIR"), "/../../deploy");
     let (_upstream, server, address) = services(&[("sluggish", "25s"), ("broken", "25s")]);
     let (client, mut socket) = caller(&server, &address.to_string());
-    let [first, second] =
-        [&server, &client].map(|node| node.json("status")["metrics"].as_str().unwrap().to_owned());
+    // Its certificate is about to expire, and has been replaced by an empty file.
+    let mut certified =
+        Authority::new().node(&server, "db --expires 9min", "metrics = '127.0.0.1:0'");
+    certified.serve_on_loopback();
+    fs::write(certified.path("svid.pem"), "").unwrap();
+    let [first, second, third] = [&server, &client, &certified]
+        .map(|node| node.json("status")["metrics"].as_str().unwrap().to_owned());
     let settings = json!({
         "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
         "rule_files": [format!("{deploy}/alerts.yaml")],
-        "scrape_configs": [{ "job_name": "wsmp", "static_configs": [{ "targets": [first, second, "127.0.0.1:1"] }] }],
+        "scrape_configs": [{ "job_name": "wsmp", "static_configs": [{ "targets": [first, second, third, "127.0.0.1:1"] }] }],
     });
     fs::write(server.path("prometheus.yml"), settings.to_string()).unwrap();
     let log = server.path("prometheus.log");
@@ -213,7 +219,7 @@ fn a_real_prometheus_answers_every_panel_and_raises_every_alert() {
         })
         .unwrap();
     }
-    for endpoint in [first, second] {
+    for endpoint in [first, second, third] {
         fs::write(server.path("metrics"), get(&endpoint, "/metrics").1).unwrap();
         run(tool("PROMTOOL")
             .args(["check", "metrics"])

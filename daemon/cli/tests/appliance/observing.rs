@@ -8,6 +8,7 @@ use std::process::Command;
 use serde_json::Value;
 use wsmp_testbed::{INTERFACE, Lan, Process, needs_root, run, wait_for};
 
+use crate::authorities::{Authority, TABLE};
 use crate::harness::{Capture, Node, PATIENT, get};
 
 #[test]
@@ -133,9 +134,16 @@ fn doctor_names_fixes_that_work_and_disturbs_nothing() {
 fn tshark_decodes_a_real_capture() {
     needs_root!();
     let lan = Lan::bridged(2).unwrap();
-    let (_server, client) = Node::pair(&lan, "xdp");
+    let (server, client) = Node::pair(&lan, "xdp");
     let mut capture = Capture::start(&lan);
-    client.ok(&format!("call {} {PATIENT}", Lan::v4(0)), &[0; 3000]);
+    let call = format!("call {} {PATIENT}", Lan::v4(0));
+    client.ok(&call, &[0; 3000]);
+    Authority::new().issue(&server, "db");
+    let server = server.configure(&format!("{TABLE}required = true"));
+    server.ok("reload", b"");
+    client.fails(&call, 1, "certificate");
+    let certified = Authority::new().node(&server, "web", "").on(&lan.hosts[1]);
+    certified.fails(&call, 1, "certificate");
     // A pcap file: its header for Ethernet, then each packet behind a time and its length twice.
     let mut file = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1].map(u32::to_le_bytes).concat();
     for packet in capture.packets() {
@@ -153,8 +161,10 @@ fn tshark_decodes_a_real_capture() {
         .args(fields.split(' ')))
     .unwrap();
     for expected in [
-        "1,3\t\t\tClientHello, KeyExchange\t0x0f\t25000\t",
-        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t0x0f\t",
+        "1,3\t\t\tClientHello, KeyExchange\t0x1f\t25000\t",
+        "2,3,4\t\t\tServerHello, KeyExchange, Finished\t0x1f\t",
+        "ServerHello, KeyExchange, Finished\t0x3f\t",
+        "\tCertificate required\t",
         "\t2\t3\tFrame 3/3 of envelope ",
     ] {
         assert!(decoded.contains(expected), "{decoded}");
@@ -167,7 +177,7 @@ fn every_command_has_a_man_page_completions_and_a_place_in_the_docs() {
     let node = Node::new();
     node.ok(&format!("man {}", node.path("man").display()), b"");
     let completions = String::from_utf8(node.ok("completions bash", b"")).unwrap();
-    let docs = ["configuration", "operations", "monitoring", "cluster", "yx"]
+    let docs = ["certificates", "configuration", "operations", "monitoring", "cluster", "yx"]
         .map(|page| {
             fs::read_to_string(format!("{}/../../docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
                 .unwrap()

@@ -10,6 +10,7 @@ macro_rules! released {
     };
 }
 
+mod certificates;
 mod http;
 mod surface;
 mod tunnels;
