@@ -1,7 +1,9 @@
 //! A client and a server with a session between them, and calls under way, for inputs to disturb.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use wsmp_protocol::certificate::Credentials;
 use wsmp_protocol::{
     Boundary, Call, CallKind, ChannelId, ChannelSettings, Chunk, Content, Encoding, Endpoint,
     Handler, Key, Keyring, Outcome, Path, Reply, Request, Secret, Settings, Sink, StreamEvent,
@@ -53,6 +55,8 @@ impl Handler for Echo {
     }
 }
 
+/// The two ends' wall clock at the start.
+pub const UNIX_START: Duration = Duration::from_secs(1_800_000_000);
 pub const CLIENT: usize = 0;
 pub const SERVER: usize = 1;
 
@@ -70,11 +74,14 @@ fn path() -> Path {
 }
 
 impl Pair {
-    pub fn connected() -> Self {
-        let keys = Keyring::new([Key::new("fuzz", &Secret::new([0; 32]))], None);
+    /// With `credentials`, the session is left in the middle of its first inner handshake.
+    fn connected(credentials: Option<Arc<Credentials>>) -> Self {
+        let keys = Keyring::new([Key::new("fuzz", &Secret::new([0; 32]))], None)
+            .with_credentials(credentials);
         let mut ends = [1, 2].map(|seed| {
             Endpoint::new(Settings::default(), keys.clone(), 0, Secret::new([seed; 32]))
         });
+        ends.iter_mut().for_each(|end| end.set_wall_clock(Time::default(), UNIX_START));
         ends[SERVER].listen();
         ends[SERVER].set_service_names([("echo".into(), 0)]);
         let settings = ChannelSettings::default();
@@ -138,6 +145,16 @@ impl Pair {
             .for_each(|datagram| self.deliver(1 - from, datagram));
     }
 
+    /// Has `end` seal and deliver any bytes. What it really sent is held back, so that the reports
+    /// concern envelopes in flight.
+    pub fn inject_plaintext(&mut self, end: usize, _plaintext: &[u8]) {
+        let held = std::mem::take(&mut self.wires[end].0);
+        #[cfg(fuzzing)]
+        self.ends[end].send_raw(_plaintext, &mut self.wires[end]);
+        self.carry(end);
+        self.wires[end].0 = held;
+    }
+
     fn transmit(&mut self, end: usize) {
         self.ends[end].handle_timeout(self.now);
         self.ends[end].transmit(self.now, &mut self.wires[end], &mut self.handler);
@@ -152,8 +169,17 @@ impl Pair {
 
     /// Runs `input` as steps of a control byte, a length and that many bytes. The control byte
     /// picks an end and what happens first; `inject` gets the end and the bytes.
-    pub fn run(mut input: &[u8], inject: impl Fn(&mut Self, usize, &[u8])) {
-        let mut pair = Self::connected();
+    pub fn run(input: &[u8], inject: impl Fn(&mut Self, usize, &[u8])) {
+        Self::run_with(None, input, inject);
+    }
+
+    /// As [`Pair::run`] does, between two ends that may have a certificate.
+    pub fn run_with(
+        credentials: Option<Arc<Credentials>>,
+        mut input: &[u8],
+        inject: impl Fn(&mut Self, usize, &[u8]),
+    ) {
+        let mut pair = Self::connected(credentials);
         while let Some((&[control, len], rest)) = input.split_first_chunk() {
             let (bytes, end);
             (bytes, input) = rest.split_at(rest.len().min(len.into()));
@@ -181,6 +207,7 @@ impl Pair {
                     + usage.reassembly_bytes
                     + usage.running
                     + usage.streams
+                    + usage.certified_sessions
                     + usage.stream_bytes,
                 0
             );

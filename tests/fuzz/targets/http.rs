@@ -19,7 +19,12 @@ libfuzzer_sys::fuzz_target!(|pairs: Vec<(&str, &[u8])>| {
     let bytes = [&(written.len() as u16).to_be_bytes(), &written[..]].concat();
     let Some((metadata, _)) = metadata::split(&bytes) else { return };
     let address = ([10, 0, 0, 1], 1).into();
-    let caller = Caller { key_name: "real", address, time_left: Some(Duration::from_secs(1)) };
+    let caller = Caller {
+        key_name: "real",
+        identity: None,
+        address,
+        time_left: Some(Duration::from_secs(1)),
+    };
     let Ok(request) = request_of(metadata, &caller) else { return };
     let head = request.head;
     let target = head.uri().to_string();

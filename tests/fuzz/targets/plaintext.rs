@@ -12,12 +12,5 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
             content.len() <= 1000 && metadata.iter().all(|(name, _)| name.is_ascii())
         }));
     }
-    Pair::run(input, |pair, end, _plaintext| {
-        // What the end really sent is held back, so the reports concern envelopes in flight.
-        let held = std::mem::take(&mut pair.wires[end].0);
-        #[cfg(fuzzing)]
-        pair.ends[end].send_raw(_plaintext, &mut pair.wires[end]);
-        pair.carry(end);
-        pair.wires[end].0 = held;
-    });
+    Pair::run(input, Pair::inject_plaintext);
 });
