@@ -8,6 +8,7 @@ mod packages;
 mod python;
 mod release;
 mod shell;
+mod verify;
 mod vm;
 
 use std::process::ExitCode;
@@ -36,6 +37,8 @@ enum Task {
         #[arg(long, default_value_t = 20_000)]
         seeds: u64,
     },
+    /// Have Verifpal search the models of the handshakes for attacks
+    Verify,
     /// Fuzz the parsers of network bytes
     Fuzz {
         /// How long to run each target
@@ -60,6 +63,7 @@ fn main() -> ExitCode {
         Task::VmTest(args) => vm::test(&args),
         Task::Package(args) => package::run_task(args),
         Task::Sim { first, seeds } => checks::sim(first, seeds),
+        Task::Verify => verify::verify(),
         Task::Fuzz { seconds, targets } => checks::fuzz(seconds, targets),
         Task::Bench { arguments } => checks::bench(&arguments),
     };
