@@ -123,6 +123,12 @@ fn a_list_from_openssl_revokes_a_workload_or_its_intermediate() {
         list(issuer, revoked, "crlnumber=number");
         node.fails("config check", 2, "has been revoked");
     }
+    list("middle", "", "crlnumber=number");
+    let earlier = fs::read(node.path("crl.pem")).unwrap();
+    list("middle", "svid", "crlnumber=number");
+    fs::write(node.path("crl.pem"), [earlier, fs::read(node.path("crl.pem")).unwrap()].concat())
+        .unwrap();
+    node.fails("config check", 2, "has been revoked");
     list("middle", "svid", "");
     node.fails("config check", 2, "crl.pem: revocation list 1 cannot be used");
 }

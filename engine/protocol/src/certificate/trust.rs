@@ -148,21 +148,30 @@ impl Trust {
     ) -> Result<u64, CertificateFault> {
         let authorities = self.authorities.iter().filter(|authority| authority.vouches_for(id));
         let anchors = Vec::from_iter(authorities.clone().map(|own| own.anchor.clone()));
-        let lists = Vec::from_iter(&self.revocations);
-        // An authority that has no list here has revoked nothing.
-        let revocation = RevocationOptionsBuilder::new(&lists)
-            .ok()
-            .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
         let leaf = EndEntityCert::try_from(&chain[0])?;
-        let path = leaf.verify_for_usage(
-            tls::provider().signature_verification_algorithms.all,
-            &anchors,
-            &chain[1..],
-            UnixTime::since_unix_epoch(Duration::from_secs(now)),
-            if end == End::Server { KeyUsage::server_auth() } else { KeyUsage::client_auth() },
-            revocation,
-            None,
-        )?;
+        let find_path = |lists: &[&CertRevocationList<'_>]| {
+            // An authority that has no list here has revoked nothing.
+            let revocation = RevocationOptionsBuilder::new(lists)
+                .ok()
+                .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
+            leaf.verify_for_usage(
+                tls::provider().signature_verification_algorithms.all,
+                &anchors,
+                &chain[1..],
+                UnixTime::since_unix_epoch(Duration::from_secs(now)),
+                if end == End::Server { KeyUsage::server_auth() } else { KeyUsage::client_auth() },
+                revocation,
+                None,
+            )
+        };
+        let lists = Vec::from_iter(&self.revocations);
+        let path = find_path(&lists)?;
+        // webpki consults only an issuer's first list.
+        for (place, list) in lists.iter().enumerate() {
+            if lists[..place].iter().any(|earlier| earlier.issuer() == list.issuer()) {
+                find_path(&[list])?;
+            }
+        }
         // A root may be listed twice, once as it was renewed.
         let roots = authorities.filter(|authority| authority.anchor == *path.anchor());
         let root = roots.map(|authority| authority.expires).max().unwrap_or(0);
