@@ -72,8 +72,9 @@ pub(crate) struct Resources {
     pub request_rates: Rates<Peer>,
     pub directory: Directory,
     pub credentials: Option<Arc<Credentials>>,
-    /// The sessions whose inner handshake has work, each at most once.
-    pub inner_steps: VecDeque<SessionId>,
+    /// The sessions whose inner handshake has work, each at most once. The second queue has those
+    /// that have yet to begin their first.
+    pub inner_steps: [VecDeque<SessionId>; 2],
     /// How many accepted sessions wait for their client's certificate.
     pub unproved: usize,
     /// How many sessions have a peer that has proved a certificate.
@@ -111,7 +112,7 @@ impl Resources {
             request_rates: Rates::over(SECOND),
             directory: Directory::default(),
             credentials: None,
-            inner_steps: VecDeque::new(),
+            inner_steps: Default::default(),
             unproved: 0,
             certified: 0,
             unix_origin: 0,

@@ -160,16 +160,11 @@ impl Session {
         self.end(fault.counter());
     }
 
-    /// Asks for a turn. Only the first step of a new peer waits behind others, so a crowd at the
-    /// door delays neither renewals nor the handshakes that are half done.
+    /// Asks for a turn.
     pub fn queue_inner(&mut self, resources: &mut Resources) {
-        if std::mem::replace(&mut self.inner.is_queued, true) {
-            return;
-        }
-        if self.inner.is_unproved && !matches!(self.inner.state, State::Running(..)) {
-            resources.inner_steps.push_back(self.id);
-        } else {
-            resources.inner_steps.push_front(self.id);
+        if !std::mem::replace(&mut self.inner.is_queued, true) {
+            let is_new = self.inner.is_unproved && !matches!(self.inner.state, State::Running(..));
+            resources.inner_steps[usize::from(is_new)].push_back(self.id);
         }
     }
 
