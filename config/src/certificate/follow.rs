@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use wsmp_protocol::certificate::Credentials;
 
-use super::{Certificate, unix_seconds};
+use super::Certificate;
 use crate::{Error, Stamp};
 
 /// Files that have changed more recently than this may be half written, and are not read yet.
@@ -84,8 +84,7 @@ impl FollowedCertificate {
         match self.table.read_own(trust.clone()) {
             Ok(credentials) => (Some(credentials), None),
             Err(error) => {
-                let earlier = Credentials::clone(&self.credentials);
-                (earlier.with_trust(trust, unix_seconds()).ok(), Some(error))
+                (Some(Credentials::clone(&self.credentials).with_trust(trust)), Some(error))
             }
         }
     }

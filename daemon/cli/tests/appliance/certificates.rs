@@ -252,6 +252,11 @@ fn a_tunnel_ends_with_its_caller_s_certificate() {
     wait_for("the revocation", || !tunnel.carries()).unwrap();
     wait_for_log(&tunnel.server, &["has been revoked", &id("web")]);
 
+    // A root is given up even by a node whose own certificate is from it.
+    let mut tunnel = Tunnel::open(&authority, "web");
+    fs::copy(Authority::new().path("ca.pem"), tunnel.server.path("bundle.pem")).unwrap();
+    wait_for("the distrust", || !tunnel.carries()).unwrap();
+
     let mut tunnel = Tunnel::open(&authority, "web");
     authority.issue(&tunnel.client, "web --expires 8s");
     wait_for("the expiry", || !tunnel.carries()).unwrap();

@@ -84,10 +84,3 @@ impl Authority {
         }
     }
 }
-
-impl Credentials {
-    /// With `trust`, whether or not that leads to its own certificate.
-    pub(crate) fn trusting(self, trust: Arc<Trust>) -> Self {
-        Self { trust, ..self }
-    }
-}

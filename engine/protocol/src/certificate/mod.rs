@@ -70,16 +70,10 @@ impl Credentials {
         Ok(Self { own, id, expires, trust, is_required: false })
     }
 
-    /// With other roots and revocation lists. It fails only if they do not lead to this certificate,
-    /// since a node whose own has expired or been revoked still has to judge its peers.
-    pub fn with_trust(self, trust: Arc<Trust>, now: u64) -> Result<Self, CertificateFault> {
-        match verify_own(&self.own, &trust, now) {
-            Ok(Verified { expires, .. }) => Ok(Self { trust, expires, ..self }),
-            Err(CertificateFault::Expired | CertificateFault::Revoked) => {
-                Ok(Self { trust, ..self })
-            }
-            Err(fault) => Err(fault),
-        }
+    /// With other roots and revocation lists, whatever those say of its own certificate.
+    #[must_use]
+    pub fn with_trust(self, trust: Arc<Trust>) -> Self {
+        Self { trust, ..self }
     }
 
     /// Says whether every peer must have a certificate too.

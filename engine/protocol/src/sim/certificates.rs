@@ -65,8 +65,8 @@ fn each_faulty_certificate_is_refused_by_either_end_and_nothing_runs() {
     for (bad, fault) in cases {
         for (holder, judge, outcome) in [(1, 0, Ours(fault)), (0, 1, Theirs(fault))] {
             let mut world = World::pair(&Settings::default());
-            world.certify(holder, bad.clone().trusting(trust.clone()));
-            world.certify(judge, issue("db", DAY).trusting(trust.clone()));
+            world.certify(holder, bad.clone().with_trust(trust.clone()));
+            world.certify(judge, issue("db", DAY).with_trust(trust.clone()));
             assert_eq!(world.round_trip(1, 64, PATIENT), refused(outcome));
             world.run_for(millis(1));
             assert!(world.audit.calls[0].error.is_some_and(|error| !error.may_have_run));
@@ -249,7 +249,7 @@ fn a_revocation_ends_the_session_at_once_and_spares_others() {
         let stream = stall(&mut world, 1);
         for (revoked, has_ended) in [(3 * DAY, false), (2 * DAY, true)] {
             let own = Credentials::clone(world.nodes[judge].credentials.as_ref().unwrap());
-            world.certify(judge, own.trusting(Authority::ours().trust(&[UNIX_START + revoked])));
+            world.certify(judge, own.with_trust(Authority::ours().trust(&[UNIX_START + revoked])));
             world.run_for(millis(1));
             assert_eq!(world.audit.calls[stream as usize].outcome.is_some(), has_ended);
             assert_eq!(world.counter(judge, Counter::CertificateRevoked), u64::from(has_ended));
@@ -266,7 +266,7 @@ fn a_revocation_during_a_handshake_is_not_missed() {
         world.call(1, 8, PATIENT);
         world.run_for(Duration::from_micros(delay));
         let trust = Authority::ours().trust(&[UNIX_START + 2 * DAY]);
-        world.certify(0, issue("db", DAY).trusting(trust));
+        world.certify(0, issue("db", DAY).with_trust(trust));
         world.finish();
         assert_eq!(world.nodes[0].backlog.executed, 0, "after {delay} µs");
     }
