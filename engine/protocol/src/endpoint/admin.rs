@@ -19,8 +19,12 @@ impl Endpoint {
 
     /// Ties the monotonic clock to the wall clock, which hellos carry.
     pub fn set_wall_clock(&mut self, now: Time, since_unix_epoch: Duration) {
-        self.context.resources.unix_origin =
-            since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
+        let Context { sessions, resources, .. } = &mut self.context;
+        let origin = since_unix_epoch.as_nanos() as i128 - i128::from(now.as_nanos());
+        let step = std::mem::replace(&mut resources.unix_origin, origin).abs_diff(origin);
+        if step >= Duration::from_secs(1).as_nanos() {
+            sessions.change_each(|session| session.follow_wall_clock(resources));
+        }
     }
 
     /// Everything counted so far.

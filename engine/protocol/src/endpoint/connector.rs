@@ -330,7 +330,9 @@ impl Connector {
         attempt.stage = AttemptStage::Proving(slot);
         if needs_proof {
             context.sessions[slot].queue_inner(&mut context.resources);
-            attempt.give_up_at = now.add_nanos(patience(&link.failover, &link.target));
+            // That takes two more round trips.
+            let patience = patience(&link.failover, &link.target);
+            attempt.give_up_at = now.add_nanos(HELLO_LIFE_NANOS.min(3 * patience));
         } else {
             self.make_current(now, index, slot, context);
         }
@@ -514,7 +516,7 @@ fn start_attempt(now: Time, (index, link): (usize, &mut Link), need: Need, conte
     }));
 }
 
-/// How long a link waits for each stage of a handshake.
+/// How long a link waits for the answer to a hello.
 fn patience(failover: &Failover, target: &Target) -> u64 {
     failover.patience(target.backoff(true).failover).min(HELLO_LIFE_NANOS)
 }

@@ -307,8 +307,15 @@ impl Session {
     }
 
     fn accept_peer(&mut self, peer: Verified, resources: &Resources) {
-        self.inner.ends_at = resources.time_of(peer.expires.saturating_add(1));
         self.inner.peer = Some(Box::new(peer));
+        self.follow_wall_clock(resources);
+    }
+
+    /// Has it end when its peer's certificate does. Returns whether there is one.
+    pub fn follow_wall_clock(&mut self, resources: &Resources) -> bool {
+        let Some(peer) = &self.inner.peer else { return false };
+        self.inner.ends_at = resources.time_of(peer.expires.saturating_add(1));
+        true
     }
 
     /// Begins as the client, or answers the client's `offer`.

@@ -307,3 +307,25 @@ fn requiring_certificates_ends_the_sessions_that_have_none() {
     world.run_for(millis(1));
     assert_eq!(world.outcome(stream), Err(Failure::Interrupted));
 }
+
+#[test]
+fn a_distant_server_that_answers_a_hello_in_time_also_has_time_for_its_certificate() {
+    let mut world = World::new(1);
+    (0..2).for_each(|_| _ = world.add_server(&Settings::default()));
+    world.add_client(&Settings::default(), &[0, 1]);
+    world.network.latency = millis(110);
+    world.round_trip(2, 64, PATIENT).unwrap();
+    (0..3).for_each(|node| world.certify(node, issue("web", DAY)));
+    world.run_for(seconds(4));
+    world.round_trip(2, 64, PATIENT).unwrap();
+    assert!(world.audit.calls[1].identity.is_some());
+}
+
+#[test]
+fn a_session_ends_when_the_clock_is_set_past_its_certificate() {
+    let mut world = certified(&Settings::default());
+    world.round_trip(1, 64, PATIENT).unwrap();
+    world.nodes[0].endpoint.set_wall_clock(world.now, UNIX_START + 2 * DAY);
+    world.run_for(millis(1));
+    assert_eq!(world.counter(0, Counter::CertificateExpired), 1);
+}
