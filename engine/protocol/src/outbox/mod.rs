@@ -211,6 +211,11 @@ impl Outbox {
         handle
     }
 
+    /// How many batches of such advisories are unacknowledged.
+    pub fn control_batches(&self) -> usize {
+        self.batches.iter().filter(|(_, batch)| batch.kind == Kind::Control).count()
+    }
+
     /// Queues a call, or pushes back.
     #[inline]
     pub fn call(

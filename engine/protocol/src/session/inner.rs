@@ -19,6 +19,9 @@ use crate::{Counter, Features, Secret, Time};
 
 /// A longer flight is refused unread. That bounds what a session holds for an unproved peer.
 const MAX_FLIGHT: usize = 32 << 10;
+/// A peer that keeps inner handshakes going, and acknowledges none, leaves at most this many batches.
+/// The credits of all the streams that a session can have take fewer.
+const MAX_UNACKNOWLEDGED: usize = 1024;
 /// How long a server waits for the client's next message of the first inner handshake.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// The pause after a renewal has failed.
@@ -179,6 +182,7 @@ impl Session {
             return self.expel(now, CertificateFault::Missing.into(), resources);
         }
         if is_own_new && self.is_client() {
+            self.inner.retry_at = Time::default();
             self.want_renewal(resources);
         } else if is_own_new && self.features.has(Features::KEY_RENEWAL) {
             self.send_inner(self.inner.begun, InnerStep::REQUEST, &[], resources);
@@ -195,7 +199,6 @@ impl Session {
         let has_certificates = self.features.has(Features::CERTIFICATES);
         if has_own && has_certificates {
             self.inner.is_wanted = true;
-            self.inner.retry_at = Time::default();
         } else if let Some(client) = self.client() {
             client.is_outdated |= has_own || has_certificates;
         }
@@ -213,6 +216,9 @@ impl Session {
         flight: &[u8],
         resources: &mut Resources,
     ) {
+        if self.outbox.control_batches() >= MAX_UNACKNOWLEDGED {
+            return self.end(Counter::SessionsOverrun);
+        }
         let message = Message::advisory(number, Advisory::Inner(step, flight));
         self.outbox.push_control(&message, resources);
     }
@@ -236,10 +242,9 @@ impl Session {
         match (step, &mut self.inner.state) {
             (InnerStep::REQUEST, _) if is_client && is_new => self.want_renewal(resources),
             (InnerStep::OFFER, State::Changing(_)) => {}
-            // An unproved peer gets one try, and a peer that acknowledges nothing gets no more answers.
+            // An unproved peer gets one try.
             (InnerStep::OFFER, state) if !is_client && is_new => {
-                let is_second_try = self.inner.is_unproved && self.inner.begun > 0;
-                if is_second_try || resources.overrun_by(self.outbox.bytes()) {
+                if self.inner.is_unproved && self.inner.begun > 0 {
                     return self.end(Counter::BadHandshake);
                 }
                 *state = State::Offered(flight.to_vec());
