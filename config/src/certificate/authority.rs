@@ -19,6 +19,8 @@ use crate::{Error, keys, text};
 
 const ROOT: &str = "ca.pem";
 const ROOT_KEY: &str = "ca.key";
+/// The directory that has a copy of each certificate, so that one can be revoked after its renewal.
+const ISSUED: &str = "issued";
 /// The revocation list, in the authority's directory and in a workload's.
 pub const LIST: &str = "crl.pem";
 /// A workload's certificate. Its files have the names that SPIRE gives them.
@@ -146,6 +148,10 @@ impl Authority {
         let not_after = self.summary.not_after.min(SystemTime::now() + lifetime.min(MAX_LIFETIME));
         let (chain, key) =
             self.sign(id, not_after).map_err(|error| Error::new(&root_path, error))?;
+        let copies = self.directory.join(ISSUED);
+        create_directory(&copies)?;
+        let since_1970 = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        text::create(&copies.join(format!("{}.pem", since_1970.as_nanos())), 0o644, &chain)?;
         create_directory(out)?;
         self.add_to_bundle(&out.join(BUNDLE))?;
         if !out.join(LIST).exists() {
@@ -180,6 +186,26 @@ impl Authority {
             bundle = format!("{}\n", text::read(path)?.trim_end());
         }
         put(path, 0o644, &(bundle + &text::read(&self.directory.join(ROOT))?))
+    }
+
+    /// The files of the certificates that it has issued for `id`.
+    pub fn issued(&self, id: &SpiffeId) -> Result<Vec<PathBuf>, Error> {
+        let copies = self.directory.join(ISSUED);
+        let mut found = Vec::new();
+        for entry in
+            std::fs::read_dir(&copies).map_err(|error| text::unreadable(&copies, &error))?
+        {
+            let path = entry.map_err(|error| text::unreadable(&copies, &error))?.path();
+            if Summary::read(&path)?[0].name() == id.as_str() {
+                found.push(path);
+            }
+        }
+        found.sort();
+        if found.is_empty() {
+            Err(Error::new(&copies, format_args!("it has no certificate for {id}")))
+        } else {
+            Ok(found)
+        }
     }
 
     /// Adds the first certificate of a PEM file to its revocation list, and returns that certificate.

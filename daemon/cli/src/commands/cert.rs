@@ -42,10 +42,11 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
-    /// Add a certificate to the authority's revocation list
+    /// Add certificates to the authority's revocation list
     Revoke {
-        /// The certificate's PEM file
-        file: PathBuf,
+        /// One certificate's PEM file, or a whole SPIFFE id for all that were issued for it
+        #[arg(value_name = "FILE|ID")]
+        which: String,
         #[command(flatten)]
         place: Place,
         #[command(flatten)]
@@ -97,14 +98,20 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
                 )
             })
         }
-        Command::Revoke { file, place, format } => {
-            let revoked = Authority::open(&place.authority)?.revoke(&file)?;
-            format.print(&fields(&revoked), || {
-                let name = printable(revoked.name().as_bytes());
+        Command::Revoke { which, place, format } => {
+            let authority = Authority::open(&place.authority)?;
+            let files = match which.starts_with("spiffe:") {
+                true => authority.issued(&parse_spiffe_id(&which).map_err(Failure::usage)?)?,
+                false => vec![which.into()],
+            };
+            let revoked = files.iter().map(|file| authority.revoke(file));
+            let revoked = revoked.collect::<Result<Vec<_>, _>>()?;
+            format.print(&Vec::from_iter(revoked.iter().map(fields)), || {
+                let name = printable(revoked[0].name().as_bytes());
                 let list = place.authority.join(LIST);
                 format!(
-                    "Revoked {name} (serial {}). Copy {} to every node.",
-                    revoked.serial,
+                    "Revoked {} certificate(s) of {name}. Copy {} to every node.",
+                    revoked.len(),
                     list.display()
                 )
             })

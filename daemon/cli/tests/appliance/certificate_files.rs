@@ -142,7 +142,9 @@ fn openssl_accepts_what_the_small_authority_issues_until_it_is_revoked() {
         openssl(&node.path(""), &format!("{verify} -purpose {purpose} svid.pem"));
     }
     let other = authority.node(&node, "web", "");
-    authority.revoke(&node, &node);
+    // By its id, a certificate can be revoked after it has been renewed.
+    authority.issue(&Node::new(), "db");
+    assert!(authority.run(&format!("revoke {}", id("db"))).starts_with("Revoked 2 "));
     authority.revoke(&other, &node);
     openssl(&node.path(""), &format!("{verify} svid.pem 2>&1 | grep 'certificate revoked'"));
 }
