@@ -21,7 +21,7 @@ fn a_log_that_nobody_reads_stops_no_call_and_no_exit() {
     // Each of these is logged.
     for _ in 0..1100 {
         let mut control = UnixStream::connect(node.path("control.sock")).unwrap();
-        control.write_all(b"\"reload_keys\"\n").unwrap();
+        control.write_all(b"\"reload\"\n").unwrap();
         assert!(control.read(&mut [0; 64]).unwrap() > 0);
     }
     assert!(node.stat("drops/log_lines_dropped") > 0);
