@@ -17,6 +17,12 @@ impl Endpoint {
         self.acceptor.listen();
     }
 
+    /// Marks its new session ids, so that processes which share a port can tell theirs apart by
+    /// [`generation`](crate::wire::generation).
+    pub fn set_generation(&mut self, generation: u8) {
+        self.context.generation = Some(generation);
+    }
+
     /// Ties the monotonic clock to the wall clock, which hellos carry.
     pub fn set_wall_clock(&mut self, now: Time, since_unix_epoch: Duration) {
         let Context { sessions, resources, .. } = &mut self.context;

@@ -13,6 +13,8 @@ pub(super) struct Context {
     pub keys: Keyring,
     /// The session ids that our hellos offer, each with its link.
     pub offered: Map<SessionId, usize>,
+    /// If it is set, it is the second byte of every new session id.
+    pub generation: Option<u8>,
     worker: u8,
     records_out: Vec<(Path, Vec<u8>)>,
 }
@@ -25,6 +27,7 @@ impl Context {
             resources,
             keys,
             offered: Map::default(),
+            generation: None,
             worker,
             records_out: Vec::new(),
         }
@@ -37,7 +40,9 @@ impl Context {
 
     pub fn fresh_id(&mut self, key: &Key) -> SessionId {
         loop {
-            let id = key.session_id(self.worker, self.resources.entropy.bytes());
+            let mut random: [u8; 4] = self.resources.entropy.bytes();
+            random[0] = self.generation.unwrap_or(random[0]);
+            let id = key.session_id(self.worker, random);
             if self.sessions.find(id).is_none() && !self.offered.contains_key(&id) {
                 return id;
             }

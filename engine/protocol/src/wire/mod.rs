@@ -51,6 +51,15 @@ pub fn route(datagram: &[u8]) -> Route {
     }
 }
 
+/// The second byte of the session id that `datagram` is for, if it names its recipient's.
+pub fn generation(datagram: &[u8]) -> Option<u8> {
+    match *datagram {
+        [record::VERSION, record::RECIPIENT, _, _, _, _, _, _, _, _, generation, ..]
+        | [0..=0x7f, _, _, _, _, generation, ..] => Some(generation),
+        _ => None,
+    }
+}
+
 /// Reads fields off the front of a slice.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Reader<'a>(&'a [u8]);
