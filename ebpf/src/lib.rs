@@ -1,5 +1,6 @@
 //! Loads `steer.c`, the XDP program, and fills and reads its maps.
 
+mod link;
 #[cfg(test)]
 mod tests;
 
@@ -8,12 +9,11 @@ use std::error::Error;
 use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::os::fd::RawFd;
+use std::os::fd::{AsFd, OwnedFd, RawFd};
 
 use aya::maps::lpm_trie::{Key, LpmTrie};
 use aya::maps::{Array, HashMap, MapData, PerCpuArray, XskMap};
-use aya::programs::links::FdLink;
-use aya::programs::{Xdp, XdpMode};
+use aya::programs::Xdp;
 use aya::{Ebpf, EbpfLoader};
 use wsmp_protocol::mapped_octets;
 
@@ -64,7 +64,7 @@ pub struct Steering {
     sources: LpmTrie<MapData, [u8; 17], u8>,
     hello_limit: Array<MapData, u32>,
     verdicts: PerCpuArray<MapData, u64>,
-    link: Option<FdLink>,
+    link: Option<(OwnedFd, Hook)>,
 }
 
 impl Steering {
@@ -92,15 +92,25 @@ impl Steering {
 
     /// Attaches it by a BPF link, which the kernel refuses if another program is there.
     pub fn attach(&mut self, interface: u32, hook: Hook) -> io::Result<()> {
-        let mode = if hook == Hook::Native { XdpMode::Driver } else { XdpMode::Skb };
-        let program = program(&mut self.ebpf)?;
-        let id = program.attach_to_if_index(interface, mode).map_err(os_error)?;
-        // aya falls back to netlink on old kernels, and that attachment would outlive a crash.
-        let link = FdLink::try_from(program.take_link(id).map_err(os_error)?);
-        self.link = Some(link.map_err(|_| {
-            io::Error::other("this kernel has no BPF links for XDP (Linux 6.1 or later is needed)")
-        })?);
+        let link = link::create(self.descriptor()?.as_fd(), interface, hook)?;
+        self.link = Some((link, hook));
         Ok(())
+    }
+
+    /// Puts it in the place of the program that `link` has at `hook`. The device is not reset.
+    pub fn attach_through(&mut self, link: OwnedFd, hook: Hook) -> io::Result<()> {
+        link::update(link.as_fd(), self.descriptor()?.as_fd())?;
+        self.link = Some((link, hook));
+        Ok(())
+    }
+
+    fn descriptor(&mut self) -> io::Result<OwnedFd> {
+        program(&mut self.ebpf)?.fd().map_err(os_error)?.as_fd().try_clone_to_owned()
+    }
+
+    /// Its link, while it is attached. A copy of that keeps it attached.
+    pub fn link(&self) -> Option<&(OwnedFd, Hook)> {
+        self.link.as_ref()
     }
 
     /// Takes it off the interface. Its counts can still be read.
