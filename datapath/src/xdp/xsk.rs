@@ -103,6 +103,9 @@ impl Xsk {
         // SAFETY: the UMEM is shared with no other socket, and libxdp loads no program of its own.
         let (tx, rx, rings) =
             unsafe { Socket::new(settings, &umem, &interface, queue as u32) }.map_err(os_error)?;
+        // libxdp leaves this out, and a child process that inherited the socket would keep its queue.
+        // SAFETY: the descriptor is open, and this command takes no pointer.
+        unsafe { libc::fcntl(rx.fd().as_raw_fd(), libc::F_SETFD, libc::FD_CLOEXEC) };
         let (mut fill, completion) =
             rings.ok_or_else(|| io::Error::other("the socket has no fill ring"))?;
         // SAFETY: these frames are of this UMEM, and from here on we hold no descriptor of them.
