@@ -24,14 +24,20 @@ impl Handoff {
     }
 
     pub(crate) fn push(&self, path: &Path, datagram: &[u8], counters: &mut IoCounters) {
+        let is_taken = self.offer(path, datagram);
+        counters.count(if is_taken { IoCounter::HandedOff } else { IoCounter::HandoffFull });
+    }
+
+    /// Returns whether there was room.
+    pub(crate) fn offer(&self, path: &Path, datagram: &[u8]) -> bool {
         let mut buffer = self.spare.pop().unwrap_or_default();
         buffer.clear();
         // What lies beyond the largest frame can only be padding.
         buffer.extend_from_slice(&datagram[..datagram.len().min(MAX_FRAME)]);
         let pushed =
             self.queue.push((*path, buffer)).map_err(|(_, buffer)| self.spare.push(buffer));
-        counters.count(if pushed.is_ok() { IoCounter::HandedOff } else { IoCounter::HandoffFull });
         self.waker.wake();
+        pushed.is_ok()
     }
 
     /// Takes what is there now; whatever comes later brings its own wake.

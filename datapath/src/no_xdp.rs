@@ -10,7 +10,7 @@ use wsmp_protocol::{Keyring, Metric};
 use crate::interface::Survey;
 use crate::ring::hops::{Destination, Hop, Resolver};
 use crate::ring::{Queues, Rings};
-use crate::{Error, Interface, IoCounters, Mode, Role, Waker};
+use crate::{Error, Interface, IoCounters, Mode, Role, Waker, XdpLink};
 
 const ABSENT: &str = "this build has no XDP; it needs the `xdp` feature";
 
@@ -25,7 +25,7 @@ pub(crate) fn choose(
     config: &Config,
     _: Role<'_>,
     _: SocketAddr,
-    _: Option<usize>,
+    _: (Option<usize>, Vec<XdpLink>),
 ) -> Result<(Option<Opened>, String), Error> {
     if config.io == Io::Xdp {
         Err(Error::Setting(ABSENT.to_owned()))
@@ -53,6 +53,7 @@ impl Absent {
     impossible! {
         pub(crate) fn cpus(&self) -> &[usize];
         pub(crate) fn start(self, _: Vec<Waker>) -> io::Result<(Running, Vec<Queues<Xsk, ResolverClient>>)>;
+        pub(crate) fn links(&self) -> io::Result<Vec<XdpLink>>;
         pub(crate) fn mode(&self) -> Mode;
         pub(crate) fn verdicts(&self) -> Vec<(Metric, u64)>;
         pub(crate) fn set_admission(&self, _: &Config) -> io::Result<()>;

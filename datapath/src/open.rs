@@ -17,8 +17,8 @@ use crate::ring::RingBackend;
 use crate::router::Router;
 use crate::socket::{self, SocketBackend};
 use crate::{
-    Application, Error, Interface, Mode, NodeTransport, Role, Transport, Waker, Worker, Workers,
-    cpus, xdp,
+    Application, Error, Inheritance, Interface, Mode, NodeTransport, Predecessor, Role, Transport,
+    Waker, Worker, Workers, cpus, xdp,
 };
 
 /// A node that has its port and its back end, and no threads yet.
@@ -30,6 +30,9 @@ pub struct Datapath {
     sockets: Vec<SocketBackend>,
     xdp: Option<xdp::Opened>,
     reason: String,
+    generation: u8,
+    /// If there are any, the last of them still reads the port.
+    predecessors: Vec<Predecessor>,
 }
 
 /// The interface that a server with `config` would use for XDP, if it names one. This changes nothing.
@@ -56,15 +59,38 @@ fn check_interface(config: &Config) -> Result<(), Error> {
 impl Datapath {
     /// Binds the port and sets up the back end that `config` asks for.
     pub fn open(config: &Config, role: Role<'_>) -> Result<Self, Error> {
-        cpus::check(&config.cpus)?;
-        check_interface(config)?;
-        let first = socket::bind(config.listen)?;
-        let address = first.local_addr()?;
-        let listening = matches!(role, Role::Server);
-        let (xdp, reason) = xdp::choose(config, role, address, None)?;
+        let sockets = vec![socket::bind(config.listen)?];
+        let nothing =
+            Inheritance { sockets, cpus: Vec::new(), links: Vec::new(), predecessors: Vec::new() };
+        Self::on(nothing, config, role)
+    }
+
+    /// Sets the back end up on the sockets of `inheritance`. With a predecessor, the workers read
+    /// nothing until [`Workers::take_over`].
+    pub fn on(inheritance: Inheritance, config: &Config, role: Role<'_>) -> Result<Self, Error> {
+        let Inheritance { sockets, cpus, links, predecessors } = inheritance;
         let mut config = config.clone();
+        config.cpus = if config.cpus.is_empty() { cpus } else { config.cpus };
+        cpus::check(&config.cpus)?;
+        check_interface(&config)?;
+        // A socket that no worker reads would still be given its share of the hellos.
+        if config.cpus.len().max(1) < sockets.len() {
+            let problem = format!(
+                "`cpus` lists fewer than the node's {} workers, which takes a restart",
+                sockets.len()
+            );
+            return Err(Error::Setting(problem));
+        }
+        let address = sockets[0].local_addr()?;
+        let listening = matches!(role, Role::Server);
+        let (xdp, reason) = xdp::choose(&config, role, address, (None, links))?;
         config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
-        let sockets = socket::share(first, config.cpus.len().max(1))?;
+        let sockets = socket::share(sockets, config.cpus.len().max(1))?;
+        // Counting on from a random one keeps a restarted node's ids apart from its earlier ones.
+        let last = predecessors.last().map_or(random_secret()?.expose()[0], |last| last.generation);
+        let is_free =
+            |generation: &u8| predecessors.iter().all(|other| other.generation != *generation);
+        let generation = (1..=u8::MAX).map(|step| last.wrapping_add(step)).find(is_free);
         Ok(Self {
             sockets: sockets.into_iter().map(SocketBackend::new).collect::<io::Result<_>>()?,
             config,
@@ -72,6 +98,9 @@ impl Datapath {
             address,
             xdp,
             reason,
+            generation: generation
+                .ok_or(io::Error::other("too many earlier processes still run"))?,
+            predecessors,
         })
     }
 
@@ -105,6 +134,7 @@ impl Datapath {
         let side = side.map(|port| io::Result::Ok((port, Arc::new(Handoff::new(Waker::new()?)))));
         let side = side.transpose()?;
         let mut workers = Workers::new(self.address, &self.config, side.clone().map(|side| side.1));
+        workers.generation = self.generation;
         let sockets = self.sockets()?;
         let transports = self.transports(keys, side.as_ref())?;
         for (index, (transport, socket)) in transports.into_iter().zip(sockets).enumerate() {
@@ -119,7 +149,11 @@ impl Datapath {
             let spins = (own_spin, self.config.spin);
             workers.threads.push(Thread::spawn(name, (worker, socket), cpu, spins)?);
         }
-        workers.use_xdp(self.xdp)?;
+        if self.predecessors.is_empty() {
+            workers.use_xdp(self.xdp)?;
+        } else {
+            workers.stand_by(self.xdp, self.predecessors);
+        }
         Ok(workers)
     }
 
@@ -152,10 +186,13 @@ impl Datapath {
                 Endpoint::new(self.config.transport.clone(), keys.clone(), index as u8, entropy);
             if self.listening {
                 endpoint.listen();
+                endpoint.set_generation(self.generation);
             }
             let backend = RingBackend::new(socket, side.cloned());
             let router = Router::new(handoffs.clone(), index);
-            Ok(Transport::new(endpoint, backend, router, self.config.prefixes()))
+            let mut transport = Transport::new(endpoint, backend, router, self.config.prefixes());
+            transport.is_reading = self.predecessors.is_empty();
+            Ok(transport)
         };
         self.sockets.drain(..).enumerate().map(transport).collect()
     }

@@ -26,8 +26,19 @@ pub fn may_lock(bytes: u64) -> bool {
 
 /// Drops, for good, all of this thread's capabilities but `needed`.
 pub fn keep_only(needed: &[Capability]) {
+    restrict(needed, false);
+}
+
+/// Drops all but `needed` too, but a program that this thread runs still inherits those.
+pub fn keep_for_successor(needed: &[Capability]) {
+    restrict(needed, true);
+}
+
+fn restrict(needed: &[Capability], are_inherited: bool) {
     let kept = needed.iter().copied().filter(|&capability| has(capability)).collect();
-    let dropped = caps::clear(None, CapSet::Inheritable)
+    let mut inherited = caps::read(None, CapSet::Inheritable).unwrap_or_default();
+    inherited.retain(|capability| are_inherited && needed.contains(capability));
+    let dropped = caps::set(None, CapSet::Inheritable, &inherited)
         .and_then(|()| caps::set(None, CapSet::Effective, &kept))
         .and_then(|()| caps::set(None, CapSet::Permitted, &kept));
     // Otherwise root would get them all back by running a program.

@@ -15,7 +15,7 @@ const FIRST_HELLOS: (usize, Duration) = (4096, Duration::from_secs(10));
 
 /// One worker's view of them all.
 pub(crate) struct Router {
-    all: Arc<[Handoff]>,
+    pub all: Arc<[Handoff]>,
     own: usize,
     first_hellos: Expiring<(SocketAddr, u8), u32>,
 }

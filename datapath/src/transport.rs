@@ -12,6 +12,7 @@ use wsmp_protocol::{Endpoint, Handler, Time};
 
 use crate::prefetch::Processor;
 use crate::router::Router;
+use crate::succession::Forwarder;
 use crate::{Backend, Handoff, IoCounter, IoCounters, Waker, now};
 
 /// How often a transport that has no room to send sees to its sessions' timers. Room itself is
@@ -35,6 +36,9 @@ pub struct Transport<B> {
     endpoint: Endpoint,
     backend: B,
     router: Router,
+    pub(crate) forwarder: Forwarder,
+    /// If not, another process reads the port.
+    pub(crate) is_reading: bool,
     prefixes: Prefixes,
     counters: IoCounters,
     wall_clock_due: Time,
@@ -58,6 +62,8 @@ impl<B: Backend> Transport<B> {
             endpoint,
             backend,
             router,
+            forwarder: Forwarder::default(),
+            is_reading: true,
             prefixes,
             counters: IoCounters::default(),
             wall_clock_due: Time::default(),
@@ -90,19 +96,23 @@ impl<B: Backend> Transport<B> {
     #[inline]
     pub fn receive(&mut self, now: Time, handler: &mut impl Handler) -> bool {
         self.read_wall_clock(now);
-        let Self { endpoint, backend, router, counters, prefixes, .. } = self;
+        let Self { endpoint, backend, router, forwarder, counters, prefixes, .. } = self;
         endpoint.begin_turn(now);
         if endpoint.is_crowded() {
             backend.peek(|datagram| endpoint.expect(datagram));
             endpoint.prefetch::<Processor>();
         }
-        let received = backend.receive(now, |path, datagram| {
-            if !prefixes.allows(path.remote.ip()) {
-                counters.count(IoCounter::Denied);
-            } else if router.route(now, path, datagram, counters) {
-                endpoint.handle_datagram(now, path, datagram, handler);
-            }
-        });
+        let received = self.is_reading
+            && backend.receive(now, |path, datagram| {
+                if !prefixes.allows(path.remote.ip()) {
+                    counters.count(IoCounter::Denied);
+                } else if forwarder.sort(path, datagram, counters)
+                    && router.route(now, path, datagram, counters)
+                {
+                    endpoint.handle_datagram(now, path, datagram, handler);
+                }
+            });
+        forwarder.flush(counters);
         if !received {
             self.catching_up_until = None;
         } else if now > self.read_at + FRESH_INPUT {
@@ -190,6 +200,7 @@ impl<B: Backend> Transport<B> {
                 count += 1;
             }
             self.backend.watch(&mut |descriptor, events| {
+                let events = if self.is_reading { events } else { events - PollFlags::POLLIN };
                 watched[count] = PollFd::new(descriptor, events);
                 count += 1;
             });
@@ -220,6 +231,10 @@ impl<B: Backend> Transport<B> {
         let mut total = self.counters.clone();
         self.backend.add_counters(&mut total);
         total
+    }
+
+    pub(crate) fn handoffs(&self) -> Arc<[Handoff]> {
+        self.router.all.clone()
     }
 
     pub(crate) fn backend(&mut self) -> &mut B {

@@ -1,14 +1,20 @@
 //! A node's running workers, as other threads reach them.
 
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use wsmp_config::{Config, Io};
 use wsmp_protocol::{Endpoint, Metric};
 
 use crate::driver::{Driven, Thread};
-use crate::{Application, Drive, Error, Handoff, IoCounters, Mode, Role, Waker, xdp};
+use crate::succession::{self, Forwarder};
+use crate::{
+    Application, Drive, Error, Handoff, Inheritance, IoCounters, Mode, Predecessor, Role, Waker,
+    XdpLink, cpus, privileges, xdp,
+};
 
 /// The workers. Dropping this closes their sessions and ends them.
 pub struct Workers<A: Application + 'static> {
@@ -17,11 +23,15 @@ pub struct Workers<A: Application + 'static> {
     /// What the rings receive on the YX port, if there is one.
     pub side: Option<Arc<Handoff>>,
     pub(crate) threads: Vec<Thread<A>>,
+    pub(crate) generation: u8,
     steering: Mutex<Steering>,
+    predecessors: Mutex<Vec<Predecessor>>,
 }
 
 struct Steering {
     xdp: Option<xdp::Running>,
+    /// Rings that wait for the predecessor to stop reading. Their program steers nothing yet.
+    standing_by: Option<xdp::Opened>,
     /// With the workers' own CPUs, and the admission rules in force.
     config: Config,
     /// The counts of programs since detached, so that no counter ever goes down.
@@ -48,8 +58,16 @@ fn on_parts<A: Application, T>(
 
 impl<A: Application + Send> Workers<A> {
     pub(crate) fn new(address: SocketAddr, config: &Config, side: Option<Arc<Handoff>>) -> Self {
-        let steering = Steering { xdp: None, config: config.clone(), earlier: Vec::new() };
-        Self { address, side, threads: Vec::new(), steering: Mutex::new(steering) }
+        let steering =
+            Steering { xdp: None, standing_by: None, config: config.clone(), earlier: Vec::new() };
+        Self {
+            address,
+            side,
+            threads: Vec::new(),
+            generation: 0,
+            steering: Mutex::new(steering),
+            predecessors: Mutex::default(),
+        }
     }
 
     fn steering(&self) -> MutexGuard<'_, Steering> {
@@ -147,12 +165,16 @@ impl<A: Application + Send> Workers<A> {
         if io == self.mode().io() {
             return Ok("it was in use already".to_owned());
         }
+        self.reopen(io, Vec::new())
+    }
+
+    fn reopen(&self, io: Io, links: Vec<XdpLink>) -> Result<String, Error> {
         // Rings that have failed may still hold their queues.
         self.use_xdp(None)?;
         let mut config = self.steering().config.clone();
         config.io = io;
         let (opened, reason) =
-            xdp::choose(&config, Role::Server, self.address, Some(self.count()))?;
+            xdp::choose(&config, Role::Server, self.address, (Some(self.count()), links))?;
         self.use_xdp(opened).map(|()| reason)
     }
 
@@ -176,6 +198,81 @@ impl<A: Application + Send> Workers<A> {
             drop(old());
         }
         Ok(())
+    }
+}
+
+/// Upgrades.
+impl<A: Application + Send> Workers<A> {
+    pub(crate) fn stand_by(&self, xdp: Option<xdp::Opened>, predecessors: Vec<Predecessor>) {
+        self.steering().standing_by = xdp;
+        self.set_predecessors(predecessors);
+    }
+
+    fn set_predecessors(&self, predecessors: Vec<Predecessor>) {
+        self.predecessors.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&predecessors);
+        self.each_worker(move |driven| {
+            driven.worker.transport.forwarder = Forwarder::new(predecessors)
+        });
+    }
+
+    /// The earlier processes that still run. It forgets the others.
+    pub fn predecessors(&self) -> Vec<Predecessor> {
+        let mut known = self.predecessors.lock().unwrap_or_else(PoisonError::into_inner);
+        if known.extract_if(.., |other| other.is_gone(Duration::ZERO)).count() > 0 {
+            let left = known.clone();
+            self.each_worker(move |driven| {
+                driven.worker.transport.forwarder = Forwarder::new(left)
+            });
+        }
+        known.clone()
+    }
+
+    /// Starts or stops reading the port.
+    pub fn set_reading(&self, is_reading: bool) {
+        self.each_worker(move |driven| driven.worker.transport.is_reading = is_reading);
+    }
+
+    /// Starts to read the port, now that the predecessor has stopped.
+    pub fn take_over(&self) -> Result<(), Error> {
+        self.set_reading(true);
+        let opened = self.steering().standing_by.take();
+        self.use_xdp(opened)
+    }
+
+    /// Frees the rings, and returns what a successor needs. The workers go on through their sockets,
+    /// and take what a successor forwards. `abandoned` runs once no successor is left to do that.
+    pub fn bequeath(
+        &self,
+        abandoned: impl FnOnce() + Send + 'static,
+    ) -> Result<Inheritance, Error> {
+        let socket = |thread: &Thread<A>| thread.socket.try_clone().map(Into::into);
+        let sockets = self.threads.iter().map(socket).collect::<io::Result<_>>()?;
+        let (own, inlet) = Predecessor::of_this_process(self.generation)?;
+        let predecessors = [self.predecessors(), vec![own]].concat();
+        let handoffs = self.each_worker(|driven| driven.worker.transport.handoffs()).swap_remove(0);
+        std::thread::Builder::new().name("wsmp-relay".to_owned()).spawn(move || {
+            privileges::keep_only(&[]);
+            succession::relay(&inlet, &handoffs);
+            abandoned();
+        })?;
+        let steering = self.steering();
+        let links = steering.xdp.as_ref().map_or(Ok(Vec::new()), xdp::Running::links)?;
+        let cpus = steering.config.cpus.clone();
+        drop(steering);
+        self.use_xdp(None)?;
+        Ok(Inheritance { sockets, cpus, links, predecessors })
+    }
+
+    /// Takes the port back from a successor that has failed, and the rings if it had `links`.
+    pub fn reclaim(&self, links: Vec<XdpLink>) -> Result<(), Error> {
+        self.set_reading(true);
+        if links.is_empty() { Ok(()) } else { self.reopen(Io::Xdp, links).map(drop) }
+    }
+
+    /// Leaves the predecessors and the workers' CPUs to the successor.
+    pub fn retire(&self) {
+        self.set_predecessors(Vec::new());
+        self.each_worker(|_| cpus::pin_to(&cpus::allowed()));
     }
 }
 

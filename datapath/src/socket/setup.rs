@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Domain, SockFilter, SockRef, Socket, Type};
 
 use super::sys;
@@ -28,14 +28,13 @@ pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket, Error> {
     open(address, false).map_err(|cause| Error::Bind { address, cause })
 }
 
-/// Makes one socket for each worker on the port of `first`, and has the kernel give each frame to
+/// Makes one socket for each worker on the port of `sockets`, and has the kernel give each frame to
 /// the worker in its session id.
-pub(crate) fn share(first: UdpSocket, workers: usize) -> io::Result<Vec<UdpSocket>> {
-    let address = first.local_addr()?;
-    let mut sockets = vec![first];
+pub(crate) fn share(mut sockets: Vec<UdpSocket>, workers: usize) -> io::Result<Vec<UdpSocket>> {
+    let address = sockets[0].local_addr()?;
     if workers > 1 {
         SockRef::from(&sockets[0]).set_reuse_port(true)?;
-        for _ in 1..workers {
+        for _ in sockets.len()..workers {
             sockets.push(open(address, true)?);
         }
         let instruction =
@@ -56,10 +55,13 @@ pub(crate) fn share(first: UdpSocket, workers: usize) -> io::Result<Vec<UdpSocke
 
 /// Returns whether the kernel knows GSO. One that does not would send a burst as one datagram.
 pub(super) fn configure(socket: &UdpSocket, address: SocketAddr) -> io::Result<bool> {
-    setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)
-        .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
-    setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES)
-        .or_else(|_| setsockopt(socket, sockopt::SndBuf, &BUFFER_BYTES))?;
+    // A predecessor may have had privileges that this process lacks.
+    if getsockopt(socket, sockopt::RcvBuf)? < BUFFER_BYTES {
+        setsockopt(socket, sockopt::RcvBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
+        setsockopt(socket, sockopt::SndBufForce, &BUFFER_BYTES)
+            .or_else(|_| setsockopt(socket, sockopt::SndBuf, &BUFFER_BYTES))?;
+    }
     // Frames are cut to fit the path; IP fragments would hide that they do not.
     sys::set_int(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DO)?;
     sys::set_int(socket, libc::IPPROTO_IP, libc::IP_RECVTOS, 1)?;

@@ -24,7 +24,7 @@ use std::ops::RangeInclusive;
 
 use wsmp_config::values::MAX_WORKERS;
 use wsmp_config::{Config, Io};
-use wsmp_ebpf::Verdicts;
+use wsmp_ebpf::{Hook, Steering, Verdicts};
 use wsmp_protocol::Metric;
 
 use self::advice::SetupError;
@@ -41,7 +41,7 @@ use self::watcher::Watcher;
 pub use self::xsk::Xsk;
 use crate::interface::COST_OF_GENERIC;
 use crate::ring::Queues;
-use crate::{Error, Interface, Mode, Role, Waker, cpus, interface};
+use crate::{Error, Interface, Mode, Role, Waker, XdpLink, cpus, interface};
 
 /// The program, attached to each port, and a socket on each queue.
 pub(crate) struct Opened {
@@ -61,19 +61,19 @@ pub(crate) struct Running {
 }
 
 /// Sets XDP up if `config` calls for it, and says why it did or did not. `workers` is their number
-/// if they run already.
+/// if they run already. It keeps those of `links` attached that it can use.
 pub(crate) fn choose(
     config: &Config,
     role: Role<'_>,
     address: SocketAddr,
-    workers: Option<usize>,
+    (workers, links): (Option<usize>, Vec<XdpLink>),
 ) -> Result<(Option<Opened>, String), Error> {
     if config.io == Io::Socket {
         return Ok((None, "io is \"socket\"".to_owned()));
     }
     let opened = find_links(config, role).and_then(|(trunk, ports)| {
         let interface = trunk.name.clone();
-        open(trunk, &ports, config, role, address..=address, workers)
+        open(trunk, &ports, config, role, address..=address, (workers, links))
             .map_err(|problem| Error::Xdp { interface, problem: problem.0 })
     });
     match opened {
@@ -164,7 +164,7 @@ fn open(
     config: &Config,
     role: Role<'_>,
     addresses: RangeInclusive<SocketAddr>,
-    workers: Option<usize>,
+    (workers, mut links): (Option<usize>, Vec<XdpLink>),
 ) -> Result<Opened, SetupError> {
     let (address, last) = addresses.into_inner();
     let first = match ports {
@@ -191,7 +191,8 @@ fn open(
     };
     let open = |link: &Link| {
         let member = if link.index == trunk.index { "" } else { &format!("{}: ", link.name) };
-        programs::across_reset(link.index, || Port::open(link, &settings))
+        let inherited = links.extract_if(.., |other| other.interface == link.index).next();
+        programs::across_reset(link.index, || Port::open(link, &settings, inherited))
             .map_err(|problem| SetupError(format!("{member}{problem}")))
     };
     // Resetting a device makes the kernel forget its neighbours.
@@ -265,6 +266,16 @@ impl Running {
     /// [`Mode::Socket`] once the rings have failed.
     pub fn mode(&self) -> Mode {
         if self.resolver.has_failed() { Mode::Socket } else { self.mode }
+    }
+
+    /// Copies of its links, which keep the programs attached when it is dropped.
+    pub fn links(&self) -> io::Result<Vec<XdpLink>> {
+        let copy = |&(interface, ref steering): &(u32, Steering)| {
+            let (link, hook) = steering.link()?;
+            let is_native = *hook == Hook::Native;
+            Some(link.try_clone().map(|descriptor| XdpLink { interface, is_native, descriptor }))
+        };
+        self.programs.lock().iter().filter_map(copy).collect()
     }
 
     pub fn set_admission(&self, config: &Config) -> io::Result<()> {

@@ -13,7 +13,7 @@ use super::xsk::Xsk;
 use super::{driver, ethtool, features};
 use crate::interface::Program;
 use crate::privileges;
-use crate::{Mode, cpus};
+use crate::{Mode, XdpLink, cpus};
 
 /// The kernel frees a queue, and its locked memory, a little after its last owner has closed it.
 const BIND_TIMEOUT: Duration = Duration::from_secs(3);
@@ -49,22 +49,38 @@ pub(super) fn program(id: u32) -> Program {
 }
 
 impl Port {
-    pub fn open(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
-        if let Some(id) = link.program {
+    /// With the link of a predecessor's program, it takes that program's place, in its hook.
+    pub fn open(
+        link: &Link,
+        settings: &PortSettings<'_>,
+        inherited: Option<XdpLink>,
+    ) -> Result<Self, SetupError> {
+        if let (Some(id), None) = (link.program, &inherited) {
             let other = program(id);
             return Err(SetupError(format!("{other} is already attached, and is left in place")));
         }
+        let attach = |steering: &mut Steering, hook| match &inherited {
+            None => steering.attach(link.index, hook),
+            Some(inherited) if inherited.is_native == (hook == Hook::Native) => {
+                steering.attach_through(inherited.descriptor.try_clone()?, hook)
+            }
+            Some(_) => Err(io::Error::other("an upgrade keeps the mode that the node has")),
+        };
         let zero_copy = match may_have_zero_copy(link) {
             false => Err(SetupError(advice::NO_ZERO_COPY.to_owned())),
-            true => Self::open_zero_copy(link, settings),
+            true => Self::open_zero_copy(link, settings, attach),
         };
         match zero_copy {
-            Err(_) if !settings.zero_copy_only => Self::open_copying(link, settings),
+            Err(_) if !settings.zero_copy_only => Self::open_copying(link, settings, attach),
             result => result,
         }
     }
 
-    fn open_zero_copy(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
+    fn open_zero_copy(
+        link: &Link,
+        settings: &PortSettings<'_>,
+        attach: impl Fn(&mut Steering, Hook) -> io::Result<()>,
+    ) -> Result<Self, SetupError> {
         let driver = ethtool::driver(&link.name).unwrap_or_default();
         // A driver takes the program at a larger MTU, and then drops the packets that need two frames.
         let most = layout::MAX_MTU.min(driver::native_mtu(&driver));
@@ -72,23 +88,26 @@ impl Port {
             return Err(SetupError(advice::too_large_for_zero_copy(&link.name, link.mtu, most)));
         }
         let mut port = Self::prepare(link, settings, true)?;
-        port.steering
-            .attach(link.index, Hook::Native)
+        attach(&mut port.steering, Hook::Native)
             .map_err(|error| SetupError(refusal(link, &error)))?;
         port.caveat = driver::cost_of_zero_copy(&driver).map(str::to_owned);
         Ok(port)
     }
 
-    fn open_copying(link: &Link, settings: &PortSettings<'_>) -> Result<Self, SetupError> {
+    fn open_copying(
+        link: &Link,
+        settings: &PortSettings<'_>,
+        attach: impl Fn(&mut Steering, Hook) -> io::Result<()>,
+    ) -> Result<Self, SetupError> {
         let mut port = Self::prepare(link, settings, false)?;
         let driver = ethtool::driver(&link.name).unwrap_or_default();
         port.caveat = driver::against_native(&driver).map(str::to_owned).or_else(|| {
-            let attached = port.steering.attach(link.index, Hook::Native);
+            let attached = attach(&mut port.steering, Hook::Native);
             attached.err().map(|error| refusal(link, &error))
         });
         if port.caveat.is_some() {
             port.mode = Mode::Generic;
-            let attached = port.steering.attach(link.index, Hook::Generic);
+            let attached = attach(&mut port.steering, Hook::Generic);
             attached
                 .map_err(|error| SetupError(advice::explain("attaching the program", &error)))?;
         }

@@ -93,7 +93,7 @@ pub(crate) fn survey(config: &Config, keys: &Keyring, server: SocketAddr) -> Res
     let mut ports = Ports::bind(source, count)?;
     let addresses =
         SocketAddr::new(source, ports.first)..=SocketAddr::new(source, ports.first + count - 1);
-    let mut opened = super::open(trunk, &links, config, role, addresses, Some(1))
+    let mut opened = super::open(trunk, &links, config, role, addresses, (Some(1), Vec::new()))
         .map_err(|problem| Error::Xdp { interface: interface.clone(), problem: problem.0 })?;
     let mut queues = Vec::new();
     for (link, port) in links.iter().zip(&mut opened.ports) {

@@ -32,7 +32,7 @@ fn open_on(lan: &Lan, host: usize) -> Port {
             busy_poll: false,
             zero_copy_only: false,
         };
-        let mut opened = Port::open(&link, &settings).unwrap();
+        let mut opened = Port::open(&link, &settings, None).unwrap();
         opened.steering.set_addresses(&[Lan::v4(host).into()], &[]).unwrap();
         opened
     })
@@ -127,7 +127,10 @@ fn rings_that_get_nothing_of_what_is_redirected_give_way_to_the_socket() {
         config.io = Io::Xdp;
         config.interface = Some(INTERFACE.to_owned());
         let socket = SocketBackend::new(socket::bind(address).unwrap()).unwrap();
-        let mut opened = super::choose(&config, Role::Server, address, Some(1)).unwrap().0.unwrap();
+        let mut opened = super::choose(&config, Role::Server, address, (Some(1), Vec::new()))
+            .unwrap()
+            .0
+            .unwrap();
         let Port { steering, sockets, .. } = &mut opened.ports[0];
         steering.set_socket(0, sockets[1].raw()).unwrap();
         steering.set_socket(1, sockets[0].raw()).unwrap();
