@@ -239,6 +239,21 @@ impl Cluster {
         }
     }
 
+    /// Its members, for the process that takes its place to [begin with](Self::resume).
+    pub fn bequest(&self) -> Vec<u8> {
+        self.effects.encode(Body::Members(self.membership.list()))
+    }
+
+    /// Takes the members that the process before it knew, unless that was in another cluster.
+    pub fn resume(&mut self, now: Time, bequest: &[u8]) {
+        if let Some((Message { body: Body::Members(members), .. }, name)) = Message::decode(bequest)
+            && name == self.effects.name
+        {
+            self.membership.merge(now, members, &mut self.effects);
+            self.follow_membership(now);
+        }
+    }
+
     /// Tells some members that this node is going. Nothing but their messages follows.
     pub fn leave(&mut self, now: Time) {
         self.membership.leave(now, &mut self.effects);
