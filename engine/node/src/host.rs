@@ -20,3 +20,4 @@ pub fn survey(config: &NodeConfig, server: SocketAddr) -> Result<interface::Surv
 pub fn check_cpus(cpus: &[usize]) -> Result<(), Error> {
     wsmp_datapath::cpus::check(cpus).map_err(error::of_datapath)
 }
+pub use wsmp_datapath::{Inheritance, Predecessor, XdpLink};

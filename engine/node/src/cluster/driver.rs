@@ -93,6 +93,8 @@ pub(super) struct State {
     next_log: Vec<(ErrorKind, Time)>,
     workers: Arc<Workers<WorkerState>>,
     left: bool,
+    /// Another process speaks for this node, so this one only passes broadcasts on.
+    pub is_muted: bool,
     /// Who waits for the leaving to be done, and until when.
     leaving: Option<(mpsc::Sender<()>, Time)>,
 }
@@ -103,6 +105,7 @@ impl Driver {
         Member { cluster, events, settings, bootstrap }: Member,
         config: &wsmp_config::Config,
         workers: Arc<Workers<WorkerState>>,
+        is_muted: bool,
     ) -> std::io::Result<Self> {
         let generation = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         let seed = *wsmp_config::keys::random_secret()?.expose();
@@ -132,6 +135,7 @@ impl Driver {
                 next_log: Vec::new(),
                 workers,
                 left: false,
+                is_muted,
                 leaving: None,
             };
             state.run(&events);
@@ -157,7 +161,7 @@ impl State {
         loop {
             let due = match &self.leaving {
                 Some((_, until)) => *until,
-                None if self.left => Time::NEVER,
+                None if self.left || self.is_muted => Time::NEVER,
                 None => self.cluster.deadline(),
             };
             let due = due.min(self.outgoing.deadline());
@@ -175,7 +179,7 @@ impl State {
                 }
                 self.handle(event);
             }
-            if !self.left && now() >= self.cluster.deadline() {
+            if !self.left && !self.is_muted && now() >= self.cluster.deadline() {
                 self.cluster.handle_timeout(now());
                 self.carry_out(None);
             }
@@ -237,10 +241,11 @@ impl State {
     }
 
     /// `permit` is that of the message that caused the outputs, and stays with its copies.
-    fn carry_out(&mut self, permit: Option<Permit>) {
+    pub fn carry_out(&mut self, permit: Option<Permit>) {
         let mut changed = false;
         while let Some(output) = self.cluster.poll_output() {
             match (output, &permit) {
+                (Output::Send(..), _) if self.is_muted => {}
                 (Output::Send(to, message), _) => self.outgoing.send_membership(to, message),
                 (Output::Changed(address, up), _) => {
                     tracing::info!(%address, state = if up { "up" } else { "down" }, "cluster member");

@@ -85,6 +85,24 @@ impl Cluster {
         self.ask(move |state| state.outgoing.peers.set_client(client));
     }
 
+    pub(crate) fn bequest(&self) -> Vec<u8> {
+        self.ask(|state| state.cluster.bequest()).unwrap_or_default()
+    }
+
+    /// Begins to speak for the node, with the members that the process before it knew.
+    pub(crate) fn resume(&self, bequest: Vec<u8>) {
+        self.ask(move |state| {
+            state.is_muted = false;
+            state.cluster.resume(wsmp_datapath::now(), &bequest);
+            state.carry_out(None);
+        });
+    }
+
+    /// Leaves membership to the process that has taken its place.
+    pub(crate) fn mute(&self) {
+        self.ask(|state| state.is_muted = true);
+    }
+
     /// Tells the others that this node is going, and waits a moment for that to be sent.
     pub(crate) fn leave(&self) {
         let (done, wait) = mpsc::channel();

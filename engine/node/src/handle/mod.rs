@@ -1,32 +1,29 @@
 //! The handle of a running node. Every command of an operator or a library user goes through it.
 
+mod drain;
+
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use wsmp_config::keys::Secrets;
 use wsmp_config::{Io, values};
-use wsmp_datapath::{Datapath, Role, Workers, now, privileges};
+use wsmp_datapath::{Datapath, Inheritance, Predecessor, Role, Workers, XdpLink, now, privileges};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
-use wsmp_protocol::{Endpoint, ServerIdentity, SessionId, SessionInfo};
+use wsmp_protocol::{ServerIdentity, SessionId, SessionInfo};
 
+pub use self::drain::Drain;
 use crate::bridge::{Bridge, Bridges, Waker};
 use crate::client::{self, Client};
 use crate::cluster::{Driver, Member};
 use crate::key_file::FollowingKeys;
 use crate::resolver::Resolver;
-use crate::server::ServiceCounter;
 use crate::worker::WorkerState;
 use crate::yx::Listener;
 use crate::{Access, CallStats, Cluster, Error, NodeConfig, Services, Stats, YxSender, error};
 
-/// How often a drain looks at the workers.
-const DRAIN_POLL: Duration = Duration::from_millis(20);
-/// A client closes its session once it has heard of a drain and has its answers. One that has not may
-/// have requests on the way, so a drain waits for it until no request has come for this long.
-const QUIET: Duration = Duration::from_secs(1);
 /// Sessions are listed this many at a time, so that a long listing does not delay traffic.
 const SESSIONS_PER_PAGE: usize = 256;
 
@@ -40,8 +37,20 @@ pub struct Node {
     yx: Option<Listener>,
     workers: Arc<Workers<WorkerState>>,
     settings: wsmp_config::Config,
+    /// Those of its [`Bequest`], until it takes over.
+    members: Mutex<Vec<u8>>,
     /// How many clients it has made; they are dealt out to the workers in turn.
     clients: AtomicUsize,
+}
+
+/// What a node leaves to the process that takes its place. It holds no secret.
+pub struct Bequest {
+    /// Its port.
+    pub datapath: Inheritance,
+    /// Its YX port.
+    pub yx: Option<UdpSocket>,
+    /// The members of its cluster, as a cluster message.
+    pub members: Vec<u8>,
 }
 
 /// Some of a node's sessions.
@@ -51,25 +60,6 @@ pub struct SessionPage {
     pub sessions: Vec<SessionInfo>,
     /// The place of the next page.
     pub next: Option<(usize, usize)>,
-}
-
-/// What a drain waits for, on one worker.
-struct Unfinished {
-    requests: u64,
-    has_clients: bool,
-    is_busy: bool,
-}
-
-impl Unfinished {
-    fn of(state: &mut WorkerState, endpoint: &mut Endpoint) -> Self {
-        let usage = endpoint.usage();
-        let running = usage.running + state.services.open_callerless();
-        Self {
-            requests: state.services.counters().get(ServiceCounter::Requests),
-            has_clients: endpoint.has_clients(),
-            is_busy: running > 0 || usage.reply_bytes > 0 || endpoint.is_gathering_a_request(),
-        }
-    }
 }
 
 fn follow_keys(
@@ -87,11 +77,26 @@ fn follow_keys(
 
 impl Node {
     /// Binds the port and starts the workers.
-    pub fn start(mut config: NodeConfig, mut services: Services) -> Result<Self, Error> {
+    pub fn start(config: NodeConfig, services: Services) -> Result<Self, Error> {
+        Self::start_with(config, services, None)
+    }
+
+    fn start_with(
+        mut config: NodeConfig,
+        mut services: Services,
+        bequest: Option<Bequest>,
+    ) -> Result<Self, Error> {
         config.refresh_keys();
         config.settings.check().map_err(error::config)?;
-        let datapath =
-            Datapath::open(&config.settings, Role::Server).map_err(error::of_datapath)?;
+        let is_successor = bequest.is_some();
+        let (datapath, yx_socket, members) = match bequest {
+            None => (Datapath::open(&config.settings, Role::Server), None, Vec::new()),
+            Some(Bequest { datapath, yx, members }) => {
+                (Datapath::on(datapath, &config.settings, Role::Server), yx, members)
+            }
+        };
+        let datapath = datapath.map_err(error::of_datapath)?;
+        let io = if datapath.has_xdp() { Io::Xdp } else { Io::Socket };
         let member = Member::of(&config, datapath.address())?;
         if let Some(member) = &member {
             services.insert(CLUSTER_SERVICE, Access::default(), member.cluster.service());
@@ -103,13 +108,25 @@ impl Node {
         let workers = Arc::new(workers.map_err(error::of_datapath)?);
         let slow = settings.slow_call;
         workers.each(move |_, endpoint| endpoint.report_calls(slow));
-        tracing::info!(address = %workers.address, io = %workers.mode().io(), workers = workers.count(), reason, "listening");
-        let yx = settings.yx.as_ref().map(|yx| Listener::start(yx, &settings, workers.clone()));
+        tracing::info!(address = %workers.address, %io, workers = workers.count(), reason, "listening");
+        let yx = settings
+            .yx
+            .as_ref()
+            .map(|yx| Listener::start(yx, &settings, workers.clone(), yx_socket));
         let yx = yx.transpose()?;
-        let cluster = member.map(|member| Driver::start(member, &settings, workers.clone()));
+        let cluster =
+            member.map(|member| Driver::start(member, &settings, workers.clone(), is_successor));
         let cluster = cluster.transpose().map_err(error::system)?;
         let following = Mutex::new(follow_keys(&config, &workers)?);
-        Ok(Self { following, cluster, yx, workers, settings, clients: AtomicUsize::new(0) })
+        Ok(Self {
+            following,
+            cluster,
+            yx,
+            workers,
+            settings,
+            members: Mutex::new(members),
+            clients: AtomicUsize::new(0),
+        })
     }
 
     /// The address that it is bound to.
@@ -317,28 +334,74 @@ impl Node {
         self.settings.drain_timeout
     }
 
+    /// Sends its clients elsewhere, and returns what tells when it has finished their work.
+    pub fn begin_drain(&self) -> Drain<'_> {
+        self.yx.iter().for_each(Listener::refuse);
+        self.cluster().iter().for_each(Cluster::leave);
+        Drain::begin(&self.workers, self.cluster())
+    }
+
     /// Sends its clients elsewhere, and waits until all that it accepted has been answered or passed
     /// on, and every answer acknowledged. Returns `false` if `timeout` came first.
     pub fn drain(&self, timeout: Duration) -> bool {
-        let start = Instant::now();
-        self.yx.iter().for_each(Listener::refuse);
-        self.cluster().iter().for_each(Cluster::leave);
-        self.workers.each(|_, endpoint| endpoint.drain());
-        let mut last_request = (None, start);
-        loop {
-            let forwarding = self.cluster().is_some_and(|cluster| cluster.is_forwarding());
-            let workers = self.workers.each(Unfinished::of);
-            let requests = Some(workers.iter().map(|worker| worker.requests).sum::<u64>());
-            if requests != last_request.0 {
-                last_request = (requests, Instant::now());
-            }
-            let is_busy = forwarding || workers.iter().any(|worker| worker.is_busy);
-            let is_quiet = last_request.1.elapsed() >= QUIET
-                || !workers.iter().any(|worker| worker.has_clients);
-            if (is_quiet && !is_busy) || start.elapsed() >= timeout {
-                return !is_busy;
-            }
-            std::thread::sleep(DRAIN_POLL);
-        }
+        let deadline = Instant::now() + timeout;
+        self.begin_drain().wait(deadline)
+    }
+}
+
+/// Upgrades. The old process calls `bequeath` and `stop_reading`, and then `retire` or `reclaim`.
+/// The new one calls `succeed`, and `take_over` once the old has stopped reading.
+impl Node {
+    /// Returns what a successor needs, and goes on serving through its sockets. `abandoned` runs once
+    /// no successor is left to pass it its datagrams.
+    pub fn bequeath(&self, abandoned: impl FnOnce() + Send + 'static) -> Result<Bequest, Error> {
+        let yx = self.yx.as_ref().map(Listener::socket).transpose().map_err(error::system)?;
+        let members = self.cluster().map(|cluster| cluster.bequest()).unwrap_or_default();
+        let datapath = self.workers.bequeath(abandoned).map_err(error::of_datapath)?;
+        Ok(Bequest { datapath, yx, members })
+    }
+
+    /// Leaves the port to its successor.
+    pub fn stop_reading(&self) {
+        self.workers.set_reading(false);
+    }
+
+    /// Serves as before, since its successor has failed.
+    pub fn reclaim(&self, links: Vec<XdpLink>) -> Result<(), Error> {
+        self.workers.reclaim(links).map_err(error::of_datapath)
+    }
+
+    /// Sends its clients to its successor, and returns what tells when it has finished their work.
+    pub fn retire(&self) -> Drain<'_> {
+        self.yx.iter().for_each(Listener::stop_reading);
+        self.cluster().iter().for_each(Cluster::mute);
+        self.workers.retire();
+        Drain::begin(&self.workers, self.cluster())
+    }
+
+    /// Starts on the port of the process that has made `bequest`, and reads nothing from it yet.
+    pub fn succeed(
+        config: NodeConfig,
+        services: Services,
+        bequest: Bequest,
+    ) -> Result<Self, Error> {
+        Self::start_with(config, services, Some(bequest))
+    }
+
+    /// Begins to serve in its predecessor's place.
+    pub fn take_over(&self) -> Result<(), Error> {
+        self.workers.take_over().map_err(error::of_datapath)?;
+        let members =
+            std::mem::take(&mut *self.members.lock().unwrap_or_else(PoisonError::into_inner));
+        self.cluster()
+            .into_iter()
+            .zip([members])
+            .for_each(|(cluster, members)| cluster.resume(members));
+        Ok(())
+    }
+
+    /// The earlier processes that are still finishing their work.
+    pub fn predecessors(&self) -> Vec<Predecessor> {
+        self.workers.predecessors()
     }
 }

@@ -57,6 +57,7 @@ impl Listener {
         yx: &Yx,
         config: &Config,
         workers: Arc<Workers<WorkerState>>,
+        inherited: Option<UdpSocket>,
     ) -> Result<Self, Error> {
         let keys = yx.load_keys().map_err(error::config)?;
         let routes = yx.routes(config).map_err(error::config)?;
@@ -67,7 +68,10 @@ impl Listener {
             tracing::warn!(file = %file.display(), "every user can read this YX key; run chmod o-r on it");
         }
         let guid = yx.guid.map_or_else(Guid::random, Ok).map_err(error::system)?;
-        let socket = Arc::new(socket::bind(yx.listen).map_err(error::system)?);
+        let inherited =
+            inherited.filter(|socket| socket.local_addr().is_ok_and(|own| own == yx.listen));
+        let socket =
+            Arc::new(inherited.map_or_else(|| socket::bind(yx.listen), Ok).map_err(error::system)?);
         socket.set_nonblocking(true).map_err(error::system)?;
         let sender = YxSender::on(socket.clone(), (guid, keys.of(guid).clone()), yx.to());
         let sender = YxSender { options: yx.options(), ..sender.map_err(error::system)? };
@@ -105,6 +109,16 @@ impl Listener {
         state
     }
 
+    pub fn socket(&self) -> std::io::Result<UdpSocket> {
+        self.socket.try_clone()
+    }
+
+    /// Leaves what comes from now on in the socket. It can still send.
+    pub fn stop_reading(&self) {
+        lock(&self.state).stop = true;
+        self.from_rings.waker.wake();
+    }
+
     /// Sheds every message from now on.
     pub fn refuse(&self) {
         lock(&self.state).draining = true;
@@ -126,8 +140,7 @@ impl Listener {
 impl Drop for Listener {
     fn drop(&mut self) {
         *self.sender.outlet() = None;
-        lock(&self.state).stop = true;
-        self.from_rings.waker.wake();
+        self.stop_reading();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }

@@ -48,6 +48,11 @@ impl Endpoint {
         self.context.resources.observer.called.tallies()
     }
 
+    /// Whether a call of a channel that has a label is open.
+    pub fn has_counted_calls(&self) -> bool {
+        self.context.resources.observer.called.has_open()
+    }
+
     /// Has some of the calls that fail, or take at least `slow`, [reported](crate::Handler::report).
     pub fn report_calls(&mut self, slow: Duration) {
         self.context.resources.observer.report_from(slow);

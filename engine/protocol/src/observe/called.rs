@@ -76,6 +76,10 @@ impl Called {
         }
     }
 
+    pub fn has_open(&self) -> bool {
+        !self.open.is_empty()
+    }
+
     pub fn on_stream_begun(&mut self, token: u64) {
         self.open.get_mut(&token).into_iter().for_each(|open| open.is_stream = true);
     }
