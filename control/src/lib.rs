@@ -4,6 +4,7 @@
 
 mod calls;
 mod exposition;
+mod listeners;
 mod messages;
 mod metrics;
 mod socket;
@@ -11,11 +12,12 @@ mod socket_file;
 mod tunnels;
 
 pub use calls::Calls;
+pub use listeners::{Listeners, Listening};
 pub use messages::{
-    CertificateStatus, Command, Peer, Reductions, Reloaded, Session, SessionPage, Status,
-    WorkerStatus,
+    CertificateStatus, Command, NotUpgraded, Peer, Reductions, Reloaded, Session, SessionPage,
+    Status, Upgraded, WorkerStatus,
 };
 pub use metrics::MetricsEndpoint;
 pub use socket::{Control, Refusal, ask, is_running};
-pub use socket_file::{SocketFile, connect};
+pub use socket_file::connect;
 pub use tunnels::Tunnel;

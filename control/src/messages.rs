@@ -25,6 +25,9 @@ pub enum Command {
     ReloadKeys,
     /// Finish accepted work and exit.
     Drain,
+    /// Start the binary that is now at the node's path, and leave the node to it. Answered with
+    /// [`Upgraded`] or [`NotUpgraded`].
+    Upgrade,
     /// Switch to this back end. Answered with a [`Status`].
     Io(String),
     /// Answered with each [`Peer`] of its cluster.
@@ -43,6 +46,12 @@ pub enum Command {
 pub struct Status {
     /// The node's version.
     pub version: String,
+    /// Its process. A node of release 2 does not say, and cannot be upgraded in place.
+    #[serde(default)]
+    pub pid: Option<u32>,
+    /// The processes from before an upgrade that are still finishing their work.
+    #[serde(default)]
+    pub predecessors: Vec<u32>,
     /// The address that it is bound to.
     pub listen: SocketAddr,
     /// The address of its metrics endpoint.
@@ -197,4 +206,24 @@ pub struct Peer {
 pub struct Reloaded {
     /// Settings that differ in the file, and keep their old value until the node is restarted.
     pub needs_restart: Vec<String>,
+}
+
+/// The outcome of an upgrade that has succeeded.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Upgraded {
+    /// The process that serves now.
+    pub pid: u32,
+    /// Its version.
+    pub version: String,
+    /// The process that it has replaced.
+    pub previous_pid: u32,
+}
+
+/// Why an upgrade has failed. The old process goes on serving.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NotUpgraded {
+    /// In words.
+    pub cause: String,
+    /// Whether the configuration is at fault.
+    pub is_usage: bool,
 }

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -11,32 +12,35 @@ use hyper::{Method, Response, StatusCode, Uri, header};
 use hyper_util::rt::TokioIo;
 use tokio::sync::Notify;
 
-use crate::Status;
 use crate::exposition::exposition;
+use crate::{Listeners, Listening, Status};
 
 /// Further connections wait to be accepted. Each gets one answer, within the time limit.
 const MAX_CONNECTIONS: usize = 64;
 const TIME_LIMIT: Duration = Duration::from_secs(5);
+const LAST_ANSWERS: Duration = Duration::from_secs(1);
 
 /// The HTTP listener.
 pub struct MetricsEndpoint {
-    listener: TcpListener,
+    listening: Arc<Listening>,
     stop: Notify,
 }
 
 impl MetricsEndpoint {
     /// Claims the port.
-    pub fn bind(address: SocketAddr) -> io::Result<Self> {
-        let listener = TcpListener::bind(address).map_err(|error| {
-            io::Error::other(format!("cannot serve metrics on {address}: {error}"))
-        })?;
-        listener.set_nonblocking(true)?;
-        Ok(Self { listener, stop: Notify::new() })
+    pub fn bind(listeners: &Listeners, address: SocketAddr) -> io::Result<Self> {
+        let bound =
+            listeners.tcp(&format!("metrics {address}"), || Ok(vec![TcpListener::bind(address)?]));
+        let failed =
+            |error| io::Error::other(format!("cannot serve metrics on {address}: {error}"));
+        let listening = bound.map_err(failed)?.swap_remove(0);
+        listening.socket().set_nonblocking(true)?;
+        Ok(Self { listening, stop: Notify::new() })
     }
 
     /// Where it listens.
     pub fn address(&self) -> Option<SocketAddr> {
-        self.listener.local_addr().ok()
+        self.listening.socket().local_addr().ok()?.as_socket()
     }
 
     /// Answers until [`MetricsEndpoint::stop`]. `is_ready` says whether the service with a name can
@@ -57,11 +61,11 @@ impl MetricsEndpoint {
             tokio::time::timeout(TIME_LIMIT, connection)
         };
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let listener = tokio::net::TcpListener::from_std(self.listener.try_clone()?)?;
+            let listener = tokio::net::TcpListener::from_std(self.listening.socket().try_clone()?.into())?;
             let mut open = FuturesUnordered::new();
             loop {
                 tokio::select! {
-                    () = self.stop.notified() => return Ok(()),
+                    () = self.stop.notified() => break,
                     Some(_) = open.next() => {}
                     accepted = listener.accept(), if open.len() < MAX_CONNECTIONS => match accepted {
                         Ok((stream, _)) => open.push(answer(stream)),
@@ -69,6 +73,9 @@ impl MetricsEndpoint {
                     },
                 }
             }
+            // A probe that was accepted just before an upgrade must not fail.
+            let _ = tokio::time::timeout(LAST_ANSWERS, open.count()).await;
+            Ok(())
         })
     }
 

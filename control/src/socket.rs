@@ -1,8 +1,9 @@
 //! The control socket: one line of JSON to a running node, and one line back.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::{Command, SocketFile, connect};
+use crate::{Command, Listeners, Listening, connect};
 
 /// The longest line in either direction: room for the largest broadcast, in base64.
 const MAX_LINE: u64 = 12 << 20;
@@ -20,27 +21,26 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A node's end of the control socket.
 pub struct Control {
-    _file: SocketFile,
-    listener: UnixListener,
+    listening: Arc<Listening>,
     stopping: AtomicBool,
 }
 
 impl Control {
     /// Listens at `path`, for the owner, root and the members of `group` alone.
-    pub fn bind(path: &Path, group: Option<u32>) -> io::Result<Self> {
-        let (file, listener) =
-            SocketFile::bind(path, if group.is_some() { 0o660 } else { 0o600 }, group)?;
-        Ok(Self { _file: file, listener, stopping: AtomicBool::new(false) })
+    pub fn bind(listeners: &Listeners, path: &Path, group: Option<u32>) -> io::Result<Self> {
+        let listening = listeners.unix(path, if group.is_some() { 0o660 } else { 0o600 }, group)?;
+        Ok(Self { listening, stopping: AtomicBool::new(false) })
     }
 
-    /// Answers commands until [`Control::stop`].
+    /// Answers commands until [`Control::stop`], or until one has handed the socket over.
     pub fn serve<E: ToString>(&self, mut handle: impl FnMut(Command) -> Result<Value, E>) {
-        while !self.stopping.load(Ordering::Acquire) {
-            let Ok((stream, _)) = self.listener.accept() else {
+        while !self.stopping.load(Ordering::Acquire) && !self.listening.is_shared() {
+            let Ok((socket, _)) = self.listening.socket().accept() else {
                 // Out of descriptors, most likely; they may come back.
                 std::thread::sleep(Duration::from_millis(20));
                 continue;
             };
+            let stream = UnixStream::from(socket);
             let command = read_line(&stream, CLIENT_TIMEOUT)
                 .map_err(|error| format!("the node cannot read the command: {error}"));
             let answer =
@@ -54,7 +54,9 @@ impl Control {
     pub fn stop(&self) {
         self.stopping.store(true, Ordering::Release);
         // This works even if someone has deleted the file, which a connection would not.
-        let _ = socket2::SockRef::from(&self.listener).shutdown(std::net::Shutdown::Both);
+        if !self.listening.is_shared() {
+            let _ = self.listening.socket().shutdown(std::net::Shutdown::Both);
+        }
     }
 }
 
