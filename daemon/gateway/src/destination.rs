@@ -173,11 +173,19 @@ pub(crate) struct Routes {
     pub current: Arc<[Target]>,
     /// `None` closes the socket. The sender sees by the receivers whether anything is unfinished.
     pub changes: watch::Receiver<Option<Arc<[Target]>>>,
+    /// Whether another process accepts the socket's new connections.
+    pub is_handed_over: watch::Receiver<bool>,
 }
 
 impl Routes {
     pub fn of(&self, worker: usize) -> &Arc<Route> {
         self.current[0].route(worker)
+    }
+
+    /// Waits until another process accepts the socket's new connections.
+    pub fn handed_over(&self) -> impl Future<Output = ()> + use<> {
+        let mut is_handed_over = self.is_handed_over.clone();
+        async move { drop(is_handed_over.wait_for(|&is_so| is_so).await) }
     }
 
     /// Waits for the next routes. Returns `false` once the socket is to close.

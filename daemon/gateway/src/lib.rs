@@ -31,6 +31,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use wsmp_config::{Config, ServerAddress, Service, SocketAddress, Upstream};
+use wsmp_control::Listeners;
 use wsmp_node::{Access, Counter, Error, Node, Services, error};
 
 use crate::counters::{GatewayCounter, SharedCounters};
@@ -210,16 +211,28 @@ impl Gateway {
     pub fn set_outbounds(
         &self,
         config: &Config,
-        node: &Node,
+        (node, listeners): (&Node, &Listeners),
         apply: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut outbounds = self.outbounds.lock().unwrap_or_else(PoisonError::into_inner);
-        let prepared = outbounds.prepare(config, node, &self.runtime, &self.tunnels)?;
+        let prepared =
+            outbounds.prepare(config, node, &self.runtime, (&self.tunnels, listeners))?;
         apply().map(|()| outbounds.apply(prepared, &self.runtime, &self.counters, &self.workers))
     }
 
-    /// Drains `node`, and carries out what applications have written to the outbound sockets.
-    /// Returns whether that was all done within `timeout`.
+    /// Leaves new connections to the process that has taken the outbound sockets over. HTTP clients
+    /// are asked to connect anew, and all other connections go on.
+    pub fn hand_over(&self) {
+        self.outbounds.lock().unwrap_or_else(PoisonError::into_inner).hand_over();
+    }
+
+    /// Whether, after [`Gateway::hand_over`], an application is still connected to an outbound.
+    pub fn has_connections(&self) -> bool {
+        !self.outbounds.lock().unwrap_or_else(PoisonError::into_inner).are_idle()
+    }
+
+    /// Drains `node`. The outbound sockets serve for as long as that lasts and applications keep calling.
+    /// Then it carries out what has been written to them. Returns whether that was all done within `timeout`.
     pub fn drain(&self, node: &Node, timeout: Duration) -> bool {
         let start = std::time::Instant::now();
         let left = || timeout.saturating_sub(start.elapsed());
@@ -232,7 +245,7 @@ impl Gateway {
             self.runtime.block_on(async { tokio::time::timeout(timeout, closed).await }).is_ok()
         };
         close(true, LAST_BROADCASTS.min(timeout / 2));
-        let served = node.drain(left().saturating_sub(timeout / 10));
+        let served = node.begin_drain().with_outbounds().wait(start + (timeout - timeout / 10));
         served & close(false, left()) & close(true, left())
     }
 

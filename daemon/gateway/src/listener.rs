@@ -1,16 +1,19 @@
 //! Accepting applications at an `[[outbound]]`, on a Unix or a TCP socket.
 
 use std::io;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::os::fd::{AsRawFd, RawFd};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use socket2::{SockRef, Socket};
-use tokio::net::{TcpListener, UnixListener};
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use wsmp_config::SocketAddress;
-use wsmp_control::SocketFile;
+use wsmp_control::{Listeners, Listening};
 
 use crate::destination::Routes;
 use crate::dial::KEEPALIVE;
@@ -25,38 +28,58 @@ pub(crate) struct Accepted {
     pub place: Option<OwnedSemaphorePermit>,
 }
 
-pub(crate) enum Listener {
-    Unix {
-        listener: UnixListener,
-        _file: SocketFile,
-    },
-    /// One for each address that its name stands for.
-    Tcp(Vec<TcpListener>),
+/// A Unix socket, or a TCP socket for each address that a name stands for.
+pub(crate) struct Listener(Vec<AsyncFd<Shared>>);
+
+struct Shared(Arc<Listening>);
+
+impl AsRawFd for Shared {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.socket().as_raw_fd()
+    }
+}
+
+impl Shared {
+    fn accept(&self) -> io::Result<Socket> {
+        let (socket, peer) = self.0.socket().accept()?;
+        socket.set_nonblocking(true)?;
+        if !peer.is_unix() {
+            socket.set_tcp_nodelay(true)?;
+        }
+        Ok(socket)
+    }
 }
 
 impl Listener {
     /// Whoever can connect calls with this node's key, so a Unix socket is for its user and group.
-    pub fn bind(address: &SocketAddress) -> io::Result<Self> {
-        match address {
-            SocketAddress::Unix(path) => {
-                let (file, listener) = SocketFile::bind(path, 0o660, None)?;
-                listener.set_nonblocking(true)?;
-                Ok(Self::Unix { listener: UnixListener::from_std(listener)?, _file: file })
+    pub fn bind(listeners: &Listeners, address: &SocketAddress) -> io::Result<Self> {
+        let sockets = match address {
+            SocketAddress::Unix(path) => vec![listeners.unix(path, 0o660, None)?],
+            SocketAddress::Tcp(address) => {
+                listeners.tcp(address.trim(), || bind_all(address)).map_err(|error| {
+                    io::Error::other(format!("cannot listen on {address}: {error}"))
+                })?
             }
-            SocketAddress::Tcp(address) => bind_all(address)
-                .map(Self::Tcp)
-                .map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}"))),
-        }
+        };
+        let register = |listening: Arc<Listening>| {
+            listening.socket().set_nonblocking(true)?;
+            #[expect(unsafe_code, reason = "tokio has no safe way to register a descriptor")]
+            // SAFETY: `Shared` keeps its socket open, and nothing replaces that socket's descriptor.
+            Ok(unsafe { AsyncFd::register_with_interest(Shared(listening), Interest::READABLE) }?)
+        };
+        sockets.into_iter().map(register).collect::<io::Result<_>>().map(Self)
     }
 
-    /// Gives `serve` each connection, until `routes` close. It does not block, and tokio does not
+    /// Gives `serve` each connection, until `routes` close or are handed over. It does not block, and tokio does not
     /// know it. While `limit` are open, further ones wait to be accepted.
     pub async fn run(self, mut routes: Routes, limit: usize, serve: impl Fn(Accepted)) {
         let places = Arc::new(Semaphore::new(limit));
+        let mut handed_over = pin!(routes.handed_over());
         loop {
             let next = async { (places.clone().acquire_owned().await.ok(), self.accept().await) };
             tokio::select! {
                 biased;
+                () = &mut handed_over => return,
                 has_changed = routes.changed() => if !has_changed {
                     break;
                 },
@@ -76,42 +99,29 @@ impl Listener {
 
     /// Stops listening, and returns the connections that were waiting: they may hold messages.
     fn close(self) -> Vec<Socket> {
-        let sockets = match &self {
-            Self::Unix { listener, .. } => {
-                // This refuses new connections. On TCP it would also reset those that wait.
-                let _ = SockRef::from(listener).shutdown(std::net::Shutdown::Read);
-                vec![SockRef::from(listener)]
-            }
-            Self::Tcp(listeners) => listeners.iter().map(SockRef::from).collect(),
-        };
-        let accept = |socket: &Socket| -> io::Result<Socket> {
-            let waiting = socket.accept()?.0;
-            waiting.set_nonblocking(true)?;
-            match self {
-                Self::Unix { .. } => Ok(waiting),
-                Self::Tcp(_) => waiting.set_tcp_nodelay(true).map(|()| waiting),
-            }
-        };
         let mut waiting = Vec::new();
-        for socket in &sockets {
-            waiting.extend(std::iter::from_fn(|| accept(socket).ok()).take(MAX_BACKLOG));
+        for shared in self.0.iter().map(AsyncFd::get_ref).filter(|shared| !shared.0.is_shared()) {
+            // This refuses new connections. On TCP it would also reset those that wait.
+            if shared.0.socket().local_addr().is_ok_and(|address| address.is_unix()) {
+                let _ = shared.0.socket().shutdown(std::net::Shutdown::Read);
+            }
+            waiting.extend(std::iter::from_fn(|| shared.accept().ok()).take(MAX_BACKLOG));
         }
         waiting
     }
 
     async fn accept(&self) -> io::Result<Socket> {
-        match self {
-            Self::Unix { listener, .. } => Ok(listener.accept().await?.0.into_std()?.into()),
-            Self::Tcp(listeners) => {
-                let accepted = std::future::poll_fn(|context| {
-                    let mut polls = listeners.iter().map(|listener| listener.poll_accept(context));
-                    polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
-                });
-                let stream = accepted.await?.0;
-                stream.set_nodelay(true)?;
-                Ok(stream.into_std()?.into())
+        std::future::poll_fn(|context| {
+            for socket in &self.0 {
+                while let Poll::Ready(mut ready) = socket.poll_read_ready(context)? {
+                    if let Ok(accepted) = ready.try_io(|socket| socket.get_ref().accept()) {
+                        return Poll::Ready(accepted);
+                    }
+                }
             }
-        }
+            Poll::Pending
+        })
+        .await
     }
 }
 
@@ -123,13 +133,12 @@ fn bind_all(address: &str) -> io::Result<Vec<TcpListener>> {
     let mut listeners = Vec::new();
     let mut failure = io::Error::other("its name has no address");
     for record in records {
-        match std::net::TcpListener::bind(record) {
+        match TcpListener::bind(record) {
             Ok(listener) => {
                 // The connections inherit this.
                 SockRef::from(&listener).set_tcp_keepalive(&KEEPALIVE)?;
                 SockRef::from(&listener).listen(MAX_BACKLOG as i32)?;
-                listener.set_nonblocking(true)?;
-                listeners.push(TcpListener::from_std(listener)?);
+                listeners.push(listener);
             }
             Err(error) if is_foreign(&error) => failure = error,
             Err(error) => return Err(error),

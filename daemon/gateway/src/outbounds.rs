@@ -5,6 +5,7 @@ use std::sync::Arc;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, watch};
 use wsmp_config::{Config, Outbound};
+use wsmp_control::Listeners;
 use wsmp_node::{Error, Node, error};
 
 use crate::destination::{Routes, Target};
@@ -20,6 +21,7 @@ pub(crate) struct Outbounds {
     open: Vec<Open>,
     /// Those that were removed, and may still be carrying out what was written to them.
     closing: Vec<Open>,
+    is_handed_over: watch::Sender<bool>,
 }
 
 /// One socket.
@@ -63,7 +65,7 @@ impl Outbounds {
         config: &Config,
         node: &Node,
         runtime: &Handle,
-        tunnels: &Tunnels,
+        (tunnels, listeners): (&Tunnels, &Listeners),
     ) -> Result<Vec<Prepared>, Error> {
         let _inside = runtime.enter();
         let mut unclaimed: Vec<_> = self.open.iter().collect();
@@ -91,7 +93,7 @@ impl Outbounds {
             let is_unchanged = old.is_some_and(|old| {
                 old.targets.iter().map(first_route).eq(targets.iter().map(first_route))
             });
-            let listener = old.is_none().then(|| Listener::bind(&address));
+            let listener = old.is_none().then(|| Listener::bind(listeners, &address));
             let routes = old.map(|old| old.routes.clone()).unwrap_or_default();
             let listener = listener.transpose().map_err(error::system)?;
             Ok(Prepared { open: Open { targets, routes }, is_unchanged, listener })
@@ -117,7 +119,9 @@ impl Outbounds {
             let current = open.targets.clone();
             match listener {
                 Some(listener) => {
-                    let routes = Routes { current, changes: open.routes.subscribe() };
+                    let is_handed_over = self.is_handed_over.subscribe();
+                    let routes =
+                        Routes { current, changes: open.routes.subscribe(), is_handed_over };
                     runtime.spawn(accept(listener, routes, workers.clone(), counters.clone()));
                 }
                 None if is_unchanged => {}
@@ -125,6 +129,16 @@ impl Outbounds {
             }
             self.open.push(open);
         }
+    }
+
+    /// Stops accepting. The connections that are open go on.
+    pub fn hand_over(&self) {
+        self.is_handed_over.send_replace(true);
+    }
+
+    /// Whether it neither accepts nor has a connection.
+    pub fn are_idle(&self) -> bool {
+        self.open.iter().chain(&self.closing).all(|open| open.routes.is_closed())
     }
 
     /// Closes the sockets that broadcast, or the others, and returns what shows when they are done.

@@ -144,7 +144,7 @@ fn the_bridges() {
     gateway.attach(&node).unwrap();
     let mut settings = settings;
     settings.outbounds[0].to = wsmp_config::Destination::Nodes(vec![node.address().to_string()]);
-    gateway.set_outbounds(&settings, &node, || Ok(())).unwrap();
+    gateway.set_outbounds(&settings, (&node, &Default::default()), || Ok(())).unwrap();
 
     let mut caller = BufReader::new(UnixStream::connect(folder.path().join("out.sock")).unwrap());
     for (size, in_flight) in [(64, 1), (64, 256), (16_000, 2)] {

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
 use hyper::body::{Body as _, Incoming};
-use hyper::header::CONTENT_LENGTH;
+use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
 use hyper::service::service_fn;
 use hyper::upgrade::OnUpgrade;
 use hyper::{Method, Request, Response, StatusCode, Version};
@@ -37,6 +37,9 @@ struct Client {
     socket: Arc<ClientSocket>,
     is_gone: watch::Sender<bool>,
     counters: SharedCounters,
+    /// Another process accepts new connections, so each response is the last of HTTP/1.
+    is_handed_over: watch::Receiver<bool>,
+    has_spoken_http2: watch::Sender<bool>,
     /// What follows once hyper has let the connection go.
     sequel: Mutex<Option<(OnUpgrade, Sequel)>>,
 }
@@ -56,8 +59,16 @@ pub(crate) async fn serve(accepted: Accepted, worker: usize, counters: SharedCou
     let (mut stream, socket) = client_socket::split(stream);
     let targets = Mutex::new(routes.current.clone());
     let is_gone = watch::Sender::new(false);
-    let client =
-        Arc::new(Client { worker, targets, socket, is_gone, counters, sequel: None.into() });
+    let client = Arc::new(Client {
+        worker,
+        targets,
+        socket,
+        is_gone,
+        counters,
+        is_handed_over: routes.is_handed_over.clone(),
+        has_spoken_http2: watch::Sender::new(false),
+        sequel: None.into(),
+    });
     loop {
         client.speak_http(stream, &mut routes).await;
         let Some((upgrade, sequel)) = lock(&client.sequel).take() else { return };
@@ -101,12 +112,23 @@ impl Client {
         let mut connection =
             pin!(builder.serve_connection_with_upgrades(stream.into_io(), service));
         let mut departure = pin!(self.socket.departure());
+        // GOAWAY tells a client which requests to send again. HTTP/1 has nothing like it, so closing an
+        // idle connection could fail the request that crosses it.
+        let handed_over = routes.handed_over();
+        let mut goes_away = pin!(async {
+            handed_over.await;
+            drop(self.has_spoken_http2.subscribe().wait_for(|&has| has).await);
+        });
         let mut is_closing = false;
         let ended = loop {
             tokio::select! {
                 biased;
                 ended = &mut connection => break ended,
                 () = &mut departure => break Err("the client has gone".into()),
+                () = &mut goes_away, if !is_closing => {
+                    connection.as_mut().graceful_shutdown();
+                    is_closing = true;
+                }
                 has_changed = routes.changed(), if !is_closing => if has_changed {
                     *lock(&self.targets) = routes.current.clone();
                 } else {
@@ -131,9 +153,18 @@ impl Client {
         let (request, uploading) = self.socket.accept(request);
         Box::pin(async move {
             let version = request.version();
+            if version == Version::HTTP_2 && !*self.has_spoken_http2.borrow() {
+                self.has_spoken_http2.send_replace(true);
+            }
             let mut response = self.exchange(request).await;
             drop(uploading);
             fit(&mut response, version, &self.socket);
+            if version < Version::HTTP_2
+                && *self.is_handed_over.borrow()
+                && lock(&self.sequel).is_none()
+            {
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+            }
             if response.headers().contains_key("wsmp-error") {
                 self.counters.count(GatewayCounter::OutboundFailed);
             }
