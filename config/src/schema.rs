@@ -166,6 +166,8 @@ pub struct Config {
     pub hellos_per_source: u32,
     #[serde(deserialize_with = "duration")]
     pub drain_timeout: Duration,
+    #[serde(deserialize_with = "duration")]
+    pub upgrade_timeout: Duration,
     #[serde(with = "Transport")]
     pub transport: Settings,
     #[serde(with = "Limits")]
@@ -317,6 +319,7 @@ impl Default for Config {
             deny_from: Vec::new(),
             hellos_per_source: 50_000,
             drain_timeout: Duration::from_secs(10),
+            upgrade_timeout: Duration::from_secs(600),
             transport: Settings::default(),
             limits: wsmp_protocol::Limits::default(),
             certificate: None,

@@ -94,6 +94,7 @@ impl Config {
         let client = &self.client;
         within("spin", self.spin, Duration::ZERO..=DAY)?;
         within("drain_timeout", self.drain_timeout, Duration::ZERO..=DAY)?;
+        within("upgrade_timeout", self.upgrade_timeout, Duration::ZERO..=7 * DAY)?;
         within("transport.frame_size", transport.first_frame_size(), MIN_FRAME..=MAX_FRAME)?;
         if let Some(size) = transport.segment_size {
             within("transport.segment_size", size, Sizes::RANGE)?;

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use wsmp::ErrorKind;
 use wsmp_config::{ServerAddress, values};
+use wsmp_control::NotUpgraded;
 
 pub struct Failure {
     code: u8,
@@ -24,6 +25,10 @@ impl Failure {
 
     pub fn usage(message: impl Display) -> Self {
         Self { code: 2, message: message.to_string() }
+    }
+
+    pub fn is_usage(&self) -> bool {
+        self.code == 2
     }
 
     pub fn unreadable(path: &Path, error: io::Error) -> Self {
@@ -93,5 +98,11 @@ impl From<wsmp_config::Error> for Failure {
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
         Self::at_run_time(error)
+    }
+}
+
+impl From<Failure> for NotUpgraded {
+    fn from(failure: Failure) -> Self {
+        Self { is_usage: failure.is_usage(), cause: failure.message }
     }
 }

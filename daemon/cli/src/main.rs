@@ -9,6 +9,8 @@ mod failure;
 mod log;
 mod output;
 mod setup;
+mod supervisor;
+mod upgrade;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -110,6 +112,9 @@ enum Command {
     /// Apply the configuration's services, outbounds, keys, limits and prefixes to the running node
     #[command(after_help = "Example:\n  wsmp config check && wsmp reload")]
     Reload(Format),
+    /// Replace the running node's process with the binary that is now at its path, and fail no call
+    #[command(after_help = "Example:\n  install wsmp /usr/local/bin/wsmp && wsmp upgrade")]
+    Upgrade(Format),
     /// Have the running node finish its work, send its clients elsewhere and exit
     Drain,
     /// Switch the running node's back end, with its sessions intact
@@ -157,6 +162,7 @@ fn main() -> ExitCode {
         Command::Yx(command) => yx::run(config, command),
         Command::Identity(format) => identity::run(config, format),
         Command::Reload(format) => live::reload(config, format),
+        Command::Upgrade(format) => live::upgrade(config, format),
         Command::Drain => live::drain(config),
         Command::Io(args) => live::switch(config, &args),
         Command::Config(command) => config::run(config, &command),

@@ -2,10 +2,11 @@
 
 mod heap;
 mod report;
+mod retiring;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::mpsc::Sender;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
@@ -15,14 +16,15 @@ use serde_json::{Value, json};
 use wsmp_config::Config;
 use wsmp_config::certificate::FollowedCertificate;
 use wsmp_config::keys::Secrets;
-use wsmp_control::{Command, Reloaded};
+use wsmp_control::{Command, Listeners, NotUpgraded, Reloaded};
 use wsmp_gateway::Gateway;
-use wsmp_node::{Node, NodeConfig};
+use wsmp_node::{Bequest, Node, NodeConfig};
 
 pub use self::heap::HeapTrimmer;
 pub use self::report::DropLog;
 use crate::failure::{Failure, Outcome};
 use crate::setup::Setup;
+use crate::upgrade::{Predecessor, Program};
 
 pub const NO_VALID_KEY: &str =
     "every key has expired or been revoked, so nobody can call this node";
@@ -33,12 +35,20 @@ pub enum Event {
     Reload,
     /// The next expiry may be sooner than it was.
     KeysChanged,
+    /// Another process serves the node now.
+    Upgraded,
+    /// The successor with this process id has gone, and so have any of its own.
+    Abandoned(u32),
 }
 
 pub struct Appliance {
     // Dropped in this order: what the bridges still hold fails while the workers can say so.
     gateway: Gateway,
     node: Node,
+    listeners: Listeners,
+    program: Program,
+    /// The process that it has handed the node over to, or 0.
+    successor: AtomicU32,
     path: PathBuf,
     /// The file as it was at the start, without the command line's overrides.
     as_written: Config,
@@ -69,11 +79,13 @@ pub fn control_group(settings: &Config) -> Outcome<Option<u32>> {
 }
 
 impl Appliance {
-    /// `prepare_gateway` runs first on the bridges' thread.
+    /// `prepare_gateway` runs first on the bridges' thread. With a `succession`, it returns once it
+    /// has taken over.
     pub fn start(
         setup: Setup,
         as_written: Config,
-        metrics: Option<SocketAddr>,
+        (listeners, metrics): (Listeners, Option<SocketAddr>),
+        succession: Option<(&Predecessor, Bequest)>,
         events: Sender<Event>,
         prepare_gateway: fn(),
     ) -> Outcome<Self> {
@@ -82,10 +94,20 @@ impl Appliance {
         let gateway = Gateway::start(prepare_gateway)?;
         let next_expiry = secrets.store.next_expiry(SystemTime::now());
         let config = NodeConfig::new(settings.clone(), secrets.keyring());
-        let node =
-            gateway.set_services(&settings.services, |services| Node::start(config, services))?;
+        let program = Program::of_this_process()?;
+        let (predecessor, bequest) = succession.unzip();
+        let node = gateway.set_services(&settings.services, |services| match bequest {
+            None => Node::start(config, services),
+            Some(bequest) => Node::succeed(config, services, bequest),
+        })?;
         gateway.attach(&node)?;
-        gateway.set_outbounds(&settings, &node, || Ok(()))?;
+        // Everything that can fail has been tried by then.
+        gateway.set_outbounds(&settings, (&node, &listeners), || {
+            let Some(predecessor) = predecessor else { return Ok(()) };
+            predecessor.relieve().map_err(wsmp_node::error::system)?;
+            node.take_over()
+        })?;
+        listeners.take_over();
         node.drop_privileges();
         warn_if_keyless(&secrets);
         let certificate = Mutex::new(secrets.certificate.clone());
@@ -93,6 +115,9 @@ impl Appliance {
         Ok(Self {
             gateway,
             node,
+            listeners,
+            program,
+            successor: AtomicU32::new(0),
             path,
             as_written,
             metrics,
@@ -112,6 +137,12 @@ impl Appliance {
         self.certificate.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Whether another process serves the node now. It waits for any upgrade that is under way.
+    pub fn is_replaced(&self) -> bool {
+        let _no_change_under_way = self.state();
+        self.successor.load(Ordering::Relaxed) != 0
+    }
+
     pub fn is_healthy(&self) -> bool {
         self.node.is_healthy() && self.gateway.is_healthy()
     }
@@ -127,15 +158,8 @@ impl Appliance {
             Command::HasKey(which) => json!(self.state().secrets.store.has(&which)),
             Command::Close(ids) => json!(self.node.close_sessions(ids)),
             Command::Reload => json!(self.reload()?),
-            Command::ReloadKeys => {
-                let mut state = self.state();
-                let mut secrets = state.settings.load_keys()?;
-                secrets.certificate = state.secrets.certificate.take();
-                secrets.store.log_changes(&state.secrets.store);
-                state.secrets = secrets;
-                self.apply_keys(&mut state);
-                Value::Null
-            }
+            Command::ReloadKeys => json!(self.reload_keys()?),
+            Command::Upgrade => json!(self.upgrade().map_err(NotUpgraded::from)),
             Command::Peers => {
                 json!(self.cluster()?.peers().into_iter().map(report::peer).collect::<Vec<_>>())
             }
@@ -179,7 +203,7 @@ impl Appliance {
     /// need a restart.
     fn apply_files(&self) -> Outcome<Vec<String>> {
         let mut state = self.state();
-        if self.draining.load(Ordering::Relaxed) {
+        if self.draining.load(Ordering::Relaxed) || self.successor.load(Ordering::Relaxed) != 0 {
             return Err(Failure::at_run_time("the node is stopping"));
         }
         let before = SystemTime::now();
@@ -192,7 +216,7 @@ impl Appliance {
         })?;
         let secrets = settings.load_secrets()?;
         let config = NodeConfig::new(settings.clone(), secrets.keyring());
-        self.gateway.set_outbounds(&settings, &self.node, || {
+        self.gateway.set_outbounds(&settings, (&self.node, &self.listeners), || {
             self.gateway
                 .set_services(&settings.services, |services| self.node.reload(config, services))
         })?;
@@ -205,6 +229,16 @@ impl Appliance {
         state.secrets = secrets;
         self.note_keys(&mut state, before);
         Ok(self.as_written.needs_restart(&file))
+    }
+
+    fn reload_keys(&self) -> Outcome {
+        let mut state = self.state();
+        let mut secrets = state.settings.load_keys()?;
+        secrets.certificate = state.secrets.certificate.take();
+        secrets.store.log_changes(&state.secrets.store);
+        state.secrets = secrets;
+        self.apply_keys(&mut state);
+        Ok(())
     }
 
     fn apply_keys(&self, state: &mut State) {
@@ -255,6 +289,13 @@ impl Appliance {
                 outbound_bytes = stats.request_bytes,
                 "`drain_timeout` has passed; unfinished requests and outbound messages are given up"
             );
+        }
+        // They share the port, which is to be free once this process has gone.
+        let predecessors = self.node.predecessors();
+        predecessors.iter().for_each(|predecessor| predecessor.dismiss());
+        let deadline = Instant::now() + Duration::from_secs(2);
+        for predecessor in predecessors {
+            predecessor.is_gone(deadline.saturating_duration_since(Instant::now()));
         }
     }
 }

@@ -43,6 +43,8 @@ impl Appliance {
         ];
         Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
+            pid: Some(std::process::id()),
+            predecessors: self.node.predecessors().iter().map(|earlier| earlier.pid).collect(),
             listen: self.node.address(),
             metrics: self.metrics,
             io: self.node.io().to_string(),

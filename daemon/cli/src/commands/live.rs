@@ -1,9 +1,9 @@
-//! `wsmp reload`, `wsmp drain` and `wsmp io`: changing a node while it runs.
+//! `wsmp reload`, `wsmp upgrade`, `wsmp drain` and `wsmp io`: changing a node while it runs.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use wsmp_control::{Command, Reloaded, Status};
+use wsmp_control::{Command, NotUpgraded, Reloaded, Status, Upgraded};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{self, Format};
@@ -28,6 +28,25 @@ pub fn reload(config: Option<&Path>, format: Format) -> Outcome {
                 names.join(", ")
             ),
         }
+    })
+}
+
+pub fn upgrade(config: Option<&Path>, format: Format) -> Outcome {
+    let node = Remote::find(config)?;
+    if node.status()?.pid.is_none() {
+        return Err(Failure::at_run_time(
+            "the running node is of a release that cannot hand over; restart it this once",
+        ));
+    }
+    let answer: Result<Upgraded, NotUpgraded> = node.ask(&Command::Upgrade)?;
+    let upgraded = answer.map_err(|NotUpgraded { cause, is_usage }| {
+        let message = format!("{cause}; the old process goes on serving");
+        if is_usage { Failure::usage(message) } else { Failure::at_run_time(message) }
+    })?;
+    format.print(&upgraded, || {
+        let Upgraded { pid, version, previous_pid } = &upgraded;
+        let version = wsmp_node::error::printable(version.as_bytes());
+        format!("Process {pid} serves, with wsmp {version}. Process {previous_pid} exits once it has finished its work.")
     })
 }
 

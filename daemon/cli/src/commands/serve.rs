@@ -5,7 +5,6 @@ use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use sd_notify::NotifyState;
 use signal_hook::consts::SIGHUP;
 use wsmp_control::{Control, MetricsEndpoint};
 use wsmp_node::host::privileges::{self, Capability, keep_only};
@@ -13,6 +12,8 @@ use wsmp_node::host::privileges::{self, Capability, keep_only};
 use crate::appliance::{self, Appliance, DropLog, Event, HeapTrimmer};
 use crate::failure::{Failure, Outcome};
 use crate::setup::{self, Placement, Setup};
+use crate::supervisor;
+use crate::upgrade::Predecessor;
 
 /// Root needs this to read keys, and reach applications' sockets, that belong to other users.
 const FILES: Capability = Capability::CAP_DAC_OVERRIDE;
@@ -27,6 +28,16 @@ pub struct Args {
 }
 
 pub fn run(config: Option<&Path>, args: Args) -> Outcome {
+    let mut predecessor = Predecessor::find()?;
+    let outcome = serve(config, args, &mut predecessor);
+    predecessor
+        .zip(outcome.as_ref().err())
+        .inspect(|(predecessor, failure)| predecessor.report(failure));
+    outcome
+}
+
+/// It takes `predecessor` once it serves.
+fn serve(config: Option<&Path>, args: Args, predecessor: &mut Option<Predecessor>) -> Outcome {
     let mut setup = Setup::load(config)?;
     let as_written = setup.settings.clone();
     setup.settings.listen = args.listen.unwrap_or(setup.settings.listen);
@@ -36,20 +47,27 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
     let (events, inbox) = mpsc::channel();
     forward_signals(events.clone())?;
 
+    let group = appliance::control_group(&settings)?;
+    let inherited = predecessor.as_ref().map(|predecessor| predecessor.inherit(settings.listen));
+    let (bequest, listeners) = inherited.transpose()?.unzip();
+    let listeners = listeners.unwrap_or_default();
     // The control socket comes first and goes last. Commands wait in it until the node can serve.
-    let control = Control::bind(&settings.control_socket, appliance::control_group(&settings)?)?;
-    let metrics = settings.metrics.map(MetricsEndpoint::bind).transpose()?;
-    let address = metrics.as_ref().and_then(MetricsEndpoint::address);
-    let node = Appliance::start(setup, as_written, address, events, || keep_only(&[FILES]))?;
+    let control = Control::bind(&listeners, &settings.control_socket, group)?;
+    let metrics =
+        settings.metrics.map(|address| MetricsEndpoint::bind(&listeners, address)).transpose()?;
+    let sockets = (listeners, metrics.as_ref().and_then(MetricsEndpoint::address));
+    let succession = predecessor.as_ref().zip(bequest);
+    let node =
+        Appliance::start(setup, as_written, sockets, succession, events, || keep_only(&[FILES]))?;
 
     let may_use_xdp = settings.interface.is_some() || !settings.listen.ip().is_unspecified();
     // No command is answered until every thread has dropped what it does not need.
     let unprivileged = std::sync::Barrier::new(3);
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            // Only this thread can set XDP up again, for `wsmp io xdp`.
+            // Only this thread can set XDP up again, for `wsmp io xdp` or in a successor.
             let xdp = if may_use_xdp { &privileges::XDP[..] } else { &[] };
-            keep_only(&[&[FILES], xdp].concat());
+            privileges::keep_for_successor(&[&[FILES], xdp].concat());
             unprivileged.wait();
             control.serve(|command| node.handle(command));
         });
@@ -63,10 +81,13 @@ pub fn run(config: Option<&Path>, args: Args) -> Outcome {
         });
         keep_only(&[FILES]);
         unprivileged.wait();
-        notify(NotifyState::Ready);
+        predecessor.take().map_or_else(supervisor::ready, Predecessor::dismiss);
         let outcome = supervise(&node, &inbox);
         control.stop();
         metrics.iter().for_each(MetricsEndpoint::stop);
+        if outcome.is_ok() && node.is_replaced() {
+            node.retire(&inbox);
+        }
         outcome
     })
 }
@@ -90,9 +111,10 @@ fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
     loop {
         match events.recv_timeout(node.expire_keys().min(Duration::from_secs(1))) {
             Ok(Event::Stop) => break,
+            Ok(Event::Upgraded) => return Ok(()),
             // It logs its own outcome.
             Ok(Event::Reload) => drop(node.reload()),
-            Ok(Event::KeysChanged) | Err(_) => {}
+            Ok(Event::KeysChanged | Event::Abandoned(_)) | Err(_) => {}
         }
         // Better gone, so that clients move and a supervisor restarts us, than half alive.
         if !node.is_healthy() {
@@ -105,15 +127,10 @@ fn supervise(node: &Appliance, events: &Receiver<Event>) -> Outcome {
         heap.observe(&status);
         drops.report(status);
     }
-    notify(NotifyState::Stopping);
+    if !node.is_replaced() {
+        supervisor::stopping();
+    }
     node.drain();
     drops.report_now(node.status());
     Ok(())
-}
-
-/// Tells systemd, if that is what started us.
-fn notify(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        tracing::warn!(%error, "cannot reach the supervisor at NOTIFY_SOCKET");
-    }
 }

@@ -29,6 +29,7 @@ fn describe(status: &Status) -> String {
     let headline = headline(status);
     let mut parts = vec![
         format!("{headline}\n{workers} worker(s), {sessions} session(s), {requests} request(s)\n"),
+        processes(status),
         certificate(status),
         calls("SERVICE", &status.services),
         calls("OUTBOUND", &status.outbounds),
@@ -39,6 +40,15 @@ fn describe(status: &Status) -> String {
     ];
     parts.retain(|part| !part.is_empty());
     parts.join("\n")
+}
+
+fn processes(status: &Status) -> String {
+    let earlier = Vec::from_iter(status.predecessors.iter().map(u32::to_string)).join(", ");
+    match status.pid {
+        None => String::new(),
+        Some(pid) if earlier.is_empty() => format!("process {pid}\n"),
+        Some(pid) => format!("process {pid}; still finishing since an upgrade: {earlier}\n"),
+    }
 }
 
 fn certificate(status: &Status) -> String {
