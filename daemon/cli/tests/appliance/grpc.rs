@@ -16,7 +16,7 @@ use crate::harness::{BACK_ENDS, Node, OUTBOUND, UPSTREAM, await_upstream, bridge
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/interop/interop.py");
 
 /// One whose threads are on `host`.
-fn runtime_on(host: &Host) -> Runtime {
+pub fn runtime_on(host: &Host) -> Runtime {
     host.enter(|| {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
     })

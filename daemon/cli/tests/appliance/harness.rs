@@ -6,6 +6,8 @@ use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::TempDir;
 use wsmp_testbed::{Host, INTERFACE, Lan, Process, run, wait_for};
@@ -22,6 +24,24 @@ pub struct Node<'a> {
     /// In place of `/etc/resolv.conf`.
     resolver: Option<PathBuf>,
     pub process: Option<Process>,
+    successor: Option<Successor>,
+}
+
+/// The process that an upgrade has started. It is no child of the test's.
+struct Successor(u32);
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        if is_running(self.0) {
+            let _ = kill(Pid::from_raw(self.0 as i32), Signal::SIGKILL);
+        }
+    }
+}
+
+/// Whether the process `pid` is there, and has not exited.
+pub fn is_running(pid: u32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| !status.contains("(zombie)"))
 }
 
 impl<'a> Node<'a> {
@@ -29,7 +49,14 @@ impl<'a> Node<'a> {
     pub fn new() -> Self {
         let directory = tempfile::tempdir().unwrap();
         run(Command::new(BINARY).arg("init").arg(directory.path())).unwrap();
-        Self { binary: BINARY.into(), directory, host: None, resolver: None, process: None }
+        Self {
+            binary: BINARY.into(),
+            directory,
+            host: None,
+            resolver: None,
+            process: None,
+            successor: None,
+        }
     }
 
     /// Runs its commands with another build of `wsmp`.
@@ -137,6 +164,7 @@ impl<'a> Node<'a> {
     /// Starts the node in place of any that runs, and returns its address once it answers `status`.
     pub fn serve(&mut self, arguments: &str) -> SocketAddr {
         self.process = None;
+        self.successor = None;
         let log = File::create(self.path("log")).unwrap();
         let mut process =
             Process::spawn(self.command(&format!("serve {arguments}")).stderr(log)).unwrap();
@@ -162,9 +190,23 @@ impl<'a> Node<'a> {
         self.process.take().unwrap().stop(signal).unwrap().code()
     }
 
+    /// Upgrades the node in place, and returns its new process.
+    #[track_caller]
+    pub fn upgrade(&mut self) -> u32 {
+        let pid = self.json("upgrade")["pid"].as_u64().unwrap() as u32;
+        // The one before ends by itself.
+        std::mem::forget(self.successor.replace(Successor(pid)));
+        pid
+    }
+
+    /// The process that serves.
+    pub fn pid(&self) -> u32 {
+        self.successor.as_ref().map_or_else(|| self.process.as_ref().unwrap().0.id(), |last| last.0)
+    }
+
     /// A figure of the running node's memory, such as `VmRSS`.
     pub fn mebibytes(&self, figure: &str) -> u64 {
-        let path = format!("/proc/{}/status", self.process.as_ref().unwrap().0.id());
+        let path = format!("/proc/{}/status", self.pid());
         let status = fs::read_to_string(path).unwrap();
         let line = status.lines().find(|line| line.starts_with(figure)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() >> 10

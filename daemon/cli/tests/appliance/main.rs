@@ -37,6 +37,7 @@ mod recovery;
 mod releases;
 mod sharing;
 mod tunnels;
+mod upgrades;
 mod web;
 mod xdp;
 mod yx;
