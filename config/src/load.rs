@@ -60,6 +60,7 @@ impl Config {
             socket.as_mut().or(tunnel.as_mut().and_then(SocketAddress::path_mut))
         });
         let optional = sockets.chain(&mut config.identity_file);
+        let optional = optional.chain(config.access_log.as_mut().filter(|path| *path != "-"));
         let optional = optional.chain(config.yx.iter_mut().flat_map(crate::yx::Yx::files));
         let optional = optional.chain(config.certificate.iter_mut().flat_map(Certificate::files));
         for file in optional.chain([&mut config.key_file, &mut config.control_socket]) {

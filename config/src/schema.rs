@@ -159,6 +159,8 @@ pub struct Config {
     pub log_level: String,
     #[serde(deserialize_with = "duration")]
     pub slow_call: Duration,
+    /// A file, or `-` for standard output.
+    pub access_log: Option<PathBuf>,
     #[serde(deserialize_with = "prefix_list")]
     pub(crate) allow_from: Vec<Prefix>,
     #[serde(deserialize_with = "prefix_list")]
@@ -315,6 +317,7 @@ impl Default for Config {
             log_format: LogFormat::Text,
             log_level: "info".to_owned(),
             slow_call: Duration::from_secs(1),
+            access_log: None,
             allow_from: Vec::new(),
             deny_from: Vec::new(),
             hellos_per_source: 50_000,

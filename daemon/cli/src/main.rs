@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod access_log;
 mod appliance;
 mod commands;
 mod content;
@@ -172,6 +173,7 @@ fn main() -> ExitCode {
         Command::Man { directory } => manual::pages(&directory),
     };
     let code = result.map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS);
+    access_log::flush();
     log::flush();
     code
 }

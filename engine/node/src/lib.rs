@@ -38,12 +38,13 @@ pub use error::{Error, ErrorKind};
 pub use fault::Fault;
 pub use handle::{Bequest, Drain, Node, SessionPage};
 pub use helpers::Permit;
+pub use reports::AccessLog;
 pub use response::Response;
 pub use serve::serve;
 pub use server::{Access, OwnedRequest, Reply, Request, Responder, Service, Services};
 pub use stats::{CallStats, Counter, Stats, counters};
 pub use stream::{CHUNK_BYTES, Message, StreamReceiver, StreamSender};
-pub use wsmp_protocol::{CallKind, Metadata, Metric, MetricKind, SessionInfo};
+pub use wsmp_protocol::{CallKind, CallReport, Metadata, Metric, MetricKind, SessionInfo};
 pub use yx::{YxMonitor, YxSender};
 
 debug_by_name!(

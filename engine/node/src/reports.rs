@@ -1,13 +1,16 @@
 //! Logging the workers' reports, on a thread that may block.
 
 use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use wsmp_datapath::{cpus, privileges};
 use wsmp_protocol::certificate::{RefusedCertificate, SpiffeId};
 use wsmp_protocol::{CallReport, Class, Report, Traceparent};
 
 use crate::{Error, error};
+
+/// It is given the calls that have ended in a worker's turn, on that worker, so it must not wait.
+pub type AccessLog = Arc<dyn Fn(Vec<CallReport>) + Send + Sync>;
 
 const MAX_WAITING: usize = 1024;
 
@@ -40,6 +43,7 @@ pub(crate) fn log(report: Report) -> bool {
 fn write(report: Report) {
     let call = match report {
         Report::Call(call) => call,
+        Report::Access(_) => return,
         Report::UnknownKey { from } => {
             return tracing::warn!(%from, "a handshake came under a key that this node does not hold");
         }
@@ -64,11 +68,13 @@ fn write(report: Report) {
         peer = call.peer.map(tracing::field::display),
         key = call.key,
         identity = call.identity.as_ref().map(SpiffeId::as_str),
+        method = call.details.method().map(error::printable),
+        path = call.details.path().map(error::printable),
         outcome = call.class.name(),
         seconds = call.duration.as_micros() as f64 / 1e6,
         cause = cause(&call),
-        traceparent = call.trace.as_ref().map(Traceparent::as_str),
-        skipped = (call.skipped > 0).then_some(call.skipped),
+        traceparent = call.details.trace.as_ref().map(Traceparent::as_str),
+        skipped = call.skipped.filter(|&skipped| skipped > 0),
         "{what}"
     );
 }

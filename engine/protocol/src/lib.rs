@@ -49,7 +49,7 @@ pub use crypto::entropy::Entropy;
 pub use endpoint::Endpoint;
 pub use keys::{Identity, Key, Keyring, PublicIdentity, Secret, ServerIdentity};
 pub use names::{Aliases, MAX_ALIASES};
-pub use observe::{CallReport, Class, Report, Tally, Traceparent};
+pub use observe::{CallReport, Class, Details, Report, Tally, Traceparent};
 pub use prefetch::Prefetch;
 pub use reply::{Reply, Request};
 pub use resources::Usage;

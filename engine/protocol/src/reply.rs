@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use crate::certificate::SpiffeId;
-use crate::observe::RequestSummary;
+use crate::observe::{Direction, RequestSummary, outline};
 use crate::origin::Origin;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
@@ -75,11 +75,24 @@ impl<'a> Reply<'a> {
         self.resources.answering.encoding
     }
 
-    /// Has any report of the request name the trace that its `metadata` says it belongs to.
+    /// Tells any report of the request about its `metadata`, and its length without that.
     #[inline(always)]
-    pub fn trace(&mut self, metadata: Metadata<'_>) {
-        if !metadata.is_empty() {
-            self.resources.observer.served.trace((&self.resources.answering).into(), metadata);
+    pub fn describe(&mut self, metadata: Metadata<'_>, len: usize) {
+        self.resources.observer.served.on_request(&self.resources.answering, metadata, len);
+    }
+
+    /// As [`Reply::describe`], for a request whose `content` has not been decoded.
+    pub fn describe_encoded(&mut self, content: Content<'_>) {
+        let (metadata, len) = outline(content);
+        self.describe(metadata, len);
+    }
+
+    #[inline(always)]
+    fn count_bytes(&mut self, len: usize) {
+        if self.resources.observer.logs_access() {
+            let Origin { session, id, .. } = self.resources.answering;
+            let outline = (Metadata::default(), len);
+            self.resources.observer.served.on_content((session, id), Direction::Response, outline);
         }
     }
 
@@ -88,6 +101,7 @@ impl<'a> Reply<'a> {
     pub fn send(mut self, content: Content<'_>) {
         let content = if self.resources.answering.one_way { Content::default() } else { content };
         if self.admit(content.bytes.len()) {
+            self.resources.observer.served.on_response(&self.resources.answering, content);
             self.push(Body::Response(content));
         }
     }
@@ -106,6 +120,7 @@ impl<'a> Reply<'a> {
                 content.fill(0);
                 write(content);
             });
+            self.count_bytes(len);
             self.succeed();
         }
     }
@@ -139,6 +154,7 @@ impl<'a> Reply<'a> {
         } else {
             let Origin { id, priority, .. } = self.resources.answering;
             let kind = (SegmentOf::Response, priority);
+            self.count_bytes(segments.bytes());
             self.outbox.push_segments(id, kind, segments, self.resources);
             self.succeed();
         }

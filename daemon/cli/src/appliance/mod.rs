@@ -22,6 +22,7 @@ use wsmp_node::{Bequest, Node, NodeConfig};
 
 pub use self::heap::HeapTrimmer;
 pub use self::report::DropLog;
+use crate::access_log;
 use crate::failure::{Failure, Outcome};
 use crate::setup::Setup;
 use crate::upgrade::{Predecessor, Program};
@@ -95,11 +96,13 @@ impl Appliance {
         let next_expiry = secrets.store.next_expiry(SystemTime::now());
         let config = NodeConfig::new(settings.clone(), secrets.keyring());
         let program = Program::of_this_process()?;
+        let access_log = settings.access_log.as_deref().map(access_log::open).transpose()?;
         let (predecessor, bequest) = succession.unzip();
         let node = gateway.set_services(&settings.services, |services| match bequest {
             None => Node::start(config, services),
             Some(bequest) => Node::succeed(config, services, bequest),
         })?;
+        node.set_access_log(access_log);
         gateway.attach(&node)?;
         // Everything that can fail has been tried by then.
         gateway.set_outbounds(&settings, (&node, &listeners), || {
@@ -215,6 +218,13 @@ impl Appliance {
             Failure::usage(format_args!("{cause}, {problem}"))
         })?;
         let secrets = settings.load_secrets()?;
+        let has_other_log = settings.access_log != state.settings.access_log;
+        let access_log = settings
+            .access_log
+            .as_deref()
+            .filter(|_| has_other_log)
+            .map(access_log::open)
+            .transpose()?;
         let config = NodeConfig::new(settings.clone(), secrets.keyring());
         self.gateway.set_outbounds(&settings, (&self.node, &self.listeners), || {
             self.gateway
@@ -222,6 +232,9 @@ impl Appliance {
         })?;
         if settings.client != state.settings.client {
             self.node.set_cluster_client(settings.client.clone());
+        }
+        if has_other_log {
+            self.node.set_access_log(access_log);
         }
         crate::log::set_level(&settings);
         secrets.store.log_changes(&state.secrets.store);

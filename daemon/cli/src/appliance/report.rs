@@ -23,8 +23,12 @@ impl Appliance {
         let mut counters = BTreeMap::new();
         let mut drops = BTreeMap::new();
         let mut help = BTreeMap::new();
-        for &wsmp::Counter { name, help: meaning, is_drop, value, .. } in
-            stats.counters.iter().chain(&self.gateway.counters()).chain(&crate::log::counters())
+        for &wsmp::Counter { name, help: meaning, is_drop, value, .. } in stats
+            .counters
+            .iter()
+            .chain(&self.gateway.counters())
+            .chain(&crate::log::counters())
+            .chain(&crate::access_log::counters())
         {
             if is_drop { &mut drops } else { &mut counters }.insert(name.to_owned(), value);
             help.insert(name, meaning);

@@ -22,7 +22,9 @@ use crate::key_file::FollowingKeys;
 use crate::resolver::Resolver;
 use crate::worker::WorkerState;
 use crate::yx::Listener;
-use crate::{Access, CallStats, Cluster, Error, NodeConfig, Services, Stats, YxSender, error};
+use crate::{
+    Access, AccessLog, CallStats, Cluster, Error, NodeConfig, Services, Stats, YxSender, error,
+};
 
 /// Sessions are listed this many at a time, so that a long listing does not delay traffic.
 const SESSIONS_PER_PAGE: usize = 256;
@@ -127,6 +129,14 @@ impl Node {
             members: Mutex::new(members),
             clients: AtomicUsize::new(0),
         })
+    }
+
+    /// Gives `log` every call that ends from now on.
+    pub fn set_access_log(&self, log: Option<AccessLog>) {
+        self.workers.each(move |state, endpoint| {
+            endpoint.log_access(log.is_some());
+            state.services.access_log = log;
+        });
     }
 
     /// The address that it is bound to.

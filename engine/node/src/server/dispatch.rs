@@ -62,6 +62,7 @@ pub struct Dispatcher {
     answers: Arc<Answers>,
     streams: Streams,
     counters: ServiceCounters,
+    pub(crate) access_log: Option<reports::AccessLog>,
 }
 
 impl Dispatcher {
@@ -78,6 +79,7 @@ impl Dispatcher {
             answers,
             streams,
             counters: ServiceCounters::default(),
+            access_log: None,
         };
         dispatcher.replace(services);
         dispatcher
@@ -201,7 +203,7 @@ impl Dispatcher {
         mut reply: Option<wsmp_protocol::Reply<'_>>,
     ) -> Disposition {
         if let Some(reply) = &mut reply {
-            reply.trace(request.metadata);
+            reply.describe(request.metadata, request.content.len());
         }
         let Some((entry, called)) = &mut self.entries[usize::from(id)] else {
             return Disposition::Failed;
@@ -299,13 +301,18 @@ impl Dispatcher {
 
 impl Handler for Dispatcher {
     #[inline(always)]
-    fn request(&mut self, request: wsmp_protocol::Request<'_>, reply: wsmp_protocol::Reply<'_>) {
+    fn request(
+        &mut self,
+        request: wsmp_protocol::Request<'_>,
+        mut reply: wsmp_protocol::Reply<'_>,
+    ) {
         let wsmp_protocol::Request { service, content, .. } = request;
         let caller = Caller::from(&request);
         if let Err(refusal) = self.check(service, caller, content.encoding) {
             if service == DIRECTORY_SERVICE {
                 return reply.send(self.list(caller)[..].into());
             }
+            reply.describe_encoded(content);
             return self.refuse(reply, &refusal);
         }
         let decoded;
@@ -361,7 +368,12 @@ impl Handler for Dispatcher {
     }
 
     fn report(&mut self, report: Report) {
-        self.counters.add(ServiceCounter::Unlogged, (!reports::log(report)).into());
+        match report {
+            Report::Access(calls) => {
+                self.access_log.iter().zip([calls]).for_each(|(log, calls)| log(calls))
+            }
+            report => self.counters.add(ServiceCounter::Unlogged, (!reports::log(report)).into()),
+        }
     }
 
     fn cancelled(&mut self, ticket: Ticket) {

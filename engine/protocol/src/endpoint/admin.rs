@@ -48,6 +48,11 @@ impl Endpoint {
         self.context.resources.observer.called.tallies()
     }
 
+    /// Has every call that ends be reported too, or no longer.
+    pub fn log_access(&mut self, logs_access: bool) {
+        self.context.resources.observer.log_access(logs_access);
+    }
+
     /// Whether a call of a channel that has a label is open.
     pub fn has_counted_calls(&self) -> bool {
         self.context.resources.observer.called.has_open()

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use super::Endpoint;
 use super::context::Context;
 use crate::channel::Target;
+use crate::observe::outline;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::{Segments, SpareBuffers, is_within_limit};
@@ -64,9 +65,7 @@ impl Endpoint {
             false => outbox.call(call, content, resources)?,
         }
         if resources.observer.called.is_in_use() {
-            let split =
-                content.encoding.has_metadata().then(|| metadata::split(content.bytes)).flatten();
-            resources.observer.called.on_call(now, channel, call, split.unwrap_or_default().0);
+            resources.observer.called.on_call(now, channel, call, outline(content));
         }
         Ok(())
     }
@@ -80,8 +79,9 @@ impl Endpoint {
         segments: Segments,
     ) -> Result<(), Refusal> {
         let (outbox, resources) = self.outbox_for(now, channel, call)?;
+        let len = segments.bytes();
         outbox.call_segmented(call, segments, resources)?;
-        resources.observer.called.on_call(now, channel, call, Metadata::default());
+        resources.observer.called.on_call(now, channel, call, (Metadata::default(), len));
         Ok(())
     }
 

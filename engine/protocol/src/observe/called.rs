@@ -3,8 +3,8 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::report::{CallReport, End, Record, Traceparent};
-use super::{Class, Tally};
+use super::report::{CallReport, End, Policy, Record};
+use super::{Class, Details, Direction, Tally};
 use crate::{Call, CallError, ChannelId, ChannelSettings, Map, Metadata, Time};
 
 struct Outbound {
@@ -16,16 +16,17 @@ struct Outbound {
 
 struct Open {
     began: Time,
+    deadline: Time,
     channel: usize,
     service: u8,
     is_stream: bool,
-    trace: Option<Box<Traceparent>>,
+    details: Details,
 }
 
 #[derive(Default)]
 pub(crate) struct Called {
     pub(super) now: Time,
-    pub(super) slow: Option<u64>,
+    pub(super) policy: Policy,
     /// By channel.
     outbounds: Map<usize, Outbound>,
     /// By token.
@@ -67,13 +68,30 @@ impl Called {
     }
 
     #[inline(never)]
-    pub fn on_call(&mut self, now: Time, channel: ChannelId, call: &Call, metadata: Metadata<'_>) {
+    pub fn on_call(
+        &mut self,
+        now: Time,
+        channel: ChannelId,
+        call: &Call,
+        (metadata, len): (Metadata<'_>, usize),
+    ) {
         if self.outbounds.contains_key(&channel.0) {
-            let trace = Traceparent::of(metadata).map(Box::new);
-            let service = call.service;
-            let open = Open { began: now, channel: channel.0, service, is_stream: false, trace };
+            let details = Details::of(metadata, len);
+            let Call { service, deadline, .. } = *call;
+            let open = Open {
+                began: now,
+                deadline,
+                channel: channel.0,
+                service,
+                is_stream: false,
+                details,
+            };
             self.open.insert(call.token, open);
         }
+    }
+
+    pub fn on_content(&mut self, token: u64, direction: Direction, outline: (Metadata<'_>, usize)) {
+        self.open.get_mut(&token).into_iter().for_each(|open| open.details.add(direction, outline));
     }
 
     pub fn has_open(&self) -> bool {
@@ -96,7 +114,14 @@ impl Called {
     }
 
     pub fn on_cancelled(&mut self, token: u64, server: Option<SocketAddr>) {
-        self.end(token, server, Class::Cancelled, None);
+        if let Some(open) = self.open.get(&token) {
+            self.end(
+                token,
+                server,
+                Class::of_cancellation(open.began, open.deadline, self.now),
+                None,
+            );
+        }
     }
 
     #[inline(never)]
@@ -107,7 +132,8 @@ impl Called {
         class: Class,
         error: Option<&CallError<'_>>,
     ) {
-        let Some(Open { began, channel, service, is_stream, trace }) = self.open.remove(&token)
+        let Some(Open { began, channel, service, is_stream, details, .. }) =
+            self.open.remove(&token)
         else {
             return;
         };
@@ -116,14 +142,14 @@ impl Called {
         };
         let end = End { class, nanos: self.now.nanos_since(began), error, is_stream };
         if let Some(mut report) =
-            servers.entry(server).or_default().add(self.now, end, 1, self.slow)
+            servers.entry(server).or_default().add(self.now, end, 1, self.policy)
         {
             let alias = settings.aliases.iter().find(|alias| alias.0 == service);
             report.service = alias.map_or(service.to_string(), |alias| alias.1.to_owned());
             report.outbound = Some(label.clone());
             report.peer = server;
             report.key = settings.key.clone();
-            report.trace = trace.map(|trace| *trace);
+            report.details = details;
             self.reports.push(*report);
         }
     }

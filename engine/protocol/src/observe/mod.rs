@@ -1,6 +1,7 @@
 //! What an operator is shown of calls: figures for each service and outbound, and reports of single ones.
 
 mod called;
+mod details;
 mod report;
 mod served;
 mod tally;
@@ -9,7 +10,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use self::called::Called;
-pub use self::report::{CallReport, Report, Traceparent};
+pub use self::details::{Details, Traceparent};
+pub(crate) use self::details::{Direction, outline};
+pub use self::report::{CallReport, Report};
 pub(crate) use self::served::RequestSummary;
 use self::served::Served;
 pub use self::tally::{Class, Tally};
@@ -28,8 +31,18 @@ pub(crate) struct Observer {
 
 impl Observer {
     pub fn report_from(&mut self, slow: Duration) {
-        self.served.slow = Some(crate::time::nanos(slow));
-        self.called.slow = self.served.slow;
+        self.served.policy.slow = Some(crate::time::nanos(slow));
+        self.called.policy = self.served.policy;
+    }
+
+    pub fn log_access(&mut self, logs_access: bool) {
+        self.served.policy.logs_access = logs_access;
+        self.called.policy = self.served.policy;
+    }
+
+    #[inline(always)]
+    pub fn logs_access(&self) -> bool {
+        self.served.policy.logs_access
     }
 
     #[inline]
@@ -58,8 +71,8 @@ impl Observer {
 
     fn may_report_refusal(&mut self, now: Time, cause: Option<RefusedCertificate>) -> bool {
         self.next_refusals.retain(|&(_, next)| now < next);
-        let may =
-            self.served.slow.is_some() && self.next_refusals.iter().all(|next| next.0 != cause);
+        let may = self.served.policy.slow.is_some()
+            && self.next_refusals.iter().all(|next| next.0 != cause);
         self.next_refusals.extend(may.then_some((cause, now + report::REPORT_GAP)));
         may
     }
@@ -91,11 +104,17 @@ impl Observer {
 
     #[cold]
     pub fn report(&mut self, keys: &Keyring, handler: &mut impl Handler) {
-        for mut report in self.called.reports.drain(..) {
-            report.key = report.key.or_else(|| Some(keys.outgoing(None)?.name().to_owned()));
-            handler.report(Report::Call(Box::new(report)));
+        for report in &mut self.called.reports {
+            report.key = report.key.take().or_else(|| Some(keys.outgoing(None)?.name().to_owned()));
         }
-        self.served.reports.drain(..).for_each(|(_, report)| handler.report(Report::Call(report)));
+        let served = self.served.reports.drain(..).map(|(_, report)| *report);
+        let calls = Vec::from_iter(self.called.reports.drain(..).chain(served));
+        for call in calls.iter().filter(|call| call.skipped.is_some()) {
+            handler.report(Report::Call(Box::new(call.clone())));
+        }
+        if self.logs_access() && !calls.is_empty() {
+            handler.report(Report::Access(calls));
+        }
         self.refusals.drain(..).for_each(|report| handler.report(report));
     }
 }

@@ -4,9 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Class, Tally};
+use super::{Class, Details, Tally};
 use crate::certificate::{RefusedCertificate, SpiffeId};
-use crate::{CallError, Metadata, Time};
+use crate::{CallError, Time};
 
 /// One service, or one server of an outbound, gives one report of each class in this time.
 pub(super) const REPORT_GAP: Duration = Duration::from_secs(5);
@@ -15,6 +15,8 @@ pub(super) const REPORT_GAP: Duration = Duration::from_secs(5);
 pub enum Report {
     /// A call has failed, or was slow.
     Call(Box<CallReport>),
+    /// Every call that has ended in a turn, if the endpoint keeps an access log.
+    Access(Vec<CallReport>),
     /// A hello came under a key that we do not hold.
     UnknownKey {
         /// Its source, which proves nothing.
@@ -32,6 +34,7 @@ pub enum Report {
 }
 
 /// One call that has ended.
+#[derive(Clone)]
 pub struct CallReport {
     /// The label of its channel if we made it, and `None` if we served it.
     pub outbound: Option<Arc<str>>,
@@ -49,30 +52,10 @@ pub struct CallReport {
     pub duration: Duration,
     /// Its error, and that error's text.
     pub error: Option<(CallError<'static>, Vec<u8>)>,
-    /// The trace that it belongs to.
-    pub trace: Option<Traceparent>,
-    /// How many like it have gone unreported since the last report.
-    pub skipped: u64,
-}
-
-/// The fields that every version of W3C's `traceparent` has. They are safe to print.
-#[derive(Clone, Copy)]
-pub struct Traceparent([u8; 55]);
-
-impl Traceparent {
-    pub(super) fn of(metadata: Metadata<'_>) -> Option<Self> {
-        let value = metadata.get("traceparent")?.first_chunk()?;
-        let is_valid = |(place, byte): (usize, &u8)| match place {
-            2 | 35 | 52 => *byte == b'-',
-            _ => byte.is_ascii_hexdigit(),
-        };
-        value.iter().enumerate().all(is_valid).then_some(Self(*value))
-    }
-
-    /// As it was sent.
-    pub fn as_str(&self) -> &str {
-        std::str::from_utf8(&self.0).expect("it is ASCII")
-    }
+    /// What has been seen of its content.
+    pub details: Details,
+    /// If it is to be reported as failed or slow: how many like it have not been, since the last.
+    pub skipped: Option<u64>,
 }
 
 /// How a call has ended.
@@ -85,6 +68,15 @@ pub(super) struct End<'a> {
     pub is_stream: bool,
 }
 
+/// Which calls are reported.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Policy {
+    /// The nanoseconds from which a call is slow. Without them, no failure is reported either.
+    pub slow: Option<u64>,
+    /// Every call is, for an access log.
+    pub logs_access: bool,
+}
+
 /// The calls of one service, or of one outbound to one server.
 #[derive(Clone, Default)]
 pub(super) struct Record {
@@ -95,40 +87,50 @@ pub(super) struct Record {
 
 impl Record {
     /// Counts `count` calls. If they are to be reported, it returns what it knows of that report.
-    /// Nothing is, without `slow`, which is the nanoseconds from which a call is slow.
     #[inline]
     pub fn add(
         &mut self,
         now: Time,
         end: End<'_>,
         count: u64,
-        slow: Option<u64>,
+        policy: Policy,
     ) -> Option<Box<CallReport>> {
         self.tally.add(end.class, end.nanos, count);
-        let is_slow = end.nanos >= slow? && !end.is_stream;
+        let is_slow = end.nanos >= policy.slow? && !end.is_stream;
         let has_failed = !matches!(end.class, Class::Ok | Class::Cancelled);
-        if is_slow || has_failed { self.report(now, end, count) } else { None }
+        let skipped =
+            (is_slow || has_failed).then(|| self.skipped(now, end.class, count)).flatten();
+        (skipped.is_some() || policy.logs_access).then(|| end.report(skipped))
     }
 
+    /// How many calls of `class` have gone unreported, if it is time to report another.
     #[cold]
-    fn report(&mut self, now: Time, end: End<'_>, count: u64) -> Option<Box<CallReport>> {
-        let (next, skipped) = &mut self.reports[end.class as usize];
+    fn skipped(&mut self, now: Time, class: Class, count: u64) -> Option<u64> {
+        let (next, skipped) = &mut self.reports[class as usize];
         *skipped += count;
         if now < *next {
             return None;
         }
         *next = now + REPORT_GAP;
-        Some(Box::new(CallReport {
+        Some(std::mem::take(skipped) - 1)
+    }
+}
+
+impl End<'_> {
+    #[inline(never)]
+    fn report(&self, skipped: Option<u64>) -> Box<CallReport> {
+        let error = self.error.filter(|_| skipped.is_some());
+        Box::new(CallReport {
             outbound: None,
             service: String::new(),
             peer: None,
             key: None,
             identity: None,
-            class: end.class,
-            duration: Duration::from_nanos(end.nanos),
-            error: end.error.map(|error| (error.with_text(&[]), error.text().to_vec())),
-            trace: None,
-            skipped: std::mem::take(skipped) - 1,
-        }))
+            class: self.class,
+            duration: Duration::from_nanos(self.nanos),
+            error: error.map(|error| (error.with_text(&[]), error.text().to_vec())),
+            details: Details::default(),
+            skipped,
+        })
     }
 }

@@ -1,10 +1,10 @@
 //! The requests that an endpoint has served, by service.
 
-use super::report::{CallReport, End, Record, Traceparent};
-use super::{Class, Tally};
+use super::report::{CallReport, End, Policy, Record};
+use super::{Class, Details, Direction, Tally, outline};
 use crate::origin::Origin;
 use crate::wire::message::CLUSTER_SERVICE;
-use crate::{CallError, ErrorCode, Failure, Map, Metadata, SessionId, Time};
+use crate::{CallError, Content, ErrorCode, Failure, Map, Metadata, SessionId, Time};
 
 /// What is needed of a request once it has ended.
 #[derive(Clone, Copy)]
@@ -25,16 +25,16 @@ impl From<&Origin> for RequestSummary {
 pub(crate) struct Served {
     /// When this turn began.
     pub now: Time,
-    pub(super) slow: Option<u64>,
+    pub(super) policy: Policy,
     /// By id, each with its name.
     records: Map<u8, (Option<Box<str>>, Record)>,
     /// By id: the requests that came in this turn and have their reply. One look at the clock, when
     /// the replies have left, times them all.
     untimed: Box<[u32; 256]>,
-    /// The first of those for each service.
+    /// The first of those for each service. With an access log they are all here, and none is counted there.
     first_untimed: Vec<RequestSummary>,
     /// Those of the requests that are running.
-    traces: Map<(SessionId, u64), Traceparent>,
+    details: Map<(SessionId, u64), Details>,
     /// This turn's, each with the session that knows its caller.
     pub(super) reports: Vec<(SessionId, Box<CallReport>)>,
 }
@@ -43,27 +43,56 @@ impl Default for Served {
     fn default() -> Self {
         Self {
             now: Time::default(),
-            slow: None,
+            policy: Policy::default(),
             records: Map::default(),
             untimed: Box::new([0; 256]),
             first_untimed: Vec::new(),
-            traces: Map::default(),
+            details: Map::default(),
             reports: Vec::new(),
         }
     }
 }
 
 impl Served {
+    #[inline(always)]
+    pub fn on_request(&mut self, origin: &Origin, metadata: Metadata<'_>, len: usize) {
+        if !metadata.is_empty() || self.policy.logs_access {
+            self.describe(origin.into(), metadata, len);
+        }
+    }
+
     #[inline(never)]
-    pub fn trace(&mut self, request: RequestSummary, metadata: Metadata<'_>) {
-        self.traces
-            .extend(Traceparent::of(metadata).map(|trace| ((request.session, request.id), trace)));
+    fn describe(&mut self, request: RequestSummary, metadata: Metadata<'_>, len: usize) {
+        let details = Details::of(metadata, len);
+        if details.is_telling() || self.policy.logs_access {
+            self.details.insert((request.session, request.id), details);
+        }
+    }
+
+    #[inline(never)]
+    pub fn on_content(
+        &mut self,
+        request: (SessionId, u64),
+        direction: Direction,
+        outline: (Metadata<'_>, usize),
+    ) {
+        self.details
+            .get_mut(&request)
+            .into_iter()
+            .for_each(|details| details.add(direction, outline));
+    }
+
+    #[inline(always)]
+    pub fn on_response(&mut self, origin: &Origin, content: Content<'_>) {
+        if self.policy.logs_access {
+            self.on_content((origin.session, origin.id), Direction::Response, outline(content));
+        }
     }
 
     #[inline(always)]
     pub fn on_reply(&mut self, origin: &Origin) {
         let untimed = &mut self.untimed[usize::from(origin.service)];
-        if origin.arrived == self.now && *untimed > 0 && self.traces.is_empty() {
+        if origin.arrived == self.now && *untimed > 0 && self.details.is_empty() {
             *untimed = untimed.saturating_add(1);
         } else {
             self.on_other_reply(origin.into());
@@ -76,11 +105,11 @@ impl Served {
             return self.end(request, Class::Ok, None, false);
         }
         let untimed = &mut self.untimed[usize::from(request.service)];
-        *untimed = untimed.saturating_add(1);
-        if *untimed == 1 {
+        *untimed = untimed.saturating_add((!self.policy.logs_access).into());
+        if *untimed <= 1 {
             self.first_untimed.push(request);
         } else {
-            self.traces.remove(&(request.session, request.id));
+            self.details.remove(&(request.session, request.id));
         }
     }
 
@@ -95,12 +124,8 @@ impl Served {
         self.end(request, Class::Ok, None, true);
     }
 
-    /// A caller whose time runs out cancels its call, a moment before the deadline that we have.
     pub fn on_cancelled(&mut self, origin: &Origin, is_stream: bool) {
-        let margin = origin.deadline.nanos_since(origin.arrived) / 16;
-        let is_late =
-            origin.deadline != Time::NEVER && origin.deadline.nanos_since(self.now) <= margin;
-        let class = if is_late { Class::Timeout } else { Class::Cancelled };
+        let class = Class::of_cancellation(origin.arrived, origin.deadline, self.now);
         self.end(origin.into(), class, None, is_stream);
     }
 
@@ -119,15 +144,16 @@ impl Served {
     #[inline]
     fn add(&mut self, request: RequestSummary, end: End<'_>, count: u64) {
         let RequestSummary { session, id, service, .. } = request;
-        let trace = if self.traces.is_empty() { None } else { self.traces.remove(&(session, id)) };
+        let details =
+            if self.details.is_empty() { None } else { self.details.remove(&(session, id)) };
         // A cluster logs for itself. The ids beyond its own stand for names that we do not have.
-        let slow = self.slow.filter(|_| service != CLUSTER_SERVICE);
+        let policy = if service == CLUSTER_SERVICE { Policy::default() } else { self.policy };
         let (name, record) = self.records.entry(service.min(CLUSTER_SERVICE + 1)).or_default();
-        if let Some(mut report) = record.add(self.now, end, count, slow) {
+        if let Some(mut report) = record.add(self.now, end, count, policy) {
             let unnamed =
                 if service < CLUSTER_SERVICE { service.to_string() } else { "-".to_owned() };
             report.service = name.as_deref().map_or(unnamed, str::to_owned);
-            report.trace = trace;
+            report.details = details.unwrap_or_default();
             self.reports.push((session, report));
         }
     }
@@ -139,8 +165,9 @@ impl Served {
 
     /// This turn's replies have left by `now`.
     pub(super) fn time_replies(&mut self, now: Time) {
+        self.first_untimed.reverse();
         while let Some(first) = self.first_untimed.pop() {
-            let count = std::mem::take(&mut self.untimed[usize::from(first.service)]);
+            let count = std::mem::take(&mut self.untimed[usize::from(first.service)]).max(1);
             let nanos = now.nanos_since(first.arrived);
             let end = End { class: Class::Ok, nanos, error: None, is_stream: false };
             self.add(first, end, count.into());

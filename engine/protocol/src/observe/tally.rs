@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use crate::{ErrorCode, Failure};
+use crate::{ErrorCode, Failure, Time};
 
 /// The upper bounds of the histogram's buckets, in microseconds. One more bucket has none.
 const BOUNDS: [u64; 19] = [
     50, 100, 250, 500, 1_000, 2_500, 5_000, 10_000, 25_000, 50_000, 100_000, 250_000, 500_000,
     1_000_000, 2_500_000, 5_000_000, 10_000_000, 30_000_000, 60_000_000,
 ];
+
+/// gRPC rounds a timeout up to whole milliseconds, and so do we.
+const MIN_MARGIN_NANOS: u64 = 3_000_000;
 
 /// How a call has ended, in the few classes that an operator tells apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,6 +42,14 @@ impl Class {
     /// Its value in the label `outcome`.
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
+    }
+
+    /// That of a call that is cancelled at `now`. A caller whose time runs out cancels its call, a
+    /// moment before the deadline that others have been given.
+    pub(super) fn of_cancellation(began: Time, deadline: Time, now: Time) -> Self {
+        let margin = (deadline.nanos_since(began) / 16).max(MIN_MARGIN_NANOS);
+        let is_late = deadline != Time::NEVER && deadline.nanos_since(now) <= margin;
+        if is_late { Self::Timeout } else { Self::Cancelled }
     }
 
     pub(super) fn of(failure: &Failure<'_>) -> Self {

@@ -2,11 +2,12 @@
 
 use super::receive::EnvelopeTotals;
 use super::{Role, Session};
+use crate::observe::Direction;
 use crate::outbox::Pending;
 use crate::resources::Resources;
 use crate::segment::Gathered;
 use crate::wire::message::{Division, RequestFields, SegmentOf};
-use crate::{CallError, Content, Counter, ErrorCode, Handler, Reply, Time, names};
+use crate::{CallError, Content, Counter, ErrorCode, Handler, Metadata, Reply, Time, names};
 
 impl Session {
     #[inline(never)]
@@ -45,6 +46,8 @@ impl Session {
                 self.give_up_segments(id, of, reason, resources);
             }
             (Gathered::Whole(pieces), SegmentOf::Response) => {
+                let outline = (Metadata::default(), pieces.bytes());
+                self.observe_outline(id, Direction::Response, outline, resources);
                 if let Some(token) = self.take_reply(now, id, || None, resources) {
                     spent = handler.large_outcome(token, pieces);
                 }

@@ -2,6 +2,7 @@
 
 use super::streaming::error_of;
 use super::{Role, Session};
+use crate::observe::Direction;
 use crate::origin::Origin;
 use crate::resources::Resources;
 use crate::stream::{Capacity, MAX_QUANTUM, State};
@@ -49,6 +50,12 @@ impl Stream<'_> {
         let State { sent: offset, priority, .. } = *stream;
         stream.sent += chunk.weight() as u64;
         stream.is_closed = chunk.boundary.is_last();
+        if chunk.boundary != Boundary::Failure {
+            let is_server = matches!(session.role, Role::Server(_));
+            let direction = if is_server { Direction::Response } else { Direction::Request };
+            session.observe(*id, direction, chunk.content, resources);
+        }
+        let Some(streams) = &mut session.streams else { return false };
         let mut message = Message { id: *id, body: Body::Chunk { offset, chunk } };
         if let Role::Server(serving) = &mut session.role
             && chunk.boundary.is_last()

@@ -2,6 +2,7 @@
 
 use super::{Role, Session};
 use crate::channel::Verdict;
+use crate::observe::{Direction, outline};
 use crate::origin::Origin;
 use crate::reply::MAX_ERROR_TEXT;
 use crate::resources::Resources;
@@ -9,8 +10,8 @@ use crate::stream::{Arrival, INITIAL_WINDOW, Inflow, State, Streams};
 use crate::wire::advisory::Advisory;
 use crate::wire::message::Message;
 use crate::{
-    Boundary, CallError, Chunk, Content, Counter, ErrorCode, Failure, Handler, StreamEvent,
-    StreamId, StreamOwner, Time,
+    Boundary, CallError, Chunk, Content, Counter, ErrorCode, Failure, Handler, Metadata,
+    StreamEvent, StreamId, StreamOwner, Time,
 };
 
 /// The code and the text in a chunk that is a failure.
@@ -129,6 +130,37 @@ impl Session {
         Some((owner, StreamId { session: self.id, id }))
     }
 
+    /// Counts `content` of the call `id` for the access log, if there is one.
+    #[inline(always)]
+    pub(super) fn observe(
+        &self,
+        id: u64,
+        direction: Direction,
+        content: Content<'_>,
+        resources: &mut Resources,
+    ) {
+        if resources.observer.logs_access() {
+            self.observe_outline(id, direction, outline(content), resources);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn observe_outline(
+        &self,
+        id: u64,
+        direction: Direction,
+        outline: (Metadata<'_>, usize),
+        resources: &mut Resources,
+    ) {
+        match (&self.role, self.outbox.pending(id)) {
+            (Role::Server(_), _) => {
+                resources.observer.served.on_content((self.id, id), direction, outline)
+            }
+            (_, Some(call)) => resources.observer.called.on_content(call.token, direction, outline),
+            (_, None) => {}
+        }
+    }
+
     /// Whom a chunk or credit for `id` concerns. At a client, the first of them begins the stream.
     fn addressee(
         &mut self,
@@ -207,6 +239,11 @@ impl Session {
             ending = is_outcome.then_some(Ok(()));
         };
         match streams.change_inflow(id, resources, |inflow| inflow.take(offset, chunk, deliver)) {
+            Some(Arrival::Taken) if chunk.boundary != Boundary::Failure => {
+                let is_server = matches!(self.role, Role::Server(_));
+                let direction = if is_server { Direction::Request } else { Direction::Response };
+                self.observe(id, direction, chunk.content, resources);
+            }
             Some(Arrival::Taken) | None => {}
             Some(Arrival::Duplicate) => resources.counters.count(Counter::DuplicateChunk),
             // It has been acknowledged, so going on without it would leave a gap.
