@@ -27,6 +27,15 @@ groups:
         annotations:
           summary: "The server behind {{ $labels.service }} on {{ $labels.instance }} answers with statuses from 500"
 
+      - alert: WsmpGrpcServerErrors
+        expr: >-
+          sum by (instance, service) (rate(wsmp_service_grpc_responses_total{code=~"UNKNOWN|DEADLINE_EXCEEDED|INTERNAL|UNAVAILABLE|DATA_LOSS"}[5m]))
+          / sum by (instance, service) (rate(wsmp_service_grpc_responses_total[5m])) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the gRPC statuses of {{ $labels.service }} on {{ $labels.instance }} blame the server"
+
       - alert: WsmpServiceSlow
         expr: >-
           histogram_quantile(0.99, sum by (le, instance, service) (rate(wsmp_service_duration_seconds_bucket[5m]))) > 1

@@ -5,6 +5,30 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+/// The names of gRPC's statuses, by their numbers.
+pub const GRPC_CODES: [&str; 17] = [
+    "OK",
+    "CANCELLED",
+    "UNKNOWN",
+    "INVALID_ARGUMENT",
+    "DEADLINE_EXCEEDED",
+    "NOT_FOUND",
+    "ALREADY_EXISTS",
+    "PERMISSION_DENIED",
+    "RESOURCE_EXHAUSTED",
+    "FAILED_PRECONDITION",
+    "ABORTED",
+    "OUT_OF_RANGE",
+    "UNIMPLEMENTED",
+    "INTERNAL",
+    "UNAVAILABLE",
+    "DATA_LOSS",
+    "UNAUTHENTICATED",
+];
+/// Those that blame the server.
+const GRPC_ERRORS: [&str; 5] =
+    ["UNKNOWN", "DEADLINE_EXCEEDED", "INTERNAL", "UNAVAILABLE", "DATA_LOSS"];
+
 /// Those that have ended since the start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Calls {
@@ -20,6 +44,9 @@ pub struct Calls {
     pub durations: Vec<(Option<f64>, u64)>,
     /// The responses of a service's HTTP server, by their class.
     pub http_responses: BTreeMap<String, u64>,
+    /// The responses of a service's gRPC server, by their status.
+    #[serde(default)]
+    pub grpc_responses: BTreeMap<String, u64>,
 }
 
 impl Calls {
@@ -28,14 +55,15 @@ impl Calls {
         self.outcomes.values().sum()
     }
 
-    /// How many were neither answered nor cancelled, or were answered with a status from 500.
+    /// How many were neither answered nor cancelled, or were answered with a status that blames the server.
     pub fn errors(&self) -> u64 {
         let failed =
             self.outcomes.iter().filter(|(name, _)| !matches!(name.as_str(), "ok" | "cancelled"));
         let failed: u64 = failed.map(|(_, count)| count).sum();
         // A caller of plain bytes gets such a status as a failure, and it must not count twice.
         let statuses = self.http_responses.get("5xx").copied().unwrap_or(0);
-        failed + statuses.saturating_sub(self.outcomes.get("failed").copied().unwrap_or(0))
+        let codes: u64 = GRPC_ERRORS.iter().filter_map(|&code| self.grpc_responses.get(code)).sum();
+        failed + codes + statuses.saturating_sub(self.outcomes.get("failed").copied().unwrap_or(0))
     }
 
     /// Their mean duration in seconds, if there are any.
@@ -65,6 +93,8 @@ impl Calls {
         let counts = calls.outcomes.values_mut().zip(old.outcomes.values());
         let counts =
             counts.chain(calls.http_responses.values_mut().zip(old.http_responses.values()));
+        let counts =
+            counts.chain(calls.grpc_responses.values_mut().zip(old.grpc_responses.values()));
         let buckets =
             calls.durations.iter_mut().zip(&old.durations).map(|(new, old)| (&mut new.1, &old.1));
         counts.chain(buckets).for_each(|(new, old)| *new = new.saturating_sub(*old));

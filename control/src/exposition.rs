@@ -187,6 +187,9 @@ fn encode_calls(
     counter("http_responses", "Responses of a service's HTTP or gRPC server.", "class", |calls| {
         &calls.http_responses
     })?;
+    counter("grpc_responses", "Statuses of a service's gRPC server.", "code", |calls| {
+        &calls.grpc_responses
+    })?;
     let name = format!("{kind}_duration_seconds");
     let help = "How long requests and one-way messages took.";
     let mut metric = out.encode_descriptor(&name, help, None, MetricType::Histogram)?;

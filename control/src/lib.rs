@@ -11,7 +11,7 @@ mod socket;
 mod socket_file;
 mod tunnels;
 
-pub use calls::Calls;
+pub use calls::{Calls, GRPC_CODES};
 pub use listeners::{Listeners, Listening};
 pub use messages::{
     CertificateStatus, Command, NotUpgraded, Peer, Reductions, Reloaded, Session, SessionPage,

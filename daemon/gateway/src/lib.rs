@@ -267,13 +267,15 @@ impl Gateway {
         Some(outcome.recv_timeout(2 * PROBE_TIMEOUT).unwrap_or(false))
     }
 
-    /// The responses of the HTTP or gRPC server behind the service with this name, by their class.
-    pub fn http_responses(&self, service: &str) -> Vec<(&'static str, u64)> {
+    /// Adds to a service's `calls` the responses of its HTTP or gRPC server, if it has one.
+    pub fn add_responses(&self, calls: &mut wsmp_control::Calls) {
         let bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
-        let bridge = bridges.iter().find(|bridge| bridge.settings.name == service);
-        match bridge.map(|bridge| &bridge.kind) {
-            Some(Kind::Http(_, upstream, _)) => upstream.responses().collect(),
-            _ => Vec::new(),
+        let bridge = bridges.iter().find(|bridge| bridge.settings.name == calls.name);
+        if let Some(Bridge { settings, kind: Kind::Http(_, upstream, _) }) = bridge {
+            calls.http_responses = upstream.responses.http();
+            if let Upstream::Grpc(_) = settings.upstream() {
+                calls.grpc_responses = upstream.responses.grpc();
+            }
         }
     }
 

@@ -33,7 +33,11 @@ impl Appliance {
             if is_drop { &mut drops } else { &mut counters }.insert(name.to_owned(), value);
             help.insert(name, meaning);
         }
-        let service = |stats: &CallStats| calls(stats, self.gateway.http_responses(&stats.name));
+        let service = |stats| {
+            let mut calls = calls(stats);
+            self.gateway.add_responses(&mut calls);
+            calls
+        };
         let usage = [
             ("half_open", stats.half_open),
             ("running", stats.running),
@@ -66,7 +70,7 @@ impl Appliance {
             xdp_redirected: stats.counter("xdp_redirected"),
             workers: stats.workers.iter().map(worker_status).collect(),
             services: stats.services.iter().map(service).collect(),
-            outbounds: stats.outbounds.iter().map(|stats| calls(stats, Vec::new())).collect(),
+            outbounds: stats.outbounds.iter().map(calls).collect(),
             tunnels: self.gateway.tunnels(),
             usage: usage.into_iter().map(|(name, value)| (name.to_owned(), value)).collect(),
             counters,
@@ -100,7 +104,7 @@ pub(super) fn sessions(page: &wsmp_node::SessionPage) -> SessionPage {
     SessionPage { sessions: page.sessions.iter().map(session).collect(), next: page.next }
 }
 
-fn calls(stats: &CallStats, http_responses: Vec<(&str, u64)>) -> Calls {
+fn calls(stats: &CallStats) -> Calls {
     let owned = |(name, count): (&str, u64)| (name.to_owned(), count);
     let bucket = |(bound, count): (Duration, _)| {
         ((bound < Duration::MAX).then_some(bound.as_secs_f64()), count)
@@ -111,7 +115,7 @@ fn calls(stats: &CallStats, http_responses: Vec<(&str, u64)>) -> Calls {
         outcomes: stats.outcomes().map(owned).collect(),
         seconds: stats.total_time().as_secs_f64(),
         durations: stats.durations().map(bucket).collect(),
-        http_responses: http_responses.into_iter().map(owned).collect(),
+        ..Calls::default()
     }
 }
 

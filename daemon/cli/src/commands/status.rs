@@ -110,7 +110,11 @@ fn calls(title: &str, all: &[Calls]) -> String {
             time(calls.mean()),
             time(calls.quantile(0.99)),
             list(&calls.outcomes),
-            list(&calls.http_responses),
+            list(if calls.grpc_responses.is_empty() {
+                &calls.http_responses
+            } else {
+                &calls.grpc_responses
+            }),
         ]
     };
     let head = [title, "CALLS", "MEAN", "99% WITHIN", "OUTCOMES", "HTTP"];

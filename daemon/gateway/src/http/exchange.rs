@@ -145,11 +145,13 @@ impl Exchange {
         }
         match self.await_head(connection, request, limit).await {
             Some(Ok((mut response, mut connection))) if !response.status().is_informational() => {
-                upstream.count_response(response.status());
+                upstream.responses.count_http(response.status());
                 upstream.url.relativise(response.headers_mut(), host.as_ref(), is_for_root);
                 // After an early response, the end of the upload may stay in hyper's buffer for long.
                 let is_early = !upload.is_done();
-                let response = response.map(|body| ResponseBody { body, is_grpc });
+                let grpc = is_grpc.then_some(&upstream.responses);
+                grpc.inspect(|responses| responses.count_grpc(response.headers()));
+                let response = response.map(|body| ResponseBody { body, grpc });
                 match wsmp_http::respond(response, sender, upload).await {
                     true if is_early => connection.end_upload(),
                     true => upstream.pool().keep(connection),
@@ -159,7 +161,9 @@ impl Exchange {
             Some(Err(Failure::Broken(error)))
                 if is_grpc && let Some((status, cause)) = resets::status_of(&error) =>
             {
-                wsmp_http::respond(status.response(&cause, true), sender, Upload::default()).await;
+                let response = status.response(&cause, true);
+                upstream.responses.count_grpc(response.headers());
+                wsmp_http::respond(response, sender, Upload::default()).await;
             }
             Some(Ok((response, connection))) => match switching {
                 Some((_, receiver)) => {
@@ -174,6 +178,7 @@ impl Exchange {
             None => {
                 let cause = upstream.lateness("did not answer", limit);
                 let response = Status::TIMEOUT.response(&cause, is_grpc);
+                upstream.responses.count_grpc(response.headers());
                 wsmp_http::respond(response, sender, Upload::default()).await;
             }
         }

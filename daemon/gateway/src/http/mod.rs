@@ -15,15 +15,14 @@ mod pool;
 mod post;
 mod request_line;
 mod resets;
+mod responses;
 mod upstream_socket;
 mod url;
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use hyper::StatusCode;
 use hyper::header::HeaderValue;
 use tokio::sync::mpsc;
 use wsmp_config::Service;
@@ -37,6 +36,7 @@ pub(crate) use self::outbound::{MAX_CONNECTIONS, serve};
 use self::permit::{Fate, Load, LoadPermit};
 use self::pool::{Failure, Pool};
 use self::post::Post;
+use self::responses::Responses;
 pub(crate) use self::url::Url;
 use crate::dial::Dialer;
 use crate::executor::{self, Spawner};
@@ -73,8 +73,7 @@ pub(crate) struct Upstream {
     /// How long a post that has timed out still counts as being there.
     overtime: Duration,
     counters: SharedCounters,
-    /// Its responses, by the first digit of their status from 2 to 5.
-    responses: [AtomicU64; 4],
+    pub responses: Responses,
 }
 
 impl Upstream {
@@ -122,16 +121,6 @@ impl Upstream {
         self.counters.count(GatewayCounter::Timeouts);
         let when = limit.map_or("in time".to_owned(), |limit| format!("within {limit:?}"));
         format!("the application of service `{}` {did} {when}", self.name)
-    }
-
-    fn count_response(&self, status: StatusCode) {
-        self.responses[usize::from(status.as_u16() / 100).clamp(2, 5) - 2]
-            .fetch_add(1, Ordering::Relaxed);
-    }
-
-    pub fn responses(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let counts = self.responses.iter().map(|count| count.load(Ordering::Relaxed));
-        ["2xx", "3xx", "4xx", "5xx"].into_iter().zip(counts)
     }
 }
 

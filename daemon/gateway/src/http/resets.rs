@@ -8,6 +8,7 @@ use hyper::body::{Body, Frame, Incoming, SizeHint};
 use wsmp_http::Status;
 
 use super::connection::cause;
+use super::responses::Responses;
 
 /// The status for `error` and its cause, if it is the server's reset.
 pub(super) fn status_of(error: &hyper::Error) -> Option<(Status, String)> {
@@ -17,13 +18,14 @@ pub(super) fn status_of(error: &hyper::Error) -> Option<(Status, String)> {
     Some((Status::of_reset(reason.into()), cause))
 }
 
-/// The body of an upstream's response. If it `is_grpc`, a reset ends it with trailers.
-pub(super) struct ResponseBody {
+/// The body of an upstream's response.
+pub(super) struct ResponseBody<'a> {
     pub body: Incoming,
-    pub is_grpc: bool,
+    /// For a gRPC call: where its status is counted. A reset ends such a call with trailers.
+    pub grpc: Option<&'a Responses>,
 }
 
-impl Body for ResponseBody {
+impl Body for ResponseBody<'_> {
     type Data = Bytes;
     type Error = hyper::Error;
 
@@ -32,11 +34,15 @@ impl Body for ResponseBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        let as_trailers = |error| match status_of(&error).filter(|_| self.is_grpc) {
+        let as_trailers = |error| match status_of(&error).filter(|_| self.grpc.is_some()) {
             Some((status, cause)) => Ok(Frame::trailers(status.trailers(&cause))),
             None => Err(error),
         };
-        Poll::Ready(frame.map(|frame| frame.or_else(as_trailers)))
+        let frame = frame.map(|frame| frame.or_else(as_trailers));
+        if let (Some(responses), Some(Ok(frame))) = (self.grpc, &frame) {
+            frame.trailers_ref().inspect(|trailers| responses.count_grpc(trailers));
+        }
+        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
