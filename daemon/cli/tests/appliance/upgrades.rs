@@ -5,22 +5,27 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixStream;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tonic::transport::Endpoint;
-use wsmp_interop::proto::Empty;
-use wsmp_interop::proto::test_service_client::TestServiceClient;
-use wsmp_testbed::{Host, INTERFACE, Lan, needs_root, wait_for};
+use wsmp_testbed::{Host, INTERFACE, Lan, Process, needs_root, wait_for};
 
-use crate::grpc::{runtime_on, serve_tonic};
-use crate::harness::{BINARY, Node, OUTBOUND, PATIENT, UPSTREAM, get, is_running};
+use crate::grpc::serve_tonic;
+use crate::harness::{BINARY, Node, OUTBOUND, PATIENT, UPSTREAM, get, is_running, python};
 use crate::http::upstream;
 use crate::inbox::{Echo, Inbox, Socket};
 
 const HTTP: &str = "127.0.0.1:7000";
 const TUNNEL: &str = "127.0.0.1:7001";
+/// It prints a line for each call, and now and then pauses for long enough to be sent elsewhere.
+const GRPCIO: &str = "
+import grpc, random, sys, time
+channel = grpc.insecure_channel(sys.argv[1], [('grpc.enable_http_proxy', 0)])
+while True:
+    print(channel.unary_unary('/grpc.testing.TestService/EmptyCall')(b''))
+    time.sleep(random.uniform(0.2, 0.5) if random.random() < 0.005 else 0.001)
+";
 
 /// Echoes on every connection to `listener`, for as long as the tests run.
 fn echo(listener: TcpListener) {
@@ -115,15 +120,14 @@ fn a_hundred_upgrades(io: &str) {
             }
         });
         scope.spawn(|| {
-            let runtime = runtime_on(calling);
-            let endpoint = Endpoint::try_from(format!("http://{OUTBOUND}")).unwrap();
-            let calls = async {
-                let mut grpc = TestServiceClient::new(endpoint.connect().await.unwrap());
-                while go_on(2) {
-                    grpc.empty_call(Empty {}).await.unwrap();
-                }
-            };
-            calling.enter(|| runtime.block_on(calls));
+            let mut grpcio = calling.command(python());
+            grpcio.args(["-uc", GRPCIO, OUTBOUND]).stdout(Stdio::piped());
+            let mut grpcio = Process::spawn(&mut grpcio).unwrap();
+            let mut calls = BufReader::new(grpcio.0.stdout.take().unwrap()).lines();
+            while !is_over.load(Relaxed) {
+                calls.next().expect("a call has failed").unwrap();
+                progress[2].fetch_add(1, Relaxed);
+            }
         });
         // One tunnel outlasts all upgrades, and each of the others outlasts six.
         let mut first = connect();

@@ -2,7 +2,9 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use hyper::body::{Body as _, Incoming};
@@ -13,6 +15,7 @@ use hyper::{Method, Request, Response, StatusCode, Version};
 use hyper_util::rt::TokioIo;
 use hyper_util::server::conn::auto;
 use tokio::sync::{oneshot, watch};
+use tokio::time::{Instant, sleep};
 use wsmp_http::{Body, CallSettings, Halves, Opening, Upgrade};
 
 use super::client_socket::{self, ClientSocket, ClientStream, RequestBody};
@@ -27,6 +30,9 @@ use crate::{GatewayCounter, SharedCounters};
 
 /// Further clients wait to be accepted.
 pub(crate) const MAX_CONNECTIONS: usize = 16_384;
+/// After an upgrade, a client of HTTP/2 is sent to the new process once it has been quiet for this long.
+const PAUSE: Duration = Duration::from_millis(250);
+const MAX_WAIT_FOR_PAUSE: Duration = Duration::from_secs(10);
 /// The most streams on one HTTP/2 connection. A client may cancel all of them at once.
 const MAX_STREAMS: u32 = 16_384;
 
@@ -39,7 +45,7 @@ struct Client {
     counters: SharedCounters,
     /// Another process accepts new connections, so each response is the last of HTTP/1.
     is_handed_over: watch::Receiver<bool>,
-    has_spoken_http2: watch::Sender<bool>,
+    http2_requests: AtomicU64,
     /// What follows once hyper has let the connection go.
     sequel: Mutex<Option<(OnUpgrade, Sequel)>>,
 }
@@ -66,7 +72,7 @@ pub(crate) async fn serve(accepted: Accepted, worker: usize, counters: SharedCou
         is_gone,
         counters,
         is_handed_over: routes.is_handed_over.clone(),
-        has_spoken_http2: watch::Sender::new(false),
+        http2_requests: AtomicU64::new(0),
         sequel: None.into(),
     });
     loop {
@@ -95,6 +101,20 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Client {
+    /// Waits until it has made requests of HTTP/2 and then pauses, or has gone on for [`MAX_WAIT_FOR_PAUSE`].
+    /// Some clients, such as tonic, fail a request that crosses a GOAWAY instead of sending it again.
+    async fn pause_in_http2(&self) {
+        let latest = Instant::now() + MAX_WAIT_FOR_PAUSE;
+        loop {
+            let before = self.http2_requests.load(Ordering::Relaxed);
+            sleep(PAUSE).await;
+            let has_paused = self.http2_requests.load(Ordering::Relaxed) == before;
+            if before > 0 && (has_paused || Instant::now() >= latest) {
+                return;
+            }
+        }
+    }
+
     /// Serves requests until the connection ends, or has a sequel.
     async fn speak_http(self: &Arc<Self>, stream: ClientStream, routes: &mut Routes) {
         let service = service_fn(|request| self.clone().begin(request));
@@ -117,7 +137,7 @@ impl Client {
         let handed_over = routes.handed_over();
         let mut goes_away = pin!(async {
             handed_over.await;
-            drop(self.has_spoken_http2.subscribe().wait_for(|&has| has).await);
+            Box::pin(self.pause_in_http2()).await;
         });
         let mut is_closing = false;
         let ended = loop {
@@ -153,9 +173,7 @@ impl Client {
         let (request, uploading) = self.socket.accept(request);
         Box::pin(async move {
             let version = request.version();
-            if version == Version::HTTP_2 && !*self.has_spoken_http2.borrow() {
-                self.has_spoken_http2.send_replace(true);
-            }
+            self.http2_requests.fetch_add((version == Version::HTTP_2).into(), Ordering::Relaxed);
             let mut response = self.exchange(request).await;
             drop(uploading);
             fit(&mut response, version, &self.socket);
