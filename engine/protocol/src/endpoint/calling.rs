@@ -9,7 +9,6 @@ use crate::observe::outline;
 use crate::outbox::Outbox;
 use crate::resources::Resources;
 use crate::segment::{Segments, SpareBuffers, is_within_limit};
-use crate::wire::metadata;
 use crate::{Call, ChannelId, ChannelSettings, Content, MAX_UNSEGMENTED, Metadata, Refusal, Time};
 
 impl Endpoint {

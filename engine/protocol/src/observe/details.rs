@@ -1,7 +1,7 @@
 //! What a log may say of a call's content. None of it is a secret.
 
 use crate::Content;
-use crate::metadata::{self, Metadata};
+use crate::wire::metadata::{self, Metadata};
 
 /// A longer method or path is cut.
 const MAX_METHOD: usize = 16;

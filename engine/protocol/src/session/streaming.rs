@@ -133,7 +133,7 @@ impl Session {
     /// Counts `content` of the call `id` for the access log, if there is one.
     #[inline(always)]
     pub(super) fn observe(
-        &self,
+        &mut self,
         id: u64,
         direction: Direction,
         content: Content<'_>,
@@ -146,7 +146,7 @@ impl Session {
 
     #[inline(never)]
     pub(super) fn observe_outline(
-        &self,
+        &mut self,
         id: u64,
         direction: Direction,
         outline: (Metadata<'_>, usize),
