@@ -44,11 +44,11 @@ impl MetricsEndpoint {
     }
 
     /// Answers until [`MetricsEndpoint::stop`]. `is_ready` says whether the service with a name can
-    /// serve, if there is one.
+    /// serve, or without a name whether any can. It gives `None` if there is no such service.
     pub fn serve(
         &self,
         status: impl Fn() -> Status,
-        is_ready: impl Fn(&str) -> Option<bool>,
+        is_ready: impl Fn(Option<&str>) -> Option<bool>,
     ) -> io::Result<()> {
         let answer = |stream| {
             let service = hyper::service::service_fn(|request| {
@@ -89,7 +89,7 @@ fn respond(
     method: &Method,
     uri: &Uri,
     status: impl Fn() -> Status,
-    is_ready: impl Fn(&str) -> Option<bool>,
+    is_ready: impl Fn(Option<&str>) -> Option<bool>,
 ) -> Response<String> {
     let ok = || (StatusCode::OK, "ok\n".to_owned());
     let unavailable = |why: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n"));
@@ -113,17 +113,24 @@ fn respond(
     response
 }
 
-/// The answer for the first service that `uri` asks about and that is not ready.
+/// The answer for the first service that `uri` asks about and that is not ready. If it asks about
+/// none, one service that is ready is enough: a node must not leave a balancer for one of many.
 fn unready_service(
     uri: &Uri,
-    is_ready: impl Fn(&str) -> Option<bool>,
+    is_ready: impl Fn(Option<&str>) -> Option<bool>,
 ) -> Option<(StatusCode, String)> {
-    let mut names = uri.query()?.split('&').filter_map(|pair| pair.strip_prefix("service="));
-    names.find_map(|name| match is_ready(name) {
+    let pairs = uri.query().unwrap_or_default().split('&');
+    let mut names = pairs.filter_map(|pair| pair.strip_prefix("service=")).peekable();
+    if names.peek().is_none() {
+        let answer =
+            (StatusCode::SERVICE_UNAVAILABLE, "no service's application answers\n".to_owned());
+        return (is_ready(None) == Some(false)).then_some(answer);
+    }
+    names.find_map(|name| match is_ready(Some(name)) {
         Some(true) => None,
         Some(false) => Some((
             StatusCode::SERVICE_UNAVAILABLE,
-            format!("the application of service `{name}` is down\n"),
+            format!("the application of service `{name}` is down, or does not answer\n"),
         )),
         None => Some((StatusCode::NOT_FOUND, "there is no such service\n".to_owned())),
     })

@@ -15,6 +15,7 @@ pub mod libranet;
 mod listener;
 mod outbounds;
 mod priority;
+mod probe;
 mod queue;
 mod sockets;
 mod tunnel;
@@ -27,6 +28,8 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
@@ -43,9 +46,6 @@ use crate::workers::Workers;
 
 /// How long a stopping node stays in its cluster, to take the broadcasts that were written to it.
 const LAST_BROADCASTS: Duration = Duration::from_millis(500);
-
-/// Half of what Kubernetes gives a probe by default.
-const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Says what is wrong with any service's URL or address.
 pub fn check(services: &[Service]) -> Result<(), Error> {
@@ -249,22 +249,25 @@ impl Gateway {
         served & close(false, left()) & close(true, left())
     }
 
-    /// Whether the application of the service with this name can be reached; `None` if there is no
-    /// such service. For HTTP and tunnels this connects to it, and may take half a second.
-    pub fn is_ready(&self, service: &str) -> Option<bool> {
+    /// Whether the application of the service with this name answers, or without a name, that of
+    /// any service. It is `None` if there is no such service, and may take half a second.
+    pub fn is_ready(&self, service: Option<&str>) -> Option<bool> {
         let bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
-        let bridge = bridges.iter().find(|bridge| bridge.settings.name == service)?;
-        let connector = match &bridge.kind {
-            Kind::LibraNet(producer) => return Some(producer.is_connected()),
-            Kind::Http(.., connector) | Kind::Tunnel(_, connector) => connector.clone(),
+        let is_asked = |bridge: &&Bridge| service.is_none_or(|name| bridge.settings.name == name);
+        let probe = |Bridge { settings, kind }: &Bridge| match kind {
+            Kind::LibraNet(producer) => std::future::ready(producer.is_answering()).boxed(),
+            Kind::Http(.., connector) | Kind::Tunnel(_, connector) => {
+                probe::answers(settings.clone(), connector.clone()).boxed()
+            }
         };
+        let probes = FuturesUnordered::from_iter(bridges.iter().filter(is_asked).map(probe));
         drop(bridges);
+        if probes.is_empty() {
+            return None;
+        }
         let (report, outcome) = std::sync::mpsc::channel();
-        self.runtime.spawn(async move {
-            let connected = tokio::time::timeout(PROBE_TIMEOUT, connector.connect()).await;
-            report.send(matches!(connected, Ok(Ok(_))))
-        });
-        Some(outcome.recv_timeout(2 * PROBE_TIMEOUT).unwrap_or(false))
+        self.runtime.spawn(async move { report.send(probes.any(std::future::ready).await) });
+        Some(outcome.recv_timeout(2 * probe::TIMEOUT).unwrap_or(false))
     }
 
     /// Adds to a service's `calls` the responses of its HTTP or gRPC server, if it has one.

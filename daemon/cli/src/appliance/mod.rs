@@ -150,8 +150,8 @@ impl Appliance {
         self.node.is_healthy() && self.gateway.is_healthy()
     }
 
-    pub fn is_ready(&self, service: &str) -> Option<bool> {
-        if service == wsmp_config::ECHO { Some(true) } else { self.gateway.is_ready(service) }
+    pub fn is_ready(&self, service: Option<&str>) -> Option<bool> {
+        if service == Some(wsmp_config::ECHO) { Some(true) } else { self.gateway.is_ready(service) }
     }
 
     pub fn handle(&self, command: Command) -> Outcome<Value> {

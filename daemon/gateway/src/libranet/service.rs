@@ -186,6 +186,7 @@ impl ServiceConnection {
             self.expire_at = now + self.queue.tick();
         }
         self.queue.settle();
+        self.queue.set_stuck(self.timeouts_in_a_row >= STUCK && self.overdue > 0);
         if self.queue.is_finished() {
             return Err(io::Error::other("the service was removed"));
         }

@@ -245,6 +245,14 @@ impl RequestQueue {
                 .fetch_sub(std::mem::take(&mut self.admission.ended), Ordering::Relaxed);
         }
     }
+
+    /// Says whether the application has stopped answering.
+    #[inline]
+    pub fn set_stuck(&self, is_stuck: bool) {
+        if self.shared.is_stuck.load(Ordering::Relaxed) != is_stuck {
+            self.shared.is_stuck.store(is_stuck, Ordering::Relaxed);
+        }
+    }
 }
 
 impl Drop for RequestQueue {

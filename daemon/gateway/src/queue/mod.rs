@@ -72,6 +72,8 @@ struct Shared {
     workers: Spawners,
     /// One of the two ends is gone.
     closed: AtomicBool,
+    /// The application has let its latest requests time out, and still has them.
+    is_stuck: AtomicBool,
 }
 
 impl Shared {
@@ -105,6 +107,7 @@ pub(crate) fn new(
             task: AtomicWaker::new(),
             workers: workers.clone(),
             closed: AtomicBool::new(false),
+            is_stuck: AtomicBool::new(false),
         })
     };
     let queues: Vec<_> = (0..service.connections).map(shared).collect();

@@ -40,9 +40,12 @@ impl QueueService {
         Self { filling: producer.queues.iter().map(|_| None).collect(), producer }
     }
 
-    /// Whether a worker has a connection to the application.
-    pub fn is_connected(&self) -> bool {
-        self.producer.queues.iter().any(|shared| shared.worker.load(Ordering::Relaxed) != IN_A_TASK)
+    /// Whether a worker has a connection on which the application has not stopped answering.
+    pub fn is_answering(&self) -> bool {
+        self.producer.queues.iter().any(|shared| {
+            shared.worker.load(Ordering::Relaxed) != IN_A_TASK
+                && !shared.is_stuck.load(Ordering::Relaxed)
+        })
     }
 
     /// The least loaded connection that is up, and the weight of them all. Of two alike, one on
