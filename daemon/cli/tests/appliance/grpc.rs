@@ -1,8 +1,11 @@
 //! gRPC's interoperability cases, between grpcio, tonic and `wsmp-tonic`, with nodes where those need them.
 
-use std::process::Stdio;
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use serde_json::json;
 use tokio::runtime::Runtime;
 use tonic::transport::Endpoint;
 use wsmp_interop::proto::test_service_client::TestServiceClient;
@@ -11,12 +14,64 @@ use wsmp_interop::{cases, server};
 use wsmp_testbed::{Host, Lan, Process, needs_root, run, wait_for};
 use wsmp_tonic::{Channel, HttpServices};
 
+use crate::access_log::{assert_fields, lines};
 use crate::harness::{BACK_ENDS, Node, OUTBOUND, UPSTREAM, await_upstream, bridged, python};
 
 const SCRIPT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/interop/interop.py");
 
+const FAILING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/appliance/failing.py");
+
+/// The server of `failing.py`, and its address.
+pub fn failing_server() -> (Process, String) {
+    let mut server =
+        Process::spawn(Command::new(python()).arg(FAILING).stdout(Stdio::piped())).unwrap();
+    let port = BufReader::new(server.0.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+    (server, format!("127.0.0.1:{port}"))
+}
+
+/// That server behind a node, which has an outbound to itself. The function calls through both, and
+/// returns the status.
+pub fn failing_service() -> (Process, Node<'static>, impl Fn(&str, &str) -> String) {
+    let (server, upstream) = failing_server();
+    let text = format!(
+        "metrics = '127.0.0.1:0'\naccess_log = 'access.log'\nservice = [{{ name = 'app', grpc = '{upstream}' }}]"
+    );
+    let mut node = Node::new().configure(&text);
+    let own = node.serve_on_loopback();
+    let outbound = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let node = node.configure(&format!(
+        "{text}\noutbound = [{{ http = '{outbound}', service = 'app', to = ['{own}'] }}]"
+    ));
+    node.ok("reload", b"");
+    let call = move |method: &str, timeout: &str| {
+        run(Command::new(python()).args([FAILING, &outbound, method, timeout]))
+            .unwrap()
+            .trim()
+            .to_owned()
+    };
+    (server, node, call)
+}
+
+#[test]
+fn statuses_are_counted_and_a_missed_deadline_is_not_a_cancellation() {
+    let (_server, node, call) = failing_service();
+    assert_eq!([call("Fail", "25"), call("FailLate", "25")], ["INTERNAL"; 2]);
+    for line in lines(&node, "access.log", 4) {
+        assert_fields(&line, &json!({ "status": 200, "grpc_status": 13 }));
+    }
+    assert_eq!([call("Hang", "3"), call("Hang", "-1")], ["DEADLINE_EXCEEDED", "CANCELLED"]);
+    lines(&node, "access.log", 8);
+    let status = node.json("status");
+    let service =
+        status["services"].as_array().unwrap().iter().find(|calls| calls["name"] == "app").unwrap();
+    assert_fields(&service["grpc_responses"], &json!({ "INTERNAL": 2, "OK": 0 }));
+    for calls in [service, &status["outbounds"][0]] {
+        assert_fields(&calls["outcomes"], &json!({ "timeout": 1, "cancelled": 1 }));
+    }
+}
+
 /// One whose threads are on `host`.
-pub fn runtime_on(host: &Host) -> Runtime {
+fn runtime_on(host: &Host) -> Runtime {
     host.enter(|| {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
     })

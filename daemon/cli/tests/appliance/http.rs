@@ -78,7 +78,7 @@ fn an_upstream_sees_its_caller_go_and_readiness_follows_it() {
     wait_for("readiness", || get(&metrics, "/readyz?service=count").0 == 200).unwrap();
     drop(upstream);
     let paths = ["/readyz", "/readyz?service=echo&service=count", "/readyz?service=nothing"];
-    assert_eq!(paths.map(|path| get(&metrics, path).0), [200, 503, 404]);
+    assert_eq!(paths.map(|path| get(&metrics, path).0), [503, 503, 404]);
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod harness;
 mod inbox;
 
 mod access;
+mod access_log;
 mod applications;
 mod calls;
 mod certificate_files;
@@ -33,6 +34,7 @@ mod names;
 mod observing;
 mod options;
 mod overload;
+mod readiness;
 mod recovery;
 mod releases;
 mod sharing;

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 use wsmp_testbed::{Process, run, wait_for};
 
 use crate::authorities::Authority;
+use crate::grpc::failing_service;
 use crate::harness::{Node, PATIENT, get};
 use crate::http::services;
 use crate::inbox::Socket;
@@ -155,12 +156,13 @@ fn a_real_prometheus_answers_every_panel_and_raises_every_alert() {
         Authority::new().node(&server, "db --expires 9min", "metrics = '127.0.0.1:0'");
     certified.serve_on_loopback();
     fs::write(certified.path("svid.pem"), "").unwrap();
-    let [first, second, third] = [&server, &client, &certified]
+    let (_failing, grpc, call_grpc) = failing_service();
+    let [first, second, third, fourth] = [&server, &client, &certified, &grpc]
         .map(|node| node.json("status")["metrics"].as_str().unwrap().to_owned());
     let settings = json!({
         "global": { "scrape_interval": "1s", "evaluation_interval": "1s" },
         "rule_files": [format!("{deploy}/alerts.yaml")],
-        "scrape_configs": [{ "job_name": "wsmp", "static_configs": [{ "targets": [first, second, third, "127.0.0.1:1"] }] }],
+        "scrape_configs": [{ "job_name": "wsmp", "static_configs": [{ "targets": [first, second, third, fourth, "127.0.0.1:1"] }] }],
     });
     fs::write(server.path("prometheus.yml"), settings.to_string()).unwrap();
     let log = server.path("prometheus.log");
@@ -184,6 +186,7 @@ fn a_real_prometheus_answers_every_panel_and_raises_every_alert() {
     let stranger = Node::new();
     let mut make_trouble = || {
         [0, 1, 2].into_iter().for_each(|service| call(&mut socket, service));
+        assert_eq!(call_grpc("Fail", "25"), "INTERNAL");
         stranger.output(&format!("call {address} --timeout 50ms"), b"");
     };
     let rules = fs::read_to_string(format!("{deploy}/alerts.yaml")).unwrap();
@@ -219,7 +222,7 @@ fn a_real_prometheus_answers_every_panel_and_raises_every_alert() {
         })
         .unwrap();
     }
-    for endpoint in [first, second, third] {
+    for endpoint in [first, second, third, fourth] {
         fs::write(server.path("metrics"), get(&endpoint, "/metrics").1).unwrap();
         run(tool("PROMTOOL")
             .args(["check", "metrics"])

@@ -172,17 +172,19 @@ fn tshark_decodes_a_real_capture() {
     assert!(!decoded.contains("Error") && !decoded.contains("Malformed"), "{decoded}");
 }
 
+/// Every page of the manual, end to end.
+fn manual() -> String {
+    let docs = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs");
+    let mut find = std::process::Command::new("find");
+    wsmp_testbed::run(find.args([docs, "-name", "*.md", "-exec", "cat", "{}", "+"])).unwrap()
+}
+
 #[test]
 fn every_command_has_a_man_page_completions_and_a_place_in_the_docs() {
     let node = Node::new();
     node.ok(&format!("man {}", node.path("man").display()), b"");
     let completions = String::from_utf8(node.ok("completions bash", b"")).unwrap();
-    let docs = ["certificates", "configuration", "operations", "monitoring", "cluster", "yx"]
-        .map(|page| {
-            fs::read_to_string(format!("{}/../../docs/{page}.md", env!("CARGO_MANIFEST_DIR")))
-                .unwrap()
-        })
-        .concat();
+    let docs = manual();
     let pages: Vec<_> = fs::read_dir(node.path("man"))
         .unwrap()
         .map(|page| page.unwrap().file_name().into_string().unwrap())
@@ -198,19 +200,13 @@ fn every_command_has_a_man_page_completions_and_a_place_in_the_docs() {
 
 #[test]
 fn every_drop_and_setting_is_documented() {
-    let read = |page: &str| {
-        fs::read_to_string(format!("{}/../../docs/{page}.md", env!("CARGO_MANIFEST_DIR"))).unwrap()
-    };
     let mut node = Node::new();
-    let limits = read("limits");
+    let docs = manual();
     node.serve_on_loopback();
     for reason in node.json("status")["drops"].as_object().unwrap().keys() {
-        assert!(limits.contains(&format!("`{reason}`")), "{reason}");
+        assert!(docs.contains(&format!("`{reason}`")), "{reason}");
     }
     // The complaint about an unknown setting lists the known ones.
-    let docs = ["configuration", "applications", "http", "tunnels", "limits", "cluster", "yx"]
-        .map(read)
-        .concat();
     for table in [
         "",
         "[client]",

@@ -97,7 +97,6 @@ fn the_metrics_and_the_status_show_a_tunnel_s_connections() {
     wait_for("the metrics", || lines.iter().all(|line| get(&metrics, "/metrics").1.contains(line)))
         .unwrap();
     assert!(String::from_utf8(server.ok("status", b"")).unwrap().contains("1 closed"));
-    assert_eq!(get(&metrics, "/readyz?service=app").0, 200);
     drop(application);
     assert_eq!(get(&metrics, "/readyz?service=app").0, 503);
 }

@@ -15,6 +15,7 @@ class Handler(BaseHTTPRequestHandler):
     disable_nagle_algorithm = True
 
     def do_POST(self):
+        self.path = self.path.partition("?")[0]
         request = self.rfile.read(int(self.headers["content-length"]))
         if self.path == "/stuck":
             threading.Event().wait()
