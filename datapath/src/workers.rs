@@ -32,6 +32,8 @@ struct Steering {
     xdp: Option<xdp::Running>,
     /// Rings that wait for the predecessor to stop reading. Their program steers nothing yet.
     standing_by: Option<xdp::Opened>,
+    /// It has given its rings up for a successor.
+    is_lent: bool,
     /// With the workers' own CPUs, and the admission rules in force.
     config: Config,
     /// The counts of programs since detached, so that no counter ever goes down.
@@ -58,8 +60,13 @@ fn on_parts<A: Application, T>(
 
 impl<A: Application + Send> Workers<A> {
     pub(crate) fn new(address: SocketAddr, config: &Config, side: Option<Arc<Handoff>>) -> Self {
-        let steering =
-            Steering { xdp: None, standing_by: None, config: config.clone(), earlier: Vec::new() };
+        let steering = Steering {
+            xdp: None,
+            standing_by: None,
+            is_lent: false,
+            config: config.clone(),
+            earlier: Vec::new(),
+        };
         Self {
             address,
             side,
@@ -255,7 +262,8 @@ impl<A: Application + Send> Workers<A> {
             succession::relay(&inlet, &handoffs);
             abandoned();
         })?;
-        let steering = self.steering();
+        let mut steering = self.steering();
+        steering.is_lent = steering.xdp.is_some();
         let links = steering.xdp.as_ref().map_or(Ok(Vec::new()), xdp::Running::links)?;
         let cpus = steering.config.cpus.clone();
         drop(steering);
@@ -263,10 +271,11 @@ impl<A: Application + Send> Workers<A> {
         Ok(Inheritance { sockets, cpus, links, predecessors })
     }
 
-    /// Takes the port back from a successor that has failed, and the rings if it had `links`.
+    /// Takes the port back from a successor that has failed, and any rings that it had.
     pub fn reclaim(&self, links: Vec<XdpLink>) -> Result<(), Error> {
         self.set_reading(true);
-        if links.is_empty() { Ok(()) } else { self.reopen(Io::Xdp, links).map(drop) }
+        let had_rings = std::mem::take(&mut self.steering().is_lent);
+        if had_rings { self.reopen(Io::Xdp, links).map(drop) } else { Ok(()) }
     }
 
     /// Leaves the predecessors and the workers' CPUs to the successor.

@@ -45,3 +45,8 @@ pub(super) fn completes_lazily(driver: &str) -> bool {
 pub(super) fn replays_when_starved(driver: &str) -> bool {
     driver == "igb"
 }
+
+/// Whether a queue that gets a zero-copy socket while a program is attached still receives.
+pub(super) fn rebinds_in_zero_copy(driver: &str) -> bool {
+    driver != "igb"
+}

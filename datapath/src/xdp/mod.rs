@@ -55,6 +55,7 @@ pub(crate) struct Opened {
 
 /// What stays with the node once the workers have the sockets.
 pub(crate) struct Running {
+    keeps_links: bool,
     mode: Mode,
     programs: Programs,
     resolver: ResolverThread,
@@ -233,6 +234,7 @@ impl Opened {
             tracing::warn!(interface, "{COST_OF_GENERIC}; `io = \"socket\"` does neither");
         }
         let zero_copy = self.ports.iter().any(|port| port.mode == Mode::ZeroCopy);
+        let keeps_links = self.ports.iter().all(|port| port.keeps_link);
         let mut programs = Vec::new();
         let mut dealt: Vec<Vec<Vec<_>>> = workers.iter().map(|_| Vec::new()).collect();
         for (place, Port { index, sockets, steering, .. }) in self.ports.into_iter().enumerate() {
@@ -252,7 +254,7 @@ impl Opened {
             Queues::new(ports, resolver.client(worker), self.address.port(), trunk)
         };
         let shares = dealt.into_iter().enumerate().map(share).collect::<io::Result<_>>()?;
-        Ok((Running { mode, programs, resolver }, shares))
+        Ok((Running { mode, keeps_links, programs, resolver }, shares))
     }
 }
 
@@ -268,14 +270,15 @@ impl Running {
         if self.resolver.has_failed() { Mode::Socket } else { self.mode }
     }
 
-    /// Copies of its links, which keep the programs attached when it is dropped.
+    /// Copies of its links, which keep the programs attached when it is dropped. There are none if a
+    /// driver needs its program attached anew.
     pub fn links(&self) -> io::Result<Vec<XdpLink>> {
         let copy = |&(interface, ref steering): &(u32, Steering)| {
             let (link, hook) = steering.link()?;
             let is_native = *hook == Hook::Native;
             Some(link.try_clone().map(|descriptor| XdpLink { interface, is_native, descriptor }))
         };
-        self.programs.lock().iter().filter_map(copy).collect()
+        self.programs.lock().iter().filter(|_| self.keeps_links).filter_map(copy).collect()
     }
 
     pub fn set_admission(&self, config: &Config) -> io::Result<()> {

@@ -34,6 +34,8 @@ pub(super) struct Port {
     pub mode: Mode,
     /// Why the mode is not a native one, or what it costs.
     pub caveat: Option<String>,
+    /// Whether its program may stay attached while a successor opens new sockets.
+    pub keeps_link: bool,
     // The program goes before the sockets, which spares the driver a restart of each queue.
     pub steering: Steering,
     pub sockets: Vec<Xsk>,
@@ -90,6 +92,7 @@ impl Port {
         let mut port = Self::prepare(link, settings, true)?;
         attach(&mut port.steering, Hook::Native)
             .map_err(|error| SetupError(refusal(link, &error)))?;
+        port.keeps_link = driver::rebinds_in_zero_copy(&driver);
         port.caveat = driver::cost_of_zero_copy(&driver).map(str::to_owned);
         Ok(port)
     }
@@ -149,7 +152,7 @@ impl Port {
             sockets.push(socket);
         }
         let mode = if zero_copy { Mode::ZeroCopy } else { Mode::Copy };
-        Ok(Self { index: link.index, mode, caveat: None, steering, sockets })
+        Ok(Self { index: link.index, mode, caveat: None, keeps_link: true, steering, sockets })
     }
 }
 

@@ -31,6 +31,9 @@ pub fn all(trial: &Trial<'_>, nic: Nic) -> Result<()> {
         })?;
         scenario("load on two queues", || host.undisturbed(|| trial.two_queues()))?;
         scenario("`wsmp io` both ways, under load", || trial.under_load(|| trial.switch(host)))?;
+        scenario("upgrades in place, under load", || {
+            trial.under_load(|| trial.upgrade(host, nic))
+        })?;
         scenario("SIGKILL and a restart, under load", || trial.under_load(|| trial.kill(host)))?;
         scenario("a link bounce, under load", || trial.under_load(|| trial.bounce(host)))
     })?;
@@ -170,6 +173,18 @@ impl Trial<'_> {
         self.sh("wsmp io xdp")?;
         self.is_in_zero_copy()?;
         host.carries_on()
+    }
+
+    fn upgrade(&self, host: &Bystander, nic: Nic) -> Result<()> {
+        let resets = || self.number("cat /sys/class/net/eth0/carrier_changes");
+        let before = resets()?;
+        for _ in 0..2 {
+            self.sh(&format!("echo {} >/tmp/pid", self.json("wsmp upgrade")?["pid"]))?;
+            self.is_in_zero_copy()?;
+            host.carries_on()?;
+        }
+        ensure!(nic == Nic::Igb || resets()? == before, "the link was reset");
+        Ok(())
     }
 
     fn kill(&self, host: &Bystander) -> Result<()> {
