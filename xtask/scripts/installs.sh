@@ -62,5 +62,20 @@ done
 [ ! -e /usr/bin/wsmp ]
 echo "ok: upgrading, removing, reinstalling and purging keep the keys and the configuration"
 
+# The package's script takes this folder for a running systemd.
+dpkg --install "$deb" >/dev/null
+$user /usr/bin/wsmp serve --io socket &
+first=$!
+trap '/usr/bin/wsmp drain' EXIT
+timeout 30 sh -c "until /usr/bin/wsmp status >/dev/null 2>&1; do sleep 0.1; done"
+mkdir -p /run/systemd/system
+dpkg --install "$newer" 2>/dev/null | grep "Process $first exits"
+rm -r /run/systemd
+wait $first
+nsenter --net="$CLIENT_NET" $user /usr/bin/wsmp call "$ADDRESS" --timeout 25s <request | cmp - request
+/usr/bin/wsmp drain
+trap - EXIT
+echo "ok: a newer package upgrades the running node in place"
+
 install "$from_git" /usr/local/bin/wsmp
 main_job /usr/local/bin/wsmp

@@ -89,6 +89,13 @@ impl Trial<'_> {
             systemctl start wsmp"#)?;
         self.through("xdp", || self.load_from_outside())?;
         self.sh(r#"cd /etc/wsmp; grep -q '^Uid:.100' /proc/$(pidof wsmp)/status
+            for round in 1 2; do
+                old=$(systemctl show --value -p MainPID wsmp); wsmp upgrade
+                while [ -e /proc/$old ]; do sleep 0.2; done
+                [ "$(systemctl show --value -p MainPID wsmp)" = "$(pidof wsmp)" ]
+                wsmp status --json | grep -q '"io":"xdp"'
+            done
+            [ "$(systemctl show --value -p NRestarts wsmp)" = 0 ]
             echo 'deny_from = ["127.0.0.1"]' >> wsmp.toml; systemctl reload wsmp
             if wsmp ping 127.0.0.1 --timeout 1s; then exit 1; fi
             wsmp io socket; wsmp io xdp; systemctl stop wsmp; mv /tmp/wsmp.toml .
