@@ -70,7 +70,10 @@ pub fn lint() -> Result<()> {
 
     let python = packages::python()?;
     let tool = |name, arguments| show(&mut command(python.with_file_name(name), arguments));
-    tool("kubernetes-validate", "--strict deploy/kubernetes.yaml")?;
+    tool(
+        "kubernetes-validate",
+        "--strict deploy/kubernetes/sidecar.yaml deploy/kubernetes/xdp.yaml",
+    )?;
     // Debian's archive drops old versions, so pinning them (DL3008) would break the build.
     tool("hadolint", "--ignore DL3008 deploy/Containerfile")?;
     ["-m ruff check", "-m ruff format --check", "-m mypy"]

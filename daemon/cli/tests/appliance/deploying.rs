@@ -1,14 +1,12 @@
-//! What systemd and Kubernetes rely on.
+//! What systemd relies on.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::process::Stdio;
 use std::time::Duration;
 
-use wsmp_testbed::{Host, Process, needs_root, run, wait_for};
+use wsmp_testbed::Process;
 
-use crate::harness::{BINARY, Node, assert_fails};
+use crate::harness::Node;
 
 #[test]
 fn the_supervisor_hears_when_the_node_is_ready_and_when_it_stops() {
@@ -27,40 +25,6 @@ fn the_supervisor_hears_when_the_node_is_ready_and_when_it_stops() {
     assert_eq!(node.json("status")["healthy"], true);
     assert!(process.stop("SIGTERM").unwrap().success());
     assert_eq!(hear(), "STOPPING=1\n");
-}
-
-/// The pod's files are laid out as the kubelet would, in a mount namespace of their own.
-#[test]
-fn the_daemon_set_s_configuration_serves_as_its_user_with_its_secret() {
-    needs_root!();
-    let manifest = include_str!("../../../../deploy/kubernetes.yaml");
-    let settings = manifest.lines().skip_while(|line| !line.ends_with("wsmp.toml: |")).skip(1);
-    let settings: Vec<_> = settings.take_while(|line| line.starts_with("    ")).collect();
-    let node = Node::new().configure(&settings.join("\n"));
-    let pod = Host::new().unwrap();
-    let in_pod = |mode: u32, arguments: &str| {
-        fs::set_permissions(node.path("keys.toml"), Permissions::from_mode(mode)).unwrap();
-        let script = format!(
-            "exec 3<{BINARY}; cd {}; mount -t tmpfs none /run
-             mkdir -p /run/secrets/wsmp; mkdir -m 777 /run/wsmp; cp wsmp.toml /run/wsmp
-             cp -p keys.toml /run/secrets/wsmp; chgrp 9767 /run/secrets/wsmp/keys.toml
-             exec setpriv --reuid 9767 --regid 9767 --clear-groups --bounding-set=-all \
-               /proc/self/fd/3 --config /run/wsmp/wsmp.toml {arguments}",
-            node.path("").display()
-        );
-        let mut command = pod.command("unshare");
-        command.args(["--mount", "sh", "-ec", &script]);
-        command
-    };
-    assert_fails(&in_pod(0o444, "config check").output().unwrap(), 2, "others can use");
-
-    let _server = Process::spawn(in_pod(0o440, "serve").stderr(Stdio::null())).unwrap();
-    for probe in ["/healthz", "/readyz"] {
-        assert!(manifest.contains(&format!("path: {probe}")));
-        let get = format!("import urllib.request as r; r.urlopen('http://127.0.0.1:9768{probe}')");
-        wait_for(probe, || run(pod.command("python3").args(["-c", &get])).is_ok()).unwrap();
-    }
-    assert_eq!(run(&mut in_pod(0o440, "call 127.0.0.1 --data pod --timeout 25s")).unwrap(), "pod");
 }
 
 /// The unit starts a node again after exit code 1, and not after 2.

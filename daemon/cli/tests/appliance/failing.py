@@ -28,7 +28,9 @@ def serve():
         "FailLate": grpc.unary_stream_rpc_method_handler(fail_late),
         "Hang": grpc.unary_unary_rpc_method_handler(hang),
     }
-    server = grpc.server(ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("t", methods)])
+    server = grpc.server(
+        ThreadPoolExecutor(8), [grpc.method_handlers_generic_handler("t", methods)]
+    )
     print(server.add_insecure_port("127.0.0.1:0"), flush=True)
     server.start()
     server.wait_for_termination()
