@@ -1,8 +1,10 @@
 //! Developer commands. Each installs the system packages that it needs, or names them.
 
+mod arm64;
 mod backports;
 mod checks;
 mod demo;
+mod kubernetes;
 mod package;
 mod packages;
 mod python;
@@ -26,6 +28,10 @@ enum Task {
     Lint,
     /// Run wsmp on Debian's kernels under QEMU: zero-copy, VLANs, bonds, netem and systemd
     VmTest(vm::Args),
+    /// Build the image, and run the Kubernetes manifests with an API server and podman
+    Kubernetes,
+    /// Build for aarch64, and test that under emulation
+    Arm64,
     /// Build a Debian package and a Python wheel in target/package
     Package(package::Args),
     /// Run the protocol simulator on more seeds than the tests do
@@ -61,6 +67,8 @@ fn main() -> ExitCode {
         Task::Test => checks::test(),
         Task::Lint => checks::lint(),
         Task::VmTest(args) => vm::test(&args),
+        Task::Kubernetes => kubernetes::test(),
+        Task::Arm64 => arm64::test(),
         Task::Package(args) => package::run_task(args),
         Task::Sim { first, seeds } => checks::sim(first, seeds),
         Task::Verify => verify::verify(),

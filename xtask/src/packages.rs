@@ -61,6 +61,19 @@ pub const DEB: &[Package] = &[("dpkg-dev", "command -v dpkg-shlibdeps")];
 /// For installing it and judging its unit.
 pub const DEB_TRIAL: &[Package] =
     &[("adduser", "test -x /usr/sbin/adduser"), ("systemd", "command -v systemd-analyze")];
+/// For building an image with no registry, and running it.
+pub const CONTAINERS: &[Package] = &[
+    ("podman", "command -v podman"),
+    ("runc", "command -v runc"),
+    ("mmdebstrap", "command -v mmdebstrap"),
+];
+/// For building for aarch64, and running the result.
+pub const ARM64: &[Package] = &[
+    ("gcc-aarch64-linux-gnu", "command -v aarch64-linux-gnu-gcc"),
+    ("libc6-dev-arm64-cross", "test -e /usr/aarch64-linux-gnu/include/stdio.h"),
+    ("qemu-user", "command -v qemu-aarch64"),
+    ("mmdebstrap", "command -v mmdebstrap"),
+];
 pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
 
 const INSTALL: &str = "install -qq --no-install-recommends -o DPkg::Lock::Timeout=300";
@@ -151,6 +164,20 @@ pub fn haproxy() -> Result<PathBuf> {
         ("libopentracing-c-wrapper0", "/sbin/ldconfig -p | grep -q libopentracing-c"),
     ]])?;
     unpacked("haproxy", "usr/sbin/haproxy")
+}
+
+/// The folder `name`, with these packages of conda-forge in it.
+pub fn conda(name: &str, packages: &str) -> Result<PathBuf> {
+    let folder = target().join("tools").join(name);
+    if !folder.join("conda-meta/history").exists() {
+        let create = format!(
+            "create --quiet --yes --override-channels --channel conda-forge {packages} --prefix"
+        );
+        run(command("micromamba", &create).arg(&folder)).with_context(|| {
+            format!("micromamba is needed, to get `{packages}` from conda-forge")
+        })?;
+    }
+    Ok(folder)
 }
 
 /// One program of a package whose installation would start a server.
