@@ -19,7 +19,9 @@ DOMAIN = "default.svc.cluster.local"
 
 
 def run(*words: object, text: str | None = None) -> str:
-    done = subprocess.run([str(word) for word in words], input=text, capture_output=True, text=True)
+    done = subprocess.run(
+        [str(word) for word in words], check=False, input=text, capture_output=True, text=True
+    )
     if done.returncode:
         raise RuntimeError(f"{words}: {done.stdout}{done.stderr}")
     return done.stdout
@@ -159,7 +161,7 @@ class Pod:
         for name, content in files.items():
             file = folder / "..1" / name
             file.write_bytes(content)
-            file.chmod(source["defaultMode"])
+            file.chmod((source or {})["defaultMode"])
             os.chown(file, 0, self.spec["securityContext"].get("fsGroup", 0))
             (folder / name).symlink_to(f"..data/{name}")
         return folder
