@@ -10,7 +10,7 @@ wsmp_protocol::counters! {
     Event RingSent "ring_sent" "Packets sent through AF_XDP.",
     Event RingCompleted "ring_completed" "Packets sent through AF_XDP whose frames the kernel has given back.",
     Event HandedOff "handed_off" "Datagrams passed to the worker that owns their session.",
-    Event Forwarded "forwarded" "Datagrams passed to the process that had the port before an upgrade.",
+    Event Forwarded "forwarded" "Datagrams passed to another process on the same port, as after an upgrade.",
     Drop ForwardingFailed "forwarding_failed" "Datagrams dropped because that process did not take them, or had just exited.",
     Drop Denied "denied" "Datagrams that a worker dropped for their source address.",
     Drop HandoffFull "handoff_full" "Datagrams dropped because their worker's hand-off queue was full.",

@@ -6,19 +6,20 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use wsmp_config::Config;
 use wsmp_config::keys::random_secret;
+use wsmp_config::{Config, Io};
 use wsmp_protocol::{Endpoint, Entropy, Keyring};
 
 use crate::driver::Thread;
+use crate::forwarding::{self, Forwarder};
 use crate::handoff::Handoff;
 use crate::interface::Survey;
 use crate::ring::RingBackend;
 use crate::router::Router;
 use crate::socket::{self, SocketBackend};
 use crate::{
-    Application, Error, Inheritance, Interface, Mode, NodeTransport, Predecessor, Role, Transport,
-    Waker, Worker, Workers, cpus, xdp,
+    Application, Error, Inheritance, Interface, Mode, NodeTransport, Predecessor, Role, SharedPort,
+    Transport, Waker, Worker, Workers, cpus, xdp,
 };
 
 /// A node that has its port and its back end, and no threads yet.
@@ -33,6 +34,8 @@ pub struct Datapath {
     generation: u8,
     /// If there are any, the last of them still reads the port.
     predecessors: Vec<Predecessor>,
+    /// On a shared port: the way to the other processes, and the inlet for what they forward.
+    siblings: Option<(Forwarder, OwnedFd)>,
 }
 
 /// The interface that a server with `config` would use for XDP, if it names one. This changes nothing.
@@ -59,10 +62,17 @@ fn check_interface(config: &Config) -> Result<(), Error> {
 impl Datapath {
     /// Binds the port and sets up the back end that `config` asks for.
     pub fn open(config: &Config, role: Role<'_>) -> Result<Self, Error> {
-        let sockets = vec![socket::bind(config.listen)?];
-        let nothing =
-            Inheritance { sockets, cpus: Vec::new(), links: Vec::new(), predecessors: Vec::new() };
-        Self::on(nothing, config, role)
+        Self::on(Inheritance::of(socket::bind(config.listen)?), config, role)
+    }
+
+    /// Takes `place` on a shared port, with one worker on sockets.
+    pub fn among(port: &SharedPort, place: u8, config: &Config) -> Result<Self, Error> {
+        let (socket, forwarder, inlet) = port.place(place)?;
+        let mut config = config.clone();
+        config.io = Io::Socket;
+        config.cpus.clear();
+        let alone = Self::on(Inheritance::of(socket), &config, Role::Server)?;
+        Ok(Self { generation: place, siblings: Some((forwarder, inlet)), ..alone })
     }
 
     /// Sets the back end up on the sockets of `inheritance`. With a predecessor, the workers read
@@ -85,7 +95,7 @@ impl Datapath {
         let listening = matches!(role, Role::Server);
         let (xdp, reason) = xdp::choose(&config, role, address, (None, links))?;
         config.cpus = xdp.as_ref().map_or(config.cpus, |xdp| xdp.cpus().to_vec());
-        let sockets = socket::share(sockets, config.cpus.len().max(1))?;
+        let sockets = socket::share(sockets, config.cpus.len().max(1), socket::WORKER_BYTE)?;
         // Counting on from a random one keeps a restarted node's ids apart from its earlier ones.
         let last = predecessors.last().map_or(random_secret()?.expose()[0], |last| last.generation);
         let is_free =
@@ -101,6 +111,7 @@ impl Datapath {
             generation: generation
                 .ok_or(io::Error::other("too many earlier processes still run"))?,
             predecessors,
+            siblings: None,
         })
     }
 
@@ -136,7 +147,11 @@ impl Datapath {
         let mut workers = Workers::new(self.address, &self.config, side.clone().map(|side| side.1));
         workers.generation = self.generation;
         let sockets = self.sockets()?;
-        let transports = self.transports(keys, side.as_ref())?;
+        let mut transports = self.transports(keys, side.as_ref())?;
+        if let Some((forwarder, inlet)) = self.siblings.take() {
+            transports[0].forwarder = forwarder;
+            forwarding::start_relay(inlet, transports[0].handoffs(), || {})?;
+        }
         for (index, (transport, socket)) in transports.into_iter().zip(sockets).enumerate() {
             let application = make(transport.waker());
             let worker = Worker::new(transport, application);

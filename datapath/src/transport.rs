@@ -10,9 +10,9 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use wsmp_config::Prefixes;
 use wsmp_protocol::{Endpoint, Handler, Time};
 
+use crate::forwarding::Forwarder;
 use crate::prefetch::Processor;
 use crate::router::Router;
-use crate::succession::Forwarder;
 use crate::{Backend, Handoff, IoCounter, IoCounters, Waker, now};
 
 /// How often a transport that has no room to send sees to its sessions' timers. Room itself is

@@ -10,11 +10,11 @@ use wsmp_config::{Config, Io};
 use wsmp_protocol::{Endpoint, Metric};
 
 use crate::driver::{Driven, Thread};
-use crate::succession::{self, Forwarder};
 use crate::{
     Application, Drive, Error, Handoff, Inheritance, IoCounters, Mode, Predecessor, Role, Waker,
-    XdpLink, cpus, privileges, xdp,
+    XdpLink, cpus, xdp,
 };
+use crate::{forwarding, succession};
 
 /// The workers. Dropping this closes their sessions and ends them.
 pub struct Workers<A: Application + 'static> {
@@ -218,7 +218,7 @@ impl<A: Application + Send> Workers<A> {
     fn set_predecessors(&self, predecessors: Vec<Predecessor>) {
         self.predecessors.lock().unwrap_or_else(PoisonError::into_inner).clone_from(&predecessors);
         self.each_worker(move |driven| {
-            driven.worker.transport.forwarder = Forwarder::new(predecessors)
+            driven.worker.transport.forwarder = succession::forwarder(&predecessors)
         });
     }
 
@@ -228,7 +228,7 @@ impl<A: Application + Send> Workers<A> {
         if known.extract_if(.., |other| other.is_gone(Duration::ZERO)).count() > 0 {
             let left = known.clone();
             self.each_worker(move |driven| {
-                driven.worker.transport.forwarder = Forwarder::new(left)
+                driven.worker.transport.forwarder = succession::forwarder(&left)
             });
         }
         known.clone()
@@ -257,11 +257,7 @@ impl<A: Application + Send> Workers<A> {
         let (own, inlet) = Predecessor::of_this_process(self.generation)?;
         let predecessors = [self.predecessors(), vec![own]].concat();
         let handoffs = self.each_worker(|driven| driven.worker.transport.handoffs()).swap_remove(0);
-        std::thread::Builder::new().name("wsmp-relay".to_owned()).spawn(move || {
-            privileges::keep_only(&[]);
-            succession::relay(&inlet, &handoffs);
-            abandoned();
-        })?;
+        forwarding::start_relay(inlet, handoffs, abandoned)?;
         let mut steering = self.steering();
         steering.is_lent = steering.xdp.is_some();
         let links = steering.xdp.as_ref().map_or(Ok(Vec::new()), xdp::Running::links)?;

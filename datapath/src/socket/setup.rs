@@ -12,6 +12,10 @@ use crate::Error;
 /// Room for several sessions' windows. Without privileges the kernel caps it at `rmem_max`.
 const BUFFER_BYTES: usize = 8 << 20;
 
+/// Where a frame has the parts of its session id that say who owns the session.
+pub(crate) const WORKER_BYTE: u32 = 4;
+pub(crate) const GENERATION_BYTE: u32 = 5;
+
 fn open(address: SocketAddr, shared: bool) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if address.is_ipv6() {
@@ -28,13 +32,17 @@ pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket, Error> {
     open(address, false).map_err(|cause| Error::Bind { address, cause })
 }
 
-/// Makes one socket for each worker on the port of `sockets`, and has the kernel give each frame to
-/// the worker in its session id.
-pub(crate) fn share(mut sockets: Vec<UdpSocket>, workers: usize) -> io::Result<Vec<UdpSocket>> {
+/// Makes `count` sockets on the port of `sockets`, and has the kernel give each frame to the one that
+/// its byte at `offset` names.
+pub(crate) fn share(
+    mut sockets: Vec<UdpSocket>,
+    count: usize,
+    offset: u32,
+) -> io::Result<Vec<UdpSocket>> {
     let address = sockets[0].local_addr()?;
-    if workers > 1 {
+    if count > 1 {
         SockRef::from(&sockets[0]).set_reuse_port(true)?;
-        for _ in sockets.len()..workers {
+        for _ in sockets.len()..count {
             sockets.push(open(address, true)?);
         }
         let instruction =
@@ -44,7 +52,7 @@ pub(crate) fn share(mut sockets: Vec<UdpSocket>, workers: usize) -> io::Result<V
         let steering = [
             load_byte(0),
             instruction(libc::BPF_JMP | libc::BPF_JSET | libc::BPF_K, 2, 0x80),
-            load_byte(4),
+            load_byte(offset),
             instruction(libc::BPF_RET | libc::BPF_A, 0, 0),
             instruction(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
         ];

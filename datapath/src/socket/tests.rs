@@ -227,7 +227,8 @@ fn a_wildcard_socket_replies_from_the_address_that_was_asked() {
 
 #[test]
 fn a_shared_port_steers_by_session_and_refuses_a_second_node() {
-    let sockets = share(vec![bind("127.0.0.1:0".parse().unwrap()).unwrap()], 4).unwrap();
+    let sockets =
+        share(vec![bind("127.0.0.1:0".parse().unwrap()).unwrap()], 4, super::WORKER_BYTE).unwrap();
     let address = sockets[0].local_addr().unwrap();
     assert!(bind(address).unwrap_err().to_string().contains("already in use"));
     let client = UdpSocket::bind("127.0.0.1:0").unwrap();

@@ -20,4 +20,9 @@ pub fn survey(config: &NodeConfig, server: SocketAddr) -> Result<interface::Surv
 pub fn check_cpus(cpus: &[usize]) -> Result<(), Error> {
     wsmp_datapath::cpus::check(cpus).map_err(error::of_datapath)
 }
-pub use wsmp_datapath::{Inheritance, Predecessor, XdpLink};
+pub use wsmp_datapath::{Inheritance, Predecessor, SharedPort, XdpLink};
+
+/// Binds `address` for `count` processes, each of which is to start a node as a sibling.
+pub fn share_port(address: SocketAddr, count: std::num::NonZeroU8) -> Result<SharedPort, Error> {
+    SharedPort::bind(address, count).map_err(error::of_datapath)
+}

@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 
 use wsmp_config::keys::Secrets;
 use wsmp_config::{Io, values};
-use wsmp_datapath::{Datapath, Inheritance, Predecessor, Role, Workers, XdpLink, now, privileges};
+use wsmp_datapath::{
+    Datapath, Inheritance, Predecessor, Role, SharedPort, Workers, XdpLink, now, privileges,
+};
 use wsmp_protocol::wire::message::CLUSTER_SERVICE;
 use wsmp_protocol::{ServerIdentity, SessionId, SessionInfo};
 
@@ -55,6 +57,13 @@ pub struct Bequest {
     pub members: Vec<u8>,
 }
 
+/// How a node comes by its port.
+enum Port<'a> {
+    Own,
+    Inherited(Bequest),
+    Shared(&'a SharedPort, u8),
+}
+
 /// Some of a node's sessions.
 #[derive(Default)]
 pub struct SessionPage {
@@ -80,20 +89,35 @@ fn follow_keys(
 impl Node {
     /// Binds the port and starts the workers.
     pub fn start(config: NodeConfig, services: Services) -> Result<Self, Error> {
-        Self::start_with(config, services, None)
+        Self::start_with(config, services, Port::Own)
+    }
+
+    /// Starts at `place` on a port that other processes serve too. It joins no cluster, and takes no YX.
+    pub fn start_sibling(
+        mut config: NodeConfig,
+        services: Services,
+        port: &SharedPort,
+        place: u8,
+    ) -> Result<Self, Error> {
+        config.settings.cluster = None;
+        config.settings.yx = None;
+        Self::start_with(config, services, Port::Shared(port, place))
     }
 
     fn start_with(
         mut config: NodeConfig,
         mut services: Services,
-        bequest: Option<Bequest>,
+        port: Port<'_>,
     ) -> Result<Self, Error> {
         config.refresh_keys();
         config.settings.check().map_err(error::config)?;
-        let is_successor = bequest.is_some();
-        let (datapath, yx_socket, members) = match bequest {
-            None => (Datapath::open(&config.settings, Role::Server), None, Vec::new()),
-            Some(Bequest { datapath, yx, members }) => {
+        let is_successor = matches!(port, Port::Inherited(_));
+        let (datapath, yx_socket, members) = match port {
+            Port::Shared(port, place) => {
+                (Datapath::among(port, place, &config.settings), None, Vec::new())
+            }
+            Port::Own => (Datapath::open(&config.settings, Role::Server), None, Vec::new()),
+            Port::Inherited(Bequest { datapath, yx, members }) => {
                 (Datapath::on(datapath, &config.settings, Role::Server), yx, members)
             }
         };
@@ -395,7 +419,7 @@ impl Node {
         services: Services,
         bequest: Bequest,
     ) -> Result<Self, Error> {
-        Self::start_with(config, services, Some(bequest))
+        Self::start_with(config, services, Port::Inherited(bequest))
     }
 
     /// Begins to serve in its predecessor's place.
