@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use wsmp_node::{CallContext, CallKind, CallOptions};
 
-use crate::{Client, Error, Metadata, Pending, PendingResponse, StreamReceiver, StreamSender};
+use crate::{
+    Client, Error, Metadata, Pending, PendingResponse, Response, StreamReceiver, StreamSender,
+};
 
 /// A call that has not been sent yet. `.await`, [`Call::wait`] or [`Call::start`] sends it.
 #[must_use = "a call is sent only when it is awaited, waited for or started"]
@@ -151,6 +153,14 @@ impl<'a> Call<'a> {
             None => self.client.0.call(self.options, self.content),
             Some(_) => self.start().wait(),
         }
+    }
+
+    /// Does what [`wait`](Self::wait) does, and gives the reply together with its metadata.
+    #[inline]
+    pub fn wait_for_response(self) -> Result<Response, Error> {
+        let metadata =
+            self.context.as_ref().map_or(Ok(Metadata::default()), |context| context.metadata());
+        self.client.0.queue(self.options, metadata, self.content).wait()
     }
 
     /// Sends it, and returns a handle that borrows nothing.
