@@ -57,11 +57,11 @@ impl Client {
         py: Python<'_>,
         path: PathBuf,
         addresses: Vec<String>,
-        key: Option<String>,
-        timeout: Option<f64>,
-        retries: Option<u32>,
+        defaults: (Option<String>, Option<f64>, Option<u32>),
         identities: Option<Vec<String>>,
+        sessions: usize,
     ) -> PyResult<Self> {
+        let (key, timeout, retries) = defaults;
         let mut config = wsmp_node::NodeConfig::load(&path).map_err(exception)?;
         let settings = &mut config.settings;
         // These describe a server.
@@ -80,7 +80,7 @@ impl Client {
         }
         let timeout = timeout.map(values::duration).transpose()?;
         let setup =
-            ClientSetup { config, timeout, members: false, sessions: 1, waits_for_names: false };
+            ClientSetup { config, timeout, members: false, sessions, waits_for_names: false };
         let client =
             py.detach(|| wsmp_node::Client::connect(setup, addresses)).map_err(exception)?;
         Ok(Self(Owned::new(client)))

@@ -5,6 +5,7 @@
 mod client;
 mod events;
 mod log;
+mod port;
 mod process;
 mod server;
 mod stream;
@@ -19,6 +20,7 @@ fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<client::Client>()?;
     module.add_class::<client::Call>()?;
     module.add_class::<events::Events>()?;
+    module.add_class::<port::Port>()?;
     module.add_class::<server::Server>()?;
     module.add_class::<server::Job>()?;
     module.add_class::<stream::Sender>()?;

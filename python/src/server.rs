@@ -15,6 +15,7 @@ use wsmp_node::{
 };
 
 use crate::events::{Events, Queue};
+use crate::port::{Port, load};
 use crate::process::Owned;
 use crate::stream::{Receiver, Sender};
 use crate::values::{self, Pairs, exception};
@@ -103,12 +104,9 @@ impl Server {
         listen: Option<&str>,
         declarations: Vec<Declaration>,
         events: &Events,
+        place: Option<(Py<Port>, u8)>,
     ) -> PyResult<Self> {
-        let mut config = wsmp_node::NodeConfig::load(&path).map_err(exception)?;
-        if let Some(listen) = listen {
-            config.settings.listen =
-                wsmp_config::values::address(listen).map_err(values::invalid)?;
-        }
+        let config = load(&path, listen)?;
         let shared = Arc::<Shared>::default();
         let mut services = Services::default();
         for (id, name, allow, compress, streams) in declarations {
@@ -128,7 +126,14 @@ impl Server {
                 .add(id, access, HandlerQueue::new(id, &shared, &events.0))
                 .map_err(exception)?;
         }
-        let node = py.detach(|| Node::start(config, services)).map_err(exception)?;
+        let node = py
+            .detach(|| match &place {
+                None => Node::start(config, services),
+                Some((port, place)) => {
+                    Node::start_sibling(config, services, &port.get().port, *place)
+                }
+            })
+            .map_err(exception)?;
         Ok(Self { node: Owned::new(Arc::new(node)), shared })
     }
 

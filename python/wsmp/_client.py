@@ -29,14 +29,22 @@ class _Base:
         timeout: float | None = None,
         retries: int | None = None,
         server_identities: Iterable[str] | None = None,
+        sessions: int = 1,
     ) -> None:
         """A client of `addresses`, with the keys and the `[client]` table of a `wsmp.toml`.
 
-        Each address is `host:port` or a bare host. The other arguments override that table.
+        Each address is `host:port` or a bare host. The calls are spread over `sessions`, which
+        lets them reach several processes of one server. The other arguments override that table.
         """
         listed = [addresses] if isinstance(addresses, str) else list(addresses)
         pinned = None if server_identities is None else list(server_identities)
-        self._arguments = (os.path.abspath(config), listed, key, timeout, retries, pinned)
+        self._arguments = (
+            os.path.abspath(config),
+            listed,
+            (key, timeout, retries),
+            pinned,
+            sessions,
+        )
         self._is_closed = False
         self._connecting = threading.Lock()
         self._engine: _native.Client | None = None

@@ -72,7 +72,12 @@ class Handlers:
     """A server that runs, on the running loop."""
 
     def __init__(
-        self, config: str, listen: str | None, services: dict[int, Service], threads: int
+        self,
+        config: str,
+        listen: str | None,
+        services: dict[int, Service],
+        threads: int,
+        place: tuple[_native.Port, int] | None,
     ) -> None:
         _log.start()
         self._services = services
@@ -81,7 +86,7 @@ class Handlers:
         self._waiters = Waiters(self._on_token)
         declared = [(s.id, s.name, s.allow, s.compress, s.streams) for s in services.values()]
         try:
-            self.engine = _native.Server(config, listen, declared, self._waiters.events)
+            self.engine = _native.Server(config, listen, declared, self._waiters.events, place)
         except BaseException:
             self._waiters.close()
             raise

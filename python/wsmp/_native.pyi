@@ -20,10 +20,9 @@ class Client:
         cls,
         path: str | os.PathLike[str],
         addresses: list[str],
-        key: str | None,
-        timeout: float | None,
-        retries: int | None,
+        defaults: tuple[str | None, float | None, int | None],
         identities: list[str] | None,
+        sessions: int,
     ) -> Client: ...
     def queue(
         self, service: int | str, content: Content, one_way: bool, options: _Options
@@ -56,6 +55,12 @@ class Receiver:
     def cancel(self) -> None: ...
 
 @final
+class Port:
+    drain_timeout: float
+    def __new__(cls, path: str, listen: str | None, processes: int) -> Port: ...
+    def address(self) -> str: ...
+
+@final
 class Server:
     def __new__(
         cls,
@@ -63,6 +68,7 @@ class Server:
         listen: str | None,
         declarations: list[_Declaration],
         events: Events,
+        place: tuple[Port, int] | None,
     ) -> Server: ...
     def address(self) -> str: ...
     def stats(self) -> dict[str, dict[str, Any]]: ...

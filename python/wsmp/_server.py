@@ -2,19 +2,31 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
+import inspect
 import os
+import tempfile
 import threading
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from . import _native
 from ._errors import ClosedError, ConfigError
+from ._figures import Ledger, Stats, add
 from ._handlers import Handlers, Service, log
 from ._request import Request
+from ._supervisor import CANNOT_START, STOP_SIGNALS, Supervisor, listen
 
 if TYPE_CHECKING:
     from typing_extensions import Self
 
 Handler = TypeVar("Handler", bound=Callable[[Request], Any])
+
+MAX_PROCESSES = 128
+# How often a process leaves its figures for the others, in seconds.
+PUBLISHING_GAP = 0.5
+_publishing = threading.Lock()
 
 
 class Server:
@@ -24,7 +36,8 @@ class Server:
     - `async with server:` does so for as long as the block lasts.
     - `with server:` does the same on a thread of its own.
 
-    Each ends with a drain: accepted requests get the configuration's `drain_timeout` to finish.
+    Or `server.run(processes=4)` forks processes that serve one port.
+    Each way ends with a drain: accepted requests get the configuration's `drain_timeout` to finish.
     """
 
     def __init__(
@@ -39,6 +52,10 @@ class Server:
         self._handlers: Handlers | None = None
         self._stop: Callable[[], object] | None = None
         self._thread: threading.Thread | None = None
+        # These are for `run`. A child also has its place, and what that had counted before it.
+        self._shared: tuple[_native.Port, Ledger] | None = None
+        self._place: tuple[int, Stats] | None = None
+        self._stop_all: Callable[[], None] | None = None
 
     def service(
         self,
@@ -63,7 +80,7 @@ class Server:
             )
         keys = [allow] if isinstance(allow, str) else None if allow is None else list(allow)
 
-        def add(handler: Handler) -> Handler:
+        def register(handler: Handler) -> Handler:
             if self._handlers is not None:
                 raise ConfigError("services must be added before the server starts")
             if id in self._services:
@@ -71,16 +88,29 @@ class Server:
             self._services[id] = Service(handler, id, name, keys, compress, streams)
             return handler
 
-        return add
+        return register
 
     @property
     def address(self) -> str:
         """The address that it is bound to."""
-        return self._running().engine.address()
+        return (self._shared[0] if self._shared else self._running().engine).address()
 
     def stats(self) -> dict[str, dict[str, Any]]:
-        """Its `counters` and `drops`, and the `outcomes`, `seconds` and `durations` of its `services`."""
-        return self._running().engine.stats()
+        """Its `counters` and `drops`, and the `outcomes`, `seconds` and `durations` of its `services`.
+
+        Under `run` they cover all processes. Those of the others are up to half a second old.
+        """
+        if self._shared is None:
+            return self._running().engine.stats()
+        self._publish()
+        return self._shared[1].total()
+
+    def _publish(self) -> None:
+        """Leaves a child's figures where the other processes find them."""
+        if self._shared and self._place and (handlers := self._handlers):
+            place, earlier = self._place
+            with _publishing:
+                self._shared[1].write(place, add(earlier, handlers.engine.stats()))
 
     def _running(self) -> Handlers:
         if self._handlers is None:
@@ -92,9 +122,72 @@ class Server:
         await self._serve(lambda: None)
 
     def stop(self) -> None:
-        """Ends `serve`. Any thread, or a signal's handler, may call this."""
-        if (stop := self._stop) is not None:
+        """Ends `serve` or `run`. Any thread, or a signal's handler, may call this."""
+        if (stop := self._stop_all or self._stop) is not None:
             stop()
+
+    def run(
+        self,
+        processes: int | None = None,
+        *,
+        metrics: str | None = None,
+        on_start: Callable[[], object] | None = None,
+    ) -> None:
+        """Serves in forked processes on one port, until SIGTERM, SIGINT or `stop`.
+
+        There is one for each CPU by default, and one that dies is replaced. `metrics` is a `host:port`
+        for Prometheus and health checks. `on_start` runs in each process, on its loop, before it serves.
+        Call this on the main thread, outside any event loop.
+        """
+        count = min(len(os.sched_getaffinity(0)), MAX_PROCESSES) if processes is None else processes
+        if not 1 <= count <= MAX_PROCESSES:
+            raise ConfigError(f"a server has 1 to {MAX_PROCESSES} processes, and not {count}")
+        if self._handlers is not None or self._shared is not None:
+            raise ConfigError("the server is running already")
+        if threading.current_thread() is not threading.main_thread():
+            raise ConfigError("`run` takes signals, so it needs the main thread")
+
+        def work(place: int, lifeline: int) -> int:
+            self._place = (place, ledger.read(place))
+            return asyncio.run(self._serve_as_child(lifeline, on_start))
+
+        port = _native.Port(*self._arguments, count)
+        with contextlib.ExitStack() as stack:
+            listener = None if metrics is None else stack.enter_context(listen(metrics))
+            ledger = Ledger(
+                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wsmp-"))), count
+            )
+            supervisor = Supervisor(work, count, ledger, listener)
+            self._shared, self._stop_all = (port, ledger), supervisor.stop
+            try:
+                supervisor.run(port.drain_timeout)
+            finally:
+                self._shared = self._stop_all = None
+
+    async def _serve_as_child(self, lifeline: int, on_start: Callable[[], object] | None) -> int:
+        loop = asyncio.get_running_loop()
+        stopped = asyncio.Event()
+        loop.add_reader(lifeline, stopped.set)
+        for number in STOP_SIGNALS:
+            loop.add_signal_handler(number, stopped.set)
+        try:
+            if on_start is not None and inspect.isawaitable(started := on_start()):
+                await started
+            await self.__aenter__()
+        except Exception:  # noqa: BLE001 - it is logged, and ends the process
+            log.exception("the server cannot start")
+            return CANNOT_START
+        while not stopped.is_set():
+            # A folder that is full or gone costs the figures, and not the calls.
+            with contextlib.suppress(OSError):
+                self._publish()
+            with contextlib.suppress(asyncio.TimeoutError):
+                await asyncio.wait_for(stopped.wait(), PUBLISHING_GAP)
+        loop.remove_reader(lifeline)
+        with contextlib.suppress(OSError):
+            self._publish()
+        await self.__aexit__()
+        return 0
 
     async def _serve(self, on_start: Callable[[], None]) -> None:
         loop = asyncio.get_running_loop()
@@ -110,7 +203,8 @@ class Server:
     async def __aenter__(self) -> "Self":
         if self._handlers is not None:
             raise ConfigError("the server is running already")
-        self._handlers = Handlers(*self._arguments, self._services, self._threads)
+        place = (self._shared[0], self._place[0]) if self._shared and self._place else None
+        self._handlers = Handlers(*self._arguments, self._services, self._threads, place)
         return self
 
     async def __aexit__(self, *_: object) -> None:
