@@ -1,0 +1,3 @@
+module wsmp
+
+go 1.19
