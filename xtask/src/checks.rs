@@ -3,9 +3,11 @@
 use anyhow::{Result, ensure};
 use wsmp_testbed::{is_root, run};
 
-use crate::packages::{self, BASE, CURL, DNS, FAULTS, NETWORK, NODE, OPENSSL, REDIS, TSHARK, XDP};
+use crate::packages::{
+    self, BASE, C_AND_GO, CURL, DNS, FAULTS, NETWORK, NODE, OPENSSL, REDIS, TSHARK, XDP,
+};
 use crate::shell::{cargo, command, root, show, target};
-use crate::{python, release};
+use crate::{c, python, release};
 
 /// Workspaces that are kept out of the default build.
 const APART: [&str; 2] = ["tests/bench", "tests/fuzz"];
@@ -29,6 +31,7 @@ pub fn test() -> Result<()> {
     }
     show(&mut tests)?;
     python::test(&python)?;
+    c::test()?;
     let mut comparison = command(
         &python,
         "-B -m pytest --quiet -p no:cacheprovider daemon/gateway/tests/comparison",
@@ -67,6 +70,14 @@ pub fn lint() -> Result<()> {
         cargo("doc --locked -p wsmp -p wsmp-tonic --no-deps --features wsmp/tower")
             .env("RUSTDOCFLAGS", "-D warnings"),
     )?;
+
+    packages::ensure(&[C_AND_GO])?;
+    let unformatted = run(&mut command("gofmt", "-d go tests/bench/go_peers.go"))?;
+    ensure!(unformatted.is_empty(), "gofmt would change this:\n{unformatted}");
+    show(&mut command(
+        "cc",
+        &format!("{} -fsyntax-only -I c/include go/batch.c tests/bench/c_peer.c", c::WARNINGS),
+    ))?;
 
     let python = packages::python()?;
     let tool = |name, arguments| show(&mut command(python.with_file_name(name), arguments));
@@ -110,6 +121,7 @@ pub fn bench(arguments: &[String]) -> Result<()> {
     show(&mut cargo("build --locked --release -p wsmp-cli --bins --examples"))?;
     show(&mut cargo("build --locked --release -p wsmp-python"))?;
     show(&mut cargo("build --locked --release --manifest-path tests/bench/Cargo.toml"))?;
+    c::build_peers()?;
     let mut bench = command(target().join("release/wsmp-bench"), "run");
     bench.env("WSMP_PYTHON", packages::python()?).env("PYTHONPATH", python::stage("release")?);
     show(bench.args(arguments).env("HAPROXY", packages::haproxy()?).current_dir(root()))

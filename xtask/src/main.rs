@@ -2,6 +2,7 @@
 
 mod arm64;
 mod backports;
+mod c;
 mod checks;
 mod demo;
 mod kubernetes;
@@ -24,10 +25,12 @@ enum Task {
     Demo,
     /// Run every test
     Test,
-    /// Run rustfmt, clippy, rustdoc, ruff and mypy, with warnings denied
+    /// Run rustfmt, clippy, rustdoc, ruff, mypy and gofmt, with warnings denied
     Lint,
     /// Run wsmp on Debian's kernels under QEMU: zero-copy, VLANs, bonds, netem and systemd
     VmTest(vm::Args),
+    /// Install the C library: its header, a shared and a static library, and a pkg-config file
+    InstallC(c::Args),
     /// Build the image, and run the Kubernetes manifests with an API server and podman
     Kubernetes,
     /// Build for aarch64, and test that under emulation
@@ -67,6 +70,7 @@ fn main() -> ExitCode {
         Task::Test => checks::test(),
         Task::Lint => checks::lint(),
         Task::VmTest(args) => vm::test(&args),
+        Task::InstallC(args) => c::run_task(args),
         Task::Kubernetes => kubernetes::test(),
         Task::Arm64 => arm64::test(),
         Task::Package(args) => package::run_task(args),

@@ -74,6 +74,12 @@ pub const ARM64: &[Package] = &[
     ("qemu-user", "command -v qemu-aarch64"),
     ("mmdebstrap", "command -v mmdebstrap"),
 ];
+/// For the C library's users, and the Go package.
+pub const C_AND_GO: &[Package] = &[
+    ("g++", "command -v c++"),
+    ("pkg-config", "command -v pkg-config"),
+    ("golang-go", "command -v go && command -v gofmt"),
+];
 pub const PYTHON: &[Package] = &[("python3-venv", "python3 -c 'import ensurepip'")];
 
 const INSTALL: &str = "install -qq --no-install-recommends -o DPkg::Lock::Timeout=300";
