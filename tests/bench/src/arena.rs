@@ -325,11 +325,13 @@ fn defer_interrupts(lan: &Lan, config: &Path) -> Result<()> {
 /// The program and the arguments that `serve` or `load` a contestant.
 fn peer_line(role: &str, contestant: Contestant, job: &str) -> Result<(PathBuf, String)> {
     let arguments = format!("{role} {} {job}", contestant.argument());
-    if !matches!(contestant, Contestant::Python | Contestant::Grpcio) {
-        return Ok((std::env::current_exe()?, arguments));
-    }
     let python = std::env::var_os("WSMP_PYTHON").unwrap_or("python3".into());
-    Ok((python.into(), format!("peers.py {arguments}")))
+    Ok(match contestant {
+        Contestant::Python | Contestant::Grpcio => (python.into(), format!("peers.py {arguments}")),
+        Contestant::C => (sibling("c-peer")?, arguments),
+        Contestant::Go | Contestant::GrpcGo => (sibling("go-peers")?, arguments),
+        _ => (std::env::current_exe()?, arguments),
+    })
 }
 
 /// The time that a running process's threads have spent on a CPU.

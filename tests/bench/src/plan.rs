@@ -6,12 +6,13 @@ use serde::{Deserialize, Serialize};
 pub const SERVER: usize = 0;
 pub const CLIENT: usize = 1;
 
-pub const GROUPS: [&str; 22] = [
+pub const GROUPS: [&str; 23] = [
     "apps",
     "grpc",
     "redis",
     "redis-new",
     "python",
+    "languages",
     "sizes",
     "fan-in",
     "sparse",
@@ -44,6 +45,9 @@ pub const REDIS_SHAPES: [(usize, usize); 3] = [(64, 1), (64, 50), (256_000, 4)];
 pub const REDIS_WAYS: [Contestant; 4] = [Redis, RedisTunnel, RedisTlsProxies, RedisProxyFloor];
 /// The sizes and numbers in flight for Python.
 pub const PYTHON_SHAPES: [(usize, usize); 2] = [(64, 1), (64, 64)];
+/// The sizes and numbers in flight for C and Go.
+pub const LANGUAGE_SHAPES: [(usize, usize); 2] = [(64, 1), (64, 256)];
+pub const LANGUAGES: [Contestant; 5] = [C, Library, Socket, Go, GrpcGo];
 /// From small to the largest, with each side of the step from one envelope to several. They double
 /// where the open calls outgrow the processor's cache, so that a slope there can be told from a cliff.
 pub const SIZE_SHAPES: [(usize, usize); 9] = [
@@ -96,6 +100,9 @@ pub enum Contestant {
     OwnPortsFloor,
     Python,
     Grpcio,
+    C,
+    Go,
+    GrpcGo,
     GrpcTunnel,
     GrpcTlsProxies,
     Redis,
@@ -137,6 +144,9 @@ impl Contestant {
             OwnPortsFloor => "a socket each, to the AF_XDP floor",
             Python => "Python package",
             Grpcio => "grpcio",
+            C => "C library",
+            Go => "Go package",
+            GrpcGo => "grpc-go",
             Tonic => "wsmp-tonic",
             TonicFloor => "tonic floor",
             GrpcNodes => "gRPC through two nodes",
@@ -289,6 +299,7 @@ pub fn matches() -> Vec<(Case, Contestant)> {
     add(many, &[Tonic, TonicFloor, Grpc]);
     redis_cases().into_iter().for_each(|case| add(case, &REDIS_WAYS));
     PYTHON_SHAPES.into_iter().for_each(|shape| add(Case::new("python", shape), &[Python, Grpcio]));
+    LANGUAGE_SHAPES.into_iter().for_each(|shape| add(Case::new("languages", shape), &LANGUAGES));
     SIZE_SHAPES.into_iter().for_each(|shape| add(Case::new("sizes", shape), &SIZE_CONTESTANTS));
     add(
         Case::new("fan-in", FAN_IN),

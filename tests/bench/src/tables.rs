@@ -194,6 +194,7 @@ pub fn all(results: &Results) -> String {
         [Tonic, Grpc, TonicFloor, GrpcNodes, GrpcProxies, GrpcTunnel, GrpcTlsProxies, ProxyFloor];
     let redis = plan::redis_cases();
     let python = PYTHON_SHAPES.map(|shape| Case::new("python", shape));
+    let languages = plan::LANGUAGE_SHAPES.map(|shape| Case::new("languages", shape));
     let ways = [Library, LibraryTokio, AsyncService, Daemons];
     let timing = [("calls per second", RATE), ("p50, µs", P50), ("p99, µs", P99)];
     let costs: [(_, Field); 3] = [
@@ -234,6 +235,10 @@ pub fn all(results: &Results) -> String {
         speeds(results, "Python: times as fast as", &python, &[Python], &[Grpcio]),
         details(results, "Python, one call at a time", &python[0], &timing),
         details(results, "Python, 64 calls at a time", &python[1], &timing),
+        speeds(results, "C: times as fast as", &languages, &[C], &[Library, Socket]),
+        speeds(results, "Go: times as fast as", &languages, &[Go], &[GrpcGo]),
+        details(results, "C and Go, one call at a time", &languages[0], &timing),
+        details(results, "C and Go, 256 calls at a time", &languages[1], &timing),
         details(results, "1,000 calls a second", &Case::sparse(), &costs),
         details(results, "Beside a busy thread", &Case::new("busy", (64, 1)), &timing),
         speeds(

@@ -4,8 +4,8 @@ use crate::idle;
 use crate::memory::{self, Shape};
 use crate::plan::Contestant::{self, *};
 use crate::plan::{
-    APP_SHAPES, CLOUD_SHAPES, Case, FAN_IN, GRPC_SHAPES, PYTHON_SHAPES, REDIS_SHAPES, SHAPES,
-    SIZE_SHAPES,
+    APP_SHAPES, CLOUD_SHAPES, Case, FAN_IN, GRPC_SHAPES, LANGUAGE_SHAPES, PYTHON_SHAPES,
+    REDIS_SHAPES, SHAPES, SIZE_SHAPES,
 };
 use crate::results::{Results, Rounds};
 use crate::tables::{P99, RATE, label, speed, table, with_spread};
@@ -63,6 +63,13 @@ fn speeds(results: &Results) -> Vec<Target> {
     ];
     let reconnecting = [(one, RedisTunnel, &[(RedisTlsProxies, 10.0)][..])];
     let python = [(PYTHON_SHAPES[1], Python, &[(Grpcio, 20.0)][..])];
+    let [one, small] = LANGUAGE_SHAPES;
+    let languages = [
+        (one, C, &[(Library, 0.9)][..]),
+        (small, C, &[(Library, 0.9)]),
+        (one, Go, &[(GrpcGo, 2.0)]),
+        (small, Go, &[(GrpcGo, 8.0)]),
+    ];
     let [one, small, medium, huge] = CLOUD_SHAPES;
     let cloud = [
         (one, Xdp, &[(Socket, 1.8)][..]),
@@ -78,6 +85,7 @@ fn speeds(results: &Results) -> Vec<Target> {
         ("redis", &redis),
         ("redis-new", &reconnecting),
         ("python", &python),
+        ("languages", &languages),
         ("on", &engine),
         ("cloud", &cloud),
         ("jumbo", &jumbo),

@@ -117,6 +117,9 @@ pub fn load(contestant: Contestant, job: &Job) -> Result<Sample> {
             bail!("that is `wsmp bench`")
         }
         Contestant::Python | Contestant::Grpcio => bail!("that is python_peers.py"),
+        Contestant::C | Contestant::Go | Contestant::GrpcGo => {
+            bail!("that is c_peer.c or go_peers.go")
+        }
     }
 }
 
