@@ -23,7 +23,7 @@
 #include <stdint.h>
 
 // The class of an error. Later versions may add more.
-typedef enum wsmp_error_kind {
+typedef enum {
     // A fault within the library.
     WSMP_ERROR_INTERNAL = 0,
     // A setting, an argument or a key file is not valid.
@@ -69,7 +69,7 @@ typedef enum wsmp_error_kind {
 } wsmp_error_kind;
 
 // What has come of sending or receiving.
-typedef enum wsmp_status {
+typedef enum {
     // It has failed, and the error is set.
     WSMP_ERROR = 0,
     // The message has been queued, or received.
@@ -81,7 +81,7 @@ typedef enum wsmp_status {
 } wsmp_status;
 
 // Why a service answers with an error.
-typedef enum wsmp_fault {
+typedef enum {
     // It has run and failed.
     WSMP_FAULT_FAILED = 0,
     // The request is not valid, and was not executed.
@@ -120,7 +120,7 @@ typedef struct wsmp_server wsmp_server;
 typedef struct wsmp_stream wsmp_stream;
 
 // What overrides the `[client]` table of a configuration. NULL and 0 override nothing.
-typedef struct wsmp_client_options {
+typedef struct {
     // The name of the key to call with.
     const char *key;
     // A server must prove one of these. They are parted by commas, and are either all SPIFFE ids
@@ -133,7 +133,7 @@ typedef struct wsmp_client_options {
 } wsmp_client_options;
 
 // One entry of metadata. Neither part ends in a zero byte.
-typedef struct wsmp_pair {
+typedef struct {
     // 1 to 255 visible ASCII characters.
     const char *name;
     size_t name_length;
@@ -142,18 +142,18 @@ typedef struct wsmp_pair {
 } wsmp_pair;
 
 // Up to 8 MiB of content, with up to 32 KiB of metadata.
-typedef struct wsmp_message {
+typedef struct {
     const void *content;
     size_t length;
-    const struct wsmp_pair *metadata;
+    const wsmp_pair *metadata;
     size_t metadata_count;
 } wsmp_message;
 
 // A call that is to be made.
-typedef struct wsmp_call {
+typedef struct {
     // The service's name, or its id in decimal.
     const char *service;
-    struct wsmp_message message;
+    wsmp_message message;
     // For a `wsmp_local_client`: what its completion is known by.
     uint64_t token;
     // How long it may take in all. 0 stands for the configuration's timeout, and in a stream for none.
@@ -167,17 +167,17 @@ typedef struct wsmp_call {
 } wsmp_call;
 
 // How a call of a `wsmp_local_client` has ended.
-typedef struct wsmp_completion {
+typedef struct {
     // That of its `wsmp_call`.
     uint64_t token;
     // NULL if it has succeeded. It is borrowed, so do not free it.
-    const struct wsmp_error *error;
-    struct wsmp_message reply;
+    const wsmp_error *error;
+    wsmp_message reply;
 } wsmp_completion;
 
 // A request or a one-way message. Its texts do not end in a zero byte.
-typedef struct wsmp_request {
-    struct wsmp_message message;
+typedef struct {
+    wsmp_message message;
     // The name of the key that its caller has proved.
     const char *key_name;
     size_t key_name_length;
@@ -197,12 +197,10 @@ typedef struct wsmp_request {
 // Takes one request. It runs on the server's workers, on several at once if there are several, and
 // must neither wait nor throw. `request` and `responder` last until it returns. If it has not used
 // `responder` by then, the caller gets an error.
-typedef void (*wsmp_handler)(void *context,
-                             const struct wsmp_request *request,
-                             struct wsmp_responder *responder);
+typedef void (*wsmp_handler)(void *context, const wsmp_request *request, wsmp_responder *responder);
 
 // One service of a server.
-typedef struct wsmp_service {
+typedef struct {
     // It may be NULL if there is an id.
     const char *name;
     // If it is NULL, the requests wait for `wsmp_server_take`.
@@ -218,17 +216,17 @@ typedef struct wsmp_service {
 } wsmp_service;
 
 // A request of a service that has no handler.
-typedef struct wsmp_job {
+typedef struct {
     // That of its service.
     void *context;
     // The program owns it, as if it had been deferred.
-    struct wsmp_responder *responder;
-    struct wsmp_request request;
+    wsmp_responder *responder;
+    wsmp_request request;
 } wsmp_job;
 
 // What `wsmp_server_take` has found.
-typedef struct wsmp_events {
-    const struct wsmp_job *jobs;
+typedef struct {
+    const wsmp_job *jobs;
     size_t job_count;
     // The tokens of the watched requests that nobody waits for any more.
     const uint64_t *cancelled;
@@ -241,194 +239,190 @@ extern "C" {
 
 // Makes a client with the keys and settings of the `wsmp.toml` at `config_path`. `addresses` are
 // `host:port` or bare hosts, parted by commas. Sessions are made when calls need them.
-struct wsmp_client *wsmp_client_connect(const char *config_path,
-                                        const char *addresses,
-                                        struct wsmp_error **error);
+wsmp_client *wsmp_client_connect(const char *config_path,
+                                 const char *addresses,
+                                 wsmp_error **error);
 
 // Makes a client as `wsmp_client_connect` does, with `options`, which may be NULL.
-struct wsmp_client *wsmp_client_connect_with(const char *config_path,
-                                             const char *addresses,
-                                             const struct wsmp_client_options *options,
-                                             struct wsmp_error **error);
+wsmp_client *wsmp_client_connect_with(const char *config_path,
+                                      const char *addresses,
+                                      const wsmp_client_options *options,
+                                      wsmp_error **error);
 
 // Calls `service`, which is a name or an id in decimal, and waits for its reply. A `timeout_ms` of 0
 // stands for the configuration's timeout. A handler must not call this.
-struct wsmp_reply *wsmp_client_call(struct wsmp_client *client,
-                                    const char *service,
-                                    const void *content,
-                                    size_t length,
-                                    uint32_t timeout_ms,
-                                    struct wsmp_error **error);
+wsmp_reply *wsmp_client_call(wsmp_client *client,
+                             const char *service,
+                             const void *content,
+                             size_t length,
+                             uint32_t timeout_ms,
+                             wsmp_error **error);
 
 // Makes `call`, and waits for its reply. A handler must not call this.
-struct wsmp_reply *wsmp_client_call_with(const struct wsmp_client *client,
-                                         const struct wsmp_call *call,
-                                         struct wsmp_error **error);
+wsmp_reply *wsmp_client_call_with(const wsmp_client *client,
+                                  const wsmp_call *call,
+                                  wsmp_error **error);
 
 // Makes `call` as the opening of a stream, and does not wait. If `sends` is false, only the service
 // sends messages. Whether the call has failed shows in `wsmp_stream_receive`.
-struct wsmp_stream *wsmp_client_stream(const struct wsmp_client *client,
-                                       const struct wsmp_call *call,
-                                       bool sends,
-                                       struct wsmp_error **error);
+wsmp_stream *wsmp_client_stream(const wsmp_client *client,
+                                const wsmp_call *call,
+                                bool sends,
+                                wsmp_error **error);
 
 // Frees `client`. Its sessions are closed once its streams have been freed too.
-void wsmp_client_free(struct wsmp_client *client);
+void wsmp_client_free(wsmp_client *client);
 
 // One line that says what has failed and why. It is safe to print, and lasts as long as `error`.
-const char *wsmp_error_message(const struct wsmp_error *error);
+const char *wsmp_error_message(const wsmp_error *error);
 
 // The server's own words if it has answered with `error`, or else NULL. They last as long as `error`.
-const char *wsmp_error_peer_message(const struct wsmp_error *error);
+const char *wsmp_error_peer_message(const wsmp_error *error);
 
 // The class of `error`.
-enum wsmp_error_kind wsmp_error_get_kind(const struct wsmp_error *error);
+wsmp_error_kind wsmp_error_get_kind(const wsmp_error *error);
 
 // Whether the request may have been executed. If not, it never will be, and is safe to send again.
-bool wsmp_error_may_have_run(const struct wsmp_error *error);
+bool wsmp_error_may_have_run(const wsmp_error *error);
 
 // Frees `error`.
-void wsmp_error_free(struct wsmp_error *error);
+void wsmp_error_free(wsmp_error *error);
 
 // Makes a client for an event loop, from the same arguments as `wsmp_client_connect_with`.
-struct wsmp_local_client *wsmp_local_connect(const char *config_path,
-                                             const char *addresses,
-                                             const struct wsmp_client_options *options,
-                                             struct wsmp_error **error);
+wsmp_local_client *wsmp_local_connect(const char *config_path,
+                                      const char *addresses,
+                                      const wsmp_client_options *options,
+                                      wsmp_error **error);
 
 // Queues `count` calls for the next poll. Unless it is cancelled, each ends in exactly one
 // completion, even one that is not valid. Their timeouts count from the first call since the last poll.
-void wsmp_local_submit(struct wsmp_local_client *client,
-                       const struct wsmp_call *calls,
+void wsmp_local_submit(wsmp_local_client *client,
+                       const wsmp_call *calls,
                        size_t count);
 
 // Sends what has been submitted, and takes what has arrived. It never waits. It returns the calls
 // that have ended, and sets `*count`. They are borrowed until the next poll.
-const struct wsmp_completion *wsmp_local_poll(struct wsmp_local_client *client, size_t *count);
+const wsmp_completion *wsmp_local_poll(wsmp_local_client *client, size_t *count);
 
 // A descriptor that is readable when a poll has something to take. Do not read from it or close it.
-int wsmp_local_fd(const struct wsmp_local_client *client);
+int wsmp_local_fd(const wsmp_local_client *client);
 
 // The microseconds after which it must be polled, even if its descriptor is not readable and no call
 // is open. Ask after a poll, since what has been submitted since does not count.
-uint64_t wsmp_local_timeout_us(const struct wsmp_local_client *client);
+uint64_t wsmp_local_timeout_us(const wsmp_local_client *client);
 
 // For a loop with nothing else to wait for: waits until a poll may have something to do, or for at
 // most `limit_ms`. While replies come quickly it returns at once, so that the loop spins.
-void wsmp_local_wait(struct wsmp_local_client *client, uint32_t limit_ms);
+void wsmp_local_wait(wsmp_local_client *client, uint32_t limit_ms);
 
 // Ends the open calls that have one of `count` tokens, with no completion. A server that has the
 // request is told. This takes one pass over all open calls.
-void wsmp_local_cancel(struct wsmp_local_client *client, const uint64_t *tokens, size_t count);
+void wsmp_local_cancel(wsmp_local_client *client, const uint64_t *tokens, size_t count);
 
 // Closes its sessions, and frees `client`. Open calls get no completion.
-void wsmp_local_free(struct wsmp_local_client *client);
+void wsmp_local_free(wsmp_local_client *client);
 
 // Answers with `reply`, which is empty if it is NULL. It never waits. If `reply` is not valid, the
 // caller gets an error that says why.
-void wsmp_respond(struct wsmp_responder *responder, const struct wsmp_message *reply);
+void wsmp_respond(wsmp_responder *responder, const wsmp_message *reply);
 
 // Answers each of `count` responders with the reply in the same place. That costs less than one by
 // one, and lets the replies share packets.
-void wsmp_respond_all(struct wsmp_responder *const *responders,
-                      const struct wsmp_message *replies,
-                      size_t count);
+void wsmp_respond_all(wsmp_responder *const *responders, const wsmp_message *replies, size_t count);
 
 // Answers with an error. `fault` is a `wsmp_fault`, and the caller sees up to 512 bytes of `message`.
-void wsmp_responder_fail(struct wsmp_responder *responder,
+void wsmp_responder_fail(wsmp_responder *responder,
                          int fault,
                          const char *message);
 
 // Leaves the answer for later. The result outlasts the handler, and may go to any thread. The request
 // does not, so copy what is needed of it.
-struct wsmp_responder *wsmp_responder_defer(struct wsmp_responder *responder);
+wsmp_responder *wsmp_responder_defer(wsmp_responder *responder);
 
 // Answers with a stream, which outlasts the handler and may go to any thread. A handler must not
 // wait in it. A watch on the responder goes on.
-struct wsmp_stream *wsmp_responder_stream(struct wsmp_responder *responder);
+wsmp_stream *wsmp_responder_stream(wsmp_responder *responder);
 
 // Whether nobody waits for the answer any more. The responder must still be used up.
-bool wsmp_responder_is_cancelled(const struct wsmp_responder *responder);
+bool wsmp_responder_is_cancelled(const wsmp_responder *responder);
 
 // Starts a server of `count` services, with the keys and settings of the `wsmp.toml` at
 // `config_path`. `listen` overrides its address, unless it is NULL. The service "echo" is built in.
-struct wsmp_server *wsmp_server_start(const char *config_path,
-                                      const char *listen,
-                                      const struct wsmp_service *services,
-                                      size_t count,
-                                      struct wsmp_error **error);
+wsmp_server *wsmp_server_start(const char *config_path,
+                               const char *listen,
+                               const wsmp_service *services,
+                               size_t count,
+                               wsmp_error **error);
 
 // The address that it is bound to, as `host:port`. That lasts as long as `server`.
-const char *wsmp_server_address(const struct wsmp_server *server);
+const char *wsmp_server_address(const wsmp_server *server);
 
 // A descriptor that is readable when `wsmp_server_take` has something. Do not read from it or close it.
-int wsmp_server_fd(const struct wsmp_server *server);
+int wsmp_server_fd(const wsmp_server *server);
 
 // Takes the requests of the services that have no handler, and never waits. All but their responders
 // are borrowed until any thread calls this again. Up to 256 MiB of requests may be waiting or
 // unanswered in a process, and further ones are refused as overloaded.
-struct wsmp_events wsmp_server_take(const struct wsmp_server *server);
+wsmp_events wsmp_server_take(const wsmp_server *server);
 
 // Has `wsmp_server_take` give `token` once nobody waits for the answer of a deferred `responder`. The
 // token may still come after the answer has been given.
-void wsmp_server_watch(const struct wsmp_server *server,
-                       struct wsmp_responder *responder,
+void wsmp_server_watch(const wsmp_server *server,
+                       wsmp_responder *responder,
                        uint64_t token);
 
 // Refuses new sessions, sends clients elsewhere, and waits until every accepted request has been
 // answered. It returns false if `timeout_ms` came first. A handler must not call this, and another
 // thread has to keep calling `wsmp_server_take` if a service needs that.
-bool wsmp_server_drain(const struct wsmp_server *server, uint32_t timeout_ms);
+bool wsmp_server_drain(const wsmp_server *server, uint32_t timeout_ms);
 
 // Stops and frees `server`, and gives up its unanswered requests. No handler runs once this has
 // returned, and a handler must not call it. Deferred responders and streams must still be used up.
-void wsmp_server_free(struct wsmp_server *server);
+void wsmp_server_free(wsmp_server *server);
 
 // Queues `message`. While the reader is behind, it waits for up to `timeout_ms`, or without limit if
 // that is negative. It fails once the stream has ended; at a caller, `wsmp_stream_receive` tells why.
-enum wsmp_status wsmp_stream_send(const struct wsmp_stream *stream,
-                                  const struct wsmp_message *message,
-                                  int timeout_ms,
-                                  struct wsmp_error **error);
+wsmp_status wsmp_stream_send(const wsmp_stream *stream,
+                             const wsmp_message *message,
+                             int timeout_ms,
+                             wsmp_error **error);
 
 // Waits for the next message for up to `timeout_ms`, or without limit if that is negative. With
 // WSMP_OK and WSMP_END it sets `*message`, which the caller frees.
-enum wsmp_status wsmp_stream_receive(const struct wsmp_stream *stream,
-                                     int timeout_ms,
-                                     struct wsmp_reply **message,
-                                     struct wsmp_error **error);
+wsmp_status wsmp_stream_receive(const wsmp_stream *stream,
+                                int timeout_ms,
+                                wsmp_reply **message,
+                                wsmp_error **error);
 
 // For an event loop: a descriptor for sending if `sends`, and otherwise for receiving. After a later
 // WSMP_AGAIN, it becomes readable when another try is worthwhile. Do not read from it or close it.
 // It returns -1 if it fails.
-int wsmp_stream_fd(const struct wsmp_stream *stream,
+int wsmp_stream_fd(const wsmp_stream *stream,
                    bool sends,
-                   struct wsmp_error **error);
+                   wsmp_error **error);
 
 // Closes this end's direction with a last message, which may be NULL. A service's is its reply, and
 // ends the stream. It never waits.
-bool wsmp_stream_finish(const struct wsmp_stream *stream,
-                        const struct wsmp_message *closing,
-                        struct wsmp_error **error);
+bool wsmp_stream_finish(const wsmp_stream *stream, const wsmp_message *closing, wsmp_error **error);
 
 // Ends this end's direction with an error, after the messages that are queued. `fault` is a
 // `wsmp_fault`, and the peer sees up to 512 bytes of `message`.
-void wsmp_stream_fail(const struct wsmp_stream *stream, int fault, const char *message);
+void wsmp_stream_fail(const wsmp_stream *stream, int fault, const char *message);
 
 // Gives up a stream that has not ended, and tells the peer. Threads that wait in it return an error.
-void wsmp_stream_cancel(const struct wsmp_stream *stream);
+void wsmp_stream_cancel(const wsmp_stream *stream);
 
 // Frees `stream`, and cancels it unless it has ended.
-void wsmp_stream_free(struct wsmp_stream *stream);
+void wsmp_stream_free(wsmp_stream *stream);
 
 // The content of `reply`, which lasts as long as that. It sets `*length`.
-const void *wsmp_reply_content(const struct wsmp_reply *reply, size_t *length);
+const void *wsmp_reply_content(const wsmp_reply *reply, size_t *length);
 
 // The metadata of `reply`, which lasts as long as that. It sets `*count`.
-const struct wsmp_pair *wsmp_reply_metadata(const struct wsmp_reply *reply, size_t *count);
+const wsmp_pair *wsmp_reply_metadata(const wsmp_reply *reply, size_t *count);
 
 // Frees `reply`.
-void wsmp_reply_free(struct wsmp_reply *reply);
+void wsmp_reply_free(wsmp_reply *reply);
 
 #ifdef __cplusplus
 }  // extern "C"
