@@ -37,7 +37,7 @@ readers! {
 /// A `[[service]]`: an application that the node passes requests to.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/applications.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Service {
     pub name: String,
     #[serde(default, deserialize_with = "id")]
@@ -99,7 +99,7 @@ fn one() -> usize {
 /// An `[[outbound]]`: a socket through which applications call other nodes.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/applications.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Outbound {
     name: Option<String>,
     pub(crate) socket: Option<PathBuf>,

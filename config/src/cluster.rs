@@ -20,7 +20,7 @@ readers! {
 /// The `[cluster]` table: membership and broadcast.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/cluster.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Cluster {
     #[serde(deserialize_with = "advertise")]
     pub advertise: SocketAddr,

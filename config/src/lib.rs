@@ -1,4 +1,4 @@
-//! The files of a node: `wsmp.toml`, its keys and its certificate. `docs/configuration.md` describes them.
+//! The files of a node: `wsmp.toml`, its keys and its certificate. `docs/reference/configuration.md` describes them.
 
 #![forbid(unsafe_code)]
 

@@ -135,7 +135,7 @@ fn dscp<'de, D: Deserializer<'de>>(input: D) -> Result<Dscp, D::Error> {
 /// A whole `wsmp.toml`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Config {
     #[serde(deserialize_with = "address")]
     pub listen: SocketAddr,
@@ -254,7 +254,7 @@ struct Limits {
 /// The `[client]` table: how this node calls others.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Client {
     pub key: Option<String>,
     #[serde(deserialize_with = "identities")]

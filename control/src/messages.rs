@@ -145,7 +145,7 @@ pub struct SessionPage {
 
 /// One session.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-#[expect(missing_docs, reason = "docs/operations.md describes the fields")]
+#[expect(missing_docs, reason = "docs/reference/commands.md describes the fields")]
 pub struct Session {
     pub id: String,
     pub peer: SocketAddr,
@@ -191,7 +191,7 @@ pub struct Reductions {
 
 /// A member of the node's cluster.
 #[derive(Debug, Serialize, Deserialize)]
-#[expect(missing_docs, reason = "docs/cluster.md describes the fields")]
+#[expect(missing_docs, reason = "docs/reference/commands.md describes the fields")]
 pub struct Peer {
     pub address: SocketAddr,
     pub state: String,

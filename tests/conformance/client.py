@@ -1,4 +1,4 @@
-"""A WSMP client that makes one call at a time, written from docs/protocol.md alone.
+"""A WSMP client that makes one call at a time, written from docs/internals/protocol.md alone.
 
     with Client(Link(("127.0.0.1", 9767)), psk) as client:
         assert client.request(0, b"hello") == b"hello"

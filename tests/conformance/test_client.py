@@ -19,7 +19,7 @@ from client import CallError, Client, Link, connect
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-SPECIFICATION = Path(__file__).resolve().parents[2] / "docs" / "protocol.md"
+SPECIFICATION = Path(__file__).resolve().parents[2] / "docs/internals/protocol.md"
 # Only a failing test waits this long.
 PATIENCE = 20
 ECHO = 0

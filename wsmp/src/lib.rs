@@ -87,7 +87,7 @@ wsmp_node::debug_by_name!(Call<'_>, Client, ClientBuilder, Server, ServerBuilder
 
 /// Compiles the programs in the manual.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/applications.md")]
+#[doc = include_str!("../../docs/guides/rust.md")]
 struct Manual;
 
 /// The most bytes in a request, a reply or a broadcast: 8 MiB. It may grow in later versions.

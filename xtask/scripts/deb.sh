@@ -8,7 +8,7 @@ umask 022
 install -D -s "$binary" "$tree/usr/bin/wsmp"
 install -D -m 644 -t "$tree/lib/systemd/system" deploy/wsmp.service
 install -D -m 644 -t "$share/doc/wsmp" README.md LICENSE-APACHE
-install -D -m 644 -t "$share/doc/wsmp/docs" docs/*
+cp -r --no-preserve=mode docs "$share/doc/wsmp"
 install -D -m 644 LICENSE-MIT "$share/doc/wsmp/copyright"
 install -D -m 644 -t "$share/wsmp" deploy/wsmp.lua deploy/alerts.yaml deploy/grafana.json
 install -D -t "$tree/DEBIAN" deploy/debian/*

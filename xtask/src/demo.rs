@@ -14,7 +14,7 @@ use wsmp_testbed::{INTERFACE, Lan, Process, is_root, run as output, wait_for};
 use crate::packages::{self, BASE, NETWORK, REDIS, XDP};
 use crate::shell::{cargo, root, show, target};
 
-const FILE: &str = "docs/protocol.md";
+const FILE: &str = "docs/internals/protocol.md";
 const CASES: [(usize, usize); 4] = [(64, 1), (64, 256), (1024, 256), (64_000, 16)];
 
 struct Demo {

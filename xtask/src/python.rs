@@ -65,14 +65,10 @@ pub fn try_out(wheel: &Path, binary: &Path, debug: bool) -> Result<()> {
         run(&mut inside(Path::new("python3"), "-m venv venv"))?;
         show(inside(&python, "-m pip install --quiet").arg(source).envs(build_environment(debug)))?;
         run(&mut inside(binary, "init node"))?;
-        for page in ["README.md", "docs/python.md"] {
-            let text = fs::read_to_string(root().join(page))?;
-            let program =
-                text.split("```python\n").nth(1).and_then(|rest| rest.split("```").next());
-            let printed =
-                run(inside(&python, "-c").arg(program.context("a page has no program")?))?;
-            ensure!(printed.trim() == GREETING, "the program in {page} printed {printed:?}");
-        }
+        let guide = fs::read_to_string(root().join("docs/guides/python.md"))?;
+        let program = guide.split("```python\n").nth(1).and_then(|rest| rest.split("```").next());
+        let printed = run(inside(&python, "-c").arg(program.context("the guide has no program")?))?;
+        ensure!(printed.trim() == GREETING, "the guide's program printed {printed:?}");
         run(inside(&python, "").arg(root().join("examples/python/greeter.py")))?;
     }
     Ok(())

@@ -23,7 +23,7 @@ use crate::Error;
 /// The `[certificate]` table.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/configuration.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Certificate {
     pub chain: PathBuf,
     pub key: PathBuf,

@@ -40,7 +40,7 @@ struct ServiceName(#[serde(deserialize_with = "text")] String);
 /// The `[yx]` table: a listener and sender for YX peers.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-#[expect(missing_docs, reason = "docs/yx.md describes each setting")]
+#[expect(missing_docs, reason = "docs/reference/configuration.md describes each setting")]
 pub struct Yx {
     #[serde(deserialize_with = "listen")]
     pub listen: SocketAddr,

@@ -1,4 +1,4 @@
-//! Membership and broadcast among nodes, as a state machine. `docs/cluster.md` describes both.
+//! Membership and broadcast among nodes, as a state machine. `docs/internals/cluster.md` describes both.
 //!
 //! A [`Cluster`] does no I/O and reads no clock. Its messages travel as one-way messages of WSMP
 //! sessions, so whoever can send one has proved the cluster's key.

@@ -147,7 +147,7 @@ mod tests {
         let line =
             |(name, body)| format!("{name} = {}\n", hex::encode(Message { from, body }.encode("")));
         let lines = bodies.map(line).concat();
-        assert!(include_str!("../../../docs/cluster.md").contains(&lines), "{lines}");
+        assert!(include_str!("../../../docs/internals/cluster.md").contains(&lines), "{lines}");
     }
 
     #[test]

@@ -2,7 +2,7 @@
 //! use this, so either end of an exchange can be either.
 //!
 //! A head is metadata, a body is a stream, and trailers are closing metadata. A request or a response that
-//! is small and complete is a single message. `docs/protocol.md` specifies the names.
+//! is small and complete is a single message. `docs/internals/protocol.md` specifies the names.
 
 #![forbid(unsafe_code)]
 

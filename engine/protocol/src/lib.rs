@@ -2,7 +2,7 @@
 //!
 //! An [`Endpoint`] is both client and server. It does no I/O and reads no clock: datagrams and
 //! time come in through `handle_*`, datagrams leave through a [`Sink`], and requests and replies
-//! reach a [`Handler`]. `docs/protocol.md` specifies the bytes.
+//! reach a [`Handler`]. `docs/internals/protocol.md` specifies the bytes.
 
 #![forbid(unsafe_code)]
 

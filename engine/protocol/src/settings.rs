@@ -1,4 +1,4 @@
-//! What an operator can tune. `docs/limits.md` lists the same values.
+//! What an operator can tune. `docs/reference/limits.md` lists the same values.
 
 use std::time::Duration;
 

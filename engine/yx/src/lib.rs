@@ -1,5 +1,5 @@
 //! YX: datagrams under an HMAC, with text or with chunks of a message that may be compressed and
-//! encrypted. `docs/yx.md` has the format. Only [`socket`] does any I/O.
+//! encrypted. `docs/reference/yx.md` has the format. Only [`socket`] does any I/O.
 
 #![forbid(unsafe_code)]
 

@@ -267,7 +267,7 @@ fn a_tunnel_ends_with_its_caller_s_certificate() {
     assert!(tunnel.client.json("status")["certificate"]["seconds_left"].as_i64() < Some(0));
 }
 
-/// The steps are those of docs/certificates.md.
+/// The steps are those of docs/operate/certificates.md.
 #[test]
 fn a_running_cluster_moves_to_certificates_node_by_node_under_loss_and_fails_no_call() {
     needs_root!();

@@ -25,7 +25,7 @@ const MAX_PROTOCOL: u8 = 127;
 
 /// LibraNet's six messages, and our five.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[expect(missing_docs, reason = "docs/applications.md specifies the messages")]
+#[expect(missing_docs, reason = "docs/reference/libranet.md specifies the messages")]
 pub enum Message<'a> {
     Error(ErrorCode),
     Ping(u32),

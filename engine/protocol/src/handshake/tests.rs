@@ -1,4 +1,4 @@
-//! The handshake's checks, and the test vectors that `docs/protocol.md` publishes.
+//! The handshake's checks, and the test vectors that `docs/internals/protocol.md` publishes.
 
 use std::sync::Arc;
 
@@ -234,12 +234,14 @@ fn the_documented_vectors_are_what_the_code_makes() {
     let expected: String =
         vectors.map(|(name, bytes)| format!("{name} = {}\n", hex::encode(bytes))).collect();
     let squeeze = |text: &str| text.split_whitespace().collect::<String>();
-    let document =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/protocol.md"))
-            .unwrap();
+    let document = std::fs::read_to_string(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../docs/internals/protocol.md"
+    ))
+    .unwrap();
     assert!(
         squeeze(&document).contains(&squeeze(&expected)),
-        "docs/protocol.md should hold:\n{expected}"
+        "docs/internals/protocol.md should hold:\n{expected}"
     );
 }
 

@@ -15,7 +15,7 @@ const MIN_MARGIN_NANOS: u64 = 3_000_000;
 
 /// How a call has ended, in the few classes that an operator tells apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/monitoring.md describes each")]
+#[expect(missing_docs, reason = "docs/reference/metrics.md describes each")]
 pub enum Class {
     Ok,
     Failed,

@@ -4,7 +4,7 @@ use prost::Message;
 
 use super::MAX_SEGMENTS;
 
-/// `docs/protocol.md` has the same in protobuf's own notation.
+/// `docs/internals/protocol.md` has the same in protobuf's own notation.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Segment {
     #[prost(bytes = "vec", tag = "1")]

@@ -21,7 +21,7 @@ const BINDER: u8 = 255;
 
 /// The client's first message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the fields")]
 pub struct ClientHello {
     pub random: [u8; 32],
     pub session: SessionId,
@@ -114,7 +114,7 @@ impl ClientHello {
 
 /// The server's first message.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the fields")]
 pub struct ServerHello {
     pub random: [u8; 32],
     pub session: SessionId,
@@ -157,7 +157,7 @@ fn session_id(reader: &mut Reader<'_>) -> Option<SessionId> {
 
 /// Either side's X25519 share.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the fields")]
 pub struct KeyExchange {
     pub share: [u8; 32],
     pub signature: Option<[u8; 64]>,

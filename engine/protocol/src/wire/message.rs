@@ -89,7 +89,7 @@ pub struct Message<'a> {
 
 /// A message's type and fields.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the fields")]
 pub enum Body<'a> {
     Request { one_way: bool, service: u8, priority: u8, content: Content<'a> },
     Response(Content<'a>),
@@ -110,7 +110,7 @@ pub enum Division {
 
 /// What the message that a segment is part of would be, if it fitted an envelope.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the fields")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the fields")]
 pub enum SegmentOf {
     Request { one_way: bool, service: u8, priority: u8 },
     Response,

@@ -20,7 +20,7 @@ const MESSAGES: usize = 6;
 
 /// The type of a handshake message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "docs/protocol.md specifies the messages")]
+#[expect(missing_docs, reason = "docs/internals/protocol.md specifies the messages")]
 pub enum HandshakeType {
     ClientHello = 1,
     ServerHello = 2,

@@ -2,7 +2,7 @@
 //!
 //! A [`Congestion`] watches loss and ECN marks. When one of them shows congestion it makes a
 //! [`Window`], and it drops that again once the session no longer runs into it. Delay never reduces a
-//! window, since a host that stalls looks just like a queue. `docs/protocol.md` gives the rules.
+//! window, since a host that stalls looks just like a queue. `docs/internals/protocol.md` gives the rules.
 
 mod cubic;
 mod delay;
