@@ -28,6 +28,7 @@ mod libranet;
 mod live;
 mod logging;
 mod loss;
+mod manual;
 mod mistakes;
 mod monitoring;
 mod names;
