@@ -10,7 +10,7 @@ use rcgen::{
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
-use super::{Credentials, Trust, tls};
+use super::{Credentials, Trust, provider};
 use crate::crypto::schedule::hash;
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -76,7 +76,7 @@ impl Authority {
         let chain = vec![params.signed_by(&key, &self.0).unwrap().der().clone()];
         let key = PrivateKeyDer::Pkcs8(key.serialize_der().into());
         Credentials {
-            own: Arc::new(CertifiedKey::from_der(chain, key, tls::provider()).unwrap()),
+            own: Arc::new(CertifiedKey::from_der(chain, key, provider()).unwrap()),
             id: uri.parse().unwrap(),
             expires: expires.as_secs(),
             trust: self.trust(&[]),

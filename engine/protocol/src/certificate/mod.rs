@@ -3,6 +3,7 @@
 #[cfg(test)]
 pub(crate) mod authority;
 mod fault;
+mod provider;
 mod spiffe;
 mod tls;
 mod trust;
@@ -15,8 +16,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::CertifiedKey;
 
 pub use self::fault::{CertificateFault, RefusedCertificate};
+pub use self::provider::KEY_EXCHANGE;
+use self::provider::provider;
 pub use self::spiffe::{InvalidSpiffeId, SpiffeId};
-pub use self::tls::KEY_EXCHANGE;
 pub(crate) use self::tls::{Rejection, Tls};
 pub(crate) use self::trust::{End, Verified};
 pub use self::trust::{InvalidTrust, Trust};
@@ -60,8 +62,8 @@ impl Credentials {
             return Err(InvalidCredentials::TooLong);
         }
         // AWS-LC takes 20 ms to seed its generator when that is first used, which must not fall to a worker.
-        let _ = tls::provider().secure_random.fill(&mut [0]);
-        let key = tls::provider().key_provider.load_private_key(key);
+        let _ = provider().secure_random.fill(&mut [0]);
+        let key = provider().key_provider.load_private_key(key);
         let own = Arc::new(CertifiedKey::new(chain, key.map_err(|_| InvalidCredentials::Key)?));
         if let Err(rustls::Error::InconsistentKeys(_)) = own.keys_match() {
             return Err(InvalidCredentials::Mismatch);

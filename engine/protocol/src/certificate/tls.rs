@@ -1,12 +1,12 @@
 //! Mutual TLS 1.3, by rustls, as flights of bytes. No record of application data is ever sent.
 
 use std::net::Ipv4Addr;
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, aws_lc_rs, verify_tls13_signature};
+use rustls::crypto::verify_tls13_signature;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::NoServerSessionStorage;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -18,21 +18,12 @@ use rustls::{
     DistinguishedName, Error, PeerIncompatible, ServerConfig, ServerConnection, SignatureScheme,
 };
 
+use super::provider::provider;
 use super::trust::claimed_id;
 use super::{CertificateFault, Credentials, End, SpiffeId, Trust, Verified};
 use crate::Secret;
 
-/// The only key exchange that is offered or accepted.
-pub const KEY_EXCHANGE: &str = "X25519MLKEM768";
 const EXPORTER_LABEL: &[u8] = b"EXPORTER-wsmp1";
-
-pub(super) fn provider() -> &'static Arc<CryptoProvider> {
-    static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
-        let kx_groups = vec![aws_lc_rs::kx_group::X25519MLKEM768];
-        Arc::new(CryptoProvider { kx_groups, ..aws_lc_rs::default_provider() })
-    });
-    &PROVIDER
-}
 
 /// Why a peer is not accepted.
 #[derive(Clone, Debug)]

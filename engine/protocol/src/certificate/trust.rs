@@ -10,7 +10,7 @@ use webpki::{
 use x509_parser::extensions::GeneralName;
 use x509_parser::prelude::X509Certificate;
 
-use super::{CertificateFault, SpiffeId, spiffe, tls};
+use super::{CertificateFault, SpiffeId, provider, spiffe};
 use crate::crypto::schedule::hash;
 
 /// Root certificates and revocation lists.
@@ -155,7 +155,7 @@ impl Trust {
                 .ok()
                 .map(|options| options.with_status_policy(UnknownStatusPolicy::Allow).build());
             leaf.verify_for_usage(
-                tls::provider().signature_verification_algorithms.all,
+                provider().signature_verification_algorithms.all,
                 &anchors,
                 &chain[1..],
                 UnixTime::since_unix_epoch(Duration::from_secs(now)),
