@@ -5,11 +5,10 @@ use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, BASE64_URL_SAFE_NO_PAD, Engine};
 use wsmp_protocol::certificate::SpiffeId;
-use wsmp_protocol::{Identity, Keyring, PublicIdentity, Secret, ServerIdentity};
+use wsmp_protocol::{Identity, PublicIdentity, Secret, ServerIdentity};
 use zeroize::Zeroizing;
 
-use crate::certificate::FollowedCertificate;
-use crate::{Config, Error, KeyStore, ValueError, text};
+use crate::{Error, ValueError, text};
 
 /// 32 bytes from the operating system's generator.
 pub fn random_secret() -> std::io::Result<Secret> {
@@ -90,44 +89,4 @@ pub fn read_identity(path: &Path) -> Result<Identity, Error> {
     let seed = parse_secret(&read_private(path)?);
     seed.map(|seed| Identity::new(&seed))
         .ok_or_else(|| Error::new(path, "an identity file holds 64 hex digits"))
-}
-
-/// Everything secret that a node has read.
-#[derive(Clone)]
-pub struct Secrets {
-    /// The pre-shared keys, valid or not.
-    pub store: KeyStore,
-    identity: Option<Identity>,
-    /// Its certificate, if it has one.
-    pub certificate: Option<FollowedCertificate>,
-}
-
-impl Secrets {
-    /// The keys that are valid now.
-    pub fn keyring(&self) -> Keyring {
-        let credentials = self.certificate.as_ref().map(|own| own.credentials().clone());
-        self.store.keyring(self.identity.clone()).with_credentials(credentials)
-    }
-
-    /// See [`FollowedCertificate::refresh`].
-    pub fn refresh_certificate(&mut self) -> bool {
-        self.certificate.as_mut().is_some_and(FollowedCertificate::refresh)
-    }
-}
-
-impl Config {
-    /// Reads the key file, and the identity and certificate files if they are set.
-    pub fn load_secrets(&self) -> Result<Secrets, Error> {
-        let keys = self.load_keys()?;
-        let certificate = self.certificate.as_ref().map(FollowedCertificate::read).transpose()?;
-        Ok(Secrets { certificate, ..keys })
-    }
-
-    /// Reads all secrets but the certificate, so that a mistake in that cannot hold up a key's revocation.
-    pub fn load_keys(&self) -> Result<Secrets, Error> {
-        let identity = self.identity_file.as_deref().map(read_identity).transpose()?;
-        let store = KeyStore::read(&self.key_file)?;
-        self.check_key_names(&store).map_err(|problem| Error::new(&self.key_file, problem))?;
-        Ok(Secrets { store, identity, certificate: None })
-    }
 }

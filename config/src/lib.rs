@@ -16,6 +16,7 @@ pub mod keys;
 mod load;
 pub mod prefixes;
 mod schema;
+mod secrets;
 mod stamp;
 #[cfg(test)]
 mod tests;
@@ -35,6 +36,7 @@ pub use key_store::{KeyStore, StoredKey};
 pub use load::Files;
 pub use prefixes::Prefixes;
 pub use schema::{Client, Config, Io, LogFormat};
+pub use secrets::Secrets;
 pub use stamp::Stamp;
 pub use validate::{Problem, check_name};
 

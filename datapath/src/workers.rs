@@ -248,7 +248,7 @@ impl<A: Application + Send> Workers<A> {
 
     /// Frees the rings, and returns what a successor needs. The workers go on through their sockets,
     /// and take what a successor forwards. `abandoned` runs once no successor is left to do that.
-    pub fn bequeath(
+    pub fn begin_handover(
         &self,
         abandoned: impl FnOnce() + Send + 'static,
     ) -> Result<Inheritance, Error> {

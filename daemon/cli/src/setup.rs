@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
-use wsmp_config::keys::{self, Secrets};
 pub use wsmp_config::values::positive_duration;
 use wsmp_config::{Config, Files, Io, ServerAddress, ServiceRef, values};
+use wsmp_config::{Secrets, keys};
 use wsmp_control::{Command, Status};
 use wsmp_node::NodeConfig;
 

@@ -240,13 +240,14 @@ impl Cluster {
     }
 
     /// Its members, for the process that takes its place to [begin with](Self::resume).
-    pub fn bequest(&self) -> Vec<u8> {
+    pub fn member_list(&self) -> Vec<u8> {
         self.effects.encode(Body::Members(self.membership.list()))
     }
 
     /// Takes the members that the process before it knew, unless that was in another cluster.
-    pub fn resume(&mut self, now: Time, bequest: &[u8]) {
-        if let Some((Message { body: Body::Members(members), .. }, name)) = Message::decode(bequest)
+    pub fn resume(&mut self, now: Time, member_list: &[u8]) {
+        if let Some((Message { body: Body::Members(members), .. }, name)) =
+            Message::decode(member_list)
             && name == self.effects.name
         {
             self.membership.merge(now, members, &mut self.effects);

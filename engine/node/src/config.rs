@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use wsmp_config::keys::Secrets;
+use wsmp_config::Secrets;
 use wsmp_protocol::{Identity, Keyring};
 
 use crate::key_file::{FollowingKeys, KeyFile};

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use slab::Slab;
-use wsmp_config::keys::Secrets;
+use wsmp_config::Secrets;
 use wsmp_config::{KeyStore, Stamp};
 use wsmp_datapath::cpus;
 

@@ -36,7 +36,7 @@ pub use config::NodeConfig;
 pub use directory::ServiceInfo;
 pub use error::{Error, ErrorKind};
 pub use fault::Fault;
-pub use handle::{Bequest, Drain, Node, SessionPage};
+pub use handle::{Drain, Handover, Node, SessionPage};
 pub use helpers::Permit;
 pub use reports::AccessLog;
 pub use response::Response;

@@ -14,11 +14,11 @@ use std::time::{Duration, Instant, SystemTime};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 use wsmp_config::Config;
+use wsmp_config::Secrets;
 use wsmp_config::certificate::FollowedCertificate;
-use wsmp_config::keys::Secrets;
 use wsmp_control::{Command, Listeners, NotUpgraded, Reloaded};
 use wsmp_gateway::Gateway;
-use wsmp_node::{Bequest, Node, NodeConfig};
+use wsmp_node::{Handover, Node, NodeConfig};
 
 pub use self::heap::HeapTrimmer;
 pub use self::report::DropLog;
@@ -86,7 +86,7 @@ impl Appliance {
         setup: Setup,
         as_written: Config,
         (listeners, metrics): (Listeners, Option<SocketAddr>),
-        succession: Option<(&Predecessor, Bequest)>,
+        succession: Option<(&Predecessor, Handover)>,
         events: Sender<Event>,
         prepare_gateway: fn(),
     ) -> Outcome<Self> {
@@ -97,10 +97,10 @@ impl Appliance {
         let config = NodeConfig::new(settings.clone(), secrets.keyring());
         let program = Program::of_this_process()?;
         let access_log = settings.access_log.as_deref().map(access_log::open).transpose()?;
-        let (predecessor, bequest) = succession.unzip();
-        let node = gateway.set_services(&settings.services, |services| match bequest {
+        let (predecessor, handover) = succession.unzip();
+        let node = gateway.set_services(&settings.services, |services| match handover {
             None => Node::start(config, services),
-            Some(bequest) => Node::succeed(config, services, bequest),
+            Some(handover) => Node::succeed(config, services, handover),
         })?;
         node.set_access_log(access_log);
         gateway.attach(&node)?;

@@ -56,8 +56,9 @@ impl Appliance {
         let mut successor = Successor::start(&self.program, listen)?;
         let listeners = self.listeners.descriptors()?;
         let (events, pid) = (self.events.clone(), successor.pid);
-        let bequest = self.node.bequeath(move || drop(events.send(Event::Abandoned(pid))))?;
-        let handed_over = successor.equip(&bequest, listeners).and_then(|()| {
+        let handover =
+            self.node.begin_handover(move || drop(events.send(Event::Abandoned(pid))))?;
+        let handed_over = successor.equip(&handover, listeners).and_then(|()| {
             self.node.stop_reading();
             successor.release()
         });
@@ -72,7 +73,7 @@ impl Appliance {
         };
         // Its rings must be closed before this process can open them again.
         drop(successor);
-        if let Err(error) = self.node.reclaim(bequest.datapath.links) {
+        if let Err(error) = self.node.reclaim(handover.datapath.links) {
             tracing::warn!(%error, "cannot use the rings again; serving on sockets");
         }
         Err(failure)

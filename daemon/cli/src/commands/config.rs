@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 
-use wsmp_config::keys::Secrets;
+use wsmp_config::Secrets;
 use wsmp_config::{Config, Destination, Io, SocketAddress, values};
 use wsmp_node::error::printable;
 use wsmp_node::host;

@@ -49,14 +49,14 @@ fn serve(config: Option<&Path>, args: Args, predecessor: &mut Option<Predecessor
 
     let group = appliance::control_group(&settings)?;
     let inherited = predecessor.as_ref().map(|predecessor| predecessor.inherit(settings.listen));
-    let (bequest, listeners) = inherited.transpose()?.unzip();
+    let (handover, listeners) = inherited.transpose()?.unzip();
     let listeners = listeners.unwrap_or_default();
     // The control socket comes first and goes last. Commands wait in it until the node can serve.
     let control = Control::bind(&listeners, &settings.control_socket, group)?;
     let metrics =
         settings.metrics.map(|address| MetricsEndpoint::bind(&listeners, address)).transpose()?;
     let sockets = (listeners, metrics.as_ref().and_then(MetricsEndpoint::address));
-    let succession = predecessor.as_ref().zip(bequest);
+    let succession = predecessor.as_ref().zip(handover);
     let node =
         Appliance::start(setup, as_written, sockets, succession, events, || keep_only(&[FILES]))?;
 

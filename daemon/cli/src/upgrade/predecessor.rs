@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 
 use wsmp_control::Listeners;
-use wsmp_node::Bequest;
+use wsmp_node::Handover;
 use wsmp_node::host::{self, Inheritance, XdpLink};
 
 use super::channel::{Channel, Message, VARIABLE};
@@ -31,7 +31,7 @@ impl Predecessor {
     }
 
     /// Asks for its sockets, for a node that is to listen at `listen`.
-    pub fn inherit(&self, listen: SocketAddr) -> io::Result<(Bequest, Listeners)> {
+    pub fn inherit(&self, listen: SocketAddr) -> io::Result<(Handover, Listeners)> {
         let version = env!("CARGO_PKG_VERSION").to_owned();
         self.0.send(&Message::Hello { version, listen }, None).map_err(lost)?;
         let mut datapath = Inheritance {
@@ -62,7 +62,7 @@ impl Predecessor {
                 (Message::End { cpus }, _) if !datapath.sockets.is_empty() => {
                     datapath.cpus = cpus;
                     return Ok((
-                        Bequest { datapath, yx, members },
+                        Handover { datapath, yx, members },
                         Listeners::inheriting(listeners),
                     ));
                 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-use wsmp_node::Bequest;
+use wsmp_node::Handover;
 use wsmp_node::host::{Predecessor, XdpLink};
 
 use super::channel::{Channel, MAX_PIECE, Message, PATIENCE, VARIABLE};
@@ -68,17 +68,17 @@ impl Successor {
     }
 
     /// Gives it the node's sockets, and waits until it is ready to serve.
-    pub fn equip(&mut self, bequest: &Bequest, listeners: Vec<(String, OwnedFd)>) -> Outcome {
+    pub fn equip(&mut self, handover: &Handover, listeners: Vec<(String, OwnedFd)>) -> Outcome {
         // If this fails, the process has gone, and what it has said tells why.
-        let _ = self.send_all(bequest, listeners);
+        let _ = self.send_all(handover, listeners);
         match self.receive()? {
             Message::Ready => Ok(()),
             message => Err(out_of_place(&message)),
         }
     }
 
-    fn send_all(&self, bequest: &Bequest, listeners: Vec<(String, OwnedFd)>) -> io::Result<()> {
-        let Bequest { datapath, yx, members } = bequest;
+    fn send_all(&self, handover: &Handover, listeners: Vec<(String, OwnedFd)>) -> io::Result<()> {
+        let Handover { datapath, yx, members } = handover;
         let send = |message, descriptor| self.channel.send(&message, Some(descriptor));
         datapath.sockets.iter().try_for_each(|socket| send(Message::Socket, socket.as_fd()))?;
         yx.iter().try_for_each(|socket| send(Message::YxSocket, socket.as_fd()))?;

@@ -85,15 +85,15 @@ impl Cluster {
         self.ask(move |state| state.outgoing.peers.set_client(client));
     }
 
-    pub(crate) fn bequest(&self) -> Vec<u8> {
-        self.ask(|state| state.cluster.bequest()).unwrap_or_default()
+    pub(crate) fn member_list(&self) -> Vec<u8> {
+        self.ask(|state| state.cluster.member_list()).unwrap_or_default()
     }
 
     /// Begins to speak for the node, with the members that the process before it knew.
-    pub(crate) fn resume(&self, bequest: Vec<u8>) {
+    pub(crate) fn resume(&self, member_list: Vec<u8>) {
         self.ask(move |state| {
             state.is_muted = false;
-            state.cluster.resume(wsmp_datapath::now(), &bequest);
+            state.cluster.resume(wsmp_datapath::now(), &member_list);
             state.carry_out(None);
         });
     }

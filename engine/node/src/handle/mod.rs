@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use wsmp_config::keys::Secrets;
+use wsmp_config::Secrets;
 use wsmp_config::{Io, values};
 use wsmp_datapath::{
     Datapath, Inheritance, Predecessor, Role, SharedPort, Workers, XdpLink, now, privileges,
@@ -41,14 +41,14 @@ pub struct Node {
     yx: Option<Listener>,
     workers: Arc<Workers<WorkerState>>,
     settings: wsmp_config::Config,
-    /// Those of its [`Bequest`], until it takes over.
+    /// Those of its [`Handover`], until it takes over.
     members: Mutex<Vec<u8>>,
     /// How many clients it has made; they are dealt out to the workers in turn.
     clients: AtomicUsize,
 }
 
 /// What a node leaves to the process that takes its place. It holds no secret.
-pub struct Bequest {
+pub struct Handover {
     /// Its port.
     pub datapath: Inheritance,
     /// Its YX port.
@@ -60,7 +60,7 @@ pub struct Bequest {
 /// How a node comes by its port.
 enum Port<'a> {
     Own,
-    Inherited(Bequest),
+    Inherited(Handover),
     Shared(&'a SharedPort, u8),
 }
 
@@ -92,16 +92,16 @@ impl Node {
         Self::start_with(config, services, Port::Own)
     }
 
-    /// Starts at `place` on a port that other processes serve too. It joins no cluster, and takes no YX.
+    /// Starts at `slot` on a port that other processes serve too. It joins no cluster, and takes no YX.
     pub fn start_sibling(
         mut config: NodeConfig,
         services: Services,
         port: &SharedPort,
-        place: u8,
+        slot: u8,
     ) -> Result<Self, Error> {
         config.settings.cluster = None;
         config.settings.yx = None;
-        Self::start_with(config, services, Port::Shared(port, place))
+        Self::start_with(config, services, Port::Shared(port, slot))
     }
 
     fn start_with(
@@ -113,11 +113,11 @@ impl Node {
         config.settings.check().map_err(error::config)?;
         let is_successor = matches!(port, Port::Inherited(_));
         let (datapath, yx_socket, members) = match port {
-            Port::Shared(port, place) => {
-                (Datapath::among(port, place, &config.settings), None, Vec::new())
+            Port::Shared(port, slot) => {
+                (Datapath::among(port, slot, &config.settings), None, Vec::new())
             }
             Port::Own => (Datapath::open(&config.settings, Role::Server), None, Vec::new()),
-            Port::Inherited(Bequest { datapath, yx, members }) => {
+            Port::Inherited(Handover { datapath, yx, members }) => {
                 (Datapath::on(datapath, &config.settings, Role::Server), yx, members)
             }
         };
@@ -383,16 +383,19 @@ impl Node {
     }
 }
 
-/// Upgrades. The old process calls `bequeath` and `stop_reading`, and then `retire` or `reclaim`.
+/// Upgrades. The old process calls `begin_handover` and `stop_reading`, and then `retire` or `reclaim`.
 /// The new one calls `succeed`, and `take_over` once the old has stopped reading.
 impl Node {
     /// Returns what a successor needs, and goes on serving through its sockets. `abandoned` runs once
     /// no successor is left to pass it its datagrams.
-    pub fn bequeath(&self, abandoned: impl FnOnce() + Send + 'static) -> Result<Bequest, Error> {
+    pub fn begin_handover(
+        &self,
+        abandoned: impl FnOnce() + Send + 'static,
+    ) -> Result<Handover, Error> {
         let yx = self.yx.as_ref().map(Listener::socket).transpose().map_err(error::system)?;
-        let members = self.cluster().map(|cluster| cluster.bequest()).unwrap_or_default();
-        let datapath = self.workers.bequeath(abandoned).map_err(error::of_datapath)?;
-        Ok(Bequest { datapath, yx, members })
+        let members = self.cluster().map(|cluster| cluster.member_list()).unwrap_or_default();
+        let datapath = self.workers.begin_handover(abandoned).map_err(error::of_datapath)?;
+        Ok(Handover { datapath, yx, members })
     }
 
     /// Leaves the port to its successor.
@@ -413,13 +416,13 @@ impl Node {
         Drain::begin(&self.workers, self.cluster())
     }
 
-    /// Starts on the port of the process that has made `bequest`, and reads nothing from it yet.
+    /// Starts on the port of the process that has made `handover`, and reads nothing from it yet.
     pub fn succeed(
         config: NodeConfig,
         services: Services,
-        bequest: Bequest,
+        handover: Handover,
     ) -> Result<Self, Error> {
-        Self::start_with(config, services, Port::Inherited(bequest))
+        Self::start_with(config, services, Port::Inherited(handover))
     }
 
     /// Begins to serve in its predecessor's place.
