@@ -2,9 +2,9 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU8;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use nix::errno::Errno;
@@ -57,8 +57,8 @@ struct Outlet {
 #[derive(Default)]
 pub(crate) struct Forwarder {
     outlets: Vec<Outlet>,
-    /// If they all take new sessions: how many generations, from 0, the hellos are spread over.
-    pub spread: Option<NonZeroU8>,
+    /// Among siblings, which generations have a process that serves. Hellos are spread over those.
+    pub serving: &'static [AtomicBool],
 }
 
 impl Forwarder {
@@ -71,7 +71,7 @@ impl Forwarder {
             datagrams: 0,
             is_gone: false,
         };
-        Self { outlets: others.map(outlet).collect(), spread: None }
+        Self { outlets: others.map(outlet).collect(), serving: &[] }
     }
 
     /// Takes a datagram for any other process that it concerns. Returns whether it concerns this one.
@@ -82,16 +82,21 @@ impl Forwarder {
 
     #[inline(never)]
     fn sort_among_others(&mut self, path: &Path, bytes: &[u8], counters: &mut IoCounters) -> bool {
-        let generation = match (wire::route(bytes), self.spread) {
-            (Route::All, _) => {
+        let generation = match wire::route(bytes) {
+            Route::All => {
                 self.outlets.iter_mut().for_each(|outlet| outlet.push(path, bytes, counters));
                 return true;
             }
             // A repeated hello has the same random, and so goes to the same process.
-            (Route::Hello { random, .. }, Some(count)) => {
-                Some((random % u32::from(count.get())) as u8)
+            Route::Hello { random, .. } => {
+                let serving = (0..=u8::MAX).zip(self.serving).filter(|slot| slot.1.load(Relaxed));
+                let chosen = (random as usize).checked_rem(serving.clone().count());
+                chosen.and_then(|chosen| serving.map(|slot| slot.0).nth(chosen))
             }
-            _ => wire::generation(bytes),
+            // This process answers for a sibling that has died, so that its clients move on at once.
+            _ => wire::generation(bytes).filter(|&generation| {
+                self.serving.get(usize::from(generation)).is_none_or(|is_on| is_on.load(Relaxed))
+            }),
         };
         let owner = self.outlets.iter_mut().find(|outlet| Some(outlet.generation) == generation);
         owner.map(|outlet| outlet.push(path, bytes, counters)).is_none()

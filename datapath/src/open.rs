@@ -65,14 +65,14 @@ impl Datapath {
         Self::on(Inheritance::of(socket::bind(config.listen)?), config, role)
     }
 
-    /// Takes `place` on a shared port, with one worker on sockets.
-    pub fn among(port: &SharedPort, place: u8, config: &Config) -> Result<Self, Error> {
-        let (socket, forwarder, inlet) = port.place(place)?;
+    /// Takes `slot` on a shared port, with one worker on sockets.
+    pub fn among(port: &SharedPort, slot: u8, config: &Config) -> Result<Self, Error> {
+        let (socket, forwarder, inlet) = port.slot(slot)?;
         let mut config = config.clone();
         config.io = Io::Socket;
         config.cpus.clear();
         let alone = Self::on(Inheritance::of(socket), &config, Role::Server)?;
-        Ok(Self { generation: place, siblings: Some((forwarder, inlet)), ..alone })
+        Ok(Self { generation: slot, siblings: Some((forwarder, inlet)), ..alone })
     }
 
     /// Sets the back end up on the sockets of `inheritance`. With a predecessor, the workers read

@@ -1,6 +1,6 @@
 //! A port that several processes serve at once, each with sessions of its own.
 //!
-//! A process's place is the generation of its session ids. The kernel gives it its frames, and its
+//! A process's slot is the generation of its session ids. The kernel gives it its frames, and its
 //! siblings forward those that have reached them in a batch with their own.
 
 use std::io;
@@ -8,14 +8,15 @@ use std::net::{SocketAddr, UdpSocket};
 use std::num::NonZeroU8;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::forwarding::{self, Forwarder};
 use crate::{Error, socket};
 
-/// The sockets of every place. A parent makes it before it forks, and keeps it, so that what comes
-/// for a process that has died waits for its replacement.
+/// The sockets of every slot. A parent makes it before it forks, and keeps it, so that a process
+/// that has died can be replaced.
 pub struct SharedPort {
-    count: NonZeroU8,
+    serving: &'static [AtomicBool],
     sockets: Vec<UdpSocket>,
     channels: Vec<(Arc<OwnedFd>, OwnedFd)>,
 }
@@ -30,7 +31,7 @@ impl SharedPort {
         )?;
         let channel = |_| forwarding::channel().map(|(channel, inlet)| (Arc::new(channel), inlet));
         Ok(Self {
-            count,
+            serving: &socket::sys::shared_flags()?[..count.get().into()],
             sockets,
             channels: (0..count.get()).map(channel).collect::<io::Result<_>>()?,
         })
@@ -41,13 +42,23 @@ impl SharedPort {
         self.sockets[0].local_addr()
     }
 
-    /// The socket of `place`, its way to the others, and the inlet for what they forward.
-    pub(crate) fn place(&self, place: u8) -> io::Result<(UdpSocket, Forwarder, OwnedFd)> {
-        let (_, inlet) = self.channels.get(usize::from(place)).ok_or(io::ErrorKind::NotFound)?;
-        let others = (0..self.count.get()).zip(&self.channels).filter(|other| other.0 != place);
+    /// Says whether `slot` has a process that serves. While it has none, the others take its datagrams.
+    pub fn set_serving(&self, slot: u8, is_serving: bool) -> io::Result<()> {
+        let flag = self.serving.get(usize::from(slot)).ok_or(io::ErrorKind::NotFound)?;
+        flag.store(is_serving, Relaxed);
+        match Vec::from_iter(self.serving.iter().map(|flag| flag.load(Relaxed)))[..] {
+            [_] => Ok(()),
+            ref is_read => socket::steer(&self.sockets[0], socket::GENERATION_BYTE, is_read),
+        }
+    }
+
+    /// The socket of `slot`, its way to the others, and the inlet for what they forward.
+    pub(crate) fn slot(&self, slot: u8) -> io::Result<(UdpSocket, Forwarder, OwnedFd)> {
+        let (_, inlet) = self.channels.get(usize::from(slot)).ok_or(io::ErrorKind::NotFound)?;
+        let others = (0..=u8::MAX).zip(&self.channels).filter(|other| other.0 != slot);
         let mut forwarder =
             Forwarder::new(others.map(|(other, (channel, _))| (other, channel.clone())));
-        forwarder.spread = Some(self.count);
-        Ok((self.sockets[usize::from(place)].try_clone()?, forwarder, inlet.try_clone()?))
+        forwarder.serving = self.serving;
+        Ok((self.sockets[usize::from(slot)].try_clone()?, forwarder, inlet.try_clone()?))
     }
 }

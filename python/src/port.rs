@@ -18,7 +18,7 @@ pub fn load(path: &Path, listen: Option<&str>) -> PyResult<NodeConfig> {
     Ok(config)
 }
 
-/// It has only sockets, so a forked child may use it.
+/// A port that several processes serve. It has no thread, so a forked child may use it.
 #[pyclass(frozen, module = "wsmp._native")]
 pub struct Port {
     pub port: SharedPort,
@@ -38,5 +38,9 @@ impl Port {
 
     fn address(&self) -> PyResult<String> {
         Ok(self.port.address()?.to_string())
+    }
+
+    fn set_serving(&self, slot: u8, is_serving: bool) -> PyResult<()> {
+        Ok(self.port.set_serving(slot, is_serving)?)
     }
 }

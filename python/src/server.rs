@@ -104,7 +104,7 @@ impl Server {
         listen: Option<&str>,
         declarations: Vec<Declaration>,
         events: &Events,
-        place: Option<(Py<Port>, u8)>,
+        slot: Option<(Py<Port>, u8)>,
     ) -> PyResult<Self> {
         let config = load(&path, listen)?;
         let shared = Arc::<Shared>::default();
@@ -127,10 +127,10 @@ impl Server {
                 .map_err(exception)?;
         }
         let node = py
-            .detach(|| match &place {
+            .detach(|| match &slot {
                 None => Node::start(config, services),
-                Some((port, place)) => {
-                    Node::start_sibling(config, services, &port.get().port, *place)
+                Some((port, slot)) => {
+                    Node::start_sibling(config, services, &port.get().port, *slot)
                 }
             })
             .map_err(exception)?;

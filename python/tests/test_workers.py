@@ -36,7 +36,14 @@ async def hold(request):
 def total(request):
     return b"%d" % server.stats()["services"]["pid"]["outcomes"]["ok"]
 
-server.run(2, metrics=sys.argv[2], on_start=lambda: os.write(1, server.address.encode() + b"\\n"))
+async def start():
+    os.write(1, server.address.encode() + b"\\n")
+    if os.path.exists(sys.argv[4] + ".exit"):
+        sys.exit("there is no database")
+    if os.path.exists(sys.argv[4] + ".hang"):
+        await asyncio.Event().wait()
+
+server.run(2, metrics=sys.argv[2], on_start=start)
 """
 # With this many, both processes get some in all but one of billions of runs.
 SESSIONS = 32
@@ -74,6 +81,7 @@ class Group:
 def group(config, tmp_path):
     group = Group(config, tmp_path)
     assert group.line() == group.address
+    eventually(lambda: group.metric("wsmp_processes") == 2)
     yield group
     group.release.touch()
     group.process.terminate()
@@ -148,3 +156,28 @@ def test_a_server_that_cannot_start_says_why_and_is_not_tried_again(config, tmp_
     assert group.process.returncode == 1 and "pid" in complaint and "cannot start" in complaint
     with pytest.raises(wsmp.ConfigError, match="1 to 128"):
         wsmp.Server(config).run(0)
+
+
+@pytest.mark.parametrize("fate", ["exit", "hang"])
+async def test_every_client_is_served_while_a_replacement_does_not_start(config, group, fate):
+    async with connect(config, group) as client:
+        victim, survivor = await spread(client)
+        group.release.with_suffix(f".{fate}").touch()
+        os.kill(victim, signal.SIGKILL)
+        eventually(lambda: group.metric("wsmp_process_restarts_total") > 0)
+        assert group.metric("wsmp_processes") == 1
+        answers = await asyncio.gather(*(client.call("pid") for _ in range(200)))
+        assert set(map(int, answers)) == {survivor}
+    # Each of these has a port of its own, by which the kernel chooses a socket.
+    for _ in range(SESSIONS):
+        with wsmp.Client(config, group.address, timeout=PATIENT) as client:
+            assert int(client.call("pid")) == survivor
+    group.process.terminate()
+    assert "is killed" not in group.process.communicate(timeout=PATIENT)[1]
+
+
+def test_an_exit_during_the_first_start_ends_the_server(config, tmp_path):
+    (tmp_path / "release.exit").touch()
+    group = Group(config, tmp_path)
+    assert "there is no database" in group.process.communicate(timeout=PATIENT)[1]
+    assert group.process.returncode == 1

@@ -77,7 +77,7 @@ class Handlers:
         listen: str | None,
         services: dict[int, Service],
         threads: int,
-        place: tuple[_native.Port, int] | None,
+        slot: tuple[_native.Port, int] | None,
     ) -> None:
         _log.start()
         self._services = services
@@ -86,7 +86,7 @@ class Handlers:
         self._waiters = Waiters(self._on_token)
         declared = [(s.id, s.name, s.allow, s.compress, s.streams) for s in services.values()]
         try:
-            self.engine = _native.Server(config, listen, declared, self._waiters.events, place)
+            self.engine = _native.Server(config, listen, declared, self._waiters.events, slot)
         except BaseException:
             self._waiters.close()
             raise

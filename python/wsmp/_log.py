@@ -15,7 +15,7 @@ _engine = logging.getLogger("wsmp.engine")
 
 
 @atexit.register
-def _pass_on() -> None:
+def pass_on() -> None:
     for line in _native.take_warnings():
         _engine.warning("%s", line)
 
@@ -23,7 +23,7 @@ def _pass_on() -> None:
 def _keep_passing_on() -> None:
     while True:
         time.sleep(PERIOD)
-        _pass_on()
+        pass_on()
 
 
 @functools.cache

@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import inspect
 import os
+import socket
 import tempfile
 import threading
 from collections.abc import Callable, Iterable
@@ -13,10 +14,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from . import _native
 from ._errors import ClosedError, ConfigError
-from ._figures import Ledger, Stats, add
 from ._handlers import Handlers, Service, log
+from ._metrics import listen
 from ._request import Request
-from ._supervisor import CANNOT_START, STOP_SIGNALS, Supervisor, listen
+from ._stats import Stats, StatsFolder, add
+from ._supervisor import STOP_SIGNALS, Supervisor
 
 if TYPE_CHECKING:
     from typing_extensions import Self
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 Handler = TypeVar("Handler", bound=Callable[[Request], Any])
 
 MAX_PROCESSES = 128
-# How often a process leaves its figures for the others, in seconds.
+# How often a process leaves its statistics for the others, in seconds.
 PUBLISHING_GAP = 0.5
 _publishing = threading.Lock()
 
@@ -52,9 +54,9 @@ class Server:
         self._handlers: Handlers | None = None
         self._stop: Callable[[], object] | None = None
         self._thread: threading.Thread | None = None
-        # These are for `run`. A child also has its place, and what that had counted before it.
-        self._shared: tuple[_native.Port, Ledger] | None = None
-        self._place: tuple[int, Stats] | None = None
+        # These are for `run`. A child also has its slot, and what that had counted before it.
+        self._shared: tuple[_native.Port, StatsFolder] | None = None
+        self._slot: tuple[int, Stats] | None = None
         self._stop_all: Callable[[], None] | None = None
 
     def service(
@@ -102,15 +104,16 @@ class Server:
         """
         if self._shared is None:
             return self._running().engine.stats()
-        self._publish()
+        self._publish(self._handlers)
         return self._shared[1].total()
 
-    def _publish(self) -> None:
-        """Leaves a child's figures where the other processes find them."""
-        if self._shared and self._place and (handlers := self._handlers):
-            place, earlier = self._place
-            with _publishing:
-                self._shared[1].write(place, add(earlier, handlers.engine.stats()))
+    def _publish(self, handlers: Handlers | None) -> None:
+        """Leaves a child's statistics where the other processes find them."""
+        if self._shared and self._slot and handlers:
+            slot, earlier = self._slot
+            # A folder that is full or gone costs the statistics, and not the calls.
+            with _publishing, contextlib.suppress(OSError):
+                self._shared[1].write(slot, add(earlier, handlers.engine.stats()))
 
     def _running(self) -> Handlers:
         if self._handlers is None:
@@ -147,46 +150,53 @@ class Server:
         if threading.current_thread() is not threading.main_thread():
             raise ConfigError("`run` takes signals, so it needs the main thread")
 
-        def work(place: int, lifeline: int) -> int:
-            self._place = (place, ledger.read(place))
-            return asyncio.run(self._serve_as_child(lifeline, on_start))
+        def work(slot: int, parent: socket.socket) -> int:
+            self._slot = (slot, stats.read(slot))
+            return asyncio.run(self._serve_as_child(parent, on_start))
 
         port = _native.Port(*self._arguments, count)
         with contextlib.ExitStack() as stack:
             listener = None if metrics is None else stack.enter_context(listen(metrics))
-            ledger = Ledger(
-                Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="wsmp-"))), count
-            )
-            supervisor = Supervisor(work, count, ledger, listener)
-            self._shared, self._stop_all = (port, ledger), supervisor.stop
+            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="wsmp-"))
+            stats = StatsFolder(Path(folder), count)
+            supervisor = Supervisor(work, port, stats, listener)
+            self._shared = (port, stats)
+            self._stop_all = supervisor.stop
             try:
-                supervisor.run(port.drain_timeout)
+                supervisor.run(count)
             finally:
-                self._shared = self._stop_all = None
+                self._shared = None
+                self._stop_all = None
 
-    async def _serve_as_child(self, lifeline: int, on_start: Callable[[], object] | None) -> int:
-        loop = asyncio.get_running_loop()
-        stopped = asyncio.Event()
-        loop.add_reader(lifeline, stopped.set)
-        for number in STOP_SIGNALS:
-            loop.add_signal_handler(number, stopped.set)
-        try:
+    async def _serve_as_child(
+        self, parent: socket.socket, on_start: Callable[[], object] | None
+    ) -> int:
+        async def serve() -> None:
             if on_start is not None and inspect.isawaitable(started := on_start()):
                 await started
-            await self.__aenter__()
+            async with self:
+                parent.send(b"\0")
+                while True:
+                    self._publish(self._running())
+                    await asyncio.sleep(PUBLISHING_GAP)
+
+        def stop() -> None:
+            # A second cancellation would cut the drain short.
+            if loop.remove_reader(parent):
+                serving.cancel()
+
+        loop = asyncio.get_running_loop()
+        serving = asyncio.create_task(serve())
+        loop.add_reader(parent, stop)
+        for number in STOP_SIGNALS:
+            loop.add_signal_handler(number, stop)
+        try:
+            await serving
+        except asyncio.CancelledError:
+            pass
         except Exception:  # noqa: BLE001 - it is logged, and ends the process
             log.exception("the server cannot start")
-            return CANNOT_START
-        while not stopped.is_set():
-            # A folder that is full or gone costs the figures, and not the calls.
-            with contextlib.suppress(OSError):
-                self._publish()
-            with contextlib.suppress(asyncio.TimeoutError):
-                await asyncio.wait_for(stopped.wait(), PUBLISHING_GAP)
-        loop.remove_reader(lifeline)
-        with contextlib.suppress(OSError):
-            self._publish()
-        await self.__aexit__()
+            return 1
         return 0
 
     async def _serve(self, on_start: Callable[[], None]) -> None:
@@ -203,8 +213,8 @@ class Server:
     async def __aenter__(self) -> "Self":
         if self._handlers is not None:
             raise ConfigError("the server is running already")
-        place = (self._shared[0], self._place[0]) if self._shared and self._place else None
-        self._handlers = Handlers(*self._arguments, self._services, self._threads, place)
+        slot = (self._shared[0], self._slot[0]) if self._shared and self._slot else None
+        self._handlers = Handlers(*self._arguments, self._services, self._threads, slot)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -216,6 +226,7 @@ class Server:
                     "requests were still unfinished after the drain_timeout, and are given up"
                 )
         finally:
+            self._publish(handlers)
             self._handlers = None
             handlers.close()
 

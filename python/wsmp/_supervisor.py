@@ -9,78 +9,64 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NoReturn
 
-from ._errors import ConfigError, HostError
-from ._figures import Ledger, exposition
+from . import _log, _metrics, _native
+from ._errors import ConfigError
+from ._stats import StatsFolder
 
 log = logging.getLogger("wsmp")
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-# A process exits with this if its server does not start.
-CANNOT_START = 3
-# A place gets a new process at most this often, in seconds.
+# These are in seconds: how often a slot may get a new process, and how long a process may outlast its drain.
 RESTART_GAP = 1.0
-# How long a process may outlast its drain, and how long a scrape may hold the parent up.
 GRACE = 5.0
-SCRAPE_LIMIT = 1.0
 
-# It serves at a place, until the descriptor that it is given is readable. It returns an exit code.
-Work = Callable[[int, int], int]
+# A child's work, given its slot and a socket to its parent. It sends a byte there once it serves,
+# and stops when the socket ends, as that also does if the parent is killed. It returns an exit code.
+Work = Callable[[int, socket.socket], int]
 
 
-def listen(address: str) -> socket.socket:
-    host, _, port = address.rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
-        raise ConfigError(f"`metrics` needs host:port, and not {address!r}")
-    family = socket.AF_INET6 if host.startswith("[") else socket.AF_INET
-    try:
-        listener = socket.create_server((host.strip("[]"), int(port)), family=family)
-    except OSError as error:
-        raise HostError(f"cannot serve metrics on {address}: {error}") from error
-    listener.setblocking(False)
-    return listener
+@dataclass
+class Child:
+    pid: int
+    socket: socket.socket
+    is_serving: bool = False
 
 
 class Supervisor:
     def __init__(
-        self, work: Work, places: int, ledger: Ledger, metrics: socket.socket | None
+        self, work: Work, port: _native.Port, stats: StatsFolder, metrics: socket.socket | None
     ) -> None:
         self._work = work
-        self._ledger = ledger
+        self._port = port
+        self._stats = stats
         self._metrics = metrics
-        self._places: dict[int, int] = {}
-        self._started = [-RESTART_GAP] * places
-        self._starts = 0
+        # By slot.
+        self._children: dict[int, Child] = {}
+        self._started: dict[int, float] = {}
+        self._have_served: set[int] = set()
+        self._restarts = 0
         self._is_stopping = False
         self._has_failed = False
-        self._parent = os.getpid()
+        self._pid = os.getpid()
 
     def stop(self) -> None:
-        if os.getpid() == self._parent:
+        if os.getpid() == self._pid:
             self._is_stopping = True
         else:
-            os.kill(self._parent, signal.SIGTERM)
+            os.kill(self._pid, signal.SIGTERM)
 
-    def run(self, drain_timeout: float) -> None:
-        # The children stop once this pipe's other end is closed, as it also is if the parent is killed.
-        lifeline, self._kept = os.pipe()
+    def run(self, slots: int) -> None:
         with self._stopping_on_signals():
             try:
                 while not self._is_stopping:
-                    self._fill_places(lifeline)
-                    self._attend()
+                    for slot in set(range(slots)) - self._children.keys():
+                        self._fill(slot)
+                    self._poll()
             finally:
-                self._is_stopping = True
-                os.close(self._kept)
-                os.close(lifeline)
-                deadline = time.monotonic() + drain_timeout + GRACE
-                while self._places and time.monotonic() < deadline:
-                    self._attend()
-                for child in self._places:
-                    log.warning("process %d has not stopped, and is killed", child)
-                    os.kill(child, signal.SIGKILL)
-                    os.waitpid(child, 0)
+                self._stop_children()
         if self._has_failed:
             raise ConfigError("the server cannot start; the logger `wsmp` has the cause")
 
@@ -93,72 +79,92 @@ class Supervisor:
             for number, handler in zip(STOP_SIGNALS, before, strict=True):
                 signal.signal(number, handler)
 
-    def _fill_places(self, lifeline: int) -> None:
-        for place, started in enumerate(self._started):
-            if place not in self._places.values() and time.monotonic() - started >= RESTART_GAP:
-                self._started[place] = time.monotonic()
-                self._starts += 1
-                flush()
-                if (child := os.fork()) == 0:
-                    self._become_child(place, lifeline)
-                self._places[child] = place
+    def _stop_children(self) -> None:
+        self._is_stopping = True
+        for child in self._children.values():
+            child.socket.shutdown(socket.SHUT_WR)
+        deadline = time.monotonic() + self._port.drain_timeout + GRACE
+        while self._children and time.monotonic() < deadline:
+            self._poll()
+        for child in self._children.values():
+            log.warning("process %d has not stopped, and is killed", child.pid)
+            os.kill(child.pid, signal.SIGKILL)
+            os.waitpid(child.pid, 0)
+            child.socket.close()
 
-    def _become_child(self, place: int, lifeline: int) -> NoReturn:
+    def _fill(self, slot: int) -> None:
+        if slot in self._started:
+            if time.monotonic() - self._started[slot] < RESTART_GAP:
+                return
+            self._restarts += 1
+        self._started[slot] = time.monotonic()
+        ours, theirs = socket.socketpair()
+        flush()
+        with theirs:
+            if (pid := os.fork()) == 0:
+                ours.close()
+                self._become_child(slot, theirs)
+        ours.setblocking(False)
+        self._children[slot] = Child(pid, ours)
+
+    def _become_child(self, slot: int, parent: socket.socket) -> NoReturn:
         code = 1
         try:
             for number in STOP_SIGNALS:
                 signal.signal(number, signal.SIG_DFL)
-            os.close(self._kept)
+            for sibling in self._children.values():
+                sibling.socket.close()
             if self._metrics is not None:
                 self._metrics.close()
-            code = self._work(place, lifeline)
+            code = self._work(slot, parent)
         except BaseException:
             log.exception("process %d has failed", os.getpid())
         finally:
-            flush()
-            os._exit(code)
+            try:
+                _log.pass_on()
+                flush()
+            finally:
+                os._exit(code)
 
-    def _attend(self) -> None:
-        """Waits a moment for a scrape, and then looks after the children that have ended."""
-        scrapes = select.poll()
+    def _poll(self) -> None:
+        """Waits a moment, and then sees to the children that have started or ended, and to a scrape."""
+        watched = select.poll()
+        for child in self._children.values():
+            watched.register(child.socket, select.POLLIN)
         if self._metrics is not None:
-            scrapes.register(self._metrics, select.POLLIN)
-        if scrapes.poll(50) and self._metrics is not None:
+            watched.register(self._metrics, select.POLLIN)
+        watched.poll(50)
+        for slot, child in list(self._children.items()):
+            self._look_after(slot, child)
+        if self._metrics is not None:
+            serving = sum(child.is_serving for child in self._children.values())
             with contextlib.suppress(OSError), self._metrics.accept()[0] as connection:
-                self._answer(connection)
-        for child in list(self._places):
-            ended, status = os.waitpid(child, os.WNOHANG)
-            if not ended:
-                continue
-            del self._places[child]
-            code = os.waitstatus_to_exitcode(status)
-            # Later on, a file with a mistake must not take down the processes that still serve.
-            if code == CANNOT_START and self._starts <= len(self._started):
-                self._has_failed = self._is_stopping = True
-            elif not self._is_stopping:
-                log.warning("process %d has ended with code %d, and is replaced", child, code)
+                _metrics.answer(
+                    connection,
+                    lambda: _metrics.exposition(self._stats.total(), serving, self._restarts),
+                    is_ready=serving > 0 and not self._is_stopping,
+                )
 
-    def _answer(self, connection: socket.socket) -> None:
-        deadline = time.monotonic() + SCRAPE_LIMIT
-        head = b""
-        while b"\r\n\r\n" not in head and len(head) < 8192:
-            connection.settimeout(max(deadline - time.monotonic(), 0.001))
-            if not (more := connection.recv(8192)) or time.monotonic() > deadline:
-                return
-            head += more
-        path = head.partition(b" ")[2].partition(b" ")[0].partition(b"?")[0]
-        status, body = "200 OK", "ok\n"
-        if path == b"/metrics":
-            restarts = max(self._starts - len(self._started), 0)
-            body = exposition(self._ledger.total(), len(self._places), restarts)
-        elif path == b"/readyz" and (self._is_stopping or not self._places):
-            status, body = "503 Service Unavailable", "no process takes calls\n"
-        elif path not in (b"/healthz", b"/readyz"):
-            status, body = "404 Not Found", "there are /metrics, /healthz and /readyz\n"
-        fields = f"content-type: text/plain; version=0.0.4\r\ncontent-length: {len(body)}"
-        connection.sendall(
-            f"HTTP/1.1 {status}\r\n{fields}\r\nconnection: close\r\n\r\n{body}".encode()
-        )
+    def _look_after(self, slot: int, child: Child) -> None:
+        with contextlib.suppress(OSError):
+            child.is_serving = bool(child.socket.recv(1))
+            self._port.set_serving(slot, child.is_serving)
+            if child.is_serving:
+                self._have_served.add(slot)
+        ended, status = os.waitpid(child.pid, os.WNOHANG)
+        if not ended:
+            return
+        self._port.set_serving(slot, False)
+        self._children.pop(slot).socket.close()
+        if self._is_stopping:
+            return
+        # Later on, a file with a mistake must not take down the processes that still serve.
+        if slot in self._have_served:
+            code = os.waitstatus_to_exitcode(status)
+            log.warning("process %d has ended with code %d, and is replaced", child.pid, code)
+        else:
+            self._has_failed = True
+            self._is_stopping = True
 
 
 def flush() -> None:

@@ -16,7 +16,7 @@ use wsmp_protocol::{Path, Sink, Time};
 
 use self::burst::{Burst, Bursts};
 use self::route_mtu::RouteMtus;
-pub(crate) use self::setup::{GENERATION_BYTE, WORKER_BYTE, bind, share};
+pub(crate) use self::setup::{GENERATION_BYTE, WORKER_BYTE, bind, share, steer};
 use crate::{Backend, IoCounter, IoCounters};
 
 /// A receive aims at this many bytes. Taking a whole window at once would leave the peer idle

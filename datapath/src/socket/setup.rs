@@ -45,20 +45,34 @@ pub(crate) fn share(
         for _ in sockets.len()..count {
             sockets.push(open(address, true)?);
         }
-        let instruction =
-            |code: u32, if_true, operand| SockFilter::new(code as u16, if_true, 0, operand);
-        let load_byte = |offset| instruction(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, 0, offset);
-        // An index that names no socket, as for handshake records, leaves the choice to the hash.
-        let steering = [
-            load_byte(0),
-            instruction(libc::BPF_JMP | libc::BPF_JSET | libc::BPF_K, 2, 0x80),
-            load_byte(offset),
-            instruction(libc::BPF_RET | libc::BPF_A, 0, 0),
-            instruction(libc::BPF_RET | libc::BPF_K, 0, u32::MAX),
-        ];
-        sys::steer_group(&sockets[0], &steering)?;
+        steer(&sockets[0], offset, &vec![true; count])?;
     }
     Ok(sockets)
+}
+
+/// Has the kernel give each frame to the socket that its byte at `offset` names. `is_read` says which
+/// of the port's sockets have a reader. If some have none, the first that has gets all other datagrams.
+pub(crate) fn steer(socket: &UdpSocket, offset: u32, is_read: &[bool]) -> io::Result<()> {
+    use libc::{
+        BPF_A, BPF_ABS, BPF_B, BPF_JEQ, BPF_JGE, BPF_JMP, BPF_JSET, BPF_K, BPF_LD, BPF_RET,
+    };
+    let first_read = is_read.iter().position(|&is_read| is_read);
+    // An index that names no socket leaves the choice to the hash.
+    let other = first_read.filter(|_| is_read.contains(&false)).map_or(u32::MAX, |at| at as u32);
+    let load_byte = |offset| SockFilter::new((BPF_LD | BPF_B | BPF_ABS) as u16, 0, 0, offset);
+    let to_other_if = |test: u32, operand| {
+        let jump = SockFilter::new((BPF_JMP | test | BPF_K) as u16, 0, 1, operand);
+        [jump, SockFilter::new((BPF_RET | BPF_K) as u16, 0, 0, other)]
+    };
+    // A handshake's records have the top bit of their first byte set.
+    let mut program = vec![load_byte(0)];
+    program.extend(to_other_if(BPF_JSET, 0x80));
+    program.push(load_byte(offset));
+    program.extend(to_other_if(BPF_JGE, is_read.len() as u32));
+    let unread = (0..).zip(is_read).filter(|&(_, &is_read)| !is_read);
+    program.extend(unread.flat_map(|(index, _)| to_other_if(BPF_JEQ, index)));
+    program.push(SockFilter::new((BPF_RET | BPF_A) as u16, 0, 0, 0));
+    sys::steer_group(socket, &program)
 }
 
 /// Returns whether the kernel knows GSO. One that does not would send a burst as one datagram.

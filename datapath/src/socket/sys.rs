@@ -6,6 +6,7 @@ use std::io;
 use std::mem::{size_of, size_of_val, zeroed};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, SocketAddrV6, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::sync::atomic::AtomicBool;
 
 use libc::c_int;
 use socket2::SockFilter;
@@ -300,6 +301,19 @@ pub(super) fn steer_group(socket: &UdpSocket, program: &[SockFilter]) -> io::Res
     let program =
         libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut().cast() };
     set(socket, libc::SOL_SOCKET, libc::SO_ATTACH_REUSEPORT_CBPF, &program)
+}
+
+/// Flags that are all false, and that a forked child shares with its parent. They take a page for good.
+pub(crate) fn shared_flags() -> io::Result<&'static [AtomicBool; 256]> {
+    let (access, kind) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_ANONYMOUS);
+    // SAFETY: the kernel chooses the address, so nothing that is mapped changes.
+    let start = unsafe { libc::mmap(std::ptr::null_mut(), 256, access, kind, -1, 0) };
+    if start == libc::MAP_FAILED {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the page is zeroed, which is a valid `false`. It is never unmapped, and only used atomically.
+    Ok(unsafe { &*start.cast() })
 }
 
 /// The bytes that were written to a socket and that the kernel still holds. For TCP, those are the
