@@ -113,7 +113,7 @@ typedef struct wsmp_reply wsmp_reply;
 // `wsmp_responder_stream` and `wsmp_responder_defer` each use it up. Only one thread at a time may use it.
 typedef struct wsmp_responder wsmp_responder;
 
-// A running server. Any number of threads may use it at once.
+// A running server. Any number of threads may use it at once, but only one may call `wsmp_server_take`.
 typedef struct wsmp_server wsmp_server;
 
 // One end of a stream. One thread may send on it while another receives, and any may cancel it.
@@ -123,7 +123,7 @@ typedef struct wsmp_stream wsmp_stream;
 typedef struct {
     // The name of the key to call with.
     const char *key;
-    // A server must prove one of these. They are parted by commas, and are either all SPIFFE ids
+    // A server must prove one of these. They are separated by commas, and are either all SPIFFE ids
     // or all identities as `wsmp identity` prints them.
     const char *server_identities;
     // The timeout of calls that set none.
@@ -168,7 +168,7 @@ typedef struct {
 
 // How a call of a `wsmp_local_client` has ended.
 typedef struct {
-    // That of its `wsmp_call`.
+    // The `token` of its `wsmp_call`.
     uint64_t token;
     // NULL if it has succeeded. It is borrowed, so do not free it.
     const wsmp_error *error;
@@ -207,7 +207,7 @@ typedef struct {
     wsmp_handler handler;
     // The handler's first argument. It must last until the server has been freed.
     void *context;
-    // The key names and SPIFFE ids that may call it, parted by commas. NULL allows all.
+    // The key names and SPIFFE ids that may call it, separated by commas. NULL allows all.
     const char *allow;
     // From 1 to 127, or 0 for any that is free.
     uint8_t id;
@@ -217,7 +217,7 @@ typedef struct {
 
 // A request of a service that has no handler.
 typedef struct {
-    // That of its service.
+    // Its service's `context`.
     void *context;
     // The program owns it, as if it had been deferred.
     wsmp_responder *responder;
@@ -238,7 +238,7 @@ extern "C" {
 #endif // __cplusplus
 
 // Makes a client with the keys and settings of the `wsmp.toml` at `config_path`. `addresses` are
-// `host:port` or bare hosts, parted by commas. Sessions are made when calls need them.
+// `host:port` or bare hosts, separated by commas. Sessions are made when calls need them.
 wsmp_client *wsmp_client_connect(const char *config_path,
                                  const char *addresses,
                                  wsmp_error **error);
@@ -304,7 +304,8 @@ void wsmp_local_submit(wsmp_local_client *client,
 // that have ended, and sets `*count`. They are borrowed until the next poll.
 const wsmp_completion *wsmp_local_poll(wsmp_local_client *client, size_t *count);
 
-// A descriptor that is readable when a poll has something to take. Do not read from it or close it.
+// A descriptor that is readable when packets have come. Do not read from it or close it. Wait on it
+// for no longer than `wsmp_local_timeout_us`, since calls also end without a packet.
 int wsmp_local_fd(const wsmp_local_client *client);
 
 // The microseconds after which it must be polled, even if its descriptor is not readable and no call
@@ -322,12 +323,21 @@ void wsmp_local_cancel(wsmp_local_client *client, const uint64_t *tokens, size_t
 // Closes its sessions, and frees `client`. Open calls get no completion.
 void wsmp_local_free(wsmp_local_client *client);
 
+// The content of `reply`, which lasts as long as that. It sets `*length`.
+const void *wsmp_reply_content(const wsmp_reply *reply, size_t *length);
+
+// The metadata of `reply`, which lasts as long as that. It sets `*count`.
+const wsmp_pair *wsmp_reply_metadata(const wsmp_reply *reply, size_t *count);
+
+// Frees `reply`.
+void wsmp_reply_free(wsmp_reply *reply);
+
 // Answers with `reply`, which is empty if it is NULL. It never waits. If `reply` is not valid, the
 // caller gets an error that says why.
 void wsmp_respond(wsmp_responder *responder, const wsmp_message *reply);
 
 // Answers each of `count` responders with the reply in the same place. That costs less than one by
-// one, and lets the replies share packets.
+// one, and lets the replies share packets. If `replies` is NULL, they are all empty.
 void wsmp_respond_all(wsmp_responder *const *responders, const wsmp_message *replies, size_t count);
 
 // Answers with an error. `fault` is a `wsmp_fault`, and the caller sees up to 512 bytes of `message`.
@@ -361,7 +371,8 @@ const char *wsmp_server_address(const wsmp_server *server);
 int wsmp_server_fd(const wsmp_server *server);
 
 // Takes the requests of the services that have no handler, and never waits. All but their responders
-// are borrowed until any thread calls this again. Up to 256 MiB of requests may be waiting or
+// are borrowed until the next call of this or of `wsmp_server_free`, so only one thread at a time may take
+// them. Up to 256 MiB of requests may be waiting or
 // unanswered in a process, and further ones are refused as overloaded.
 wsmp_events wsmp_server_take(const wsmp_server *server);
 
@@ -372,9 +383,11 @@ void wsmp_server_watch(const wsmp_server *server,
                        uint64_t token);
 
 // Refuses new sessions, sends clients elsewhere, and waits until every accepted request has been
-// answered. It returns false if `timeout_ms` came first. A handler must not call this, and another
+// answered. It also waits for clients that have not closed their sessions, until no request has come
+// for 1 s. It returns false if a request is unanswered at `timeout_ms`. A handler must not call this, and another
 // thread has to keep calling `wsmp_server_take` if a service needs that.
-bool wsmp_server_drain(const wsmp_server *server, uint32_t timeout_ms);
+bool wsmp_server_drain(const wsmp_server *server,
+                       uint32_t timeout_ms);
 
 // Stops and frees `server`, and gives up its unanswered requests. No handler runs once this has
 // returned, and a handler must not call it. Deferred responders and streams must still be used up.
@@ -414,15 +427,6 @@ void wsmp_stream_cancel(const wsmp_stream *stream);
 
 // Frees `stream`, and cancels it unless it has ended.
 void wsmp_stream_free(wsmp_stream *stream);
-
-// The content of `reply`, which lasts as long as that. It sets `*length`.
-const void *wsmp_reply_content(const wsmp_reply *reply, size_t *length);
-
-// The metadata of `reply`, which lasts as long as that. It sets `*count`.
-const wsmp_pair *wsmp_reply_metadata(const wsmp_reply *reply, size_t *count);
-
-// Frees `reply`.
-void wsmp_reply_free(wsmp_reply *reply);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -2,17 +2,16 @@
 
 use std::ffi::{c_char, c_void};
 
-use crate::error::{guard, quietly, wsmp_error};
+use crate::error::{guard, guard_quietly, wsmp_error};
+use crate::reply::wsmp_reply;
 use crate::stream::wsmp_stream;
-use crate::values::{
-    self, begin_call, required, wsmp_call, wsmp_client_options, wsmp_message, wsmp_reply,
-};
+use crate::values::{self, begin_call, required, wsmp_call, wsmp_client_options, wsmp_message};
 
 /// A client whose calls block. Any number of threads may use it at once.
 pub struct wsmp_client(wsmp::Client);
 
 /// Makes a client with the keys and settings of the `wsmp.toml` at `config_path`. `addresses` are
-/// `host:port` or bare hosts, parted by commas. Sessions are made when calls need them.
+/// `host:port` or bare hosts, separated by commas. Sessions are made when calls need them.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn wsmp_client_connect(
     config_path: *const c_char,
@@ -103,5 +102,5 @@ pub unsafe extern "C" fn wsmp_client_stream(
 /// Frees `client`. Its sessions are closed once its streams have been freed too.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_client_free(client: Option<Box<wsmp_client>>) {
-    quietly(|| drop(client));
+    guard_quietly(|| drop(client));
 }

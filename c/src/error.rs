@@ -83,9 +83,10 @@ pub(crate) fn invalid(problem: impl Display) -> Box<wsmp_error> {
     new(WSMP_ERROR_CONFIG, problem)
 }
 
-/// An error after which a request may have been executed.
-pub(crate) fn interruption(kind: wsmp_error_kind, message: &str) -> Box<wsmp_error> {
-    Box::new(wsmp_error { may_have_run: true, ..*new(kind, message) })
+/// Marks `error` as one that has come after a request was sent, which may have run by then.
+pub(crate) fn perhaps_executed(mut error: Box<wsmp_error>) -> Box<wsmp_error> {
+    error.may_have_run = true;
+    error
 }
 
 impl From<std::io::Error> for Box<wsmp_error> {
@@ -137,7 +138,10 @@ pub(crate) unsafe fn guard<T: Default>(
     work: impl FnOnce() -> Result<T>,
 ) -> T {
     let panicked = |_| {
-        Err(interruption(WSMP_ERROR_INTERNAL, "wsmp has panicked, which is a fault of its own"))
+        Err(perhaps_executed(new(
+            WSMP_ERROR_INTERNAL,
+            "wsmp has panicked, which is a fault of its own",
+        )))
     };
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(panicked).unwrap_or_else(|failure| {
         if !error.is_null() {
@@ -149,7 +153,7 @@ pub(crate) unsafe fn guard<T: Default>(
 
 /// Runs `work` for a function that has no error to set. A panic gives the default.
 #[inline(always)]
-pub(crate) fn quietly<T: Default>(work: impl FnOnce() -> T) -> T {
+pub(crate) fn guard_quietly<T: Default>(work: impl FnOnce() -> T) -> T {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_default()
 }
 

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use wsmp::{LocalClient, Message, Metadata};
 
-use crate::error::{Result, guard, quietly, wsmp_error};
-use crate::values::{self, begin_call, wsmp_call, wsmp_client_options, wsmp_message, wsmp_reply};
+use crate::error::{Result, guard, guard_quietly, wsmp_error};
+use crate::reply::wsmp_reply;
+use crate::values::{self, begin_call, wsmp_call, wsmp_client_options, wsmp_message};
 
 /// The buffer for a poll's replies is given back once it has grown beyond this.
 const KEPT_BYTES: usize = 4 << 20;
@@ -24,7 +25,7 @@ pub struct wsmp_local_client {
 /// How a call of a `wsmp_local_client` has ended.
 #[repr(C)]
 pub struct wsmp_completion {
-    /// That of its `wsmp_call`.
+    /// The `token` of its `wsmp_call`.
     pub token: u64,
     /// NULL if it has succeeded. It is borrowed, so do not free it.
     pub error: *const wsmp_error,
@@ -130,7 +131,7 @@ pub unsafe extern "C" fn wsmp_local_submit(
         last = Some((call.service, service));
         Ok(begin_call!(client, call, service).submit(call.token)?)
     };
-    quietly(|| {
+    guard_quietly(|| {
         for call in unsafe { values::slice(calls, count, "calls") }.unwrap_or_default() {
             if let Err(error) = submit(call) {
                 refused.push((call.token, error));
@@ -146,7 +147,7 @@ pub unsafe extern "C" fn wsmp_local_poll(
     client: Option<&mut wsmp_local_client>,
     count: *mut usize,
 ) -> *const wsmp_completion {
-    let completions = quietly(|| {
+    let completions = guard_quietly(|| {
         let wsmp_local_client { client, refused, batch } = client?;
         batch.clear();
         refused.drain(..).for_each(|(token, error)| batch.fail(token, error));
@@ -165,7 +166,8 @@ pub unsafe extern "C" fn wsmp_local_poll(
     values::start(completions)
 }
 
-/// A descriptor that is readable when a poll has something to take. Do not read from it or close it.
+/// A descriptor that is readable when packets have come. Do not read from it or close it. Wait on it
+/// for no longer than `wsmp_local_timeout_us`, since calls also end without a packet.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_local_fd(client: Option<&wsmp_local_client>) -> c_int {
     client.map_or(-1, |client| client.client.as_fd().as_raw_fd())
@@ -176,7 +178,7 @@ pub extern "C" fn wsmp_local_fd(client: Option<&wsmp_local_client>) -> c_int {
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_local_timeout_us(client: Option<&wsmp_local_client>) -> u64 {
     let client = client.filter(|client| client.refused.is_empty());
-    quietly(|| {
+    guard_quietly(|| {
         client.map_or(Duration::ZERO, |client| client.client.timeout()).as_nanos().div_ceil(1000)
             as u64
     })
@@ -187,7 +189,7 @@ pub extern "C" fn wsmp_local_timeout_us(client: Option<&wsmp_local_client>) -> u
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_local_wait(client: Option<&mut wsmp_local_client>, limit_ms: u32) {
     if let Some(client) = client.filter(|client| client.refused.is_empty()) {
-        quietly(|| client.client.wait(values::millis(limit_ms)));
+        guard_quietly(|| client.client.wait(values::millis(limit_ms)));
     }
 }
 
@@ -200,7 +202,7 @@ pub unsafe extern "C" fn wsmp_local_cancel(
     count: usize,
 ) {
     let Some(wsmp_local_client { client, refused, .. }) = client else { return };
-    quietly(|| {
+    guard_quietly(|| {
         let mut tokens =
             unsafe { values::slice(tokens, count, "tokens") }.unwrap_or_default().to_vec();
         tokens.sort_unstable();
@@ -212,5 +214,5 @@ pub unsafe extern "C" fn wsmp_local_cancel(
 /// Closes its sessions, and frees `client`. Open calls get no completion.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_local_free(client: Option<Box<wsmp_local_client>>) {
-    quietly(|| drop(client));
+    guard_quietly(|| drop(client));
 }

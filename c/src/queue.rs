@@ -8,15 +8,15 @@ use std::time::Instant;
 
 use wsmp::{Fault, OwnedRequest, Reply, Request, Responder, Service};
 
+use crate::permit::Permit;
 use crate::responder::{Deferred, caller_of, wsmp_request, wsmp_responder};
-use crate::share::Share;
 use crate::signal::Signal;
 use crate::values::{self, wsmp_message, wsmp_pair};
 
 /// A request of a service that has no handler.
 #[repr(C)]
 pub struct wsmp_job {
-    /// That of its service.
+    /// Its service's `context`.
     pub context: *mut c_void,
     /// The program owns it, as if it had been deferred.
     pub responder: *mut wsmp_responder<'static>,
@@ -38,13 +38,14 @@ pub struct wsmp_events {
 #[derive(Clone, Copy)]
 pub(crate) struct ServiceContext(pub *mut c_void);
 
+// SAFETY: the header says that a handler runs on any worker, and the library never reads through it.
 unsafe impl Send for ServiceContext {}
 
 struct Queued {
     context: ServiceContext,
     request: OwnedRequest,
     responder: Responder,
-    share: Share,
+    permit: Permit,
 }
 
 #[derive(Default)]
@@ -87,7 +88,7 @@ impl Queue {
         // No request moves while they are added.
         requests.reserve(taken.requests.len());
         let mut now = None;
-        for Queued { context, request, responder, share } in taken.requests.drain(..) {
+        for Queued { context, request, responder, permit } in taken.requests.drain(..) {
             if responder.is_cancelled() {
                 continue;
             }
@@ -99,7 +100,7 @@ impl Queue {
                 &caller_of!(request),
                 *now.get_or_insert_with(Instant::now),
             );
-            let responder = Box::into_raw(wsmp_responder::owned(responder, Some(share)));
+            let responder = Box::into_raw(wsmp_responder::owned(responder, Some(permit)));
             jobs.push(wsmp_job { context: context.0, responder, request });
         }
         wsmp_events {
@@ -150,14 +151,14 @@ impl Service for QueueService {
     fn call(&mut self, request: Request<'_>, reply: Reply<'_>) {
         let metadata: usize =
             request.metadata().iter().map(|(name, value)| name.len() + value.len()).sum();
-        let Some(share) = Share::of(request.content().len() + metadata) else {
-            return reply.fail(Fault::Overloaded, Share::FULL);
+        let Some(permit) = Permit::of(request.content().len() + metadata) else {
+            return reply.fail(Fault::Overloaded, Permit::FULL);
         };
         self.turn.push(Queued {
             context: self.context,
             request: request.into_owned(),
             responder: reply.later(),
-            share,
+            permit,
         });
     }
 

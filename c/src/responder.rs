@@ -8,9 +8,9 @@ use std::time::Instant;
 
 use wsmp::{Fault, Reply, Responder};
 
-use crate::error::{Result, quietly, wsmp_error_message};
+use crate::error::{Result, guard_quietly, wsmp_error_message};
 use crate::fault::fault_of;
-use crate::share::Share;
+use crate::permit::Permit;
 use crate::stream::wsmp_stream;
 use crate::values::{self, wsmp_message};
 
@@ -101,8 +101,8 @@ pub(crate) struct Deferred {
     pub responder: Responder,
     /// What `wsmp_server_watch` waits on.
     pub cancelled: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
-    /// Its share of its server's limit on queued requests.
-    pub _share: Option<Share>,
+    /// The request's part of the process's limit, if it came through a queue.
+    pub permit: Option<Permit>,
 }
 
 enum Taken<'a> {
@@ -111,19 +111,17 @@ enum Taken<'a> {
 }
 
 impl<'a> wsmp_responder<'a> {
-    pub(crate) fn owned(responder: Responder, share: Option<Share>) -> Box<Self> {
-        Box::new(Self(State::Owned(Deferred { responder, cancelled: None, _share: share })))
+    pub(crate) fn owned(responder: Responder, permit: Option<Permit>) -> Box<Self> {
+        Box::new(Self(State::Owned(Deferred { responder, cancelled: None, permit })))
     }
 
     #[inline(always)]
     unsafe fn take(pointer: *mut Self) -> Option<Taken<'a>> {
-        match &mut unsafe { pointer.as_mut() }?.0 {
-            State::Borrowed(reply) => reply.take().map(Taken::Now),
-            State::Owned(_) => match unsafe { Box::from_raw(pointer) }.0 {
-                State::Owned(deferred) => Some(Taken::Later(deferred.responder)),
-                State::Borrowed(_) => None,
-            },
+        if let State::Borrowed(reply) = &mut unsafe { pointer.as_mut() }?.0 {
+            return reply.take().map(Taken::Now);
         }
+        let State::Owned(deferred) = unsafe { Box::from_raw(pointer) }.0 else { return None };
+        Some(Taken::Later(deferred.responder))
     }
 }
 
@@ -169,7 +167,7 @@ pub unsafe extern "C" fn wsmp_respond(
     responder: *mut wsmp_responder<'_>,
     reply: Option<&wsmp_message>,
 ) {
-    quietly(|| {
+    guard_quietly(|| {
         let empty = wsmp_message::default();
         let reply = reply.unwrap_or(&empty);
         match (unsafe { wsmp_responder::take(responder) }, unsafe { plain(reply) }) {
@@ -181,17 +179,19 @@ pub unsafe extern "C" fn wsmp_respond(
 }
 
 /// Answers each of `count` responders with the reply in the same place. That costs less than one by
-/// one, and lets the replies share packets.
+/// one, and lets the replies share packets. If `replies` is NULL, they are all empty.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn wsmp_respond_all(
     responders: *const *mut wsmp_responder<'_>,
     replies: *const wsmp_message,
     count: usize,
 ) {
-    quietly(|| {
+    guard_quietly(|| {
         let responders =
             unsafe { values::slice(responders, count, "responders") }.unwrap_or_default();
         let replies = unsafe { values::slice(replies, count, "replies") }.unwrap_or_default();
+        let empty = wsmp_message::default();
+        let replies = replies.iter().chain(std::iter::repeat(&empty));
         Responder::send_all(responders.iter().zip(replies).filter_map(|(&responder, reply)| {
             match (unsafe { wsmp_responder::take(responder) }?, unsafe { plain(reply) }) {
                 (Taken::Later(later), Some(content)) => return Some((later, content)),
@@ -210,7 +210,9 @@ pub unsafe extern "C" fn wsmp_responder_fail(
     message: *const c_char,
 ) {
     let (fault, message) = unsafe { fault_of(fault, message) };
-    quietly(|| unsafe { wsmp_responder::take(responder) }.map(|taken| taken.fail(fault, &message)));
+    guard_quietly(|| {
+        unsafe { wsmp_responder::take(responder) }.map(|taken| taken.fail(fault, &message))
+    });
 }
 
 /// Leaves the answer for later. The result outlasts the handler, and may go to any thread. The request
@@ -219,8 +221,9 @@ pub unsafe extern "C" fn wsmp_responder_fail(
 pub unsafe extern "C" fn wsmp_responder_defer(
     responder: *mut wsmp_responder<'_>,
 ) -> Option<Box<wsmp_responder<'static>>> {
-    quietly(|| {
-        Some(wsmp_responder::owned(unsafe { wsmp_responder::take(responder) }?.later(), None))
+    guard_quietly(|| match &mut unsafe { responder.as_mut() }?.0 {
+        State::Borrowed(reply) => Some(wsmp_responder::owned(reply.take()?.later(), None)),
+        State::Owned(_) => Some(unsafe { Box::from_raw(responder.cast()) }),
     })
 }
 
@@ -230,14 +233,15 @@ pub unsafe extern "C" fn wsmp_responder_defer(
 pub unsafe extern "C" fn wsmp_responder_stream(
     responder: *mut wsmp_responder<'_>,
 ) -> Option<Box<wsmp_stream>> {
-    quietly(|| {
-        let watch = match &mut unsafe { responder.as_mut() }?.0 {
-            State::Owned(deferred) => deferred.cancelled.take(),
-            State::Borrowed(_) => None,
+    guard_quietly(|| {
+        let (watch, permit) = match &mut unsafe { responder.as_mut() }?.0 {
+            State::Owned(deferred) => (deferred.cancelled.take(), deferred.permit.take()),
+            State::Borrowed(_) => (None, None),
         };
         let (sender, receiver) = unsafe { wsmp_responder::take(responder) }?.later().stream();
         let mut stream = wsmp_stream::new(Some(sender), receiver);
         stream.watch = watch;
+        stream.permit = permit;
         Some(stream)
     })
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use wsmp::{Access, Reply, Request, Server, Service};
 
-use crate::error::{guard, invalid, quietly, wsmp_error};
+use crate::error::{guard, guard_quietly, invalid, wsmp_error};
 use crate::queue::{Batch, Queue, QueueService, ServiceContext, wsmp_events};
 use crate::responder::{State, caller_of, wsmp_request, wsmp_responder};
 use crate::values::{self, wsmp_message};
@@ -31,7 +31,7 @@ pub struct wsmp_service {
     pub handler: wsmp_handler,
     /// The handler's first argument. It must last until the server has been freed.
     pub context: *mut c_void,
-    /// The key names and SPIFFE ids that may call it, parted by commas. NULL allows all.
+    /// The key names and SPIFFE ids that may call it, separated by commas. NULL allows all.
     pub allow: *const c_char,
     /// From 1 to 127, or 0 for any that is free.
     pub id: u8,
@@ -39,7 +39,7 @@ pub struct wsmp_service {
     pub streams: bool,
 }
 
-/// A running server. Any number of threads may use it at once.
+/// A running server. Any number of threads may use it at once, but only one may call `wsmp_server_take`.
 pub struct wsmp_server {
     server: Server,
     address: CString,
@@ -135,14 +135,15 @@ pub extern "C" fn wsmp_server_fd(server: Option<&wsmp_server>) -> c_int {
 }
 
 /// Takes the requests of the services that have no handler, and never waits. All but their responders
-/// are borrowed until any thread calls this again. Up to 256 MiB of requests may be waiting or
+/// are borrowed until the next call of this or of `wsmp_server_free`, so only one thread at a time may take
+/// them. Up to 256 MiB of requests may be waiting or
 /// unanswered in a process, and further ones are refused as overloaded.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_server_take(server: Option<&wsmp_server>) -> wsmp_events {
     let take = |server: &wsmp_server| {
         server.queue.take(&mut server.batch.lock().unwrap_or_else(PoisonError::into_inner))
     };
-    quietly(|| server.map(take).unwrap_or_default())
+    guard_quietly(|| server.map(take).unwrap_or_default())
 }
 
 /// Has `wsmp_server_take` give `token` once nobody waits for the answer of a deferred `responder`. The
@@ -154,21 +155,22 @@ pub extern "C" fn wsmp_server_watch(
     token: u64,
 ) {
     if let (Some(server), Some(wsmp_responder(State::Owned(deferred)))) = (server, responder) {
-        quietly(|| server.queue.watch(deferred, token));
+        guard_quietly(|| server.queue.watch(deferred, token));
     }
 }
 
 /// Refuses new sessions, sends clients elsewhere, and waits until every accepted request has been
-/// answered. It returns false if `timeout_ms` came first. A handler must not call this, and another
+/// answered. It also waits for clients that have not closed their sessions, until no request has come
+/// for 1 s. It returns false if a request is unanswered at `timeout_ms`. A handler must not call this, and another
 /// thread has to keep calling `wsmp_server_take` if a service needs that.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_server_drain(server: Option<&wsmp_server>, timeout_ms: u32) -> bool {
-    quietly(|| server.is_some_and(|server| server.server.drain(values::millis(timeout_ms))))
+    guard_quietly(|| server.is_some_and(|server| server.server.drain(values::millis(timeout_ms))))
 }
 
 /// Stops and frees `server`, and gives up its unanswered requests. No handler runs once this has
 /// returned, and a handler must not call it. Deferred responders and streams must still be used up.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_server_free(server: Option<Box<wsmp_server>>) {
-    quietly(|| drop(server));
+    guard_quietly(|| drop(server));
 }

@@ -10,18 +10,21 @@ use std::time::Instant;
 use wsmp::{Message, StreamReceiver, StreamSender};
 
 use self::wsmp_status::*;
-use crate::error::wsmp_error_kind::WSMP_ERROR_CLOSED;
-use crate::error::{self, Result, guard, quietly, wsmp_error};
+use crate::error::wsmp_error_kind::{WSMP_ERROR_CLOSED, WSMP_ERROR_TOO_LARGE};
+use crate::error::{self, Result, guard, guard_quietly, perhaps_executed, wsmp_error};
 use crate::fault::fault_of;
+use crate::permit::Permit;
+use crate::reply::wsmp_reply;
 use crate::signal::Signal;
-use crate::values::{self, required, wsmp_message, wsmp_reply};
+use crate::values::{self, required, wsmp_message};
 
 /// One end of a stream. One thread may send on it while another receives, and any may cancel it.
 pub struct wsmp_stream {
     sending: Half<StreamSender>,
     receiving: Half<StreamReceiver>,
-    /// That of the responder which it was made from.
+    /// A service's stream keeps its responder's watch for a cancellation, and its permit.
     pub(crate) watch: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    pub(crate) permit: Option<Permit>,
 }
 
 /// What has come of sending or receiving.
@@ -39,7 +42,7 @@ pub enum wsmp_status {
     WSMP_END = 3,
 }
 
-/// It is locked only for one poll, so another thread can close it while one waits.
+/// One direction of a stream. It is locked only for one poll, so another thread can close it while one waits.
 struct Half<T>(Mutex<State<T>>);
 
 struct State<T> {
@@ -58,7 +61,7 @@ impl Wake for Unpark {
 }
 
 fn closed() -> Box<wsmp_error> {
-    error::interruption(WSMP_ERROR_CLOSED, "this direction of the stream has been closed")
+    perhaps_executed(error::new(WSMP_ERROR_CLOSED, "this direction of the stream has been closed"))
 }
 
 impl<T> Half<T> {
@@ -78,10 +81,8 @@ impl<T> Half<T> {
 
     fn descriptor(&self) -> Result<c_int> {
         let mut state = self.lock();
-        if state.signal.is_none() {
-            state.signal = Some(Arc::new(Signal::new()?));
-        }
-        Ok(state.signal.as_ref().map_or(-1, |signal| signal.descriptor()))
+        let signal = state.signal.take().map_or_else(|| Signal::new().map(Arc::new), Ok)?;
+        Ok(state.signal.insert(signal).descriptor())
     }
 
     /// Polls until that is ready or the time has run out.
@@ -125,6 +126,7 @@ impl wsmp_stream {
             sending: Half::new(sender),
             receiving: Half::new(Some(receiver)),
             watch: None,
+            permit: None,
         })
     }
 }
@@ -143,7 +145,8 @@ pub unsafe extern "C" fn wsmp_stream_send(
         sender.start_send(unsafe { required(message, "message")?.copy() }?)?;
         Poll::Ready(Ok(WSMP_OK))
     };
-    unsafe { guard(error, || required(stream, "stream")?.sending.wait(timeout_ms, send)) }
+    let sent = || required(stream, "stream")?.sending.wait(timeout_ms, send);
+    unsafe { guard(error, || sent().map_err(perhaps_executed)) }
 }
 
 /// Waits for the next message for up to `timeout_ms`, or without limit if that is negative. With
@@ -181,7 +184,7 @@ pub unsafe extern "C" fn wsmp_stream_fd(
         let stream = required(stream, "stream")?;
         if sends { stream.sending.descriptor() } else { stream.receiving.descriptor() }.map(Some)
     };
-    unsafe { guard(error, descriptor) }.unwrap_or(-1)
+    unsafe { guard(error, || descriptor().map_err(perhaps_executed)) }.unwrap_or(-1)
 }
 
 /// Closes this end's direction with a last message, which may be NULL. A service's is its reply, and
@@ -195,10 +198,16 @@ pub unsafe extern "C" fn wsmp_stream_finish(
     let finish = || {
         let closing =
             closing.map_or(Ok(Message::default()), |closing| unsafe { closing.copy() })?;
+        if closing.content().len() > wsmp::MAX_CONTENT {
+            return Err(error::new(
+                WSMP_ERROR_TOO_LARGE,
+                "the closing message is longer than 8 MiB",
+            ));
+        }
         required(stream, "stream")?.sending.close().ok_or_else(closed)?.finish(closing);
         Ok(true)
     };
-    unsafe { guard(error, finish) }
+    unsafe { guard(error, || finish().map_err(perhaps_executed)) }
 }
 
 /// Ends this end's direction with an error, after the messages that are queued. `fault` is a
@@ -210,7 +219,7 @@ pub unsafe extern "C" fn wsmp_stream_fail(
     message: *const c_char,
 ) {
     let (fault, message) = unsafe { fault_of(fault, message) };
-    quietly(|| {
+    guard_quietly(|| {
         stream.and_then(|stream| stream.sending.close()).map(|sender| sender.fail(fault, &message))
     });
 }
@@ -218,7 +227,7 @@ pub unsafe extern "C" fn wsmp_stream_fail(
 /// Gives up a stream that has not ended, and tells the peer. Threads that wait in it return an error.
 #[unsafe(no_mangle)]
 pub extern "C" fn wsmp_stream_cancel(stream: Option<&wsmp_stream>) {
-    quietly(|| stream.map(|stream| drop((stream.receiving.close(), stream.sending.close()))));
+    guard_quietly(|| stream.map(|stream| drop((stream.receiving.close(), stream.sending.close()))));
 }
 
 /// Frees `stream`, and cancels it unless it has ended.

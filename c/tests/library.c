@@ -211,7 +211,7 @@ static void a_cancellation_reaches_the_server_and_a_deadline_ends_a_call(wsmp_lo
 
 static void a_stream_holds_its_sender_back_and_ends_with_its_reply(void) {
     wsmp_stream *caller = wsmp_client_stream(client, &(wsmp_call){.service = "queue"}, true, &error);
-    wsmp_stream *service = wsmp_responder_stream(next_job());
+    wsmp_stream *service = wsmp_responder_stream(wsmp_responder_defer(next_job()));
     int writable = wsmp_stream_fd(caller, true, &error);
     static char content[30000];
     memset(content, 'x', sizeof content - 1);
@@ -223,6 +223,10 @@ static void a_stream_holds_its_sender_back_and_ends_with_its_reply(void) {
         CHECK(wsmp_stream_receive(service, -1, &message, &error) == WSMP_OK && has_content(message, content));
     }
     while (wsmp_stream_send(caller, &TEXT("last"), 0, &error) == WSMP_AGAIN) await(writable);
+    wsmp_message huge = {.content = calloc(1, 9 << 20), .length = 9 << 20};
+    CHECK(!wsmp_stream_finish(caller, &huge, &error) && wsmp_error_may_have_run(error));
+    CHECK(failed(WSMP_ERROR_TOO_LARGE, "8 MiB"));
+    free((void *)huge.content);
     CHECK(wsmp_stream_finish(caller, &TEXT("bye"), &error));
     CHECK(!wsmp_stream_finish(caller, NULL, &error) && failed(WSMP_ERROR_CLOSED, "closed"));
     CHECK(wsmp_stream_receive(service, -1, &message, &error) == WSMP_OK && has_content(message, "last"));
@@ -236,6 +240,14 @@ static void a_stream_holds_its_sender_back_and_ends_with_its_reply(void) {
     do await(readable);
     while ((status = wsmp_stream_receive(caller, 0, &message, &error)) == WSMP_AGAIN);
     CHECK(status == WSMP_END && has_content(message, "done"));
+    wsmp_stream_free(caller);
+}
+
+static void replies_that_are_null_are_empty(void) {
+    wsmp_stream *caller = wsmp_client_stream(client, &(wsmp_call){.service = "queue"}, false, &error);
+    wsmp_responder *responder = next_job();
+    wsmp_respond_all(&responder, NULL, 1);
+    CHECK(wsmp_stream_receive(caller, -1, NULL, &error) == WSMP_END);
     wsmp_stream_free(caller);
 }
 
@@ -287,6 +299,7 @@ int main(int count, char **arguments) {
     metadata_and_the_caller_reach_a_handler();
     errors_name_their_cause();
     a_stream_holds_its_sender_back_and_ends_with_its_reply();
+    replies_that_are_null_are_empty();
     another_thread_cancels_a_stream();
     an_event_loop_gets_one_completion_for_each_call(local);
     a_cancellation_reaches_the_server_and_a_deadline_ends_a_call(local);

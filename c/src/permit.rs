@@ -9,18 +9,18 @@ const REQUEST_BYTES: usize = 512;
 static HELD: AtomicUsize = AtomicUsize::new(0);
 
 /// One request's part of the process's limit, until it is dropped.
-pub(crate) struct Share(usize);
+pub(crate) struct Permit(usize);
 
-impl Share {
+impl Permit {
     pub const FULL: &str = "256 MiB of requests are already at this process's handlers";
 
     pub fn of(bytes: usize) -> Option<Self> {
-        let share = Self(bytes + REQUEST_BYTES);
-        (HELD.fetch_add(share.0, Relaxed) + share.0 <= MAX_BYTES).then_some(share)
+        let permit = Self(bytes + REQUEST_BYTES);
+        (HELD.fetch_add(permit.0, Relaxed) + permit.0 <= MAX_BYTES).then_some(permit)
     }
 }
 
-impl Drop for Share {
+impl Drop for Permit {
     fn drop(&mut self) {
         HELD.fetch_sub(self.0, Relaxed);
     }
