@@ -6,6 +6,7 @@ import "C"
 import (
 	"context"
 	"math"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"sync"
@@ -52,7 +53,7 @@ type Client struct {
 
 	mu     sync.Mutex
 	staged callBatch
-	// open is indexed by the low half of a token, and free has its unused places.
+	// open is indexed by the low half of a token, and free has its unused slots.
 	open     []*openCall
 	free     []uint32
 	serial   uint32
@@ -129,9 +130,18 @@ func timeoutOf(ctx context.Context) (C.uint32_t, error) {
 // Connect makes a client with the keys and settings of the wsmp.toml at configPath. Each address is
 // host:port or a bare host. options may be nil. Sessions are made when calls need them.
 func Connect(configPath string, addresses []string, options *ClientOptions) (*Client, error) {
+	if configPath == "" || len(addresses) == 0 {
+		return nil, &Error{Kind: ErrConfig, message: "a client needs a configuration's path, and an address"}
+	}
+	// The first stream reads the file again, perhaps from another working directory.
+	if absolute, err := filepath.Abs(configPath); err == nil {
+		configPath = absolute
+	}
 	c := &Client{configPath: configPath, addresses: strings.Join(addresses, ","), stopped: make(chan struct{})}
 	if options != nil {
 		c.options = *options
+		pinned := options.ServerIdentities
+		c.options.ServerIdentities = append(pinned[:0:0], pinned...)
 	}
 	if c.options.Timeout < 0 || c.options.Sessions < 0 || c.options.Sessions > math.MaxInt32 {
 		return nil, &Error{Kind: ErrConfig, message: "the timeout or the number of sessions is out of range"}
@@ -143,7 +153,7 @@ func Connect(configPath string, addresses []string, options *ClientOptions) (*Cl
 	if local == nil {
 		return nil, takeError(cause)
 	}
-	var err error
+	var err *Error
 	if c.waiter, err = newWaiter(C.wsmp_local_fd(local)); err != nil {
 		C.wsmp_local_free(local)
 		return nil, err
@@ -184,14 +194,35 @@ func (c *Client) Do(ctx context.Context, call Call) (Message, error) {
 		select {
 		case <-open.done:
 		case <-ended:
-			c.cancel(open, contextError(ctx.Err(), true))
-			<-open.done
+			if !endsByItself(ctx, open.done) {
+				c.cancel(open, contextError(ctx.Err(), true))
+				<-open.done
+			}
 		}
 	}
-	reply, err := open.reply, open.err
+	reply, err := open.reply, markLate(ctx, open.err)
 	open.reply, open.err = Message{}, nil
 	openCalls.Put(open)
 	return reply, err
+}
+
+// timeoutSlack is how long after a context's deadline the library's own timeout may end a call.
+const timeoutSlack = 10 * time.Millisecond
+
+// endsByItself waits for done if the deadline of ctx has passed, and returns whether that has come.
+// The library's error is worth the wait: it knows the cause, and whether the request may have run.
+func endsByItself(ctx context.Context, done <-chan struct{}) bool {
+	if ctx.Err() != context.DeadlineExceeded {
+		return false
+	}
+	slack := time.NewTimer(timeoutSlack)
+	defer slack.Stop()
+	select {
+	case <-done:
+		return true
+	case <-slack.C:
+		return false
+	}
 }
 
 func (c *Client) submit(call *Call, timeoutMs C.uint32_t, open *openCall) bool {
@@ -204,11 +235,11 @@ func (c *Client) submit(call *Call, timeoutMs C.uint32_t, open *openCall) bool {
 		c.free = append(c.free, uint32(len(c.open)))
 		c.open = append(c.open, nil)
 	}
-	place := c.free[len(c.free)-1]
+	slot := c.free[len(c.free)-1]
 	c.free = c.free[:len(c.free)-1]
 	c.serial++
-	open.token = uint64(c.serial)<<32 | uint64(place)
-	c.open[place] = open
+	open.token = uint64(c.serial)<<32 | uint64(slot)
+	c.open[slot] = open
 	staged := c.staged.stage(call, timeoutMs)
 	staged.token = C.uint64_t(open.token)
 	c.staged.calls = append(c.staged.calls, staged)

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 )
 
 // A Kind is the class of an [Error]. Test for one with [errors.Is].
@@ -65,8 +66,9 @@ func (k Kind) Error() string {
 	return "wsmp: " + kindNames[k]
 }
 
-// An Error says why a call, a stream or a start has failed. One of kind [ErrTimeout] is also
-// [context.DeadlineExceeded], and one of kind [ErrCancelled] is also [context.Canceled].
+// An Error says why a call, a stream or a start has failed. It is also [context.DeadlineExceeded] if
+// it is of kind [ErrTimeout], or if the context's deadline has passed. One of kind [ErrCancelled] is
+// also [context.Canceled].
 type Error struct {
 	Kind Kind
 	// MayHaveRun is false if the request has not been executed and never will be, so that it is safe
@@ -75,6 +77,8 @@ type Error struct {
 	// PeerMessage has the server's own words, if it has answered with this error.
 	PeerMessage string
 	message     string
+	// isLate says that the deadline of the call's context had passed.
+	isLate bool
 }
 
 func (e *Error) Error() string {
@@ -84,7 +88,7 @@ func (e *Error) Error() string {
 // Is lets [errors.Is] find its kind.
 func (e *Error) Is(target error) bool {
 	return target == e.Kind ||
-		target == context.DeadlineExceeded && e.Kind == ErrTimeout ||
+		target == context.DeadlineExceeded && (e.Kind == ErrTimeout || e.isLate) ||
 		target == context.Canceled && e.Kind == ErrCancelled
 }
 
@@ -108,6 +112,15 @@ func contextError(cause error, mayHaveRun bool) *Error {
 		kind = ErrTimeout
 	}
 	return &Error{Kind: kind, MayHaveRun: mayHaveRun, message: cause.Error()}
+}
+
+// markLate lets err match [context.DeadlineExceeded], if the deadline of ctx has passed.
+func markLate(ctx context.Context, err error) error {
+	if own, ok := err.(*Error); ok {
+		deadline, ok := ctx.Deadline()
+		own.isLate = ok && time.Until(deadline) <= 0
+	}
+	return err
 }
 
 func closedError(what string, mayHaveRun bool) *Error {

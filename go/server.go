@@ -17,8 +17,13 @@ import (
 	"unsafe"
 )
 
-// drainStepMs is how often a shutdown looks at its context.
-const drainStepMs = 200
+const (
+	// drainStep is how often a shutdown looks at its context. It is longer than the second of quiet
+	// that a drain waits for if a client has not closed its session.
+	drainStep = 1200 * time.Millisecond
+	// maxIdle is the most goroutines that wait for a request.
+	maxIdle = 1024
+)
 
 // A Handler answers one request, on a goroutine of its own. ctx has the caller's deadline, and ends when
 // the caller cancels or the handler returns. If it panics, that one request fails.
@@ -53,22 +58,16 @@ type Server struct {
 	watched map[uint64]*job
 	tokens  uint64
 
-	replyMu sync.Mutex
-	staged  replyBatch
-	spare   replyBatch
-	// isAttended says that some goroutine is going to send what is staged.
-	isAttended bool
-}
-
-type replyBatch struct {
-	arena
-	replies []C.staged_reply
+	replies replier
+	// Goroutines that have finished a request wait here for another, with the stack that they have grown.
+	jobs chan *job
+	idle atomic.Int32
 }
 
 // Listen starts a server with the keys and settings of the wsmp.toml at configPath. address overrides
 // the one in there, unless it is empty. The service "echo" is built in.
 func Listen(configPath, address string, services ...Service) (*Server, error) {
-	s := &Server{services: map[unsafe.Pointer]*Service{}, watched: map[uint64]*job{}, stopped: make(chan struct{})}
+	s := &Server{services: map[unsafe.Pointer]*Service{}, watched: map[uint64]*job{}, stopped: make(chan struct{}), jobs: make(chan *job)}
 	var own texts
 	defer own.free()
 	var declared []C.wsmp_service
@@ -95,7 +94,7 @@ func Listen(configPath, address string, services ...Service) (*Server, error) {
 		s.freeContexts()
 		return nil, takeError(cause)
 	}
-	var err error
+	var err *Error
 	if s.waiter, err = newWaiter(C.wsmp_server_fd(s.server)); err != nil {
 		C.wsmp_server_free(s.server)
 		s.freeContexts()
@@ -120,6 +119,7 @@ func (s *Server) Address() string {
 // dispatch starts a handler for each request, until the server is closed.
 func (s *Server) dispatch(server *C.wsmp_server) {
 	defer close(s.stopped)
+	defer close(s.jobs)
 	// Requests in a row mostly have one caller, and share these texts.
 	var keyName, identity string
 	for !s.isClosed.Load() {
@@ -135,7 +135,7 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 			s.waiter.wait()
 			continue
 		}
-		isOurs := s.attend()
+		isOurs := s.replies.claim()
 		now := time.Now()
 		jobs := unsafe.Slice(events.jobs, events.job_count)
 		for i := range jobs {
@@ -155,12 +155,16 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 			if request.time_left_us >= 0 {
 				j.deadline = now.Add(time.Duration(request.time_left_us) * time.Microsecond)
 			}
-			go s.handle(j)
+			select {
+			case s.jobs <- j:
+			default:
+				go s.work(j)
+			}
 		}
 		if isOurs {
 			// Quick handlers finish meanwhile, and their replies share a packet.
 			runtime.Gosched()
-			s.sendReplies()
+			s.replies.flush()
 		}
 	}
 }
@@ -168,6 +172,18 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 func reuse(text *string, start *C.char, length C.size_t) {
 	if bytes := view(unsafe.Pointer(start), length); *text != string(bytes) {
 		*text = string(bytes)
+	}
+}
+
+// work handles j, and then further jobs. Growing a new goroutine's stack costs more than a small request.
+func (s *Server) work(j *job) {
+	for j != nil {
+		s.handle(j)
+		j = nil
+		if s.idle.Add(1) <= maxIdle {
+			j = <-s.jobs
+		}
+		s.idle.Add(-1)
 	}
 }
 
@@ -188,59 +204,22 @@ func (s *Server) handle(j *job) {
 			s.unwatch(token)
 		}
 		if stream == nil {
-			s.answer(j.responder, reply, err)
+			s.replies.answer(j.responder, reply, err)
 		}
 	}()
 	if j.service.Handler != nil {
 		reply, err = j.service.Handler(j, &j.request)
-		return
+	} else {
+		// The stream uses the responder up, so the watch has to begin first.
+		j.Done()
+		stream = newStream(j, C.wsmp_responder_stream(j.responder))
+		stream.closeWithContext()
+		reply, err = j.service.StreamHandler(j, &j.request, stream)
 	}
-	// The stream uses the responder up, so the watch has to begin first.
-	j.Done()
-	stream = newStream(j, C.wsmp_responder_stream(j.responder))
-	stream.closeWithContext()
-	reply, err = j.service.StreamHandler(j, &j.request, stream)
-}
-
-func (s *Server) answer(responder *C.wsmp_responder, reply Message, err error) {
+	// An error's methods can panic too, so they run before the deferred function does.
 	if err != nil {
-		var own texts
-		defer own.free()
-		C.wsmp_responder_fail(responder, faultOf(err), own.add(err.Error()))
-		return
+		err = faultError{errors.New(err.Error()), Fault(faultOf(err))}
 	}
-	s.replyMu.Lock()
-	s.staged.replies = append(s.staged.replies, C.staged_reply{message: s.staged.add(reply), responder: responder})
-	wasAttended := s.isAttended
-	s.isAttended = true
-	s.replyMu.Unlock()
-	if !wasAttended {
-		s.sendReplies()
-	}
-}
-
-// attend returns whether it is now up to this goroutine to call sendReplies.
-func (s *Server) attend() bool {
-	s.replyMu.Lock()
-	defer s.replyMu.Unlock()
-	wasAttended := s.isAttended
-	s.isAttended = true
-	return !wasAttended
-}
-
-// sendReplies sends until nothing is staged. Only the goroutine that attends calls it.
-func (s *Server) sendReplies() {
-	s.replyMu.Lock()
-	defer s.replyMu.Unlock()
-	for len(s.staged.replies) > 0 {
-		s.staged, s.spare = s.spare, s.staged
-		s.replyMu.Unlock()
-		C.wsmpgo_respond(s.spare.toC(), first(s.spare.replies), C.size_t(len(s.spare.replies)))
-		s.spare.reset()
-		s.spare.replies = s.spare.replies[:0]
-		s.replyMu.Lock()
-	}
-	s.isAttended = false
 }
 
 // watch has j abandoned once its caller no longer waits. It fails if the server has been closed.
@@ -266,22 +245,36 @@ func (s *Server) unwatch(token uint64) *job {
 }
 
 // Shutdown sends clients elsewhere, waits until every accepted request has been answered, and closes
-// the server. If ctx ends first, it closes the server then, and returns that context's error.
+// the server. If ctx ends first, it closes the server then, and returns that context's error. It
+// notices that ctx has been cancelled within 1.2 s.
 func (s *Server) Shutdown(ctx context.Context) error {
 	defer s.Close()
 	for ctx.Err() == nil {
-		if s.drainStep() {
-			return nil
+		step, isLast := drainStep, false
+		if deadline, ok := ctx.Deadline(); ok && time.Until(deadline) < step {
+			step, isLast = time.Until(deadline), true
+		}
+		if step <= 0 {
+			return context.DeadlineExceeded
+		}
+		start := time.Now()
+		isIdle, err := s.drain(step)
+		// If the whole step has passed, requests are still coming.
+		if err != nil || isIdle && (isLast || time.Since(start) < step) {
+			return err
 		}
 	}
 	return ctx.Err()
 }
 
-// drainStep returns whether nothing is left to wait for.
-func (s *Server) drainStep() bool {
+// drain waits for up to limit, and returns whether every accepted request has been answered.
+func (s *Server) drain(limit time.Duration) (bool, error) {
 	s.closing.RLock()
 	defer s.closing.RUnlock()
-	return s.isClosed.Load() || bool(C.wsmp_server_drain(s.server, drainStepMs))
+	if s.isClosed.Load() {
+		return false, closedError("server", true)
+	}
+	return bool(C.wsmp_server_drain(s.server, milliseconds(limit))), nil
 }
 
 // Close stops the server at once. Its unanswered requests are given up, and their contexts end.

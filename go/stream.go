@@ -43,7 +43,9 @@ func (s *Stream) closeWithContext() {
 		go func() {
 			select {
 			case <-ended:
-				_ = s.Close()
+				if !s.isCaller || !endsByItself(s.ctx, s.closed) {
+					_ = s.Close()
+				}
 			case <-s.closed:
 			}
 		}()
@@ -72,8 +74,9 @@ func (s *Stream) retry(sends bool, try func(cause **C.wsmp_error) C.wsmp_status)
 			if descriptor < 0 {
 				return C.WSMP_ERROR, takeError(cause)
 			}
-			var err error
+			var err *Error
 			if *own, err = newWaiter(descriptor); err != nil {
+				err.MayHaveRun = true
 				return C.WSMP_ERROR, err
 			}
 		}
@@ -86,7 +89,7 @@ func (s *Stream) explain(err error) error {
 	if cause := s.ctx.Err(); cause != nil && errors.Is(err, ErrClosed) {
 		return contextError(cause, true)
 	}
-	return err
+	return markLate(s.ctx, err)
 }
 
 // Send queues a message, and waits first if the reader is behind. It fails once the stream has ended.

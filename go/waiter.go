@@ -15,18 +15,18 @@ type waiter struct {
 	conn syscall.RawConn
 }
 
-func newWaiter(descriptor C.int) (*waiter, error) {
+func newWaiter(descriptor C.int) (*waiter, *Error) {
 	own, _, errno := syscall.Syscall(syscall.SYS_FCNTL, uintptr(descriptor), syscall.F_DUPFD_CLOEXEC, 0)
 	if errno != 0 {
 		return nil, &Error{Kind: ErrSystem, message: "cannot copy a descriptor: " + errno.Error()}
 	}
 	file := os.NewFile(own, "wsmp")
-	// That fails only for a nil file.
+	// SyscallConn fails only for a nil file.
 	conn, _ := file.SyscallConn()
 	return &waiter{file, conn}, nil
 }
 
-// wait also returns at the deadline, and once the waiter is closed.
+// wait returns once the descriptor is readable, at the deadline, or when the waiter is closed.
 func (w *waiter) wait() {
 	isWoken := false
 	_ = w.conn.Read(func(descriptor uintptr) bool {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -277,4 +278,34 @@ func TestAStreamEndsWithItsContextOrItsHandlersError(t *testing.T) {
 	_, err = stream.Recv()
 	wantError(t, err, context.Canceled)
 	wantError(t, <-ended, context.Canceled)
+}
+
+func TestADeadlineDoesNotHideThatNoServerHasAnswered(t *testing.T) {
+	silent := must(net.ListenPacket("udp", "127.0.0.1:0"))
+	defer silent.Close()
+	client := must(wsmp.Connect(node(t), []string{silent.LocalAddr().String()}, nil))
+	defer client.Close()
+	// A stalled machine may keep the library from answering in time, so one good try is enough.
+	for start := time.Now(); time.Since(start) < patient; {
+		ctx, cancel := context.WithTimeout(context.Background(), 50*time.Millisecond)
+		_, err := client.Call(ctx, "echo", nil)
+		cancel()
+		wantError(t, err, context.DeadlineExceeded)
+		var cause *wsmp.Error
+		if errors.Is(err, wsmp.ErrUnreachable) && errors.As(err, &cause) && !cause.MayHaveRun {
+			return
+		}
+	}
+	t.Fatal("the cause was never told")
+}
+
+func TestAnErrorThatPanicsFailsOnlyItsRequest(t *testing.T) {
+	log.SetOutput(io.Discard)
+	_, client := pair(t, wsmp.Service{Name: "nil", Handler: func(context.Context, *wsmp.Request) (wsmp.Message, error) {
+		var typed *os.PathError
+		return wsmp.Message{}, typed
+	}})
+	_, err := client.Call(context.Background(), "nil", nil)
+	wantError(t, err, wsmp.ErrFailed)
+	must(client.Call(context.Background(), "echo", nil))
 }
