@@ -117,6 +117,9 @@ fn events_arrive_as_they_happen_and_only_a_deadline_cuts_an_exchange() {
     let _flask = serve_flask(&lan.hosts[0]);
     let late = fetch("-w %{http_code}", "/slow");
     assert!(late.ends_with("did not answer within 200ms\n504"), "{late}");
+    let services = server.json("status")["services"].take();
+    let app = services.as_array().unwrap().iter().find(|service| service["name"] == "app");
+    assert_eq!(app.unwrap()["http_responses"]["5xx"], 1);
 }
 
 #[test]

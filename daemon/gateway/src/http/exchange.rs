@@ -178,6 +178,8 @@ impl Exchange {
             None => {
                 let cause = upstream.lateness("did not answer", limit);
                 let response = Status::TIMEOUT.response(&cause, is_grpc);
+                upstream.pool().log_silence(&cause);
+                upstream.responses.count_http(response.status());
                 upstream.responses.count_grpc(response.headers());
                 wsmp_http::respond(response, sender, Upload::default()).await;
             }

@@ -221,14 +221,29 @@ impl Pool {
     ) -> io::Result<Pooled> {
         let connected = tokio::time::timeout(CONNECT_TIMEOUT, connecting).await;
         connected.unwrap_or_else(|late| Err(late.into())).inspect_err(|error| {
-            let now = Instant::now();
-            let mut state = self.state();
-            if now >= state.next_log {
-                state.next_log = now + LOG_GAP;
+            if self.may_log() {
                 let (service, address) = &self.names;
                 tracing::warn!(service, address, %error, "cannot connect to the application");
             }
         })
+    }
+
+    /// Logs that the server has taken a request, and has not answered it in time.
+    pub fn log_silence(&self, cause: &str) {
+        if self.may_log() {
+            let (service, address) = &self.names;
+            tracing::warn!(service, address, cause, "the application does not answer");
+        }
+    }
+
+    fn may_log(&self) -> bool {
+        let now = Instant::now();
+        let mut state = self.state();
+        let is_due = now >= state.next_log;
+        if is_due {
+            state.next_log = now + LOG_GAP;
+        }
+        is_due
     }
 
     async fn connect(&self) -> io::Result<Pooled> {
