@@ -37,7 +37,7 @@ fn an_http_server_gets_the_proved_id_and_no_other() {
     // Nothing else listens on this address.
     let local = format!("127.0.31.1:{}", address.port());
     let outbound = format!(
-        "client.timeout = '25s'\n[[outbound]]\nhttp = '{local}'\nto = ['{address}']\nservice = 'who'"
+        "access_log = 'log'\nclient.timeout = '25s'\n[[outbound]]\nhttp = '{local}'\nto = ['{address}']\nservice = 'who'"
     );
     let certified = authority.node(&server, "web", &outbound);
     for (mut client, expected) in
@@ -62,6 +62,7 @@ fn an_http_server_gets_the_proved_id_and_no_other() {
         if expected.is_empty() {
             continue;
         }
+        assert_eq!(crate::access_log::lines(&client, "log", 1)[0]["identity"], id("db"));
         let sessions = client.json("sessions list");
         assert_eq!(sessions[0]["identity"], id("db"));
         assert_eq!(sessions[0]["key_exchange"], "X25519MLKEM768");

@@ -82,12 +82,15 @@ impl Entry {
     /// Why it does not allow `caller`.
     #[cold]
     pub(super) fn objection(&self, caller: Caller<'_>) -> String {
-        let id = self.id;
+        let service =
+            self.access.name.as_ref().map_or(self.id.to_string(), |name| format!("`{name}`"));
         let takes_ids = self.access.allow.iter().flatten().any(|entry| is_like_spiffe_id(entry));
         match caller.identity {
-            Some(identity) => format!("neither {identity} nor its key may use service {id}"),
-            None if takes_ids => format!("this key may not use service {id} without a certificate"),
-            None => format!("this key may not use service {id}"),
+            Some(identity) => format!("neither {identity} nor its key may use service {service}"),
+            None if takes_ids => {
+                format!("this key may not use service {service} without a certificate")
+            }
+            None => format!("this key may not use service {service}"),
         }
     }
 }

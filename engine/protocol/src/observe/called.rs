@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::report::{CallReport, End, Policy, Record};
 use super::{Class, Details, Direction, Tally};
+use crate::certificate::SpiffeId;
 use crate::{Call, CallError, ChannelId, ChannelSettings, Map, Metadata, Time};
 
 struct Outbound {
@@ -21,6 +22,8 @@ struct Open {
     service: u8,
     is_stream: bool,
     details: Details,
+    /// The SPIFFE id of the server that has answered, for an access log.
+    identity: Option<SpiffeId>,
 }
 
 #[derive(Default)]
@@ -85,13 +88,23 @@ impl Called {
                 service,
                 is_stream: false,
                 details,
+                identity: None,
             };
             self.open.insert(call.token, open);
         }
     }
 
-    pub fn on_content(&mut self, token: u64, direction: Direction, outline: (Metadata<'_>, usize)) {
-        self.open.get_mut(&token).into_iter().for_each(|open| open.details.add(direction, outline));
+    pub fn on_content(
+        &mut self,
+        token: u64,
+        direction: Direction,
+        outline: (Metadata<'_>, usize),
+        server: Option<&SpiffeId>,
+    ) {
+        if let Some(open) = self.open.get_mut(&token) {
+            open.details.add(direction, outline);
+            open.identity = server.cloned();
+        }
     }
 
     pub fn has_open(&self) -> bool {
@@ -132,7 +145,7 @@ impl Called {
         class: Class,
         error: Option<&CallError<'_>>,
     ) {
-        let Some(Open { began, channel, service, is_stream, details, .. }) =
+        let Some(Open { began, channel, service, is_stream, details, identity, .. }) =
             self.open.remove(&token)
         else {
             return;
@@ -149,6 +162,7 @@ impl Called {
             report.outbound = Some(label.clone());
             report.peer = server;
             report.key = settings.key.clone();
+            report.identity = identity;
             report.details = details;
             self.reports.push(*report);
         }

@@ -156,7 +156,12 @@ impl Session {
             (Role::Server(_), _) => {
                 resources.observer.served.on_content((self.id, id), direction, outline)
             }
-            (_, Some(call)) => resources.observer.called.on_content(call.token, direction, outline),
+            (_, Some(call)) => resources.observer.called.on_content(
+                call.token,
+                direction,
+                outline,
+                self.peer_identity(),
+            ),
             (_, None) => {}
         }
     }
