@@ -91,7 +91,7 @@ pub fn run(config: Option<&Path>, command: Command) -> Outcome {
             let issued = authority.issue(&id, expires, &out)?;
             format.print(&fields(&issued), || {
                 format!(
-                    "Issued {id}, valid until {}. With the files of {} beside a node's configuration, that needs:\n\n\
+                    "Issued {id}, valid until {}, into the folder `{}`.\nPut its files beside a node's configuration, and add this there:\n\n\
                      [certificate]\nchain = {CHAIN:?}\nkey = {KEY:?}\ntrust = {BUNDLE:?}\ncrl = {LIST:?}",
                     time(issued.not_after),
                     out.display()
@@ -149,7 +149,9 @@ fn fields(summary: &Summary) -> Value {
 }
 
 fn describe(summary: &Summary) -> String {
+    const DAY: u64 = 86_400;
     let state = match summary.not_after.duration_since(SystemTime::now()) {
+        Ok(left) if left.as_secs() >= 2 * DAY => format!("{} days left", left.as_secs() / DAY),
         Ok(left) => {
             format!("{} left", humantime::format_duration(Duration::from_secs(left.as_secs())))
         }

@@ -23,8 +23,12 @@ pub fn reload(config: Option<&Path>, format: Format) -> Outcome {
     format.print(&serde_json::json!({ "needs_restart": needs_restart }), || {
         match &needs_restart[..] {
             [] => "Reloaded.".to_owned(),
-            names => format!(
+            names if names.iter().any(|name| name == "listen") => format!(
                 "Reloaded. These need a restart, and keep their old values until then: {}",
+                names.join(", ")
+            ),
+            names => format!(
+                "Reloaded. These need a restart or `wsmp upgrade`, and keep their old values until then: {}",
                 names.join(", ")
             ),
         }

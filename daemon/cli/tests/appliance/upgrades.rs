@@ -270,6 +270,8 @@ fn the_old_process_is_listed_until_its_last_connection_ends() {
     assert!(status["pid"] == new && status["predecessors"][0] == old, "{status}");
     assert_eq!([&status["listen"], &status["metrics"]], [&before["listen"], &before["metrics"]]);
     assert_eq!(get(status["metrics"].as_str().unwrap(), "/readyz").0, 200);
+    let warning = String::from_utf8(node.output("sessions close --all", b"").stderr).unwrap();
+    assert!(warning.contains(&format!("leaves out the sessions of process {old}")), "{warning}");
     assert_echoes(&mut stream);
     stream.shutdown(Shutdown::Write).unwrap();
     assert_ends(&mut stream);
