@@ -37,7 +37,7 @@ fn an_http_server_gets_the_proved_id_and_no_other() {
     // Nothing else listens on this address.
     let local = format!("127.0.31.1:{}", address.port());
     let outbound = format!(
-        "access_log = 'log'\nclient.timeout = '25s'\n[[outbound]]\nhttp = '{local}'\nto = ['{address}']\nservice = 'who'"
+        "access_log = 'access.log'\nclient.timeout = '25s'\n[[outbound]]\nhttp = '{local}'\nto = ['{address}']\nservice = 'who'"
     );
     let certified = authority.node(&server, "web", &outbound);
     for (mut client, expected) in
@@ -62,7 +62,7 @@ fn an_http_server_gets_the_proved_id_and_no_other() {
         if expected.is_empty() {
             continue;
         }
-        assert_eq!(crate::access_log::lines(&client, "log", 1)[0]["identity"], id("db"));
+        assert_eq!(crate::access_log::lines(&client, "access.log", 1)[0]["identity"], id("db"));
         let sessions = client.json("sessions list");
         assert_eq!(sessions[0]["identity"], id("db"));
         assert_eq!(sessions[0]["key_exchange"], "X25519MLKEM768");
@@ -119,7 +119,7 @@ fn each_impostor_is_refused_with_its_cause_in_the_log_and_a_counter() {
 
     // The log has one line in 5 s for each service's refusals, so each gets a fresh server.
     for (client, cause) in [
-        (server.twin(), "may not use service 1 without a certificate".to_owned()),
+        (server.twin(), "may not use service `who` without a certificate".to_owned()),
         (authority.node(&server, "batch", ""), format!("neither {} nor", id("batch"))),
         (authority.node(&server, "web2", ""), format!("neither {} nor", id("web2"))),
         (authority.node(&server, "web/admin", ""), format!("neither {} nor", id("web/admin"))),

@@ -165,16 +165,20 @@ fn what_a_stopping_node_leaves_unread_on_tcp_is_counted_and_logged() {
     let mut caller = std::net::TcpStream::connect(port).unwrap();
     caller.put(&[3, 1, 9, 0, 0, 0, 0, 1, b'a']);
     assert_eq!(app.get()[0], 3);
+    // A reply that the caller leaves unread keeps the connection open.
+    app.put(&[&[4, 0, 0, 0, 0, 0, 0x80, 0x80, 0x80, 4][..], &vec![0; 8 << 20]].concat());
     let stopping = client.process.as_mut().unwrap();
     stopping.signal("SIGTERM").unwrap();
-    caller.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
-    let unanswered = || {
-        caller.put(&[1, 0, 0, 0, 0]);
-        caller.try_get().is_err()
+    wait_for("the port to close", || std::net::TcpStream::connect(port).is_err()).unwrap();
+    app.set_read_timeout(Some(Duration::from_secs(3))).unwrap();
+    let is_unread = || {
+        caller.put(&[5, 1, 0, 1, b'm']);
+        app.try_get().is_err()
     };
-    wait_for("a ping to go unread", unanswered).unwrap();
+    wait_for("a message to go unread", is_unread).unwrap();
     caller.put(&[5, 1, 0, 1, b'm']);
-    app.put(&[4, 0, 0, 0, 0, 0, 1, b'A']);
+    // The close may reset the connection before all of the reply has been read.
+    let _ = caller.try_get();
     assert!(stopping.0.wait().unwrap().success());
     let log = client.log();
     assert!(log.contains("was cut off") && log.contains("gateway_outbound_failed"), "{log}");
