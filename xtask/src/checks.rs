@@ -22,7 +22,7 @@ pub fn test() -> Result<()> {
     // Tests and the Python package are built together, so that no dependency is built twice.
     show(&mut cargo("build --locked --workspace --lib --bins --tests --examples"))?;
     let releases = release::build_all()?;
-    let mut tests = cargo("test --locked --workspace");
+    let mut tests = cargo("test --locked --workspace --no-fail-fast");
     let postgres = packages::postgres()?;
     tests.env("WSMP_PYTHON", &python).env("POSTGRES_BIN", &postgres);
     tests.envs(["PROMETHEUS", "PROMTOOL"].into_iter().zip(packages::prometheus()?));
