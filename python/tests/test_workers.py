@@ -126,13 +126,18 @@ async def test_killing_one_loses_only_the_calls_that_it_held(config, group):
         assert len(set(holders.values())) == 2
         os.kill(victim := holders[0], signal.SIGKILL)
         # These are sent again to whichever process answers.
-        assert victim not in await spread(client)
+        answers = await asyncio.gather(*(client.call("pid") for _ in range(200)))
+        assert victim not in map(int, answers)
         group.release.touch()
         for number, result in enumerate(await asyncio.gather(*calls, return_exceptions=True)):
             if holders[number] == victim:
                 assert isinstance(result, wsmp.Error) and result.may_have_run
             else:
                 assert result == b"%d" % number
+    eventually(lambda: group.metric("wsmp_process_restarts_total") == 1)
+    eventually(lambda: group.metric("wsmp_processes") == 2)
+    async with connect(config, group) as client:
+        assert victim not in await spread(client)
     assert group.metric("wsmp_process_restarts_total") == 1 and group.metric(served) >= count
 
 
