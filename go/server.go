@@ -17,15 +17,11 @@ import (
 	"unsafe"
 )
 
-const (
-	// drainStep is how often a shutdown looks at its context. It is longer than the second of quiet
-	// that a drain waits for if a client has not closed its session.
-	drainStep = 1200 * time.Millisecond
-	// maxIdle is the most goroutines that wait for a request.
-	maxIdle = 1024
-)
+// drainStep is how often a shutdown looks at its context. It is longer than the second of quiet
+// that a drain waits for if a client has not closed its session.
+const drainStep = 1200 * time.Millisecond
 
-// A Handler answers one request, on a goroutine of its own. ctx has the caller's deadline, and ends when
+// A Handler answers one request, and may wait without holding up any other. ctx has the caller's deadline, and ends when
 // the caller cancels or the handler returns. If it panics, that one request fails.
 type Handler func(ctx context.Context, request *Request) (Message, error)
 
@@ -59,15 +55,14 @@ type Server struct {
 	tokens  uint64
 
 	replies replier
-	// Goroutines that have finished a request wait here for another, with the stack that they have grown.
-	jobs chan *job
-	idle atomic.Int32
+	pool    pool
 }
 
 // Listen starts a server with the keys and settings of the wsmp.toml at configPath. address overrides
 // the one in there, unless it is empty. The service "echo" is built in.
 func Listen(configPath, address string, services ...Service) (*Server, error) {
-	s := &Server{services: map[unsafe.Pointer]*Service{}, watched: map[uint64]*job{}, stopped: make(chan struct{}), jobs: make(chan *job)}
+	s := &Server{services: map[unsafe.Pointer]*Service{}, watched: map[uint64]*job{}, stopped: make(chan struct{})}
+	s.pool.wakeup.L = &s.pool.mu
 	var own texts
 	defer own.free()
 	var declared []C.wsmp_service
@@ -119,7 +114,7 @@ func (s *Server) Address() string {
 // dispatch starts a handler for each request, until the server is closed.
 func (s *Server) dispatch(server *C.wsmp_server) {
 	defer close(s.stopped)
-	defer close(s.jobs)
+	defer s.pool.close()
 	// Requests in a row mostly have one caller, and share these texts.
 	var keyName, identity string
 	for !s.isClosed.Load() {
@@ -138,6 +133,7 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 		isOurs := s.replies.claim()
 		now := time.Now()
 		jobs := unsafe.Slice(events.jobs, events.job_count)
+		batch := make([]*job, 0, len(jobs))
 		for i := range jobs {
 			request := &jobs[i].request
 			reuse(&keyName, request.key_name, request.key_name_length)
@@ -155,12 +151,9 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 			if request.time_left_us >= 0 {
 				j.deadline = now.Add(time.Duration(request.time_left_us) * time.Microsecond)
 			}
-			select {
-			case s.jobs <- j:
-			default:
-				go s.work(j)
-			}
+			batch = append(batch, j)
 		}
+		s.pool.add(batch)
 		if isOurs {
 			// Quick handlers finish meanwhile, and their replies share a packet.
 			runtime.Gosched()
@@ -172,18 +165,6 @@ func (s *Server) dispatch(server *C.wsmp_server) {
 func reuse(text *string, start *C.char, length C.size_t) {
 	if bytes := view(unsafe.Pointer(start), length); *text != string(bytes) {
 		*text = string(bytes)
-	}
-}
-
-// work handles j, and then further jobs. Growing a new goroutine's stack costs more than a small request.
-func (s *Server) work(j *job) {
-	for j != nil {
-		s.handle(j)
-		j = nil
-		if s.idle.Add(1) <= maxIdle {
-			j = <-s.jobs
-		}
-		s.idle.Add(-1)
 	}
 }
 
