@@ -25,11 +25,11 @@ pub const GRPC_CODES: [&str; 17] = [
     "DATA_LOSS",
     "UNAUTHENTICATED",
 ];
-/// Those that blame the server.
+/// The gRPC statuses that blame the server.
 const GRPC_ERRORS: [&str; 5] =
     ["UNKNOWN", "DEADLINE_EXCEEDED", "INTERNAL", "UNAVAILABLE", "DATA_LOSS"];
 
-/// Those that have ended since the start.
+/// The calls that have ended since the start.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Calls {
     /// The service's or the outbound's.
@@ -81,7 +81,7 @@ impl Calls {
         self.durations.iter().find(reaches).map(|bucket| bucket.0.unwrap_or(f64::INFINITY))
     }
 
-    /// Those that have ended since `earlier`, which lists the same or other ones.
+    /// The calls that have ended since `earlier`, which lists the same or other ones.
     pub fn since(&self, earlier: &[Self]) -> Self {
         let mut calls = self.clone();
         let is_same = |old: &&Self| (&old.name, old.server) == (&self.name, self.server);

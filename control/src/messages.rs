@@ -68,7 +68,7 @@ pub struct Status {
     pub uptime_seconds: u64,
     /// Established sessions, incoming and outgoing.
     pub sessions: usize,
-    /// Those sessions by their key exchange: `X25519MLKEM768` with certificates, and `X25519` without.
+    /// The sessions by their key exchange: `X25519MLKEM768` with certificates, and `X25519` without.
     #[serde(default)]
     pub key_exchanges: BTreeMap<String, usize>,
     /// Its own certificate, if it has one.
@@ -114,7 +114,7 @@ pub struct CertificateStatus {
     pub seconds_left: i64,
     /// Whether every peer must have one too.
     pub required: bool,
-    /// That of its sessions.
+    /// The key exchange of its sessions.
     pub key_exchange: String,
     /// Why the files that are there now are not in use, if they are not.
     pub problem: Option<String>,
@@ -159,7 +159,7 @@ pub struct Session {
     /// The largest frame that it sends. A node of release 2 does not say.
     #[serde(default)]
     pub frame_size: Option<usize>,
-    /// A node of release 2 says neither of these two.
+    /// A node of release 2 leaves this field and the next out.
     #[serde(default)]
     pub congestion_window_bytes: Option<usize>,
     #[serde(default)]
@@ -167,7 +167,7 @@ pub struct Session {
     /// What seals its envelopes. A node of release 1 does not say.
     #[serde(default)]
     pub cipher: String,
-    /// A node of release 2 says neither of these two.
+    /// A node of release 2 leaves this field and the next out.
     #[serde(default)]
     pub identity: Option<String>,
     #[serde(default)]

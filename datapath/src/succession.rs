@@ -27,7 +27,7 @@ pub struct Inheritance {
 }
 
 impl Inheritance {
-    /// That of a process which has none before it.
+    /// The inheritance of a process which has none before it.
     pub(crate) fn of(socket: UdpSocket) -> Self {
         Self {
             sockets: vec![socket],
@@ -51,7 +51,7 @@ pub struct XdpLink {
 /// An earlier process on the same port.
 #[derive(Clone)]
 pub struct Predecessor {
-    /// That of its session ids.
+    /// The generation of its session ids.
     pub generation: u8,
     /// Its process id.
     pub pid: u32,

@@ -30,7 +30,7 @@ type Declaration = (u8, Option<String>, Option<Vec<String>>, bool, bool);
 #[derive(Default)]
 struct Shared {
     requests: Mutex<Vec<(u8, Job)>>,
-    /// Those of this pass of the event loop. Together they wake a worker once, and share envelopes.
+    /// The replies of this pass of the event loop. Together they wake a worker once, and share envelopes.
     replies: Mutex<Vec<(Responder, Vec<u8>)>>,
     shedding: Shedding,
 }

@@ -16,7 +16,7 @@ const SETTLING: Duration = Duration::from_millis(250);
 pub struct FollowedCertificate {
     table: Certificate,
     credentials: Arc<Credentials>,
-    /// Those of the files that `credentials` are from.
+    /// The stamps of the files that `credentials` are from.
     stamps: Vec<Option<Stamp>>,
     /// What is wrong with the files that are there now.
     problem: Option<String>,

@@ -32,7 +32,7 @@ pub(super) fn system_time(time: ASN1Time) -> SystemTime {
 }
 
 impl Summary {
-    /// Those of the certificates in a PEM file.
+    /// The summaries of the certificates in a PEM file.
     pub fn read(path: &Path) -> Result<Vec<Self>, Error> {
         let all = pem::certificates(path)?.iter().map(|der| Self::of(der)).collect::<Option<_>>();
         all.ok_or_else(|| Error::new(path, "it has a certificate that is malformed"))

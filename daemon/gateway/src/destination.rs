@@ -70,7 +70,7 @@ impl Destination {
         if let Self::Nodes(client) = self { Some(client) } else { None }
     }
 
-    /// That of `outbound`, as each worker reaches it. A single one serves them all.
+    /// The destination of `outbound`, as each worker reaches it. A single one serves them all.
     pub fn on_each_worker(
         outbound: &wsmp_config::Outbound,
         settings: &wsmp_config::Config,

@@ -19,7 +19,7 @@ pub(crate) type RouteSender = watch::Sender<Option<Arc<[Target]>>>;
 #[derive(Default)]
 pub(crate) struct Outbounds {
     open: Vec<Open>,
-    /// Those that were removed, and may still be carrying out what was written to them.
+    /// The outbounds that were removed, and may still be carrying out what was written to them.
     closing: Vec<Open>,
     is_handed_over: watch::Sender<bool>,
 }

@@ -144,7 +144,7 @@ fn find_links(config: &Config, role: Role<'_>) -> Result<(Link, Vec<Link>), Erro
     Ok((trunk.clone(), links.ports(trunk).cloned().collect()))
 }
 
-/// Those of `config`, or one for each queue, on the device's own NUMA node if we may run there.
+/// The CPUs of `config`, or one for each queue, on the device's own NUMA node if we may run there.
 fn server_cpus(config: &Config, port: &Link) -> Vec<usize> {
     if !config.cpus.is_empty() {
         return config.cpus.clone();
@@ -209,7 +209,7 @@ impl Opened {
         &self.cpus
     }
 
-    /// That of the slowest port.
+    /// The mode of the slowest port.
     fn mode(&self) -> Mode {
         self.ports.iter().map(|port| port.mode).max().unwrap_or(Mode::Socket)
     }

@@ -33,7 +33,7 @@ pub(super) struct Address {
 }
 
 impl Address {
-    /// That of its subnet, if it has one.
+    /// The broadcast address of its subnet, if it has one.
     pub fn broadcast(&self) -> Option<Ipv4Addr> {
         match self.ip {
             IpAddr::V4(ip) if self.prefix_len < 31 => {

@@ -16,9 +16,9 @@ pub enum Strategy {
     /// None over any other.
     #[default]
     Uniform,
-    /// Those in its own zone, for less traffic between zones.
+    /// Members in the node's own zone, for less traffic between zones.
     Local,
-    /// Those in other zones, for the most ways into each.
+    /// Members in other zones, for the most ways into each.
     Remote,
 }
 

@@ -36,7 +36,7 @@ pub enum Invalid {
     Length,
 }
 
-/// These are about one connection (RFC 9110 §7.6.1), or are answered by the first hop.
+/// Whether a header is about one connection (RFC 9110 §7.6.1), or is answered by the first hop.
 fn is_hop_by_hop(name: &HeaderName) -> bool {
     matches!(
         name.as_str(),

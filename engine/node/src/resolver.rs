@@ -146,7 +146,7 @@ impl Entry {
     }
 }
 
-/// Those of `records`, which is not empty, that `own` can send to.
+/// The addresses of `records`, which is not empty, that `own` can send to.
 fn reachable(mut records: Vec<SocketAddr>, own: SocketAddr) -> Result<Vec<SocketAddr>, ValueError> {
     let first = records[0];
     records.retain(|&record| values::reachable(own, record).is_ok());

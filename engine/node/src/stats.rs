@@ -81,7 +81,7 @@ fn merge(sorted: &mut Vec<CallStats>, more: &[CallStats]) {
 pub struct Stats {
     /// Established sessions, incoming and outgoing.
     pub sessions: usize,
-    /// Those among them whose peer has proved a certificate.
+    /// The sessions whose peer has proved a certificate.
     pub certified_sessions: usize,
     /// Handshakes answered and not yet finished.
     pub half_open: usize,

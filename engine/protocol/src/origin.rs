@@ -16,8 +16,8 @@ pub(crate) struct Origin {
     pub service: u8,
     pub priority: u8,
     pub one_way: bool,
-    /// Those of its session.
+    /// The features of its session.
     pub features: Features,
-    /// That of the request, which says whether it opens a stream.
+    /// The encoding of the request, which says whether it opens a stream.
     pub encoding: Encoding,
 }

@@ -69,7 +69,7 @@ impl<'a> Reply<'a> {
             && !self.resources.answering.one_way
     }
 
-    /// That of the request, which says whether it opens a stream.
+    /// The encoding of the request, which says whether it opens a stream.
     #[inline]
     pub fn encoding(&self) -> Encoding {
         self.resources.answering.encoding

@@ -27,7 +27,7 @@ const PEER_RUNNING_FACTOR: usize = 7;
 pub struct Usage {
     /// Established sessions, in either role.
     pub sessions: usize,
-    /// Those whose peer has proved a certificate.
+    /// The sessions whose peer has proved a certificate.
     pub certified_sessions: usize,
     /// Handshakes answered and not yet finished.
     pub half_open: usize,

@@ -42,7 +42,7 @@ impl Ticket {
         self.features.has(Features::PARTS)
     }
 
-    /// That of its request, which says whether it opens a stream.
+    /// The encoding of its request, which says whether it opens a stream.
     #[inline]
     pub fn encoding(&self) -> Encoding {
         self.encoding
@@ -87,7 +87,7 @@ pub(crate) struct Running {
     serial: u64,
     /// No request expires before this.
     scan_at: Time,
-    /// Those whose service has not been told yet that nobody waits for them.
+    /// The requests whose service has not been told yet that nobody waits for them.
     pub cancelled: Vec<Ticket>,
 }
 

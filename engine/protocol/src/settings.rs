@@ -18,7 +18,7 @@ pub struct Settings {
     pub batch_bytes: usize,
     /// The unacknowledged bytes that we suggest a peer keep within.
     pub window: usize,
-    /// Those that it accepts. A server takes the first of its own that its client has too.
+    /// The ciphers that it accepts. A server takes the first of its own that its client has too.
     pub ciphers: Vec<Cipher>,
     /// What frames are marked with.
     pub dscp: Dscp,
@@ -39,7 +39,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Those that say how to cut a message into segments.
+    /// The settings that say how to cut a message into segments.
     pub fn sizes(&self) -> Sizes {
         Sizes { frame_size: self.first_frame_size(), segment_size: self.segment_size }
     }
@@ -69,7 +69,7 @@ impl Dscp {
         is_valid.then_some(Self(steps))
     }
 
-    /// That of `priority`.
+    /// The DSCP of `priority`.
     #[inline]
     pub fn of(&self, priority: u8) -> u8 {
         self.0.iter().rfind(|step| step.0 <= priority).map_or(0, |step| step.1)

@@ -97,7 +97,7 @@ impl Results {
         }
     }
 
-    /// Those with spinners or those without, whichever suited the contestant better.
+    /// The rounds with spinners or those without, whichever suited the contestant better.
     pub fn rounds(
         &self,
         case: &Case,

@@ -28,7 +28,7 @@ pub(crate) use self::stream::Stream;
 const BUDGET: u32 = 256;
 
 thread_local! {
-    /// That of the executor which is running on this thread.
+    /// The spawner of the executor which is running on this thread.
     static CURRENT: RefCell<Option<Spawner>> = const { RefCell::new(None) };
     static BUDGET_LEFT: Cell<u32> = const { Cell::new(0) };
     /// Dropping these wakes the tasks that wait for the next turn.

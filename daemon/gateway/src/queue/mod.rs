@@ -47,7 +47,7 @@ struct Entry {
     responder: Responder,
     one_way: bool,
     has_metadata: bool,
-    /// That of the caller's address, port and key name, and of any space and SPIFFE id after that.
+    /// The length of the caller's address, port and key name, and of any space and SPIFFE id after that.
     caller_len: u16,
     start: u32,
     len: u32,

@@ -20,7 +20,7 @@ pub struct CallOptions {
     pub retries: u32,
     pub compress: bool,
     pub parity: Option<bool>,
-    /// That of the bytes, once they are in the client's queue.
+    /// The encoding of the bytes, once they are in the client's queue.
     pub(crate) encoding: Encoding,
     /// It may draw on the reserve that is kept for a cluster's membership.
     pub(crate) essential: bool,

@@ -57,7 +57,7 @@ impl QueuedBroadcast {
 #[derive(Default)]
 struct PeerQueue {
     waiting: VecDeque<Rc<QueuedBroadcast>>,
-    /// That of the copies being sent. A quarter of the whole is the limit, so that a peer that has
+    /// The weight of the copies being sent. A quarter of the whole is the limit, so that a peer that has
     /// just died holds up no others.
     weight: usize,
     /// The peer is down, and nothing has been queued for it since.

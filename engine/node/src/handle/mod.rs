@@ -41,7 +41,7 @@ pub struct Node {
     yx: Option<Listener>,
     workers: Arc<Workers<WorkerState>>,
     settings: wsmp_config::Config,
-    /// Those of its [`Handover`], until it takes over.
+    /// The cluster's members out of its [`Handover`], until it takes over.
     members: Mutex<Vec<u8>>,
     /// How many clients it has made; they are dealt out to the workers in turn.
     clients: AtomicUsize,
@@ -363,7 +363,7 @@ impl Node {
         }
     }
 
-    /// That of its settings.
+    /// The `drain_timeout` of its settings.
     pub fn drain_timeout(&self) -> Duration {
         self.settings.drain_timeout
     }

@@ -126,7 +126,7 @@ pub(super) struct Answers {
     pub callerless: Callerless,
     pub cancellations: Cancellations,
     pub streams: Weak<Port>,
-    /// Those of the endpoint, for the helpers that cut its replies.
+    /// The sizes of the endpoint, for the helpers that cut its replies.
     pub sizes: AtomicCell<Sizes>,
     /// What is counted where the dispatcher is out of reach, by `ServiceCounter`.
     counts: [AtomicU64; ServiceCounters::METRICS.len()],

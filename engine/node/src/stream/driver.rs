@@ -25,7 +25,7 @@ impl Drop for PipeEnd {
 pub(crate) struct Streams {
     port: Arc<Port>,
     pipes: HashMap<u64, PipeEnd, foldhash::fast::RandomState>,
-    /// Those that may have something to write.
+    /// The pipes that may have something to write.
     ready: VecDeque<Arc<Pipe>>,
     /// Held to the end of the turn: waking a thread may cost this one its core.
     wakers: Vec<Waker>,

@@ -34,7 +34,7 @@ impl Verdict {
         status.is_some_and(|status| status.starts_with(b"1") && status != b"101")
     }
 
-    /// That of a stream's first or last message, if it has a status that decides.
+    /// The verdict of a stream's first or last message, if it has a status that decides.
     pub fn of_status(content: Content<'_>) -> Option<Self> {
         let (pairs, _) =
             metadata::split(content.bytes).filter(|_| content.encoding.has_metadata())?;

@@ -15,7 +15,7 @@ impl Cipher {
     /// Every one.
     pub const ALL: [Self; 2] = [Self::Aegis256, Self::Aes256Gcm];
 
-    /// Those that suit this processor, fastest first. Without the instructions that it needs, AEGIS
+    /// The ciphers that suit this processor, fastest first. Without the instructions that it needs, AEGIS
     /// falls back on tables, which are slow and not of constant time.
     pub fn defaults() -> Vec<Self> {
         let is_accelerated = std::cfg_select! {

@@ -38,7 +38,7 @@ pub(super) struct Connector {
     timers: Timers,
     /// The links that may have something to send.
     dirty: VecDeque<usize>,
-    /// Those whose calls wait for a hello that has had to be sent again.
+    /// The links whose calls wait for a hello that has had to be sent again.
     pub overdue: Vec<usize>,
     /// Client sessions by the server's id, which is all that an unknown-session advisory names.
     by_peer_id: Map<SessionId, usize>,

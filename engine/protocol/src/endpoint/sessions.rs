@@ -32,11 +32,11 @@ pub(super) struct Sessions {
     entries: Slab<Entry>,
     by_id: Map<SessionId, usize>,
     pub timers: Timers,
-    /// Those that may have something to send.
+    /// The sessions that may have something to send.
     dirty: VecDeque<usize>,
-    /// Those of datagrams that are about to be handled.
+    /// The sessions of datagrams that are about to be handled.
     expected: Vec<usize>,
-    /// Those that hold, or lately held, unfinished envelopes.
+    /// The sessions that hold, or lately held, unfinished envelopes.
     reassembling: VecDeque<SessionId>,
 }
 

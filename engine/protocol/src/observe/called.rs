@@ -34,7 +34,7 @@ pub(crate) struct Called {
     outbounds: Map<usize, Outbound>,
     /// By token.
     open: Map<u64, Open>,
-    /// This turn's.
+    /// This turn's reports.
     pub(super) reports: Vec<CallReport>,
 }
 

@@ -32,7 +32,7 @@ pub(crate) enum Direction {
 }
 
 impl Details {
-    /// Those of a request with this `metadata` and `len` bytes.
+    /// The details of a request with this `metadata` and `len` bytes.
     pub(super) fn of(metadata: Metadata<'_>, len: usize) -> Self {
         let mut details = Self { request_bytes: len as u64, ..Self::default() };
         for pair in metadata.iter() {

@@ -31,11 +31,11 @@ pub(crate) struct Served {
     /// By id: the requests that came in this turn and have their reply. One look at the clock, when
     /// the replies have left, times them all.
     untimed: Box<[u32; 256]>,
-    /// The first of those for each service. With an access log they are all here, and none is counted there.
+    /// The first untimed request of each service. With an access log they are all here, and none is counted there.
     first_untimed: Vec<RequestSummary>,
-    /// Those of the requests that are running.
+    /// The details of the requests that are running.
     details: Map<(SessionId, u64), Details>,
-    /// This turn's, each with the session that knows its caller.
+    /// This turn's reports, each with the session that knows its caller.
     pub(super) reports: Vec<(SessionId, Box<CallReport>)>,
 }
 

@@ -44,7 +44,7 @@ impl Class {
         Self::NAMES[self as usize]
     }
 
-    /// That of a call that is cancelled at `now`. A caller whose time runs out cancels its call, a
+    /// The class of a call that is cancelled at `now`. A caller whose time runs out cancels its call, a
     /// moment before the deadline that others have been given.
     pub(super) fn of_cancellation(began: Time, deadline: Time, now: Time) -> Self {
         let margin = (deadline.nanos_since(began) / 16).max(MIN_MARGIN_NANOS);

@@ -21,7 +21,7 @@ impl SegmentBuffer {
         Self { buffer, end }
     }
 
-    /// That of one with a segment of `len` bytes.
+    /// The capacity of a buffer with a segment of `len` bytes.
     pub fn capacity_for(len: usize) -> usize {
         Pool::size_for(Self::START + len + TRAILER)
     }

@@ -15,7 +15,7 @@ const _: () = assert!(MAX_SEGMENTED / PART_LEN < 255);
 
 /// One part.
 pub(crate) struct Part<'a> {
-    /// That of the whole message.
+    /// The length of the whole message.
     pub len: usize,
     pub index: u8,
     pub bytes: &'a [u8],

@@ -63,9 +63,9 @@ pub(crate) struct Session {
     pub key: Arc<Key>,
     pub path: Path,
     pub role: Role,
-    /// Those that both ends have.
+    /// The features that both ends have.
     pub features: Features,
-    /// That of the requests in a batch that states none.
+    /// The timeout of the requests in a batch that states none.
     usual_timeout: Timeout,
     pub outbox: Outbox,
     /// Made for the first stream.

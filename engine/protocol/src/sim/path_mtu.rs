@@ -17,7 +17,7 @@ fn jumbo(frame_size: Option<usize>, mtu: Option<usize>) -> World {
     world
 }
 
-/// Those of the server and of the client.
+/// The frame sizes of the server and of the client.
 fn frame_sizes(world: &World) -> [usize; 2] {
     [0, 1].map(|node| {
         let mut sessions = Vec::new();

@@ -55,7 +55,7 @@ pub struct World {
     pub routes: HashMap<SocketAddr, usize>,
     pub network: Network,
     pub audit: Audit,
-    /// That of new calls. Endpoints only carry it, so the bytes need not match.
+    /// The encoding of new calls. Endpoints only carry it, so the bytes need not match.
     pub encoding: Encoding,
     /// Large calls go in parts, and not in segments.
     pub in_parts: bool,

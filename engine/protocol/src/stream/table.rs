@@ -32,7 +32,7 @@ pub(crate) struct Streams {
     pub peer: PeerId,
     pub by_id: HashMap<u64, State, foldhash::fast::FixedState>,
     pub scheduler: Scheduler,
-    /// Those that get no credit for the rest of a message while memory is short, in order.
+    /// The streams that get no credit for the rest of a message while memory is short, in order.
     withheld: VecDeque<u64>,
     /// The one that gets it all the same. Otherwise all could wait for each other for ever.
     finishing: Option<u64>,

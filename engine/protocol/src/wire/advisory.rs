@@ -169,7 +169,7 @@ pub struct Gap {
     pub sequence: Sequence,
     /// How many frames it has.
     pub frame_count: u8,
-    /// Those that have not arrived.
+    /// The frames that have not arrived.
     pub missing: FrameSet,
 }
 

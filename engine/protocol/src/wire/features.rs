@@ -39,7 +39,7 @@ impl Features {
         Self(self.0 & !other.0)
     }
 
-    /// Those that are in both.
+    /// The features that are in both.
     pub fn common(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }

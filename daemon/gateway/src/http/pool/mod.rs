@@ -31,7 +31,7 @@ const MAX_TRIES: usize = 3;
 /// A connection that one request has from the pool.
 pub(super) struct Pooled {
     connection: Connection,
-    /// That of the pool when it was taken.
+    /// The generation of the pool when it was taken.
     generation: u64,
     is_reused: bool,
     /// It has had one response only, and that just now.

@@ -46,7 +46,7 @@ type Reply<'a> = Result<(Metadata<'a>, &'a [u8]), &'a Error>;
 /// One worker's connections, and their calls.
 pub(crate) struct Outbounds {
     connections: Slab<Application>,
-    /// Those to write to, or to watch differently, at the end of this turn.
+    /// The connections to write to, or to watch differently, at the end of this turn.
     changed: Vec<usize>,
     /// By token. Those that have a handle are in `indirect`, and the others in the worker's endpoint.
     calls: Slab<(Origin, Option<AbortHandle>)>,
