@@ -2,6 +2,10 @@
 
 use sd_notify::NotifyState;
 
+pub fn is_present() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
 pub fn ready() {
     notify(NotifyState::Ready);
 }

@@ -41,6 +41,8 @@ pub enum Message {
     Hello {
         version: String,
         listen: SocketAddr,
+        /// Under systemd, this is a child of the process that was started.
+        pid: u32,
     },
     /// The UDP socket of the next worker.
     Socket,

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 
 use wsmp_control::Listeners;
@@ -13,17 +15,33 @@ use wsmp_node::host::{self, Inheritance, XdpLink};
 use super::channel::{Channel, Message, VARIABLE};
 use crate::failure::Failure;
 
+/// The value of [`VARIABLE`] in a process whose parent has exited for it.
+const DETACHED: &str = "detached";
+
 pub struct Predecessor(Channel);
 
 fn lost(cause: impl std::fmt::Display) -> io::Error {
     io::Error::other(format!("lost the process that this one was to replace: {cause}"))
 }
 
+/// Runs this program again and exits, so that systemd adopts it. When systemd stops a main process
+/// that was another's child, it does not wait for the drain, and kills it at once.
+fn detach() -> io::Error {
+    let mut arguments = std::env::args_os();
+    let mut again = Command::new(std::env::current_exe().unwrap_or_default());
+    again.arg0(arguments.next().unwrap_or_default()).args(arguments).env(VARIABLE, DETACHED);
+    match again.spawn() {
+        Ok(_) => std::process::exit(0),
+        Err(error) => error,
+    }
+}
+
 impl Predecessor {
     /// The process that has started this one for an upgrade, if any has.
     pub fn find() -> io::Result<Option<Self>> {
-        if std::env::var_os(VARIABLE).is_none() {
-            return Ok(None);
+        let Some(stage) = std::env::var_os(VARIABLE) else { return Ok(None) };
+        if stage != DETACHED && crate::supervisor::is_present() {
+            return Err(detach());
         }
         let socket = io::stdin().as_fd().try_clone_to_owned()?;
         nix::unistd::dup2_stdin(File::open("/dev/null")?)?;
@@ -33,7 +51,9 @@ impl Predecessor {
     /// Asks for its sockets, for a node that is to listen at `listen`.
     pub fn inherit(&self, listen: SocketAddr) -> io::Result<(Handover, Listeners)> {
         let version = env!("CARGO_PKG_VERSION").to_owned();
-        self.0.send(&Message::Hello { version, listen }, None).map_err(lost)?;
+        self.0
+            .send(&Message::Hello { version, listen, pid: std::process::id() }, None)
+            .map_err(lost)?;
         let mut datapath = Inheritance {
             sockets: Vec::new(),
             cpus: Vec::new(),

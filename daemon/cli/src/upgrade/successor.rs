@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use wsmp_node::Handover;
 use wsmp_node::host::{Predecessor, XdpLink};
 
@@ -55,14 +57,17 @@ impl Successor {
         })?;
         let mut successor =
             Self { pid: child.id(), child: Some(child), channel, version: String::new() };
-        match successor.receive()? {
-            Message::Hello { version, listen: theirs } if theirs == listen => {
-                successor.version = version
-            }
-            Message::Hello { .. } => {
-                return Err(Failure::usage("`listen` has changed, which takes a restart"));
-            }
+        let (version, theirs, pid) = match successor.receive()? {
+            Message::Hello { version, listen, pid } => (version, listen, pid),
             message => return Err(out_of_place(&message)),
+        };
+        successor.version = version;
+        if std::mem::replace(&mut successor.pid, pid) != pid {
+            // Once the process in between has gone, systemd is the parent.
+            successor.child.iter_mut().try_for_each(|child| child.wait().map(drop))?;
+        }
+        if theirs != listen {
+            return Err(Failure::usage("`listen` has changed, which takes a restart"));
         }
         Ok(successor)
     }
@@ -142,6 +147,11 @@ impl Drop for Successor {
         if let Some(mut child) = self.child.take() {
             let _ = child.kill();
             let _ = child.wait();
+            if self.pid != child.id() {
+                let _ = kill(Pid::from_raw(self.pid as i32), Signal::SIGKILL);
+                // The channel ends when the process does.
+                while self.channel.receive().is_ok() {}
+            }
         }
     }
 }

@@ -1,16 +1,18 @@
 //! What systemd relies on.
 
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::process::Stdio;
 use std::time::Duration;
 
 use wsmp_testbed::Process;
 
 use crate::harness::Node;
+use crate::inbox::Socket;
 
 #[test]
-fn the_supervisor_hears_when_the_node_is_ready_and_when_it_stops() {
-    let node = Node::new();
+fn the_supervisor_hears_when_the_node_is_ready_is_replaced_and_stops() {
+    let mut node =
+        Node::new().configure("outbound = [{ socket = 'out.sock', to = ['127.0.0.1:1'] }]");
     let supervisor = UnixDatagram::bind(node.path("notify.sock")).unwrap();
     supervisor.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     let hear = || {
@@ -23,7 +25,16 @@ fn the_supervisor_hears_when_the_node_is_ready_and_when_it_stops() {
     let mut process = Process::spawn(&mut serve).unwrap();
     assert_eq!(hear(), "READY=1\n");
     assert_eq!(node.json("status")["healthy"], true);
+    // An open connection keeps the old process alive, and systemd must be the new one's parent by then.
+    let mut open = UnixStream::connect(node.path("out.sock")).unwrap();
+    open.put(&[1, 0, 0, 0, 0]);
+    open.get();
+    let new = node.upgrade();
+    assert_eq!(hear(), format!("MAINPID={new}\n"));
+    let status = std::fs::read_to_string(format!("/proc/{new}/status")).unwrap();
+    assert!(process.is_running() && !status.contains(&format!("PPid:\t{}\n", process.0.id())));
     assert!(process.stop("SIGTERM").unwrap().success());
+    node.ok("drain", b"");
     assert_eq!(hear(), "STOPPING=1\n");
 }
 
