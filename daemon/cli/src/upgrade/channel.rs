@@ -137,7 +137,7 @@ mod tests {
     #[test]
     fn the_messages_keep_their_form_and_a_later_version_may_add_to_them() {
         let known = [
-            r#"{"step":"hello","version":"0.1.0","listen":"0.0.0.0:9767"}"#,
+            r#"{"step":"hello","version":"0.1.0","listen":"0.0.0.0:9767","pid":1}"#,
             r#"{"step":"socket"}"#,
             r#"{"step":"yx_socket"}"#,
             r#"{"step":"listener","name":"unix:out.sock"}"#,
