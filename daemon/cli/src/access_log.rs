@@ -10,7 +10,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use serde::Serialize;
 use wsmp_node::error::printable;
@@ -25,8 +25,6 @@ const MAX_WAITING: usize = 32_768;
 const REST: Duration = Duration::from_millis(10);
 /// A pipe takes this much at once, so the lines of two processes do not mix during an upgrade.
 const PIPE_BUF: usize = 4096;
-/// How long an exit waits for the writer.
-const LAST_LINES: Duration = Duration::from_secs(1);
 
 const DROPPED_LINES: Metric = Metric {
     name: "access_log_dropped",
@@ -169,10 +167,7 @@ impl Writer {
 
 /// Gives the waiting lines a moment to be written.
 pub fn flush() {
-    let start = Instant::now();
-    while WAITING.load(Relaxed) > 0 && start.elapsed() < LAST_LINES {
-        std::thread::sleep(Duration::from_millis(1));
-    }
+    crate::log::wait_until_written(&WAITING);
 }
 
 pub fn counters() -> Vec<wsmp::Counter> {

@@ -74,8 +74,13 @@ pub fn write(line: String) {
 
 /// Gives the queued lines a moment to be written.
 pub fn flush() {
+    wait_until_written(&UNWRITTEN);
+}
+
+/// Waits a moment for a log's count of `unwritten` lines to reach zero.
+pub fn wait_until_written(unwritten: &AtomicUsize) {
     let start = Instant::now();
-    while UNWRITTEN.load(Relaxed) > 0 && start.elapsed() < LAST_LINES {
+    while unwritten.load(Relaxed) > 0 && start.elapsed() < LAST_LINES {
         std::thread::sleep(Duration::from_millis(1));
     }
 }
