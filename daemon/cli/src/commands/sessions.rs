@@ -57,8 +57,7 @@ fn parse_id(text: &str) -> Result<u64, &'static str> {
 
 pub fn run(config: Option<&Path>, command: Command) -> Outcome {
     let node = Remote::find(config)?;
-    let status: wsmp_control::Status = node.ask(&wsmp_control::Command::Status)?;
-    for pid in status.predecessors {
+    for pid in node.status()?.predecessors {
         eprintln!(
             "wsmp: this leaves out the sessions of process {pid}, from before an upgrade; `kill {pid}` drains those"
         );
