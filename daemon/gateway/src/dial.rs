@@ -1,6 +1,7 @@
 //! Connecting to an application: at its Unix socket, or at whichever of its host's addresses answers.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -91,8 +92,13 @@ async fn attempt(address: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
     if socket.peer_addr().is_err() {
         let stream = TcpStream::from_std(socket.into())?;
         stream.writable().await?;
-        stream.take_error()?.map_or(Ok(()), Err)?;
         socket = stream.into_std()?.into();
+        // The server may have spoken and left by now, which `SO_ERROR` would report as a failure.
+        // Peeking gives an error only if there is nothing to read, and leaves it pending otherwise.
+        match socket.peek(&mut [MaybeUninit::uninit()]) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            _ => {}
+        }
     }
     Ok((socket, address))
 }

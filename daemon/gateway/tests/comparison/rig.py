@@ -5,6 +5,7 @@ import http.client
 import json
 import os
 import select
+import signal
 import socket
 import struct
 import subprocess
@@ -104,6 +105,16 @@ class Node:
         if self.process:
             self.process.kill()
             self.process.wait()
+
+    @contextlib.contextmanager
+    def stopped(self):
+        """Keeps it from running, as a busy host would."""
+        self.process.send_signal(signal.SIGSTOP)
+        os.waitpid(self.process.pid, os.WUNTRACED)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
 
     def reload(self, settings):
         (self.folder / "wsmp.toml").write_text(settings)

@@ -110,6 +110,47 @@ def test_a_reset_arrives_as_a_reset_after_the_bytes_before_it(resetting, nodes, 
     wait_for(lambda: [node.tunnel()["ends"] for node in nodes.all] == expected, "the ends")
 
 
+def is_being_dialled(port):
+    """Whether a socket of this host is in SYN-SENT towards `port`."""
+    with open("/proc/net/tcp") as sockets:
+        return f":{port:04X} 02 " in sockets.read()
+
+
+@pytest.mark.parametrize("greeting", [b"", b"hello"], ids=["silent client", "speaking client"])
+@pytest.mark.parametrize("ending", ["reset", "end"])
+def test_a_server_is_heard_though_it_leaves_before_a_stalled_node_has_seen_it_accept(
+    greeting, ending, stack, nodes, server
+):
+    port = nodes.tunnel(server.port)
+    # A full backlog keeps the node connecting until it has been stopped.
+    server.listener.listen(0)
+    stack.enter_context(connect(server.port))
+    client = stack.enter_context(connect(port, greeting))
+    wait_for(lambda: is_being_dialled(server.port), "the node to connect")
+    with nodes.all[0].stopped():
+        server.accept().close()
+        accepted = server.accept()
+        accepted.sendall(b"too many clients")
+        if ending == "end":
+            accepted.shutdown(socket.SHUT_WR)
+        reset(accepted)
+    assert outcome(client) == (b"too many clients", ending)
+
+
+@pytest.mark.parametrize("ending", ["reset", "end"])
+def test_a_client_is_heard_though_it_leaves_before_a_stalled_node_has_accepted_it(
+    ending, nodes, server
+):
+    port = nodes.tunnel(server.port)
+    with nodes.all[1].stopped():
+        client = connect(port, b"last words")
+        if ending == "end":
+            client.shutdown(socket.SHUT_WR)
+        reset(client)
+    with server.accept() as accepted:
+        assert outcome(accepted) == (b"last words", ending)
+
+
 @pytest.mark.parametrize("leaving", [0, 1], ids=["client", "server"])
 @pytest.mark.parametrize("is_jammed", [False, True], ids=["flowing", "jammed both ways"])
 def test_a_writer_learns_that_its_peer_has_gone(leaving, is_jammed, nodes, server):
