@@ -254,13 +254,17 @@ impl Gateway {
     pub fn is_ready(&self, service: Option<&str>) -> Option<bool> {
         let bridges = self.bridges.lock().unwrap_or_else(PoisonError::into_inner);
         let is_asked = |bridge: &&Bridge| service.is_none_or(|name| bridge.settings.name == name);
-        let probe = |Bridge { settings, kind }: &Bridge| match kind {
+        let probe = |Bridge { settings, kind }| match kind {
             Kind::LibraNet(producer) => std::future::ready(producer.is_answering()).boxed(),
-            Kind::Http(.., connector) | Kind::Tunnel(_, connector) => {
-                probe::answers(settings.clone(), connector.clone()).boxed()
+            Kind::Http(_, upstream, connector) => {
+                probe::answers(settings, connector, move || upstream.responses.received()).boxed()
+            }
+            Kind::Tunnel(tunnel, connector) => {
+                probe::answers(settings, connector, move || tunnel.bytes_read()).boxed()
             }
         };
-        let probes = FuturesUnordered::from_iter(bridges.iter().filter(is_asked).map(probe));
+        let probes: FuturesUnordered<_> =
+            bridges.iter().filter(is_asked).cloned().map(probe).collect();
         drop(bridges);
         if probes.is_empty() {
             return None;

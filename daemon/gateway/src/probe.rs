@@ -19,8 +19,17 @@ const HTTP_1: &[u8] =
 const HTTP_2: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 
 /// Whether the application of `service` takes a connection, and then says anything or closes it.
-pub(crate) async fn answers(service: Service, connector: Connector) -> bool {
-    matches!(tokio::time::timeout(TIMEOUT, ask(&service, &connector)).await, Ok(Ok(())))
+/// `heard` counts what it has said to its callers. If that grows, the probe is only in a long queue.
+pub(crate) async fn answers(
+    service: Service,
+    connector: Connector,
+    heard: impl Fn() -> u64,
+) -> bool {
+    let before = heard();
+    match tokio::time::timeout(TIMEOUT, ask(&service, &connector)).await {
+        Ok(outcome) => outcome.is_ok(),
+        Err(_) => heard() > before,
+    }
 }
 
 async fn ask(service: &Service, connector: &Connector) -> io::Result<()> {

@@ -145,7 +145,7 @@ impl Exchange {
         }
         match self.await_head(connection, request, limit).await {
             Some(Ok((mut response, mut connection))) if !response.status().is_informational() => {
-                upstream.responses.count_http(response.status());
+                upstream.responses.count_received(response.status());
                 upstream.url.relativise(response.headers_mut(), host.as_ref(), is_for_root);
                 // After an early response, the end of the upload may stay in hyper's buffer for long.
                 let is_early = !upload.is_done();

@@ -120,7 +120,7 @@ async fn fetch(upstream: &Upstream, post: Request<Body>, hang_up: &HangUp) -> An
     let connection = pool.take(head_len(&post)).await.map_err(Failure::Unsent)?;
     let (response, connection) = pool.send(connection, post, hang_up).await?;
     let (head, body) = response.into_parts();
-    upstream.responses.count_http(head.status);
+    upstream.responses.count_received(head.status);
     let limit = if head.status.is_success() { MAX_MESSAGE } else { EXCERPT_BYTES };
     let mut bytes = Vec::new();
     match read(body, limit, &mut bytes).await {

@@ -14,9 +14,16 @@ const UNKNOWN: usize = 2;
 pub(crate) struct Responses {
     http: [AtomicU64; CLASSES.len()],
     grpc: [AtomicU64; GRPC_CODES.len()],
+    /// Those that the upstream has sent. The node makes the others for it, when it is late.
+    received: AtomicU64,
 }
 
 impl Responses {
+    pub(super) fn count_received(&self, status: StatusCode) {
+        self.received.fetch_add(1, Relaxed);
+        self.count_http(status);
+    }
+
     pub(super) fn count_http(&self, status: StatusCode) {
         self.http[usize::from(status.as_u16() / 100).clamp(2, 5) - 2].fetch_add(1, Relaxed);
     }
@@ -28,6 +35,10 @@ impl Responses {
             self.grpc[code.filter(|&code| code < GRPC_CODES.len()).unwrap_or(UNKNOWN)]
                 .fetch_add(1, Relaxed);
         }
+    }
+
+    pub fn received(&self) -> u64 {
+        self.received.load(Relaxed)
     }
 
     pub fn http(&self) -> BTreeMap<String, u64> {

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use socket2::Socket;
@@ -39,6 +40,11 @@ impl TunnelService {
         spawners: Spawners,
     ) -> Self {
         Self(Arc::new(Shared { settings, connector, figures, spawners }))
+    }
+
+    /// How much its server has sent, on all connections together.
+    pub fn bytes_read(&self) -> u64 {
+        self.0.figures.bytes_read.load(Relaxed)
     }
 }
 
