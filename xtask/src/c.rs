@@ -1,6 +1,7 @@
 //! Installing the C library, and testing it and the Go package as their users get them.
 
 use std::fs;
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -11,8 +12,8 @@ use crate::packages::{self, BASE, C_AND_GO};
 use crate::shell::{cargo, command, root, show, target};
 
 pub const WARNINGS: &str = "-Wall -Wextra -Wpedantic -Werror";
-/// What each program in the manual prints.
-const GREETING: &str = "hello, world";
+/// Where the manual has its node listen, and where its programs do.
+const GUIDE_ADDRESSES: [&str; 2] = ["127.0.0.1:9767", "127.0.0.1:9000"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -72,26 +73,39 @@ pub fn test() -> Result<()> {
     Ok(())
 }
 
-/// Runs the program of a guide, by the commands that follow it, in a folder outside the checkout.
+/// Runs the program of a guide beside a node, by the commands that follow it, in a folder outside
+/// the checkout.
 fn try_guide(prefix: &Path, page: &str, language: &str, file: &str) -> Result<()> {
     let text = fs::read_to_string(root().join(format!("docs/guides/{page}.md")))?;
-    let block = |text: &'_ str, language| {
-        let (block, rest) = text.split_once(&format!("```{language}\n"))?.1.split_once("```")?;
-        Some((block.to_owned(), rest.to_owned()))
-    };
+    let [node, own] = free_addresses()?;
+    let text = text.replace(GUIDE_ADDRESSES[0], &node).replace(GUIDE_ADDRESSES[1], &own);
     let (program, rest) = block(&text, language).context("a guide has no program")?;
-    let (commands, _) = block(&rest, "sh").context("a program has no commands")?;
+    let (commands, rest) = block(rest, "sh").context("a program has no commands")?;
+    let (expected, _) = block(rest, "text").context("the commands have no output")?;
     let scratch = tempfile::tempdir()?;
     fs::write(scratch.path().join(file), program)?;
     let script = format!(
-        "$WSMP_BIN init node >/dev/null
-         cc() {{ command cc {WARNINGS} \"$@\"; }}; alias c++='c++ {WARNINGS}'
-         {commands}"
+        r#"wsmp() {{ "$WSMP_BIN" "$@"; }}
+        cc() {{ command cc {WARNINGS} "$@"; }}; alias c++='c++ {WARNINGS}'
+        wsmp init node >/dev/null
+        "$WSMP_BIN" --config node/wsmp.toml serve --io socket --listen {node} &
+        trap "kill $! \$! || true" EXIT
+        {commands}"#
     );
     let printed = run(shell(prefix, &script).current_dir(&scratch).env("CHECKOUT", root()))?;
-    ensure!(printed.trim() == GREETING, "{file} of the manual printed {printed:?}");
-    println!("ok: {file} of the manual serves a call and makes one");
+    ensure!(printed.trim() == expected.trim(), "{file} of the manual printed {printed:?}");
+    println!("ok: {file} of the manual calls a node and serves a call");
     Ok(())
+}
+
+/// The first fenced block of `text` in this language, and what follows it.
+fn block<'a>(text: &'a str, language: &str) -> Option<(&'a str, &'a str)> {
+    text.split_once(&format!("```{language}\n"))?.1.split_once("```")
+}
+
+fn free_addresses() -> Result<[String; 2]> {
+    let sockets = [UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?];
+    Ok([sockets[0].local_addr()?.to_string(), sockets[1].local_addr()?.to_string()])
 }
 
 /// Builds the benchmarks' programs in C and Go, beside the release build.
