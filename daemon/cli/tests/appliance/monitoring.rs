@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
+use std::net::TcpListener;
 use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
@@ -12,7 +13,7 @@ use wsmp_testbed::{Process, run, wait_for};
 use crate::authorities::Authority;
 use crate::grpc::failing_service;
 use crate::harness::{Node, PATIENT, get};
-use crate::http::services;
+use crate::http::{services, upstream};
 use crate::inbox::Socket;
 
 const TRACE: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
@@ -56,6 +57,41 @@ fn call(socket: &mut UnixStream, service: u8) {
     socket.put(&[b"\x08\x0btraceparent\x37", TRACE.as_bytes()].concat());
     socket.put(&[3, service, 0, 0, 0, 0, 0, 0]);
     while socket.get()[0] == 8 {}
+}
+
+#[test]
+fn a_streamed_response_is_slow_if_its_head_is_late_and_not_if_it_only_lasts() {
+    let (_upstream, port) = upstream(Command::new("python3"), "127.0.0.1", 0);
+    let mut server = Node::new()
+        .configure(&format!("[[service]]\nname = 'web'\nhttp = 'http://127.0.0.1:{port}'"));
+    let address = server.serve_on_loopback();
+    let http = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut client = server.twin().configure(&format!(
+        "client.timeout = '25s'\n[[outbound]]\nhttp = '{http}'\nservice = 'web'\nto = ['{address}']"
+    ));
+    client.serve_on_loopback();
+    let seconds_to_head = |path| {
+        let mut curl = Command::new("curl");
+        curl.args([
+            "-sf",
+            "--noproxy",
+            "*",
+            "-d",
+            "x",
+            "-o",
+            "/dev/null",
+            "-w",
+            "%{time_starttransfer}",
+        ]);
+        run(curl.arg(format!("{http}{path}"))).unwrap().parse::<f64>().unwrap()
+    };
+    // A stall of this machine can make that head late too.
+    let has_stalled = seconds_to_head("/long") >= 1.0;
+    seconds_to_head("/sluggish/streamed");
+    for (node, words) in [(&server, "a request was slow"), (&client, "a call was slow")] {
+        let first = line(node, words);
+        assert!(first.contains(r#"path="/sluggish/streamed""#) || has_stalled, "{first}");
+    }
 }
 
 #[test]

@@ -25,7 +25,7 @@ class Handler(BaseHTTPRequestHandler):
             time.sleep(0.4)
             counts["served"] += 1
             running.remove(self)
-        if self.path == "/sluggish":
+        if self.path in ("/sluggish", "/sluggish/streamed"):
             time.sleep(1.2)
         if self.path == "/watchful":
             select.select([self.connection], [], [])
@@ -41,6 +41,8 @@ class Handler(BaseHTTPRequestHandler):
             return
         status, body = {
             "/sluggish": (200, request),
+            "/sluggish/streamed": (200, request),
+            "/long": (200, request),
             "/private": (401, b"who?"),
             "/rude": (200, request),
             "/crash": (200, request),
@@ -58,6 +60,7 @@ class Handler(BaseHTTPRequestHandler):
         self.send_header("content-length", str(len(body)))
         self.send_header("x-answer", "42")
         self.end_headers()
+        time.sleep({"/sluggish/streamed": 0.2, "/long": 1.5}.get(self.path, 0))
         self.wfile.write(body)
 
     def log_message(self, *_):

@@ -102,7 +102,7 @@ impl Called {
         server: Option<&SpiffeId>,
     ) {
         if let Some(open) = self.open.get_mut(&token) {
-            open.details.add(direction, outline);
+            open.details.add(self.now, direction, outline);
             open.identity = server.cloned();
         }
     }
@@ -153,7 +153,12 @@ impl Called {
         let Some(Outbound { label, settings, servers }) = self.outbounds.get_mut(&channel) else {
             return;
         };
-        let end = End { class, nanos: self.now.nanos_since(began), error, is_stream };
+        let answered = match is_stream {
+            true => details.status_at.filter(|_| class == Class::Ok),
+            false => Some(self.now),
+        };
+        let waited = answered.map(|at| at.nanos_since(began));
+        let end = End { class, nanos: self.now.nanos_since(began), error, waited };
         if let Some(mut report) =
             servers.entry(server).or_default().add(self.now, end, 1, self.policy)
         {

@@ -1,7 +1,7 @@
 //! What a log may say of a call's content. None of it is a secret.
 
-use crate::Content;
 use crate::wire::metadata::{self, Metadata};
+use crate::{Content, Time};
 
 /// A longer method or path is cut.
 const MAX_METHOD: usize = 16;
@@ -16,11 +16,13 @@ pub struct Details {
     path: Clipped<MAX_PATH>,
     /// The HTTP status of its response.
     pub status: Option<u16>,
+    /// When that status came.
+    pub(super) status_at: Option<Time>,
     /// The `grpc-status` of its response.
     pub grpc_status: Option<u16>,
     /// The bytes of its request, without metadata. Only an access log has them all counted.
     pub request_bytes: u64,
-    /// The bytes of its response, without metadata. Only an access log has them counted.
+    /// The bytes of its response, without metadata. Only an access log has them all counted.
     pub response_bytes: u64,
 }
 
@@ -56,11 +58,19 @@ impl Details {
     }
 
     /// Counts more of its content.
-    pub(super) fn add(&mut self, direction: Direction, (metadata, len): (Metadata<'_>, usize)) {
+    pub(super) fn add(
+        &mut self,
+        now: Time,
+        direction: Direction,
+        (metadata, len): (Metadata<'_>, usize),
+    ) {
         let Direction::Response = direction else { return self.request_bytes += len as u64 };
         let number = |name| std::str::from_utf8(metadata.get(name)?).ok()?.parse().ok();
         self.response_bytes += len as u64;
-        self.status = number(":status").or(self.status);
+        if let Some(status) = number(":status") {
+            self.status = Some(status);
+            self.status_at = Some(now);
+        }
         self.grpc_status = number("grpc-status").or(self.grpc_status);
     }
 

@@ -64,8 +64,9 @@ pub(super) struct End<'a> {
     pub class: Class,
     pub nanos: u64,
     pub error: Option<&'a CallError<'a>>,
-    /// A stream may rightly take any time.
-    pub is_stream: bool,
+    /// The nanoseconds by which it is judged slow. A stream may rightly last any time, so it has
+    /// only those until its HTTP status, and only if it has ended well.
+    pub waited: Option<u64>,
 }
 
 /// Which calls are reported.
@@ -96,7 +97,8 @@ impl Record {
         policy: Policy,
     ) -> Option<Box<CallReport>> {
         self.tally.add(end.class, end.nanos, count);
-        let is_slow = end.nanos >= policy.slow? && !end.is_stream;
+        let slow = policy.slow?;
+        let is_slow = end.waited.is_some_and(|waited| waited >= slow);
         let has_failed = !matches!(end.class, Class::Ok | Class::Cancelled);
         let skipped =
             (is_slow || has_failed).then(|| self.skipped(now, end.class, count)).flatten();

@@ -79,7 +79,7 @@ impl Served {
         self.details
             .get_mut(&request)
             .into_iter()
-            .for_each(|details| details.add(direction, outline));
+            .for_each(|details| details.add(self.now, direction, outline));
     }
 
     #[inline(always)]
@@ -102,7 +102,7 @@ impl Served {
     #[inline(never)]
     fn on_other_reply(&mut self, request: RequestSummary) {
         if request.arrived != self.now {
-            return self.end(request, Class::Ok, None, false);
+            return self.end(request, Class::Ok, None, Some(self.now));
         }
         let untimed = &mut self.untimed[usize::from(request.service)];
         *untimed = untimed.saturating_add((!self.policy.logs_access).into());
@@ -117,16 +117,17 @@ impl Served {
     pub fn on_error(&mut self, request: RequestSummary, code: ErrorCode, text: &[u8]) {
         let error =
             CallError { failure: Failure::Remote(code, text), server: None, may_have_run: false };
-        self.end(request, Class::of(&error.failure), Some(&error), false);
+        self.end(request, Class::of(&error.failure), Some(&error), Some(self.now));
     }
 
     pub fn on_stream_closed(&mut self, request: RequestSummary) {
-        self.end(request, Class::Ok, None, true);
+        let details = self.details.get(&(request.session, request.id));
+        self.end(request, Class::Ok, None, details.and_then(|details| details.status_at));
     }
 
     pub fn on_cancelled(&mut self, origin: &Origin, is_stream: bool) {
         let class = Class::of_cancellation(origin.arrived, origin.deadline, self.now);
-        self.end(origin.into(), class, None, is_stream);
+        self.end(origin.into(), class, None, (!is_stream).then_some(self.now));
     }
 
     #[inline]
@@ -135,10 +136,11 @@ impl Served {
         request: RequestSummary,
         class: Class,
         error: Option<&CallError<'_>>,
-        is_stream: bool,
+        answered: Option<Time>,
     ) {
         let nanos = self.now.nanos_since(request.arrived);
-        self.add(request, End { class, nanos, error, is_stream }, 1);
+        let waited = answered.map(|at| at.nanos_since(request.arrived));
+        self.add(request, End { class, nanos, error, waited }, 1);
     }
 
     #[inline]
@@ -169,7 +171,7 @@ impl Served {
         while let Some(first) = self.first_untimed.pop() {
             let count = std::mem::take(&mut self.untimed[usize::from(first.service)]).max(1);
             let nanos = now.nanos_since(first.arrived);
-            let end = End { class: Class::Ok, nanos, error: None, is_stream: false };
+            let end = End { class: Class::Ok, nanos, error: None, waited: Some(nanos) };
             self.add(first, end, count.into());
         }
     }

@@ -130,16 +130,30 @@ impl Session {
         Some((owner, StreamId { session: self.id, id }))
     }
 
-    /// Counts `content` of the call `id` for the access log, if there is one.
+    /// Counts the reply to the call `id` for the access log, if there is one.
     #[inline(always)]
-    pub(super) fn observe(
+    pub(super) fn observe_reply(
         &mut self,
         id: u64,
-        direction: Direction,
         content: Content<'_>,
         resources: &mut Resources,
     ) {
         if resources.observer.logs_access() {
+            self.observe_outline(id, Direction::Response, outline(content), resources);
+        }
+    }
+
+    /// Counts a chunk for the access log. One that may be a response's head is always looked at, since
+    /// its time tells whether the call is slow.
+    pub(super) fn observe_chunk(
+        &mut self,
+        id: u64,
+        direction: Direction,
+        Chunk { content, boundary, .. }: Chunk<'_>,
+        resources: &mut Resources,
+    ) {
+        let may_be_head = content.encoding.has_metadata() && !boundary.is_last();
+        if may_be_head || resources.observer.logs_access() {
             self.observe_outline(id, direction, outline(content), resources);
         }
     }
@@ -247,7 +261,7 @@ impl Session {
             Some(Arrival::Taken) if chunk.boundary != Boundary::Failure => {
                 let is_server = matches!(self.role, Role::Server(_));
                 let direction = if is_server { Direction::Request } else { Direction::Response };
-                self.observe(id, direction, chunk.content, resources);
+                self.observe_chunk(id, direction, chunk, resources);
             }
             Some(Arrival::Taken) | None => {}
             Some(Arrival::Duplicate) => resources.counters.count(Counter::DuplicateChunk),
