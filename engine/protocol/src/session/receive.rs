@@ -4,6 +4,7 @@ use super::congestion::{Feedback, Situation};
 use super::path_mtu::PathMtu;
 use super::{Challenge, HalfOpen, Role, Session, inner};
 use crate::channel::Verdict;
+use crate::observe::Direction;
 use crate::origin::Origin;
 use crate::peers::PeerId;
 use crate::resources::Resources;
@@ -119,7 +120,7 @@ impl Session {
                 );
             } else if let Some((id, content)) = entry.response() {
                 totals.elicits_ack = true;
-                self.observe_reply(id, content, resources);
+                self.observe(id, Direction::Response, content, resources);
                 let status = || Verdict::of_status(content);
                 if let Some(token) = self.take_reply(now, id, status, resources) {
                     handler.outcome(token, Ok(content));

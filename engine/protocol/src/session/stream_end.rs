@@ -53,7 +53,7 @@ impl Stream<'_> {
         if chunk.boundary != Boundary::Failure {
             let is_server = matches!(session.role, Role::Server(_));
             let direction = if is_server { Direction::Response } else { Direction::Request };
-            session.observe_chunk(*id, direction, chunk, resources);
+            session.observe(*id, direction, chunk.content, resources);
         }
         let Some(streams) = &mut session.streams else { return false };
         let mut message = Message { id: *id, body: Body::Chunk { offset, chunk } };

@@ -130,29 +130,19 @@ impl Session {
         Some((owner, StreamId { session: self.id, id }))
     }
 
-    /// Counts the reply to the call `id` for the access log, if there is one.
+    /// Counts `content` of the call `id` for the access log. What may be the head of a stream's
+    /// response is looked at without one too, since its time tells whether the call is slow.
     #[inline(always)]
-    pub(super) fn observe_reply(
-        &mut self,
-        id: u64,
-        content: Content<'_>,
-        resources: &mut Resources,
-    ) {
-        if resources.observer.logs_access() {
-            self.observe_outline(id, Direction::Response, outline(content), resources);
-        }
-    }
-
-    /// Counts a chunk for the access log. One that may be a response's head is always looked at, since
-    /// its time tells whether the call is slow.
-    pub(super) fn observe_chunk(
+    pub(super) fn observe(
         &mut self,
         id: u64,
         direction: Direction,
-        Chunk { content, boundary, .. }: Chunk<'_>,
+        content: Content<'_>,
         resources: &mut Resources,
     ) {
-        let may_be_head = content.encoding.has_metadata() && !boundary.is_last();
+        let may_be_head = matches!(direction, Direction::Response)
+            && content.encoding.has_metadata()
+            && self.has_streams();
         if may_be_head || resources.observer.logs_access() {
             self.observe_outline(id, direction, outline(content), resources);
         }
@@ -261,7 +251,7 @@ impl Session {
             Some(Arrival::Taken) if chunk.boundary != Boundary::Failure => {
                 let is_server = matches!(self.role, Role::Server(_));
                 let direction = if is_server { Direction::Request } else { Direction::Response };
-                self.observe_chunk(id, direction, chunk, resources);
+                self.observe(id, direction, chunk.content, resources);
             }
             Some(Arrival::Taken) | None => {}
             Some(Arrival::Duplicate) => resources.counters.count(Counter::DuplicateChunk),
